@@ -1,0 +1,43 @@
+.PHONY: demo test lint format docs soak bench check-install
+
+WITH_SERVERS := scripts/with-servers
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+JAVASCRIPT := js-prelude eslint.config.mjs
+
+demo:
+	cargo build --locked
+	@$(WITH_SERVERS) scripts/demo $(TARGET)/debug/miri
+
+# `make test ONLY=indexes` runs the tests whose names hold that word.
+test: node_modules
+	scripts/install-sshd
+	$(WITH_SERVERS) cargo test --locked --no-fail-fast $(ONLY)
+
+lint: node_modules
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	npx --no-install eslint .
+	npx --no-install prettier --log-level warn --check $(JAVASCRIPT)
+	npx --no-install tsc --project js-prelude
+
+format: node_modules
+	cargo fmt
+	npx --no-install prettier --log-level warn --write $(JAVASCRIPT)
+
+docs:
+	UPDATE_DOCS=1 cargo test --locked --lib command_reference
+
+# `make soak SEED=7 KILLS=500`
+soak:
+	$(WITH_SERVERS) cargo bench --locked --bench soak
+
+# `make bench ONLY=commands` or `ONLY=backfill`
+bench: node_modules
+	$(WITH_SERVERS) cargo bench --locked --bench $(or $(ONLY),commands --bench backfill)
+
+check-install:
+	$(WITH_SERVERS) scripts/check-install
+
+node_modules: package-lock.json
+	npm ci --loglevel=error --ignore-scripts --no-audit --no-fund
+	@touch $@

@@ -1,0 +1,183 @@
+'use strict';
+// Decides when a script's call is really over, and whether anything went wrong behind its back.
+
+const { setImmediate: nextTurn, setTimeout: pause } = require('node:timers/promises');
+
+const IMPLICIT_AWAIT = Symbol.for('@@mongosh.syntheticPromise');
+
+/**
+ * Makes rewritten code await a promise without being told to.
+ * @template T
+ * @param {Promise<T>} promise
+ */
+const markForImplicitAwait = (promise) => Object.defineProperty(promise, IMPLICIT_AWAIT, { value: true });
+
+class Activity {
+  #inFlight = 0;
+  /** @type {unknown[]} */
+  #errors = [];
+  /** @type {Set<string>} */
+  #warnings = new Set();
+  /** @type {Set<any>} */
+  #timers = new Set();
+  /** @type {Set<any>} */
+  #clients = new Set();
+  /** @type {WeakSet<object>} */
+  #watchedPrototypes = new WeakSet();
+  /** Ends the wait for a call whose promise may now never settle. */
+  #abandon = () => {};
+
+  /** @param {any} shell */
+  constructor(shell) {
+    process.on('unhandledRejection', (error) => this.#errors.push(error));
+    process.on('uncaughtException', (error) => {
+      this.#errors.push(error);
+      this.#abandon();
+    });
+    /** @type {(name: string) => (code?: unknown) => never} */
+    const refuse = (name) => (code) => {
+      const error = new Error(`the script called ${name}(${code ?? ''}); a script ends by returning`);
+      // Noted here, in case the script catches it.
+      this.#errors.push(error);
+      this.#abandon();
+      throw error;
+    };
+    shell.quit = refuse('quit');
+    shell.exit = refuse('exit');
+    process.exit = refuse('process.exit');
+    const { sleep } = shell;
+    shell.sleep = (/** @type {number} */ ms) => this.implicitlyAwaited(sleep(ms));
+    for (const name of /** @type {const} */ (['setTimeout', 'setInterval'])) {
+      const start = (/** @type {[any, any]} */ ...args) => {
+        const timer = globalThis[name](...args);
+        this.#timers.add(timer);
+        return timer;
+      };
+      // The prototype keeps `util.promisify(setTimeout)` working.
+      shell[name] = Object.setPrototypeOf(start, globalThis[name]);
+    }
+  }
+
+  warn = (/** @type {string} */ message) => void this.#warnings.add(message);
+
+  /**
+   * @template T
+   * @param {Promise<T>} promise
+   * @returns {Promise<T>} a promise that still counts as unhandled if nobody awaits it
+   */
+  #track(promise) {
+    this.#inFlight += 1;
+    return promise.finally(() => (this.#inFlight -= 1));
+  }
+
+  /**
+   * @template T
+   * @param {Promise<T>} promise
+   */
+  implicitlyAwaited(promise) {
+    return markForImplicitAwait(this.#track(promise));
+  }
+
+  /**
+   * Watches mongosh's own layer too, since a call that waits for a primary holds no connection.
+   * @param {any} db
+   */
+  watchShell(db) {
+    const provider = db.getMongo()._serviceProvider;
+    const prototype = Object.getPrototypeOf(provider);
+    const activity = this;
+    for (const [name, { value: method }] of Object.entries(Object.getOwnPropertyDescriptors(prototype))) {
+      if (typeof method !== 'function' || name === 'constructor') continue;
+      prototype[name] = function (/** @type {unknown[]} */ ...args) {
+        if (this.mongoClient) activity.watchClient(this.mongoClient);
+        const result = method.apply(this, args);
+        return result instanceof Promise ? activity.#track(result) : result;
+      };
+    }
+    this.watchClient(provider.mongoClient);
+  }
+
+  /** @param {any} client a Node driver's `MongoClient` */
+  watchClient(client) {
+    if (this.#clients.has(client)) return;
+    this.#clients.add(client);
+    // Behind a load balancer an open cursor keeps its connection, which would look busy for ever.
+    if (!client.options?.loadBalanced) {
+      let held = 0;
+      // A connection that was taken before the watch began is given back uncounted.
+      const change = (/** @type {number} */ by) => () => {
+        if (held + by < 0) return;
+        held += by;
+        this.#inFlight += by;
+      };
+      client.on('connectionCheckOutStarted', change(1));
+      client.on('connectionCheckOutFailed', change(-1)).on('connectionCheckedIn', change(-1));
+    }
+    this.#watchCommands(Object.getPrototypeOf(client.db('admin')));
+  }
+
+  /** @param {any} prototype of the driver's `Db` */
+  #watchCommands(prototype) {
+    if (this.#watchedPrototypes.has(prototype)) return;
+    this.#watchedPrototypes.add(prototype);
+    const { command } = prototype;
+    const inspect = (/** @type {any} */ reply) => {
+      const errors = reply?.writeErrors ?? [];
+      if (errors.length > 0) {
+        this.warn(`a command returned writeErrors without throwing (${errors.length}): ${errors[0].errmsg}`);
+      }
+      return reply;
+    };
+    prototype.command = function (/** @type {unknown[]} */ ...args) {
+      const result = command.apply(this, args);
+      return result instanceof Promise ? result.then(inspect) : result;
+    };
+  }
+
+  /**
+   * Runs `work`, then waits for the database calls that it started and did not await.
+   * @param {() => Promise<unknown>} work
+   */
+  async run(work) {
+    let value;
+    try {
+      const abandoned = new Promise((resolve) => (this.#abandon = () => resolve(undefined)));
+      value = await Promise.race([work(), abandoned]);
+    } catch (error) {
+      this.#errors.unshift(error);
+    }
+    await this.#settle();
+    this.#cancelTimers();
+    await this.#abortTransactions();
+    const outcome = { value, errors: [...new Set(this.#errors.splice(0))], warnings: [...this.#warnings] };
+    this.#warnings.clear();
+    return outcome;
+  }
+
+  /** One call's end may start the next, so only two quiet turns in a row count. */
+  async #settle() {
+    for (let quiet = 0; quiet < 2; quiet = this.#inFlight > 0 ? 0 : quiet + 1) {
+      await (this.#inFlight > 0 ? pause(1) : nextTurn());
+    }
+  }
+
+  /** A timer that fired later would run inside another script's step. */
+  #cancelTimers() {
+    for (const timer of this.#timers) {
+      if (!timer._destroyed) this.warn('a timer was left open, and miri cancelled it');
+      clearTimeout(timer);
+    }
+    this.#timers.clear();
+  }
+
+  async #abortTransactions() {
+    const sessions = [...this.#clients].flatMap((client) => [...(client.s?.activeSessions ?? [])]);
+    for (const session of sessions.filter((session) => session.inTransaction())) {
+      this.#errors.push(new Error('a transaction was left open, so its writes were not committed'));
+      await session.abortTransaction().catch(() => {});
+    }
+  }
+}
+
+exports.Activity = Activity;
+exports.markForImplicitAwait = markForImplicitAwait;

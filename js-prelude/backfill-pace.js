@@ -1,0 +1,69 @@
+'use strict';
+// Holds a backfill to its rate, pauses it while secondaries lag, and reports its progress.
+
+const { setTimeout: pause } = require('node:timers/promises');
+
+const LAG_CHECK_MS = 1000;
+const UNAUTHORIZED = 13;
+
+class Pace {
+  #nextAt = 0;
+  #lagCheckedAt = -Infinity;
+  #isPaused = false;
+
+  /**
+   * @param {any} client
+   * @param {{ maxRate: number, maxLagSeconds: number }} limits
+   * @param {(message: object) => void} send
+   */
+  constructor(client, limits, send) {
+    this.admin = client.db('admin');
+    this.limits = limits;
+    this.send = send;
+  }
+
+  /** @type {(label: string, done: number, total: number) => void} */
+  report = (label, done, total) => this.send({ progress: { label, done, total: Math.max(done, total) } });
+
+  /**
+   * Waits until this many more documents may be written.
+   * @param {number} count
+   */
+  async admit(count) {
+    const wait = this.#nextAt - performance.now();
+    if (wait > 0) await pause(wait);
+    while (performance.now() - this.#lagCheckedAt >= LAG_CHECK_MS) {
+      const lag = await this.#lagSeconds();
+      const lags = lag > this.limits.maxLagSeconds;
+      if (lags !== this.#isPaused) {
+        this.send({ note: lags ? `backfill paused: replication lags by ${lag} s` : 'backfill resumed' });
+      }
+      this.#isPaused = lags;
+      if (lags) await pause(LAG_CHECK_MS);
+      else this.#lagCheckedAt = performance.now();
+    }
+    this.#nextAt = performance.now() + (count * 1000) / this.limits.maxRate;
+  }
+
+  /** Of the slowest secondary that clients can see: a hidden one may be delayed on purpose. */
+  async #lagSeconds() {
+    const hello = await this.admin.command({ isMaster: 1 });
+    if (!hello.setName) return 0;
+    const newest = hello.lastWrite.lastWriteDate;
+    try {
+      const visible = [...hello.hosts, ...(hello.passives ?? [])];
+      /** @type {any[]} */
+      const members = (await this.admin.command({ replSetGetStatus: 1 })).members;
+      const secondaries = members.filter(
+        (member) => member.stateStr === 'SECONDARY' && visible.includes(member.name),
+      );
+      return Math.max(0, ...secondaries.map((member) => (newest - member.optimeDate) / 1000));
+    } catch (error) {
+      if (/** @type {any} */ (error)?.code !== UNAUTHORIZED) throw error;
+      // Any user may see how far the majority is behind.
+      return (newest - hello.lastWrite.majorityWriteDate) / 1000;
+    }
+  }
+}
+
+exports.Pace = Pace;

@@ -1,0 +1,72 @@
+'use strict';
+// Writes a batch and its checkpoint in one transaction. A concurrent change to a document that was
+// read makes the server refuse the transaction, and the batch is read again.
+
+const { setTimeout: pause } = require('node:timers/promises');
+
+const MAX_RETRIES = 100;
+const TRANSACTION = { readConcern: { level: 'snapshot' }, writeConcern: { w: 'majority' } };
+/** TransactionTooLarge, TransactionExceededLifetimeLimitSeconds, TransactionTooLargeForCache. */
+const TOO_BIG = [257, 290, 388];
+
+/** @param {any} error */
+const mayPassLater = (error) =>
+  ['TransientTransactionError', 'UnknownTransactionCommitResult'].some((label) =>
+    error?.hasErrorLabel?.(label),
+  ) || TOO_BIG.includes(error?.code);
+
+/**
+ * @param {import('./backfill.js').Job} job
+ * @param {unknown[]} ids
+ */
+async function commit({ client, collection, among, changeFor, checkpoint }, ids) {
+  const session = client.startSession();
+  try {
+    session.startTransaction(TRANSACTION);
+    const docs = await collection
+      .find(among(ids), { session, sort: { _id: 1 }, hint: { _id: 1 }, batchSize: ids.length + 1 })
+      .toArray();
+    const writes = [];
+    for (const doc of docs) {
+      const filter = { _id: doc._id };
+      const change = changeFor(doc);
+      const update = change?.then ? await change : change;
+      if (update) writes.push({ updateOne: { filter, update } });
+    }
+    if (writes.length > 0) await collection.bulkWrite(writes, { session });
+    const { read, updated } = checkpoint.state;
+    await checkpoint.save(
+      { after: ids.slice(-1), read: read + docs.length, updated: updated + writes.length },
+      session,
+    );
+    await session.commitTransaction();
+  } finally {
+    await session.endSession();
+  }
+}
+
+/** @param {import('./backfill.js').Job} job */
+exports.transactionWriter = async (job) => {
+  // Shrinks while conflicts happen, since a smaller batch meets fewer, and grows back after.
+  let size = Infinity;
+  return async (/** @type {unknown[]} */ ids) => {
+    for (let done = 0, retries = 0; done < ids.length;) {
+      const part = ids.slice(done, done + size);
+      const { revision } = job.checkpoint.state;
+      try {
+        await commit(job, part);
+        size *= 2;
+      } catch (error) {
+        if (!mayPassLater(error) || retries >= MAX_RETRIES) throw error;
+        retries += 1;
+        size = Math.ceil(part.length / 2);
+        if (part.length === 1) await pause(Math.random() * 2 * retries);
+        // Only the checkpoint knows whether a commit whose answer was lost took place.
+        await job.checkpoint.load();
+        if (job.checkpoint.state.revision === revision) continue;
+      }
+      done += part.length;
+      retries = 0;
+    }
+  };
+};

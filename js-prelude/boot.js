@@ -1,0 +1,28 @@
+'use strict';
+// Loads the other files of the prelude from memory, so that nothing is written to disk and nothing
+// passes through mongosh's rewriter or its log.
+
+/**
+ * @param {any} shell mongosh's global object
+ * @param {NodeJS.Require} nodeRequire
+ * @param {Record<string, string>} files
+ * @param {string} entry
+ * @param {unknown} [argument]
+ */
+exports.boot = (shell, nodeRequire, files, entry, argument) => {
+  const Module = nodeRequire('node:module');
+  /** @type {Map<string, any>} */
+  const loaded = new Map();
+  /** @type {(name: string) => any} */
+  const load = (name) => {
+    if (!name.startsWith('./')) return nodeRequire(name);
+    if (!loaded.has(name)) {
+      const module = new Module(name);
+      module.require = load;
+      loaded.set(name, module);
+      module._compile(files[name], `/miri-prelude/${name.slice(2)}`);
+    }
+    return loaded.get(name).exports;
+  };
+  return load(entry).main(shell, argument, files);
+};

@@ -1,0 +1,157 @@
+'use strict';
+// Serves miri's requests, one at a time, until miri ends the process.
+
+const { Activity } = require('./activity.js');
+const { backfill } = require('./backfill.js');
+const channel = require('./channel.js');
+const { describeError, toCount } = require('./describe.js');
+const { instantiate } = require('./modules.js');
+const { NativeLoader } = require('./native.js');
+const { Units } = require('./units.js');
+const session = require('./session.js');
+
+/** @typedef {import('./modules.js').ShellProgram | import('./native.js').NativeProgram} Program */
+/** @typedef {{ count?: number, failure?: import('./describe.js').Failure }} Outcome */
+
+const CONCURRENT_TESTS = 8;
+
+class Worker {
+  /** @type {Map<string, Program>} */
+  programs = new Map();
+  /** The script whose step is under way, with the `db` that its top level left. */
+  current = { exports: /** @type {any} */ (undefined), db: /** @type {any} */ (undefined) };
+  /** @type {any} */
+  db;
+  /** @type {import('./backfill.js').Step | undefined} */
+  step;
+
+  /**
+   * @param {any} shell
+   * @param {Record<string, string>} files
+   * @param {(message: object) => void} send
+   */
+  constructor(shell, files, send) {
+    this.shell = shell;
+    this.send = send;
+    this.units = new Units(shell);
+    this.activity = new Activity(shell);
+    this.native = new NativeLoader(files['./loader-hooks.mjs'], this.activity);
+  }
+
+  /** @param {import('./session.js').Target & { checkpoints: string, transactions: boolean }} target */
+  async connect(target) {
+    await session.main(this.shell, target);
+    this.db = this.shell.db;
+    this.activity.watchShell(this.db);
+    this.native.useTarget(target, this.db);
+    const { send } = this;
+    const home = { ...target, db: this.db, send, warn: this.activity.warn };
+    this.shell.miri = Object.freeze({
+      backfill: (/** @type {any} */ options) =>
+        this.activity.implicitlyAwaited(backfill(options, this.shell.db, home, this.step)),
+    });
+    return {};
+  }
+
+  /** @param {{ programs: Record<string, Program>, units: import('./units.js').Unit[] }} batch */
+  async define({ programs, units }) {
+    await this.units.compile(units);
+    for (const [id, program] of Object.entries(programs)) this.programs.set(id, program);
+    this.native.prepare(Object.values(programs).filter((program) => program.style === 'native'));
+    return {};
+  }
+
+  /** @param {any} db */
+  useDb(db) {
+    // Assigning makes mongosh fetch the server's details again.
+    if (this.shell.db !== db) this.shell.db = db;
+  }
+
+  /** @param {{ program: string, export: string, fresh: boolean, resume: string | null }} request */
+  async call(request) {
+    const program = /** @type {Program} */ (this.programs.get(request.program));
+    this.step = request.resume ? { resume: request.resume, backfills: 0 } : undefined;
+    const { value, errors, warnings } = await this.activity.run(async () => {
+      if (program.style === 'native') return this.native.call(program, request.export);
+      if (request.fresh) {
+        this.useDb(this.db);
+        this.current = { exports: await instantiate(program, this.units), db: this.shell.db };
+      }
+      this.useDb(this.current.db);
+      return invoke(this.current.exports, request.export, program.isPlain);
+    });
+    const file = program.style === 'native' && !program.source ? program.path : undefined;
+    /** @type {Outcome} */
+    let outcome = {};
+    if (errors.length > 0) outcome = { failure: describeError(errors, file) };
+    else if (request.export === 'test') outcome = toCount(value);
+    return { ...outcome, warnings, checkpointed: Boolean(this.step?.backfills) };
+  }
+
+  /**
+   * Runs the `test()` of isolated scripts side by side. Only counts come back: miri runs any other
+   * alone, where a failure cannot be put down to the wrong script.
+   * @param {{ programs: string[] }} request
+   */
+  async probe({ programs }) {
+    this.useDb(this.db);
+    this.step = undefined;
+    /** @type {Record<string, number | undefined>} */
+    const counts = {};
+    const queue = programs.values();
+    const lane = async () => {
+      for (const id of queue) {
+        try {
+          const program = /** @type {import('./modules.js').ShellProgram} */ (this.programs.get(id));
+          counts[id] = toCount(await invoke(await instantiate(program, this.units), 'test', false)).count;
+        } catch {
+          counts[id] = undefined;
+        }
+      }
+    };
+    const { errors, warnings } = await this.activity.run(() =>
+      Promise.all(Array.from({ length: CONCURRENT_TESTS }, lane)),
+    );
+    return { counts: errors.length + warnings.length === 0 ? counts : {} };
+  }
+
+  /** @param {{ program: string }} request */
+  async evaluate(request) {
+    const program = /** @type {import('./native.js').NativeProgram} */ (this.programs.get(request.program));
+    const { value, errors } = await this.activity.run(() => this.native.load(program));
+    if (errors.length > 0) return { failure: describeError(errors, program.path) };
+    return { value: { exports: JSON.parse(JSON.stringify(value) ?? 'null'), env: process.env } };
+  }
+}
+
+/**
+ * @param {any} exports
+ * @param {string} name
+ * @param {boolean} optional a plain script has done its work by loading, unless it exports `up`
+ */
+function invoke(exports, name, optional) {
+  const owner = name in Object(exports) ? exports : exports?.default;
+  if (typeof owner?.[name] === 'function') return owner[name]();
+  if (optional) return undefined;
+  throw new TypeError(`the export \`${name}\` is not a function`);
+}
+
+/**
+ * @param {any} shell
+ * @param {unknown} _
+ * @param {Record<string, string>} files
+ */
+exports.main = (shell, _, files) => {
+  let turn = Promise.resolve();
+  const send = channel.open(
+    (/** @type {{ op: 'connect' | 'define' | 'call' | 'probe' | 'evaluate' }} */ request) => {
+      turn = turn
+        .then(() => worker[request.op](/** @type {any} */ (request)))
+        .catch((error) => ({ failure: describeError([error]) }))
+        .then((reply) => send({ reply }));
+    },
+  );
+  const worker = new Worker(shell, files, send);
+  send({ reply: { value: shell.version() } });
+  return new Promise(() => {});
+};

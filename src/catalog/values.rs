@@ -1,0 +1,66 @@
+//! BSON values as definitions are compared and written.
+
+use mongodb::bson::{Bson, Document};
+use serde_json::{Value, json};
+
+use crate::state::number;
+
+/// A text that is equal for equal values: numbers of any type agree, and the order of keys counts,
+/// which `Document`'s own `==` ignores.
+pub fn comparable(value: &Bson) -> String {
+    plain_numbers(value).into_relaxed_extjson().to_string()
+}
+
+/// With each whole number in the smallest type that holds it.
+pub fn plain_numbers(value: &Bson) -> Bson {
+    match (value, number(value)) {
+        (Bson::Document(document), _) => document
+            .iter()
+            .map(|(key, value)| (key.clone(), plain_numbers(value)))
+            .collect::<Document>()
+            .into(),
+        (Bson::Array(items), _) => items.iter().map(plain_numbers).collect(),
+        (_, Some(whole)) if whole.fract() == 0.0 && whole.abs() <= f64::from(i32::MAX) => {
+            Bson::Int32(whole as i32)
+        }
+        (_, Some(whole)) if whole.fract() == 0.0 && whole.abs() < 2f64.powi(53) => Bson::Int64(whole as i64),
+        _ => value.clone(),
+    }
+}
+
+pub fn sorted(document: &Document) -> Document {
+    let mut fields: Vec<(String, Bson)> = document.clone().into_iter().collect();
+    fields.sort_by(|a, b| a.0.cmp(&b.0));
+    fields.into_iter().collect()
+}
+
+/// As the server reads a flag.
+pub fn is_truthy(value: &Bson) -> bool {
+    !matches!(value, Bson::Null | Bson::Undefined | Bson::Boolean(false)) && number(value) != Some(0.0)
+}
+
+/// Extended JSON that reads back as the same types.
+pub fn to_json(value: &Bson) -> Value {
+    match value {
+        Bson::Document(document) => {
+            document.iter().map(|(key, value)| (key.clone(), to_json(value))).collect()
+        }
+        Bson::Array(items) => items.iter().map(to_json).collect(),
+        Bson::Int64(small) if i32::try_from(*small).is_ok() => json!({ "$numberLong": small.to_string() }),
+        other => other.clone().into_relaxed_extjson(),
+    }
+}
+
+/// On one line, spaced as people write it.
+pub fn inline(value: &Value) -> String {
+    match value {
+        Value::Object(members) if !members.is_empty() => {
+            let members = members
+                .iter()
+                .map(|(key, value)| format!("{}: {}", Value::from(key.as_str()), inline(value)));
+            format!("{{ {} }}", members.collect::<Vec<_>>().join(", "))
+        }
+        Value::Array(items) => format!("[{}]", items.iter().map(inline).collect::<Vec<_>>().join(", ")),
+        other => other.to_string(),
+    }
+}

@@ -1,0 +1,146 @@
+//! The command line: the only place that prints, prompts or exits.
+
+mod arguments;
+mod commands;
+#[cfg(test)]
+mod reference;
+mod signals;
+mod table;
+mod ui;
+
+use std::{
+    ffi::OsString,
+    io::{IsTerminal, Write},
+    process::ExitCode,
+    sync::Arc,
+};
+
+use clap::Parser;
+use serde_json::{Value, json};
+
+use self::{
+    arguments::{Arguments, Global},
+    signals::Signals,
+    ui::Ui,
+};
+use crate::{
+    config::{Settings, SettingsBuilder},
+    connect::askpass,
+    context::{Context, Prompting},
+    error::{Error, Result},
+    text::Mask,
+};
+
+/// What a command has at hand.
+struct App {
+    global: Global,
+    ui: Arc<Ui>,
+    signals: Signals,
+}
+
+/// A command that came to its end: its `--json` fields and its exit code.
+struct Done {
+    fields: Value,
+    code: u8,
+}
+
+const FOUND_SOMETHING: u8 = 3;
+
+impl From<Value> for Done {
+    fn from(fields: Value) -> Self {
+        Self { fields, code: 0 }
+    }
+}
+
+/// Runs the `miri` command with this process's arguments.
+pub fn run_cli() -> ExitCode {
+    let words: Vec<OsString> = std::env::args_os().collect();
+    if let Some(socket) = std::env::var_os(askpass::SOCKET_VARIABLE) {
+        let answer = askpass::ask(
+            socket.as_ref(),
+            &words.get(1).map(|question| question.to_string_lossy()).unwrap_or_default(),
+        );
+        let is_answered =
+            answer.is_ok_and(|answer| !answer.is_empty() && writeln!(std::io::stdout(), "{answer}").is_ok());
+        return ExitCode::from(u8::from(!is_answered));
+    }
+    let Arguments { global, command } = match Arguments::try_parse_from(&words) {
+        Ok(arguments) => arguments,
+        Err(refusal) => return refuse_usage(&refusal, &words),
+    };
+    let ui = Arc::new(Ui::new(global.json));
+    // Two threads, so that the lock is renewed while the main one parses or waits on a full pipe.
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
+    let outcome =
+        runtime.map_err(|cause| Error::connection(format!("cannot start: {cause}"))).and_then(|runtime| {
+            let outcome = runtime.block_on(async {
+                command.run(&App { global, ui: ui.clone(), signals: Signals::listen(ui.clone()) }).await
+            });
+            // A prompt may still be waiting on stdin.
+            runtime.shutdown_background();
+            outcome
+        });
+    ExitCode::from(ui.conclude(outcome))
+}
+
+fn refuse_usage(refusal: &clap::Error, words: &[OsString]) -> ExitCode {
+    if !refusal.use_stderr() {
+        let _ = refusal.print();
+        return ExitCode::SUCCESS;
+    }
+    // clap quotes a misplaced word, which may be a URI.
+    let logins = words
+        .iter()
+        .filter_map(|word| Some(word.to_str()?.split_once("://")?.1.rsplit_once('@')?.0.to_owned()));
+    let text = Mask::new(logins).apply(&refusal.render().to_string());
+    let _ = write!(std::io::stderr(), "{text}");
+    if words.iter().any(|word| word == "--json") {
+        let error = Error::input(text.lines().next().unwrap_or_default().trim_start_matches("error: "))
+            .with_hint("see `miri --help`");
+        let _ = writeln!(std::io::stdout(), "{:#}", json!({ "error": error }));
+    }
+    ExitCode::from(2)
+}
+
+impl App {
+    fn builder(&self) -> SettingsBuilder {
+        self.global.builder()
+    }
+
+    fn context(&self) -> Result<Context> {
+        self.builder().load().map(|settings| self.context_for(settings))
+    }
+
+    /// For commands that reach no database, and so do not need its variables to be set.
+    fn context_offline(&self) -> Result<Context> {
+        self.builder().offline().load().map(|settings| self.context_for(settings))
+    }
+
+    fn context_for(&self, settings: Settings) -> Context {
+        let (ui, asker) = (self.ui.clone(), self.ui.clone());
+        let has_terminal = std::io::stdin().is_terminal() && std::io::stderr().is_terminal();
+        let mut context = Context {
+            listener: Arc::new(move |event| ui.show(event)),
+            stop: self.signals.stop.clone(),
+            ..Context::new(settings)
+        };
+        if self.global.yes {
+            context.confirm = Some(Arc::new(|_| true));
+        } else if has_terminal {
+            context.confirm = Some(Arc::new(move |steps| asker.confirm(steps)));
+        }
+        context.prompting = match std::env::current_exe() {
+            _ if has_terminal => Prompting::Terminal,
+            Ok(program) => Prompting::Relay { program, read: Arc::new(read_piped_line) },
+            Err(_) => Prompting::Never,
+        };
+        context.settings.warnings.iter().for_each(|warning| context.warn(warning));
+        context
+    }
+}
+
+fn read_piped_line() -> Option<String> {
+    let mut line = String::new();
+    std::io::stdin().read_line(&mut line).ok()?;
+    Some(line.trim_end_matches(['\r', '\n']).to_owned()).filter(|line| !line.is_empty())
+}

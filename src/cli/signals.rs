@@ -1,0 +1,53 @@
+//! The first signal stops the run in good order; the second ends the process at once.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
+
+use futures_util::future::select_all;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::ui::Ui;
+use crate::{
+    context::Stop,
+    error::{Error, ErrorKind},
+};
+
+pub struct Signals {
+    pub stop: Stop,
+    ignores_ctrl_c: Arc<AtomicBool>,
+}
+
+impl Signals {
+    pub fn listen(ui: Arc<Ui>) -> Self {
+        let (stop, ignores_ctrl_c) = (Stop::default(), Arc::new(AtomicBool::new(false)));
+        let signals = Self { stop: stop.clone(), ignores_ctrl_c: ignores_ctrl_c.clone() };
+        let kinds = [("Ctrl-C", SignalKind::interrupt()), ("SIGTERM", SignalKind::terminate())];
+        let mut streams: Vec<_> =
+            kinds.into_iter().filter_map(|(name, kind)| Some((name, signal(kind).ok()?))).collect();
+        tokio::spawn(async move {
+            let mut is_stopping = false;
+            while !streams.is_empty() {
+                let next = streams
+                    .iter_mut()
+                    .map(|(name, stream)| Box::pin(async { stream.recv().await.map(|()| *name) }));
+                let Some(name) = select_all(next).await.0 else { return };
+                if name == "Ctrl-C" && ignores_ctrl_c.load(Ordering::Relaxed) {
+                    continue;
+                }
+                let stopped = Error::new(ErrorKind::Stopped, format!("stopped by {name}"));
+                if std::mem::replace(&mut is_stopping, true) {
+                    std::process::exit(ui.conclude(Err(stopped)).into());
+                }
+                stop.trigger(stopped);
+            }
+        });
+        signals
+    }
+
+    /// For an interactive mongosh, where Ctrl-C only stops the current query.
+    pub fn leave_ctrl_c_to_the_child(&self) {
+        self.ignores_ctrl_c.store(true, Ordering::Relaxed);
+    }
+}

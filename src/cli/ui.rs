@@ -1,0 +1,255 @@
+//! Results go to stdout; progress, warnings and script output go to stderr. A write that fails is
+//! ignored, so that a closed pipe cannot abort a migration.
+
+use std::{
+    fmt::Display,
+    io::{Write, stderr, stdout},
+    sync::{
+        Mutex, MutexGuard, OnceLock, PoisonError,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use console::style;
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::{Map, Value, json};
+
+use super::{Done, table};
+use crate::{
+    error::{Error, Result},
+    event::{Action, Event, Progress, Report, Step, Target},
+    text::count,
+};
+
+const PLAIN_PROGRESS_EVERY: Duration = Duration::from_secs(5);
+const NAMED_IN_SUMMARY: usize = 5;
+
+pub struct Ui {
+    pub json: bool,
+    started: Instant,
+    target: OnceLock<Target>,
+    warnings: Mutex<Vec<String>>,
+    /// Draws nothing unless stderr is a terminal.
+    bar: Mutex<Option<ProgressBar>>,
+    task: Mutex<Option<Task>>,
+    /// stdout belongs to mongosh.
+    is_lent: AtomicBool,
+    is_concluded: AtomicBool,
+}
+
+/// An index build or a backfill.
+struct Task {
+    label: String,
+    since: Instant,
+    done_at_first: u64,
+    printed: Instant,
+}
+
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Ui {
+    pub fn new(json: bool) -> Self {
+        let (target, warnings, bar, task, is_lent, is_concluded) = Default::default();
+        Self { json, started: Instant::now(), target, warnings, bar, task, is_lent, is_concluded }
+    }
+
+    fn around_bar<T>(&self, print: impl FnOnce() -> T) -> T {
+        let bar = locked(&self.bar).clone();
+        match bar {
+            Some(bar) => bar.suspend(print),
+            None => print(),
+        }
+    }
+
+    /// A line of the result, which `--json` replaces.
+    pub fn say(&self, line: impl Display) {
+        if !self.json {
+            let _ = self.around_bar(|| stdout().write_all(format!("{line}\n").as_bytes()));
+        }
+    }
+
+    fn aside(&self, text: impl Display) {
+        let _ = self.around_bar(|| stderr().write_all(text.to_string().as_bytes()));
+    }
+
+    pub fn lend_stdout(&self) {
+        self.is_lent.store(true, Ordering::Relaxed);
+    }
+
+    pub fn end_progress(&self) {
+        if let Some(bar) = locked(&self.bar).take() {
+            bar.finish_and_clear();
+        }
+    }
+
+    pub fn show(&self, event: &Event) {
+        let bar = locked(&self.bar).clone();
+        match event {
+            Event::Connecting(target) => {
+                let line = target_line(self.target.get_or_init(|| target.clone()));
+                if self.is_lent.load(Ordering::Relaxed) {
+                    self.aside(format!("{line}\n"))
+                } else {
+                    self.say(line)
+                }
+            }
+            Event::Warning(warning) => {
+                self.aside(format!("{} {warning}\n", style("warning:").for_stderr().yellow().bold()));
+                locked(&self.warnings).push(warning.clone());
+            }
+            Event::Note(note) => {
+                self.aside(format!("{} {note}\n", style("note:").for_stderr().cyan().bold()))
+            }
+            Event::Output(text) => self.aside(text),
+            Event::Planned(0) => {}
+            Event::Planned(steps) => self.start_bar(*steps as u64),
+            Event::Started(label) => {
+                *locked(&self.task) = None;
+                bar.inspect(|bar| bar.set_message(label.clone()));
+            }
+            Event::Progress(progress) => self.progress(progress, bar.as_ref()),
+            Event::Passed => drop(bar.inspect(|bar| bar.inc(1))),
+            Event::Finished(step) => {
+                bar.inspect(|bar| bar.inc(1));
+                self.say(step_line(step, false));
+            }
+        }
+    }
+
+    fn start_bar(&self, steps: u64) {
+        self.end_progress();
+        let bar = ProgressBar::new(steps);
+        if let (false, Ok(look)) =
+            (bar.is_hidden(), ProgressStyle::with_template("{spinner} {pos}/{len} {elapsed} {wide_msg}"))
+        {
+            bar.set_style(look);
+            bar.enable_steady_tick(Duration::from_millis(120));
+            *locked(&self.bar) = Some(bar);
+        }
+    }
+
+    /// Beside the step counter on a terminal, and as a plain line now and then elsewhere.
+    fn progress(&self, Progress { label, done, total }: &Progress, bar: Option<&ProgressBar>) {
+        let (mut current, now) = (locked(&self.task), Instant::now());
+        current.take_if(|task| task.label != *label || task.done_at_first > *done);
+        let task = current.get_or_insert_with(|| Task {
+            label: label.clone(),
+            since: now,
+            done_at_first: *done,
+            printed: now,
+        });
+        let rate = (done - task.done_at_first) as f64 / (now - task.since).as_secs_f64().max(0.001);
+        let left = table::duration((total.saturating_sub(*done) as f64 / rate * 1000.0) as u64);
+        let pace = if rate > 0.0 { format!(", {rate:.0}/s, {left} left") } else { String::new() };
+        match bar {
+            Some(bar) => {
+                let filled = (20 * done / total.max(&1)).min(20) as usize;
+                bar.set_message(format!(
+                    "{label} {}{} {done}/{total}{pace}",
+                    "█".repeat(filled),
+                    "░".repeat(20 - filled)
+                ));
+            }
+            None if now - task.printed >= PLAIN_PROGRESS_EVERY => {
+                task.printed = now;
+                self.aside(format!("{label}: {done}/{total}{pace}\n"));
+            }
+            None => {}
+        }
+    }
+
+    pub fn confirm(&self, steps: &[Step]) -> bool {
+        let plan: String = steps.iter().map(|step| step_line(step, true) + "\n").collect();
+        self.around_bar(|| {
+            let _ = write!(stderr(), "{plan}This environment is protected. Type `yes` to go on: ");
+            let mut answer = String::new();
+            std::io::stdin().read_line(&mut answer).is_ok()
+                && ["y", "yes"].contains(&answer.trim().to_lowercase().as_str())
+        })
+    }
+
+    /// Closes a command that writes. `idle` says why there was nothing to do.
+    pub fn report(&self, report: &Report, idle: &str) -> Done {
+        self.end_progress();
+        let steps = count(report.steps.len(), "step");
+        if report.steps.is_empty() {
+            self.say(format!("Nothing to do: {idle}."));
+        } else if report.dry_run {
+            report.steps.iter().for_each(|step| self.say(step_line(step, true)));
+            self.say(format!("Dry run: {steps} planned, nothing written."));
+        } else {
+            let degraded = report.steps.iter().filter(|step| step.after > Some(0)).count();
+            let degraded = if degraded > 0 { format!(", {degraded} still Degraded") } else { String::new() };
+            self.say(format!(
+                "Done: {steps} in {}{degraded}.",
+                table::duration(self.started.elapsed().as_millis() as u64)
+            ));
+        }
+        json!(report).into()
+    }
+
+    pub fn error(&self, error: &Error) {
+        self.aside(format!("{} {error}\n", style("error:").for_stderr().red().bold()));
+    }
+
+    /// Prints the error or the one JSON document, and returns the exit code.
+    pub fn conclude(&self, outcome: Result<Done>) -> u8 {
+        self.end_progress();
+        let Done { fields, code } = outcome.unwrap_or_else(|error| {
+            self.error(&error);
+            let mut fields = error.report().map_or(json!({}), |report| json!(report));
+            error.report().inspect(|report| self.aside(summary_of_failure(report)));
+            fields["error"] = json!(error);
+            Done { fields, code: error.kind().exit_code() }
+        });
+        if self.json && !self.is_concluded.swap(true, Ordering::Relaxed) {
+            let mut document =
+                Map::from_iter(self.target.get().map(|target| ("target".to_owned(), json!(target))));
+            document.extend(fields.as_object().cloned().unwrap_or_default());
+            document.insert("warnings".into(), json!(*locked(&self.warnings)));
+            let _ = stdout().write_all(format!("{:#}\n", Value::from(document)).as_bytes());
+        }
+        code
+    }
+}
+
+fn target_line(target: &Target) -> String {
+    let environment = target.environment.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
+    let ssh = target.ssh.as_ref().map(|bastion| format!(" through {bastion}")).unwrap_or_default();
+    format!("{} {}{ssh}{environment}", style("Database:").bold(), target.uri)
+}
+
+pub fn step_line(step: &Step, is_planned: bool) -> String {
+    let (planned, done) = step.action.words();
+    let verb = style(format!("{:<9}", if is_planned { planned } else { done }));
+    let verb = if step.action.is_destructive() { verb.yellow() } else { verb.green() };
+    let counts = table::counts(step.before, step.after).filter(|_| step.action == Action::Apply);
+    let degraded = (step.after > Some(0)).then_some("Degraded");
+    let time =
+        step.duration_ms.map(|time| format!("  {}", style(table::duration(time)).dim())).unwrap_or_default();
+    format!(
+        "{verb} {step}  ({}){time}",
+        table::notes([Some(step.reason.as_str()), counts.as_deref(), degraded])
+    )
+}
+
+fn summary_of_failure(report: &Report) -> String {
+    let listed = |steps: &[Step]| {
+        let names: Vec<String> = steps
+            .iter()
+            .take(NAMED_IN_SUMMARY)
+            .map(|step| format!("{} {step}", step.action.words().0))
+            .collect();
+        match steps.len() {
+            0 => "nothing".into(),
+            all if all > NAMED_IN_SUMMARY => {
+                format!("{}, and {} more", names.join(", "), all - NAMED_IN_SUMMARY)
+            }
+            _ => names.join(", "),
+        }
+    };
+    format!("Done: {}\nNot done: {}\n", listed(&report.steps), listed(&report.not_done))
+}

@@ -1,0 +1,99 @@
+//! The configuration keys, their types and their defaults.
+
+use serde_json::Value;
+
+use crate::text::{closest, json};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Type {
+    Text,
+    Path,
+    /// A path, or a bare name to look for on `PATH`.
+    Program,
+    Flag,
+    Port,
+    /// At least this many seconds.
+    Seconds(f64),
+}
+
+pub struct Key {
+    pub name: &'static str,
+    pub kind: Type,
+    pub default: Option<&'static str>,
+}
+
+const fn key(name: &'static str, kind: Type, default: Option<&'static str>) -> Key {
+    Key { name, kind, default }
+}
+
+pub const KEYS: &[Key] = &[
+    key("db", Type::Text, Some("mongodb://localhost:27017/test")),
+    key("migrations", Type::Path, Some("migrations")),
+    key("directConnection", Type::Flag, Some("true")),
+    key("collection", Type::Text, Some("migrations")),
+    key("protected", Type::Flag, Some("false")),
+    key("sshProfile", Type::Text, None),
+    key("sshHost", Type::Text, None),
+    key("sshPort", Type::Port, None),
+    key("sshUser", Type::Text, None),
+    key("sshKey", Type::Path, None),
+    key("sshConfig", Type::Path, None),
+    key("sshAskPass", Type::Flag, Some("false")),
+    key("mongosh", Type::Program, None),
+    key("mongod", Type::Program, None),
+    key("lockLease", Type::Seconds(1.0), Some("30")),
+    key("lockTimeout", Type::Seconds(0.0), Some("300")),
+    key("timeout", Type::Seconds(0.001), None),
+    key("dropIndexes", Type::Flag, Some("true")),
+    key("hideIndexes", Type::Flag, Some("false")),
+    key("useFileHash", Type::Flag, Some("false")),
+    key("changelogCollection", Type::Text, Some("changelog")),
+    key("migrationFileExtension", Type::Text, None),
+];
+
+/// A year: far above real use, and safe to add to any clock.
+const MAX_SECONDS: f64 = 365.0 * 86_400.0;
+
+pub fn find(name: &str) -> Option<&'static Key> {
+    KEYS.iter().find(|key| key.name == name)
+}
+
+/// The key that an unknown one was probably meant to be.
+pub fn meant(unknown: &str) -> Option<&'static str> {
+    let lower = unknown.to_lowercase();
+    let by_meaning = match lower.as_str() {
+        "uri" | "url" | "host" | "port" => Some("db"),
+        "env" | "envs" => Some("environments"),
+        "bastion" | "tunnel" => Some("sshHost"),
+        _ if lower.starts_with("ssh") => Some("sshHost"),
+        _ if lower.starts_with("migration") => Some("migrations"),
+        _ if ["db", "database", "mongo", "connect"].iter().any(|start| lower.starts_with(start)) => {
+            Some("db")
+        }
+        _ => None,
+    };
+    closest(unknown, KEYS.iter().map(|key| key.name).chain(["environments"])).or(by_meaning)
+}
+
+impl Type {
+    /// The value in this type, or a description of what was expected.
+    pub fn coerce(self, value: &Value) -> Result<Value, String> {
+        let whole = |number: f64| if number.fract() == 0.0 { (number as u64).into() } else { number.into() };
+        match self {
+            Self::Text | Self::Path | Self::Program => {
+                let text =
+                    value.as_str().map(str::trim).filter(|text| !text.is_empty() && !text.contains('\0'));
+                text.map(Value::from).ok_or("a string that is not empty".into())
+            }
+            Self::Flag => json::boolean(value).map(Value::from).ok_or("true or false".into()),
+            Self::Port => json::number(value)
+                .filter(|port| port.fract() == 0.0 && (1.0..=65_535.0).contains(port))
+                .map(whole)
+                .ok_or("a port from 1 to 65535".into()),
+            Self::Seconds(least) => json::number(value)
+                .filter(|seconds| (least..=MAX_SECONDS).contains(seconds))
+                .map(whole)
+                .ok_or(format!("a number of seconds from {least} to {MAX_SECONDS}")),
+        }
+    }
+}

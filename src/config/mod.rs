@@ -1,0 +1,114 @@
+//! `.mirirc`, then its chosen environment, then flags: one resolved `Settings`.
+
+mod file;
+mod keys;
+mod resolve;
+pub mod uri;
+mod uri_options;
+mod variables;
+
+use std::{collections::BTreeMap, fmt, path::PathBuf, time::Duration};
+
+use serde::Serialize;
+
+pub use self::{
+    resolve::SettingsBuilder,
+    uri::Uri,
+    uri_options::{Audience, accept as accept_uri_option, audience},
+};
+use crate::{event::Target, text::Mask};
+
+pub const FILE_NAME: &str = ".mirirc";
+
+/// Everything that decides where and how miri runs. Made by [`Settings::builder`].
+#[derive(Clone)]
+pub struct Settings {
+    pub(crate) config_file: Option<PathBuf>,
+    pub(crate) environment: Option<String>,
+    pub(crate) uri: Uri,
+    pub(crate) direct_connection: bool,
+    pub(crate) migrations: PathBuf,
+    pub(crate) ssh: Option<Ssh>,
+    pub(crate) mongosh: Option<PathBuf>,
+    pub(crate) mongod: Option<PathBuf>,
+    pub(crate) collection: String,
+    pub(crate) lock_lease: Duration,
+    pub(crate) lock_timeout: Duration,
+    pub(crate) step_timeout: Option<Duration>,
+    pub(crate) protected: bool,
+    pub(crate) undeclared_indexes: Undeclared,
+    pub(crate) use_file_hash: bool,
+    pub(crate) changelog_collection: String,
+    pub(crate) migration_file_extension: Option<String>,
+    /// The process's variables, over those of `--env-file`.
+    pub(crate) variables: BTreeMap<String, String>,
+    pub(crate) shown: Vec<Shown>,
+    pub(crate) warnings: Vec<String>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Ssh {
+    /// The profile if there is one, else the host.
+    pub destination: String,
+    /// Replaces a profile's `HostName`.
+    pub host_name: Option<String>,
+    pub port: Option<u16>,
+    pub user: Option<String>,
+    pub key: Option<PathBuf>,
+    pub config: Option<PathBuf>,
+    pub ask_pass: bool,
+}
+
+/// What happens to an index that its collection's file does not declare.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Undeclared {
+    Drop,
+    Hide,
+    Keep,
+}
+
+/// One line of `miri config`.
+#[derive(Debug, Clone, Serialize)]
+pub struct Shown {
+    pub key: &'static str,
+    pub value: serde_json::Value,
+    pub source: String,
+}
+
+impl Settings {
+    /// Starts from `.mirirc` in the working directory, if there is one.
+    pub fn builder() -> SettingsBuilder {
+        SettingsBuilder::default()
+    }
+
+    /// The database that these settings reach.
+    pub fn target(&self) -> Target {
+        Target {
+            uri: self.uri.masked(),
+            database: self.uri.database().into(),
+            environment: self.environment.clone(),
+            ssh: self.ssh.as_ref().map(|ssh| ssh.destination.clone()),
+        }
+    }
+
+    /// Whether nothing has set this key.
+    pub(crate) fn is_default(&self, key: &str) -> bool {
+        self.shown.iter().any(|shown| shown.key == key && shown.source == "default")
+    }
+
+    /// What scripts see as `__env`.
+    pub(crate) fn script_env(&self) -> BTreeMap<&str, &str> {
+        let variables = self.variables.iter();
+        variables.filter_map(|(name, value)| Some((name.strip_prefix("MIRI_")?, value.as_str()))).collect()
+    }
+
+    pub(crate) fn mask(&self) -> Mask {
+        Mask::new(self.script_env().into_values().map(String::from).chain(self.uri.secrets()))
+    }
+}
+
+impl fmt::Debug for Settings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_map().entries(self.shown.iter().map(|shown| (shown.key, &shown.value))).finish()
+    }
+}

@@ -1,0 +1,112 @@
+//! Which of the two drivers gets each URI option, and which options cannot be honoured.
+
+use super::Uri;
+use crate::{
+    error::{Error, Result},
+    text::did_you_mean,
+};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Audience {
+    Both,
+    Shell,
+    Driver,
+    Neither,
+}
+
+/// These decide which deployment is reached, and as whom.
+const BOTH: &str = "appName authMechanism authMechanismProperties authSource connectTimeoutMS \
+    directConnection heartbeatFrequencyMS loadBalanced proxyHost proxyPassword proxyPort proxyUsername \
+    replicaSet retryReads retryWrites serverMonitoringMode serverSelectionTimeoutMS srvMaxHosts \
+    srvServiceName tls tlsAllowInvalidCertificates tlsCAFile tlsCertificateKeyFile \
+    tlsCertificateKeyFilePassword tlsInsecure";
+
+/// Tuning for scripts. miri's own connection keeps a majority write concern and a pool of its own.
+const SHELL: &str = "autoSelectFamily autoSelectFamilyAttemptTimeout bsonRegExp checkKeys compressors \
+    enableOverloadRetargeting enableUtf8Validation family forceServerObjectId fsync ignoreUndefined \
+    journal keepAliveInitialDelay localThresholdMS maxAdaptiveRetries maxConnecting maxIdleTimeMS \
+    maxPoolSize minHeartbeatFrequencyMS minPoolSize monitorCommands noDelay promoteBuffers promoteLongs \
+    promoteValues readConcernLevel serializeFunctions socketTimeoutMS timeoutMS w waitQueueTimeoutMS \
+    wtimeoutMS zlibCompressionLevel";
+
+const DRIVER: &str = "uuidRepresentation";
+
+/// A `test()` answered by a lagging secondary would skip or repeat work, so every read goes to the
+/// primary. The last two are judged by `check`.
+const NEITHER: &str =
+    "readPreference readPreferenceTags maxStalenessSeconds tlsAllowInvalidHostnames tlsCRLFile";
+
+fn table() -> impl Iterator<Item = (&'static str, Audience)> {
+    [
+        (BOTH, Audience::Both),
+        (SHELL, Audience::Shell),
+        (DRIVER, Audience::Driver),
+        (NEITHER, Audience::Neither),
+    ]
+    .into_iter()
+    .flat_map(|(names, audience)| names.split(' ').map(move |name| (name, audience)))
+}
+
+pub fn audience(option: &str) -> Audience {
+    table().find(|(name, _)| *name == option).map_or(Audience::Neither, |(_, audience)| audience)
+}
+
+/// The option under its usual spelling. An empty value means "not set", which mongosh would refuse.
+pub fn accept(written: &str, value: String) -> Result<Option<(&'static str, String)>> {
+    let wanted = match written.to_lowercase().as_str() {
+        "ssl" => "tls",
+        "j" => "journal",
+        "wtimeout" => "wtimeoutMS",
+        _ => written,
+    };
+    let Some((name, _)) = table().find(|(name, _)| name.eq_ignore_ascii_case(wanted)) else {
+        let hint = did_you_mean(written, table().map(|(name, _)| name), "remove it from the URI");
+        return Err(Error::input(format!("miri cannot honour the URI option `{written}`")).with_hint(hint));
+    };
+    let is_switch = ["tls", "directConnection", "loadBalanced", "tlsInsecure"].contains(&name)
+        || name.starts_with("tlsAllow");
+    if is_switch && !["true", "false", ""].contains(&value.as_str()) {
+        return Err(Error::input(format!("the URI option `{name}` has an invalid value"))
+            .with_hint("write true or false"));
+    }
+    Ok(Some((name, value)).filter(|(_, value)| !value.is_empty()))
+}
+
+pub fn check(uri: &Uri) -> Result<()> {
+    let refuse =
+        |what: &str, hint: &str| Err(Error::input(format!("miri cannot honour {what}")).with_hint(hint));
+    if uri.is_on("tlsAllowInvalidHostnames") && !uri.skips_tls_verification() {
+        return refuse(
+            "the URI option `tlsAllowInvalidHostnames`",
+            "connect by the name in the certificate; that works through an SSH tunnel too",
+        );
+    }
+    if uri.option("tlsCRLFile").is_some() {
+        return refuse("the URI option `tlsCRLFile`", "miri's driver reads no revocation lists; remove it");
+    }
+    if uri.option("w") == Some("0") {
+        return refuse(
+            "the URI option `w=0`",
+            "nobody learns whether unacknowledged writes happened; remove it",
+        );
+    }
+    let mechanism = uri.option("authMechanism").unwrap_or("SCRAM");
+    let missing_feature = match mechanism {
+        "MONGODB-AWS" if !cfg!(feature = "aws-auth") => Some("aws-auth"),
+        "GSSAPI" if !cfg!(feature = "gssapi-auth") => Some("gssapi-auth"),
+        "MONGODB-OIDC" if !cfg!(feature = "oidc-auth") => Some("oidc-auth"),
+        _ => None,
+    };
+    if let Some(feature) = missing_feature {
+        let hint = format!("build miri with `cargo install --features {feature} …`");
+        return refuse(&format!("`authMechanism={mechanism}` in this build"), &hint);
+    }
+    if uri.user.is_some()
+        && uri.password.is_none()
+        && (mechanism.starts_with("SCRAM") || mechanism == "PLAIN")
+    {
+        return Err(Error::input("the URI has a user and no password")
+            .with_hint("take it from a variable in .mirirc: mongodb://user:${DB_PASSWORD}@host/database"));
+    }
+    Ok(())
+}

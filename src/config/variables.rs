@@ -1,0 +1,88 @@
+//! Environment variables: `--env-file`, and `${VAR}` in `.mirirc`.
+
+use std::{collections::BTreeMap, path::Path};
+
+use crate::{
+    error::{Error, Result},
+    text,
+};
+
+pub type Variables = BTreeMap<String, String>;
+
+/// The process's variables win over the file's, as with dotenv.
+pub fn collect(env_file: Option<&Path>) -> Result<Variables> {
+    let mut variables = Variables::new();
+    if let Some(path) = env_file {
+        for (entry, pair) in dotenvy::from_read_iter(text::read(path)?.as_bytes()).enumerate() {
+            // The parser's own message quotes the line, which may hold a secret.
+            let (name, value) = pair.map_err(|_| {
+                Error::input(format!("{}: entry {} is not NAME=value", path.display(), entry + 1))
+                    .with_hint("put a value that holds spaces, quotes or `$` in single quotes")
+            })?;
+            variables.insert(name, value);
+        }
+    }
+    for (name, value) in std::env::vars_os() {
+        let name = name.to_string_lossy().into_owned();
+        match value.into_string() {
+            Ok(value) => drop(variables.insert(name, value)),
+            Err(_) if name.starts_with("MIRI_") => {
+                return Err(Error::input(format!("the variable {name} is not valid UTF-8"))
+                    .with_hint("set it in a UTF-8 locale"));
+            }
+            Err(_) => {}
+        }
+    }
+    Ok(variables)
+}
+
+/// Replaces `${VAR}` and `${VAR:-default}`. `$${` stands for a literal `${`.
+pub fn expand(template: &str, variables: &Variables) -> Result<String> {
+    let mut expanded = String::new();
+    let mut rest = template;
+    while let Some((before, after)) = rest.split_once("${") {
+        if let Some(before) = before.strip_suffix('$') {
+            expanded.extend([before, "${"]);
+            rest = after;
+            continue;
+        }
+        let malformed = || {
+            Error::input("malformed `${…}`")
+                .with_hint("write ${NAME}, ${NAME:-default}, or $${ for `${` itself")
+        };
+        let (reference, tail) = after.split_once('}').ok_or_else(malformed)?;
+        let (name, default) = reference.split_once(":-").map_or((reference, None), |(n, d)| (n, Some(d)));
+        let is_name = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+        if !is_name || reference.contains("${") {
+            return Err(malformed());
+        }
+        let set = variables.get(name).map(String::as_str);
+        let value = set.filter(|value| !value.is_empty()).or(default).ok_or_else(|| {
+            Error::input(format!("the variable {name} is {}", set.map_or("not set", |_| "empty")))
+                .with_hint(format!("set it, pass --env-file, or give a default: ${{{name}:-…}}"))
+        })?;
+        expanded.extend([before, value]);
+        rest = tail;
+    }
+    Ok(expanded + rest)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn expands_once_with_defaults_and_escapes() {
+        let variables = Variables::from([("A".into(), "${B}".into()), ("EMPTY".into(), String::new())]);
+        let expanded = expand("${A}/${B:-b}/${EMPTY:-e}/${B:-}/$${A}/$A", &variables).unwrap();
+        assert_eq!(expanded, "${B}/b/e//${A}/$A");
+        for (template, message) in [
+            ("${B}", "the variable B is not set"),
+            ("${EMPTY}", "the variable EMPTY is empty"),
+            ("${A", "malformed `${…}`"),
+            ("${X:-${A}}", "malformed `${…}`"),
+        ] {
+            assert_eq!(expand(template, &variables).unwrap_err().message(), message);
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Turns the Rust driver's errors into miri's.
+
+use mongodb::error::{Error as DriverError, ErrorKind as Kind, WriteFailure};
+
+use crate::{config::Settings, error::Error};
+
+pub const UNAUTHORIZED: i32 = 13;
+
+/// Shutdowns, step-downs and network faults between servers.
+const TRANSIENT_CODES: &[i32] = &[6, 7, 64, 89, 91, 189, 262, 9001, 10107, 11600, 11602, 13435, 13436];
+
+/// The code and message of a refusal by the server.
+fn refusal(error: &DriverError) -> Option<(i32, &str)> {
+    match &*error.kind {
+        Kind::Command(failure) => Some((failure.code, &failure.message)),
+        Kind::Write(WriteFailure::WriteError(failure)) => Some((failure.code, &failure.message)),
+        Kind::Write(WriteFailure::WriteConcernError(failure)) => Some((failure.code, &failure.message)),
+        _ => None,
+    }
+}
+
+pub fn server_code(error: &DriverError) -> Option<i32> {
+    refusal(error).map(|(code, _)| code)
+}
+
+/// Whether the same call may succeed once the connection or a primary is back.
+pub fn is_transient(error: &DriverError) -> bool {
+    let is_network = matches!(
+        *error.kind,
+        Kind::Io(_)
+            | Kind::ConnectionPoolCleared { .. }
+            | Kind::ServerSelection { .. }
+            | Kind::ProxyConnect { .. }
+    );
+    is_network || server_code(error).is_some_and(|code| TRANSIENT_CODES.contains(&code))
+}
+
+impl From<DriverError> for Error {
+    fn from(error: DriverError) -> Self {
+        match refusal(&error) {
+            _ if is_transient(&error) => {
+                Self::connection("the connection to the database's primary was lost")
+                    .with_details(causes(&error))
+                    .with_hint("run `miri status` once the database is back")
+            }
+            Some((UNAUTHORIZED, message)) => {
+                // The rest of the message repeats the whole command.
+                let brief = message.split_once(", ").map_or(message, |(start, _)| start);
+                let closing = if brief.len() < message.len() { " … }" } else { "" };
+                Self::database(format!("{brief}{closing}")).with_field("code", UNAUTHORIZED).with_hint(
+                    "give the URI a user with the role for this: `read` to look, `readWrite` to migrate, \
+                     and `dbAdmin` too for collMod",
+                )
+            }
+            Some((code, message)) => {
+                Self::database(format!("{message} (code {code})")).with_field("code", code)
+            }
+            None => Self::database(error.kind.to_string()),
+        }
+    }
+}
+
+pub fn while_connecting(error: &DriverError, settings: &Settings) -> Error {
+    let (uri, mask) = (&settings.uri, settings.mask());
+    let address = uri.addresses();
+    let details: Vec<String> = causes(error).iter().map(|cause| mask.apply(cause)).collect();
+    let mentions = |word: &str| details.iter().any(|cause| cause.contains(word));
+    let (message, hint) = match &*error.kind {
+        Kind::InvalidArgument { .. } => {
+            return Error::input("the URI cannot be used")
+                .with_details(details)
+                .with_hint("correct `db` or --db");
+        }
+        Kind::InvalidTlsConfig { .. } | Kind::Io(_)
+            if uri.uses_tls() && !mentions("received fatal alert") =>
+        {
+            let files = ["tlsCAFile", "tlsCertificateKeyFile"].iter();
+            let files = files.filter_map(|name| Some(format!("{name} is {}", uri.option(name)?)));
+            return Error::input("a TLS file cannot be used")
+                .with_details(details)
+                .with_details(files)
+                .with_hint(
+                    "check the paths and tlsCertificateKeyFilePassword; an encrypted key must be PKCS#8 \
+                 (`openssl pkcs8 -topk8`)",
+                );
+        }
+        Kind::Authentication { .. } => (
+            format!("{address} refused the login"),
+            "check the user and password, and `authSource`, the database that holds the user (often `admin`)",
+        ),
+        Kind::DnsResolve { .. } => {
+            (format!("cannot resolve {address}"), "check the name; SRV records are looked up on this machine")
+        }
+        _ if mentions("certificate") => (
+            format!("the TLS certificate of {address} was refused"),
+            "connect by a name that the certificate holds, and give its authority with `tlsCAFile`",
+        ),
+        _ => (
+            format!("cannot reach MongoDB at {address}"),
+            "check that the server runs, the host and port, and whether it needs `tls=true` or an SSH tunnel",
+        ),
+    };
+    Error::connection(message).with_details(details).with_hint(hint)
+}
+
+/// A server-selection error prints the whole topology; only each member's own error helps.
+fn causes(error: &DriverError) -> Vec<String> {
+    let text = error.kind.to_string();
+    let members = text.split("{ Address: ").skip(1).map(|member| {
+        let address = member.split(',').next().unwrap_or_default();
+        let cause = member.split_once("Error: Kind: ").and_then(|(_, rest)| rest.split(", labels:").next());
+        let role = member.split_once("Type: ").and_then(|(_, rest)| rest.split([',', ' ']).next());
+        let state = role.filter(|role| *role != "Unknown").unwrap_or("no answer");
+        format!("{address}: {}", cause.unwrap_or(state))
+    });
+    let members: Vec<String> = members.collect();
+    if members.is_empty() { vec![text] } else { members }
+}

@@ -1,0 +1,157 @@
+//! The URI that each driver gets. Every default on which the two differ is stated.
+
+use crate::{
+    config::{Audience, Settings, Uri, audience, uri::Host},
+    error::{Error, Result},
+};
+
+const TIMEOUT_MS: u32 = 8_000;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Forward {
+    /// One loopback port to one host.
+    Port(Host),
+    /// The drivers keep the real names, which the bastion resolves and TLS verifies.
+    Socks { hosts: Vec<Host> },
+}
+
+pub fn forward_for(settings: &Settings) -> Result<Forward> {
+    let uri = &settings.uri;
+    if uri.option("proxyHost").is_some() {
+        return Err(Error::input(
+            "miri cannot honour the URI option `proxyHost` together with an SSH tunnel",
+        )
+        .with_hint("remove one of the two"));
+    }
+    Ok(match uri.hosts.as_slice() {
+        [host] if is_direct(settings) && !uri.uses_tls() => Forward::Port(host.clone()),
+        hosts => Forward::Socks { hosts: hosts.to_vec() },
+    })
+}
+
+fn is_direct(settings: &Settings) -> bool {
+    let uri = &settings.uri;
+    let can_hold =
+        !uri.srv && uri.hosts.len() == 1 && uri.option("replicaSet").is_none() && !uri.is_on("loadBalanced");
+    uri.option("directConnection").map_or(settings.direct_connection && can_hold, |stated| stated == "true")
+}
+
+pub struct Route {
+    uri: Uri,
+    pub app_name: String,
+}
+
+impl Route {
+    /// `tunnel` is the forward and its loopback port.
+    pub fn new(settings: &Settings, tunnel: Option<(&Forward, u16)>, run: &str) -> Self {
+        let mut uri = settings.uri.clone();
+        uri.set("directConnection", is_direct(settings));
+        uri.set_default("serverSelectionTimeoutMS", TIMEOUT_MS);
+        uri.set_default("connectTimeoutMS", TIMEOUT_MS);
+        let tls = uri.uses_tls();
+        uri.options.retain(|(name, _)| tls || !name.starts_with("tls"));
+        uri.set("tls", tls);
+        if let Some(roots) = settings.variables.get("SSL_CERT_FILE").filter(|_| tls) {
+            uri.set_default("tlsCAFile", roots);
+        }
+        match tunnel {
+            Some((Forward::Port(_), port)) => {
+                uri.hosts = vec![Host { name: "127.0.0.1".into(), port: Some(port) }]
+            }
+            Some((Forward::Socks { .. }, port)) => {
+                uri.set("proxyHost", "127.0.0.1");
+                uri.set("proxyPort", port);
+            }
+            None => {}
+        }
+        // The server takes 128 bytes.
+        let own = uri.option("appName").map(|name| format!(" {}", &name[..name.floor_char_boundary(80)]));
+        let app_name = format!("miri-{run}{}", own.unwrap_or_default());
+        uri.set("appName", &app_name);
+        Self { uri, app_name }
+    }
+
+    pub fn for_driver(&self) -> String {
+        let mut uri = self.only(Audience::Driver);
+        // rustls would trust its bundled roots alone, where mongosh trusts the system's.
+        if let Some(roots) = uri.uses_tls().then(|| openssl_probe::probe().cert_file).flatten() {
+            uri.set_default("tlsCAFile", roots.display());
+        }
+        uri.reveal()
+    }
+
+    pub fn for_shell(&self, replica_set: bool) -> String {
+        let mut uri = self.only(Audience::Shell);
+        // A failover must not roll back the writes of a patch whose record survives.
+        if replica_set {
+            uri.set_default("w", "majority");
+        }
+        uri.reveal()
+    }
+
+    fn only(&self, reader: Audience) -> Uri {
+        let mut uri = self.uri.clone();
+        uri.options.retain(|(name, _)| [Audience::Both, reader].contains(&audience(name)));
+        uri
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn settings(uri: &str) -> Settings {
+        let mut settings = Settings::builder().set("db", uri).load().unwrap();
+        settings.variables.clear();
+        settings
+    }
+
+    #[test]
+    fn direct_only_where_it_can_hold() {
+        for (uri, direct) in [
+            ("mongodb://a/x", true),
+            ("mongodb://a/x?directConnection=false", false),
+            ("mongodb://a/x?replicaSet=r", false),
+            ("mongodb://a/x?replicaSet=r&directConnection=true", true),
+            ("mongodb://a/x?loadBalanced=true", false),
+            ("mongodb://a,b/x", false),
+            ("mongodb+srv://a.example.com/x", false),
+        ] {
+            let route = Route::new(&settings(uri), None, "r");
+            for text in [route.for_driver(), route.for_shell(false)] {
+                assert!(text.contains(&format!("directConnection={direct}")), "{text}");
+            }
+        }
+    }
+
+    #[test]
+    fn one_sided_options_go_to_one_side() {
+        let uri =
+            "mongodb://a/x?socketTimeoutMS=5&j=true&uuidRepresentation=standard&readPreference=secondary&w=";
+        let route = Route::new(&settings(uri), None, "r");
+        let common = "directConnection=true&serverSelectionTimeoutMS=8000&connectTimeoutMS=8000&tls=false&appName=miri-r";
+        assert_eq!(route.for_driver(), format!("mongodb://a/x?uuidRepresentation=standard&{common}"));
+        assert_eq!(
+            route.for_shell(true),
+            format!("mongodb://a/x?socketTimeoutMS=5&journal=true&{common}&w=majority")
+        );
+    }
+
+    #[test]
+    fn names_survive_the_tunnel_unless_one_plain_host_is_reached() {
+        for (uri, start) in [
+            ("mongodb://u:p@db:1/x", "mongodb://u:p@127.0.0.1:7/x?"),
+            ("mongodb://db:1/x?tls=true", "mongodb://db:1/x?"),
+            ("mongodb://db,db2/x", "mongodb://db,db2/x?"),
+            ("mongodb+srv://db.example.com/x", "mongodb+srv://db.example.com/x?"),
+        ] {
+            let settings = settings(uri);
+            let route = Route::new(&settings, Some((&forward_for(&settings).unwrap(), 7)), "r");
+            for text in [route.for_driver(), route.for_shell(false)] {
+                assert!(text.starts_with(start), "{text}");
+                assert_eq!(text.contains("proxyHost=127.0.0.1&proxyPort=7"), !start.contains("127.0.0.1"));
+                assert_eq!(text.contains("tls=true"), uri.contains("tls") || uri.contains("srv"));
+            }
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! What a run tells its caller, while it goes and when it ends.
+
+use std::fmt;
+
+use serde::Serialize;
+
+/// Something that happened during a call.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Event {
+    /// The database is about to be contacted.
+    Connecting(Target),
+    /// Something needs attention, and the run goes on.
+    Warning(String),
+    /// Something worth knowing, such as who holds the lock.
+    Note(String),
+    /// The run has this many steps to consider.
+    Planned(usize),
+    /// Work on the named step began.
+    Started(String),
+    /// How far an index build or a backfill has come.
+    Progress(Progress),
+    /// Text that a script printed.
+    Output(String),
+    /// The step that started last needed no work.
+    Passed,
+    /// A step is done and recorded.
+    Finished(Step),
+}
+
+/// The database that a call works on.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Target {
+    /// The URI, with its passwords masked.
+    pub uri: String,
+    /// The database name.
+    pub database: String,
+    /// The chosen environment of `.mirirc`.
+    pub environment: Option<String>,
+    /// The SSH bastion on the way.
+    pub ssh: Option<String>,
+}
+
+/// The state of one long task.
+#[derive(Debug, Clone, serde::Deserialize)]
+#[non_exhaustive]
+pub struct Progress {
+    /// What is being worked through.
+    pub label: String,
+    /// Units done so far.
+    pub done: u64,
+    /// Units in all, as last estimated.
+    pub total: u64,
+}
+
+/// What a step works on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub enum Subject {
+    /// A patch, or an init, repeatable, hook or driver-style script.
+    Script,
+    /// An index.
+    Index,
+    /// A collection's options, or a view.
+    Schema,
+}
+
+/// What a step does.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub enum Action {
+    /// Runs `up()` or a plain script.
+    Apply,
+    /// Runs `down()` and deletes the record.
+    Revert,
+    /// Writes a record without running `up()`.
+    Record,
+    /// Stores the current code in an existing record.
+    Refresh,
+    /// Gives a record its file's new name.
+    Move,
+    /// Deletes a record without running `down()`.
+    Forget,
+    /// Creates an index, a collection or a view.
+    Create,
+    /// Changes an index, a collection or a view in place.
+    Modify,
+    /// Builds an index in the place of another.
+    Replace,
+    /// Hides an undeclared index.
+    Hide,
+    /// Drops an undeclared index.
+    Drop,
+}
+
+impl Action {
+    /// The verb for a plan, and the one for a report.
+    pub(crate) fn words(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Apply => ("apply", "applied"),
+            Self::Revert => ("revert", "reverted"),
+            Self::Record => ("record", "recorded"),
+            Self::Refresh => ("refresh", "refreshed"),
+            Self::Move => ("move", "moved"),
+            Self::Forget => ("forget", "forgot"),
+            Self::Create => ("create", "created"),
+            Self::Modify => ("modify", "modified"),
+            Self::Replace => ("replace", "replaced"),
+            Self::Hide => ("hide", "hid"),
+            Self::Drop => ("drop", "dropped"),
+        }
+    }
+
+    /// Whether a protected environment asks first.
+    pub(crate) fn is_destructive(self) -> bool {
+        matches!(self, Self::Revert | Self::Replace | Self::Drop)
+    }
+}
+
+/// One step, planned or done.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Step {
+    /// What it works on.
+    pub subject: Subject,
+    /// The script's group, or the collection.
+    pub group: String,
+    /// The script's file name, or the index name. Empty for a collection or view.
+    pub name: String,
+    /// What it does.
+    pub action: Action,
+    /// Why.
+    pub reason: String,
+    /// `test()` before `up()`.
+    pub before: Option<u64>,
+    /// `test()` after `up()`. Above 0, the patch is Degraded.
+    pub after: Option<u64>,
+    /// How long it took, once done.
+    pub duration_ms: Option<u64>,
+}
+
+impl Step {
+    pub(crate) fn new(subject: Subject, group: &str, name: &str, action: Action, reason: &str) -> Self {
+        let (group, name, reason) = (group.into(), name.into(), reason.into());
+        Self { subject, group, name, action, reason, before: None, after: None, duration_ms: None }
+    }
+
+    /// As opposed to miri's records alone.
+    pub(crate) fn touches_data(&self) -> bool {
+        !matches!(self.action, Action::Record | Action::Refresh | Action::Move | Action::Forget)
+    }
+
+    pub(crate) fn took(mut self, since: std::time::Instant) -> Self {
+        self.duration_ms = Some(since.elapsed().as_millis() as u64);
+        self
+    }
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.subject {
+            Subject::Script => write!(f, "{}/{}", self.group, self.name),
+            Subject::Index => write!(f, "index {}.{}", self.group, self.name),
+            Subject::Schema => write!(f, "schema {}", self.group),
+        }
+    }
+}
+
+/// The outcome of a command that writes.
+#[derive(Debug, Clone, Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Report {
+    /// Whether `steps` is only a plan.
+    pub dry_run: bool,
+    /// The steps that were done, or in a dry run would be.
+    pub steps: Vec<Step>,
+    /// The planned steps that a failure left undone, the failed one first.
+    pub not_done: Vec<Step>,
+}

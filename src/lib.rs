@@ -1,0 +1,47 @@
+//! A MongoDB migration and patch manager. This is the library behind the `miri` command, for
+//! applications that migrate as they start. It needs a Tokio runtime, and `mongosh` on `PATH`
+//! whenever a script has to run.
+//!
+//! ```no_run
+#![doc = include_str!("../examples/migrate_on_start.rs")]
+//! ```
+#![warn(missing_docs)]
+
+mod api;
+mod catalog;
+mod cli;
+mod config;
+mod connect;
+mod context;
+mod error;
+mod event;
+mod import;
+mod indexes;
+mod lint;
+mod plan;
+mod project;
+mod rehearse;
+mod run;
+mod scaffold;
+mod schema;
+mod script;
+mod shell;
+mod state;
+mod text;
+
+pub use self::{
+    api::Miri,
+    cli::run_cli,
+    config::{Settings, SettingsBuilder},
+    error::{Error, ErrorKind, Result},
+    event::{Action, Event, Progress, Report, Step, Subject, Target},
+    plan::{Status, rollback::Rollback, sync::SyncOptions},
+    run::status::{ScriptStatus, StatusOptions},
+};
+
+/// Property tests take the same cases on every run.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(13);
+    proptest::test_runner::Config { cases, rng_seed, failure_persistence: None, ..Default::default() }
+}

@@ -1,0 +1,23 @@
+//! Names that differ only in case, which macOS and Windows take for one.
+
+use std::collections::HashMap;
+
+use super::{Finding, start_of};
+use crate::script::{Analyzer, Script};
+
+pub fn check(analyzer: &Analyzer, scripts: &[Script]) -> Vec<Finding> {
+    let mut first_spelling = HashMap::new();
+    let each = scripts.iter().filter_map(|script| {
+        let (name, twin) = [script.id.group.clone(), script.id.to_string()].into_iter().find_map(|name| {
+            let first: &String = first_spelling.entry(name.to_lowercase()).or_insert_with(|| name.clone());
+            (*first != name).then(|| (name, first.clone()))
+        })?;
+        Some(Finding {
+            code: "case-clash",
+            place: start_of(analyzer, script),
+            message: format!("{name} and {twin} differ only in case, so some file systems hold just one"),
+            remedy: "rename one of them",
+        })
+    });
+    each.collect()
+}

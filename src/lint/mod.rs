@@ -1,0 +1,68 @@
+//! What `miri check` finds in files that parse. One rule per file.
+
+mod async_for_each;
+mod case_clash;
+mod constant_test;
+mod date_order;
+mod test_writes;
+mod top_level_write;
+mod unwritten;
+
+use serde::Serialize;
+use swc_common::Span;
+
+use crate::{
+    error::Result,
+    project::Kind,
+    script::{Analyzer, Code, Role, Script, effects},
+    text::Place,
+};
+
+#[derive(Serialize)]
+pub struct Finding {
+    pub code: &'static str,
+    #[serde(flatten)]
+    pub place: Place,
+    pub message: String,
+    pub remedy: &'static str,
+}
+
+pub fn check(analyzer: &Analyzer, scripts: &[Script]) -> Result<Vec<Finding>> {
+    let mut findings = vec![];
+    for script in scripts {
+        findings.extend(analyzer.with(&script.bundle, |code| {
+            match script.id.kind() {
+                _ if script.draft => unwritten::check(code),
+                Kind::Patch => {
+                    [constant_test::check, test_writes::check, top_level_write::check, async_for_each::check]
+                        .iter()
+                        .flat_map(|rule| rule(code))
+                        .collect()
+                }
+                _ => async_for_each::check(code),
+            }
+        })?);
+    }
+    findings.extend(case_clash::check(analyzer, scripts));
+    findings.extend(date_order::check(analyzer, scripts));
+    // Many scripts import the same helper.
+    let mut seen = std::collections::HashSet::new();
+    findings.retain(|finding| seen.insert((finding.code, finding.place.to_string())));
+    Ok(findings)
+}
+
+/// A place for a finding about a file's name.
+fn start_of(analyzer: &Analyzer, script: &Script) -> Place {
+    Place { excerpt: String::new(), ..Place::new(analyzer.shown(&script.bundle.files[0].path), "", 0) }
+}
+
+fn writes_in(role: &Role, into_functions: bool) -> Vec<(Span, String)> {
+    role.node().map(|node| effects::writes(&node, into_functions)).unwrap_or_default()
+}
+
+fn all_items<'a>(code: &'a Code<'_>) -> impl Iterator<Item = (usize, &'a Role)> {
+    code.modules
+        .iter()
+        .enumerate()
+        .flat_map(|(file, module)| module.items.iter().map(move |item| (file, &item.role)))
+}

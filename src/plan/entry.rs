@@ -1,0 +1,203 @@
+//! All that is known about one script, and the status that follows from it.
+
+use std::fmt;
+
+use serde::Serialize;
+
+use crate::{
+    error::{Error, ErrorKind, Result},
+    project::{Kind, ScriptId},
+    script::{Difference, Script},
+    state::{
+        journal::{Attempt, Direction, Outcome},
+        records::Record,
+    },
+};
+
+/// Where a script stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[non_exhaustive]
+pub enum Status {
+    /// Applied, and the same code.
+    Ok,
+    /// Not applied.
+    New,
+    /// Applied; only `test` or `down` differs.
+    Updated,
+    /// Applied; `up` differs.
+    Changed,
+    /// Applied and the same code, but `test()` is above 0.
+    Degraded,
+    /// Applied, and the file is gone.
+    Removed,
+    /// Applied under another name.
+    Renamed,
+    /// Its `up()` or `down()` threw.
+    Failed,
+    /// A run ended inside its `up()` or `down()`.
+    Interrupted,
+    /// Another run is inside its `up()` or `down()`.
+    Running,
+    /// Its `test()` threw.
+    Error,
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self, f)
+    }
+}
+
+#[derive(Clone)]
+pub struct Entry {
+    pub id: ScriptId,
+    pub local: Option<Script>,
+    pub applied: Option<Applied>,
+    pub unfinished: Option<Unfinished>,
+}
+
+#[derive(Clone)]
+pub struct Applied {
+    pub record: Record,
+    /// The stored code, if it was needed and can be read.
+    pub script: Option<Script>,
+    /// From the local file, if there is one and the stored code can be read.
+    pub difference: Option<Difference>,
+}
+
+#[derive(Clone)]
+pub struct Unfinished {
+    pub trouble: Trouble,
+    pub attempt: Attempt,
+    /// The code that was attempted, and its difference from the local file.
+    pub script: Option<Script>,
+    pub difference: Option<Difference>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Trouble {
+    Running,
+    Failed,
+    Interrupted,
+    /// The `down` of a Changed patch is done, and the new `up` has not begun.
+    OwesUp,
+}
+
+/// What an open journal entry means, given the script's record. `None` if its step did finish: the
+/// record is written before the entry is closed, so the record decides.
+pub fn conclusion(attempt: &Attempt, record: Option<&Record>, live_run: Option<&str>) -> Option<Trouble> {
+    let is_reverted = attempt.direction == Direction::Down && attempt.had_record && record.is_none();
+    match attempt.outcome {
+        _ if record.is_some_and(|record| record.attempt == Some(attempt.key)) => None,
+        _ if is_reverted => attempt.then_up.then_some(Trouble::OwesUp),
+        Outcome::Ok => None,
+        Outcome::Started if live_run == Some(attempt.run.as_str()) => Some(Trouble::Running),
+        Outcome::Started | Outcome::Interrupted => Some(Trouble::Interrupted),
+        Outcome::Failed => Some(Trouble::Failed),
+    }
+}
+
+impl Entry {
+    /// Before any `test()`, which can turn Ok into Degraded.
+    pub fn status(&self) -> Status {
+        match (self.trouble(), &self.applied, &self.local) {
+            (Some(Trouble::Running), ..) => Status::Running,
+            (Some(Trouble::Failed), ..) => Status::Failed,
+            (Some(Trouble::Interrupted), ..) => Status::Interrupted,
+            (_, _, None) => Status::Removed,
+            (_, None, _) => Status::New,
+            _ if self.renamed_from().is_some() => Status::Renamed,
+            (_, Some(applied), _) => match applied.difference {
+                Some(Difference::None) => Status::Ok,
+                Some(Difference::Beside) => Status::Updated,
+                Some(Difference::Up) | None => Status::Changed,
+            },
+        }
+    }
+
+    pub fn trouble(&self) -> Option<Trouble> {
+        self.unfinished.as_ref().map(|unfinished| unfinished.trouble)
+    }
+
+    pub fn record(&self) -> Option<&Record> {
+        self.applied.as_ref().map(|applied| &applied.record)
+    }
+
+    pub fn renamed_from(&self) -> Option<&ScriptId> {
+        self.record().map(|record| &record.id).filter(|recorded| **recorded != self.id)
+    }
+
+    /// Whether its `down()` began and did not end well.
+    pub fn is_half_reverted(&self) -> bool {
+        self.unfinished.as_ref().is_some_and(|unfinished| {
+            unfinished.attempt.direction == Direction::Down && unfinished.trouble != Trouble::OwesUp
+        })
+    }
+
+    /// Whether only a person can say what should happen next.
+    pub fn needs_repair(&self) -> bool {
+        self.is_half_reverted() || matches!(self.trouble(), Some(Trouble::Interrupted | Trouble::Running))
+    }
+
+    pub fn repair_error(&self) -> Error {
+        let phase = if self.is_half_reverted() { "down" } else { "up" };
+        let what = if self.trouble() == Some(Trouble::Failed) { "failed" } else { "was interrupted" };
+        let message = format!("{} {what} in {phase}(), so any part of that may have happened", self.id);
+        Error::new(ErrorKind::NeedsRepair, message)
+            .with_field("group", &self.id.group)
+            .with_field("name", &self.id.name)
+            .with_details(super::repair::CHOICES.map(String::from))
+            .with_hint("`miri repair` shows what is known")
+    }
+
+    /// Why `sync` leaves this Changed script alone, and what to do instead.
+    pub fn held_because(&self, rerun_drivers: bool) -> Option<String> {
+        let (applied, names) = (self.applied.as_ref()?, self.id.as_arguments());
+        let choices = format!(
+            "accept the file with `miri patch apply --no-exec {names}`, or revert with `miri patch remove {names}`"
+        );
+        Some(match self.id.kind() {
+            Kind::Init => {
+                let name = names.trim_start_matches("init ");
+                format!(
+                    "an init script runs once; run it again with `miri init apply --force {name}`, \
+                     or accept the edit by adding `--no-exec`"
+                )
+            }
+            Kind::Repeatable => return None,
+            _ if applied.difference.is_none() => format!("its stored code cannot be read; {choices}"),
+            _ if applied.record.is_legacy() => {
+                format!("its record is the npm tool's, and may only be laid out otherwise; {choices}")
+            }
+            Kind::Driver if !rerun_drivers => {
+                format!("a driver-style script is never reverted by `sync`; {choices}")
+            }
+            _ => return None,
+        })
+    }
+
+    /// The code whose `down()` matches what was applied or attempted.
+    pub fn script_for_down(&self) -> Result<&Script> {
+        let (ran, difference) = match (&self.unfinished, &self.applied) {
+            (Some(unfinished), _) => (unfinished.script.as_ref(), unfinished.difference),
+            (None, Some(applied)) => (applied.script.as_ref(), applied.difference),
+            (None, None) => (None, None),
+        };
+        // After a failure, a mended `down` beside the same `up` is the way out. A record of the npm
+        // tool lacks the helpers that the same functions in the file have.
+        let prefers_local = match difference {
+            Some(Difference::None) => true,
+            Some(Difference::Beside) => self.unfinished.is_some(),
+            _ => false,
+        };
+        let script = if prefers_local { self.local.as_ref() } else { ran };
+        script.filter(|script| script.has_down).ok_or_else(|| {
+            let forget = match self.id.kind() {
+                Kind::Init => format!("miri init remove {}", self.id.name),
+                _ => format!("miri patch remove --no-exec {}", self.id.as_arguments()),
+            };
+            Error::input(format!("{} has no down() that miri can run", self.id))
+                .with_hint(format!("undo it by hand, then delete its record with `{forget}`"))
+        })
+    }
+}

@@ -1,0 +1,55 @@
+//! Finds the scripts that a command line names.
+
+use super::Entry;
+use crate::{
+    error::{Error, Result},
+    project::{Kind, ROOT},
+    text::{did_you_mean, nfc},
+};
+
+/// With or without its extension.
+pub fn named<'a>(entries: &'a [Entry], group: &str, name: &str) -> Result<&'a Entry> {
+    let in_group = members(entries, group)?;
+    let mut matching: Vec<_> = in_group.iter().copied().filter(|entry| entry.id.answers_to(name)).collect();
+    if matching.len() > 1 && matching.iter().any(|entry| entry.id.name == nfc(name)) {
+        matching.retain(|entry| entry.id.name == nfc(name));
+    }
+    match matching[..] {
+        [only] => Ok(only),
+        [] => {
+            let known = in_group.iter().flat_map(|entry| [entry.id.stem(), &entry.id.name]);
+            let hint = did_you_mean(name, known, "`miri status --all` lists the scripts");
+            Err(Error::input(format!("there is no {group}/{name}")).with_hint(hint))
+        }
+        _ => {
+            Err(Error::input(format!("{group}/{name} names more than one script"))
+                .with_hint("add the extension"))
+        }
+    }
+}
+
+pub fn members<'a>(entries: &'a [Entry], group: &str) -> Result<Vec<&'a Entry>> {
+    let wanted = nfc(group.trim_end_matches('/'));
+    let found: Vec<_> = entries.iter().filter(|entry| entry.id.group == wanted).collect();
+    if found.is_empty() {
+        let known = entries.iter().map(|entry| entry.id.group.as_str());
+        let hint = did_you_mean(group, known, "`miri status --all` lists the groups");
+        return Err(Error::input(format!("there are no scripts in the group `{group}`")).with_hint(hint));
+    }
+    Ok(found)
+}
+
+/// The versioned patches that `--to <group>[/<patch>]` names, in order.
+pub fn target<'a>(entries: &'a [Entry], target: &str) -> Result<Vec<&'a Entry>> {
+    let is_driver_script = |entry: &Entry| entry.id.kind() == Kind::Driver && entry.id.answers_to(target);
+    let found = match target.split_once('/').filter(|(_, name)| !name.is_empty()) {
+        Some((group, name)) => vec![named(entries, group, name)?],
+        None if entries.iter().any(is_driver_script) => vec![named(entries, ROOT, target)?],
+        None => members(entries, target)?,
+    };
+    if found.iter().any(|entry| !entry.id.kind().is_versioned()) {
+        return Err(Error::input(format!("`--to {target}` names no versioned patch"))
+            .with_hint("name a group of patches"));
+    }
+    Ok(found)
+}

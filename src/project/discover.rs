@@ -1,0 +1,197 @@
+//! Walks the migrations folder. A file that looks meant to run, and will not, gets a warning.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use super::{
+    INDEXES, SCHEMA, ScriptId,
+    id::{AFTER_HOOKS, BEFORE_HOOKS, INIT, REPEATABLE, ROOT},
+};
+use crate::{
+    error::{Error, Result},
+    text::{closest, nfc},
+};
+
+const SCRIPTS: &[&str] = &["js", "cjs", "mjs", "ts", "cts", "mts"];
+const FOREIGN_SCRIPTS: &[&str] = &["jsx", "tsx", "coffee", "es6", "mongodb", "mongo", "sh", "py", "sql"];
+const DATA: &[&str] = &["json", "txt", "csv", "map"];
+const IGNORED_ENDINGS: &[&str] = &[".md", "~", ".swp", ".orig", ".bak", ".d.ts", ".d.mts", ".d.cts"];
+
+#[derive(Default)]
+pub struct Layout {
+    /// In the order in which they run.
+    pub scripts: Vec<(ScriptId, PathBuf)>,
+    /// By collection.
+    pub indexes: Vec<(String, PathBuf)>,
+    pub schemas: Vec<(String, PathBuf)>,
+    /// Scripts below a group. They are fine as helpers, which only parsing can tell.
+    pub too_deep: Vec<PathBuf>,
+    pub warnings: Vec<String>,
+}
+
+struct Entry {
+    name: String,
+    path: PathBuf,
+    is_folder: bool,
+}
+
+impl Layout {
+    /// `root_extension` limits the driver-style scripts, as migrate-mongo's setting does.
+    pub fn discover(root: &Path, root_extension: Option<&str>) -> Result<Self> {
+        if !root.is_dir() {
+            return Err(Error::input(format!("the migrations folder {} does not exist", root.display()))
+                .with_hint(
+                    "run miri from the project's root, pass -m <folder>, or start with `miri setup`",
+                ));
+        }
+        let mut layout = Self::default();
+        for entry in entries(root)? {
+            if entry.is_folder {
+                layout.add_folder(&entry)?;
+            } else if entry.name.starts_with('_') || entry.name.starts_with("sample-migration.") {
+                continue;
+            } else if is_script(&entry.name) && root_extension.is_none_or(|only| entry.name.ends_with(only)) {
+                layout.scripts.push((ScriptId::new(ROOT, &entry.name), entry.path));
+            } else if is_script(&entry.name) {
+                layout.skip(&entry.path, "`migrationFileExtension` excludes it");
+            } else if has_extension(&entry.name, FOREIGN_SCRIPTS) {
+                layout.skip(&entry.path, "miri runs JavaScript and TypeScript files");
+            }
+        }
+        layout.scripts.sort();
+        Ok(layout)
+    }
+
+    fn add_folder(&mut self, folder: &Entry) -> Result<()> {
+        match folder.name.as_str() {
+            INDEXES => self.indexes = self.definitions(&folder.path)?,
+            SCHEMA => self.schemas = self.definitions(&folder.path)?,
+            REPEATABLE => self.add_group(REPEATABLE, &folder.path)?,
+            "_hooks" => {
+                for hooks in entries(&folder.path)?.iter().filter(|entry| !entry.name.starts_with('_')) {
+                    match hooks.name.as_str() {
+                        "before" if hooks.is_folder => self.add_group(BEFORE_HOOKS, &hooks.path)?,
+                        "after" if hooks.is_folder => self.add_group(AFTER_HOOKS, &hooks.path)?,
+                        _ => self.skip(&hooks.path, "hooks go in _hooks/before/ and _hooks/after/"),
+                    }
+                }
+            }
+            name => {
+                let scripts_before = self.scripts.len();
+                if !name.starts_with('_') {
+                    self.add_group(name, &folder.path)?;
+                }
+                let special = [INIT, INDEXES, SCHEMA, REPEATABLE, "_hooks"];
+                let meant =
+                    closest(name, special).or(["index", "indices"].contains(&name).then_some(INDEXES));
+                if let Some(meant) =
+                    meant.filter(|meant| *meant != name && self.scripts.len() == scripts_before)
+                {
+                    self.skip(&folder.path, &format!("did you mean `{meant}`?"));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn add_group(&mut self, group: &str, folder: &Path) -> Result<()> {
+        for entry in entries(folder)?.into_iter().filter(|entry| !entry.name.starts_with('_')) {
+            if entry.is_folder {
+                self.add_too_deep(&entry.path)?;
+            } else if is_script(&entry.name) {
+                self.scripts.push((ScriptId::new(group, &entry.name), entry.path));
+            } else if !has_extension(&entry.name, DATA) {
+                self.skip(&entry.path, "miri runs JavaScript and TypeScript files");
+            }
+        }
+        Ok(())
+    }
+
+    fn add_too_deep(&mut self, folder: &Path) -> Result<()> {
+        if folder.is_symlink() {
+            // Not followed, since it may loop.
+            self.too_deep.push(folder.into());
+            return Ok(());
+        }
+        for entry in entries(folder)?.into_iter().filter(|entry| !entry.name.starts_with('_')) {
+            if entry.is_folder {
+                self.add_too_deep(&entry.path)?;
+            } else if is_script(&entry.name) || has_extension(&entry.name, FOREIGN_SCRIPTS) {
+                self.too_deep.push(entry.path);
+            }
+        }
+        Ok(())
+    }
+
+    /// These are named after collections, whose names may start with `_`.
+    fn definitions(&mut self, folder: &Path) -> Result<Vec<(String, PathBuf)>> {
+        let mut found: Vec<(String, PathBuf)> = vec![];
+        for entry in entries(folder)? {
+            let named = entry.name.rsplit_once('.').filter(|_| has_extension(&entry.name, &["json"]));
+            let Some((collection, _)) = named.filter(|_| !entry.is_folder) else {
+                self.skip(&entry.path, "this folder takes <collection>.json files");
+                continue;
+            };
+            if let Some((_, twin)) = found.iter().find(|(known, _)| known == collection) {
+                return Err(same_name(twin, &entry.path));
+            }
+            found.push((collection.into(), entry.path));
+        }
+        Ok(found)
+    }
+
+    fn skip(&mut self, path: &Path, why: &str) {
+        self.warnings.push(format!("{} is not used: {why}", path.display()));
+    }
+}
+
+pub fn is_script(name: &str) -> bool {
+    has_extension(name, SCRIPTS)
+}
+
+fn has_extension(name: &str, known: &[&str]) -> bool {
+    name.rsplit_once('.')
+        .is_some_and(|(_, ending)| known.iter().any(|known| known.eq_ignore_ascii_case(ending)))
+}
+
+/// A folder's entries in NFC and in order, without the hidden and the ignored ones.
+fn entries(folder: &Path) -> Result<Vec<Entry>> {
+    let mut found = vec![];
+    for entry in fs::read_dir(folder).map_err(|cause| Error::file("read", folder, &cause))? {
+        let entry = entry.map_err(|cause| Error::file("read", folder, &cause))?;
+        let (path, raw_name) = (entry.path(), entry.file_name());
+        let lower = raw_name.to_string_lossy().to_lowercase();
+        let is_backup = IGNORED_ENDINGS.iter().any(|ending| lower.ends_with(ending));
+        if is_backup || lower.starts_with(['.', '#']) || lower == "node_modules" {
+            continue;
+        }
+        let name = raw_name.to_str().map(nfc).ok_or_else(|| {
+            Error::input(format!("the name of {} is not valid UTF-8", path.display())).with_hint("rename it")
+        })?;
+        // A dangling link may have been a group; reading it as absent would make its patches Removed.
+        let kind = if path.is_symlink() {
+            path.metadata().map(|target| target.file_type())
+        } else {
+            entry.file_type()
+        };
+        let kind = kind.map_err(|cause| Error::file("follow", &path, &cause))?;
+        if !kind.is_dir() && !kind.is_file() {
+            return Err(
+                Error::input(format!("{} is not a regular file", path.display())).with_hint("remove it")
+            );
+        }
+        found.push(Entry { name, path, is_folder: kind.is_dir() });
+    }
+    found.sort_by(|a, b| a.name.cmp(&b.name));
+    match found.windows(2).find(|pair| pair[0].name == pair[1].name) {
+        Some(twins) => Err(same_name(&twins[0].path, &twins[1].path)),
+        None => Ok(found),
+    }
+}
+
+fn same_name(first: &Path, second: &Path) -> Error {
+    Error::input(format!("{} and {} have the same name for miri", first.display(), second.display()))
+        .with_hint("remove or rename one of them")
+}

@@ -1,0 +1,174 @@
+//! Writes a run's records and journal in the order that makes every crash readable:
+//! intent, script, record, outcome.
+
+use std::collections::HashMap;
+
+use mongodb::bson::{Bson, Document, doc};
+
+use super::{Session, Survey};
+use crate::{
+    error::Result,
+    project::ScriptId,
+    script::Script,
+    state::{
+        Fence, git_commit,
+        journal::{Attempt, Direction, Outcome},
+        records::{Record, source_to_bson},
+    },
+};
+
+pub struct Ledger {
+    pub fence: Fence,
+    records: HashMap<ScriptId, Record>,
+    /// The journal entries that the script's next step settles.
+    open: HashMap<ScriptId, Vec<Attempt>>,
+    /// Outcomes that a record already proves. They wait, and share the next intent's majority write.
+    deferred: Vec<Document>,
+    last_order: i64,
+    commit: Option<Option<String>>,
+}
+
+impl Ledger {
+    pub fn new(fence: Fence) -> Self {
+        Self {
+            fence,
+            records: HashMap::new(),
+            open: HashMap::new(),
+            deferred: vec![],
+            last_order: 0,
+            commit: None,
+        }
+    }
+
+    pub fn start_from(&mut self, survey: &Survey) {
+        let records = survey.entries.iter().filter_map(|entry| entry.record());
+        self.records = records.map(|record| (record.id.clone(), record.clone())).collect();
+        self.last_order = self.records.values().map(|record| record.order).max().unwrap_or_default();
+        for (attempt, did_finish) in &survey.open {
+            match (did_finish, attempt.outcome) {
+                (true, Outcome::Started) => self.deferred.push(closing(attempt, Outcome::Ok)),
+                (true, outcome) => self.deferred.push(closing(attempt, outcome)),
+                (false, _) => self.open.entry(attempt.id()).or_default().push(attempt.clone()),
+            }
+        }
+    }
+
+    pub fn is_recorded(&self, id: &ScriptId) -> bool {
+        self.records.contains_key(id)
+    }
+
+    /// The script's unsettled attempt.
+    pub fn earlier(&self, id: &ScriptId) -> Option<&Attempt> {
+        self.open.get(id)?.last()
+    }
+
+    pub async fn attempt(
+        &mut self,
+        session: &Session,
+        id: &ScriptId,
+        direction: Direction,
+        reason: &str,
+    ) -> Attempt {
+        if self.commit.is_none() {
+            self.commit = Some(git_commit(&session.context.settings.migrations).await);
+        }
+        Attempt {
+            commit: self.commit.clone().flatten(),
+            ..Attempt::new(id, direction, reason, &session.actor)
+        }
+    }
+
+    /// Makes the intent durable. It takes the place of the script's earlier attempts.
+    pub async fn begin(&mut self, session: &Session, attempt: &mut Attempt, script: &Script) -> Result<()> {
+        (attempt.outcome, attempt.open, attempt.source) =
+            (Outcome::Started, true, Some(source_to_bson(&script.bundle)));
+        self.deferred.push(attempt.to_document());
+        let before = self.deferred.len();
+        self.settle(&script.id);
+        let written = self.flush(session).await;
+        if written.is_err() {
+            // The script will not run, so a later flush must not say that it began.
+            self.deferred.truncate(before - 1);
+        }
+        written
+    }
+
+    /// Notes how an attempt ended. One that stays `open` decides the script's status.
+    pub fn end(&mut self, mut attempt: Attempt, outcome: Outcome, open: bool) {
+        (attempt.outcome, attempt.open) = (outcome, open);
+        if open {
+            self.open.entry(attempt.id()).or_default().push(attempt.clone());
+        } else {
+            attempt.source = None;
+        }
+        self.deferred.push(attempt.to_document());
+    }
+
+    /// Closes the script's open attempts.
+    pub fn settle(&mut self, id: &ScriptId) {
+        for attempt in self.open.remove(id).unwrap_or_default() {
+            let owes_up =
+                attempt.direction == Direction::Down && attempt.had_record && !self.records.contains_key(id);
+            let outcome = match attempt.outcome {
+                Outcome::Started if owes_up => Outcome::Ok,
+                Outcome::Started => Outcome::Interrupted,
+                outcome => outcome,
+            };
+            self.deferred.push(closing(&attempt, outcome));
+        }
+    }
+
+    pub async fn flush(&mut self, session: &Session) -> Result<()> {
+        self.fence.put(&session.store.journal, &self.deferred).await?;
+        self.deferred.clear();
+        Ok(())
+    }
+
+    /// The record that says `script` is applied. One that exists keeps its place in the order of
+    /// application: repairing a degraded patch does not make it the newest.
+    pub fn draft_record(
+        &mut self,
+        session: &Session,
+        script: &Script,
+        concludes: Option<&Attempt>,
+    ) -> Result<(Record, Document)> {
+        let mut record = self.records.get(&script.id).cloned().unwrap_or_else(|| {
+            self.last_order += 1;
+            Record::new(&script.id, self.last_order, &session.actor.run)
+        });
+        record.attempt = concludes.or(self.earlier(&script.id)).map(|attempt| attempt.key);
+        let document = record.to_document(Some(script), &session.analyzer)?;
+        Ok((record, document))
+    }
+
+    pub fn remember(&mut self, record: Record) {
+        self.records.insert(record.id.clone(), record);
+    }
+
+    /// Stores `script` in its record without having run it, which settles its attempts.
+    pub async fn record(&mut self, session: &Session, script: &Script) -> Result<()> {
+        let (record, document) = self.draft_record(session, script, None)?;
+        self.fence.put(&session.store.records, &[document]).await?;
+        self.remember(record);
+        self.settle(&script.id);
+        Ok(())
+    }
+
+    pub fn rename(&mut self, from: &ScriptId, to: &ScriptId) {
+        let moved = self.records.remove(from).map(|record| Record { id: to.clone(), ..record });
+        self.records.extend(moved.map(|record| (to.clone(), record)));
+    }
+
+    pub async fn forget(&mut self, session: &Session, id: &ScriptId) -> Result<()> {
+        if let Some(record) = self.records.get(id) {
+            let keys: Vec<&Bson> = record.twins.iter().chain([&record.key]).collect();
+            self.fence.delete(&session.store.records, doc! { "_id": { "$in": keys } }).await?;
+            self.records.remove(id);
+        }
+        Ok(())
+    }
+}
+
+fn closing(attempt: &Attempt, outcome: Outcome) -> Document {
+    Attempt { outcome, open: false, source: None, ..attempt.clone() }.to_document()
+}

@@ -1,0 +1,255 @@
+//! Gets scripts into the worker, in batches, and calls them.
+
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout_at},
+};
+
+use super::Session;
+use crate::{
+    error::{Error, ErrorKind, Result},
+    project::Kind,
+    script::{Export, Program, Script},
+    shell::{Call, Fault, Reply, Worker},
+};
+
+/// Large enough to spread the rewriter's fixed cost, and small enough that a new patch spoils the
+/// cache of one batch only.
+const BATCH: usize = 100;
+
+/// Decides which of a script's functions are sent.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Test,
+    Apply,
+    Revert,
+}
+
+#[derive(Default)]
+pub struct Scripts {
+    worker: Option<Worker>,
+    is_connected: bool,
+    pub lease: Option<watch::Receiver<Instant>>,
+    /// What will be asked for, in order, and is not sent yet.
+    expected: VecDeque<(Script, Purpose)>,
+    defined: HashSet<String>,
+    /// The last batch in order: each program, and whether it is a test that may run beside others.
+    batch: Vec<(String, bool)>,
+    /// Tests taken ahead of their turn; `None` for one that must run alone.
+    counts: HashMap<String, Option<u64>>,
+    /// A write has voided counts, and would go on doing so.
+    ahead_is_futile: bool,
+}
+
+fn key(script: &Script, purpose: Purpose) -> String {
+    format!("{purpose:?} {} {}", script.id, script.hash)
+}
+
+impl Scripts {
+    pub fn new(worker: Option<Worker>) -> Self {
+        Self { worker, ..Self::default() }
+    }
+
+    pub async fn kill(&mut self) {
+        if let Some(worker) = &mut self.worker {
+            worker.kill().await;
+        }
+    }
+
+    pub fn take_output(&mut self) -> Option<String> {
+        self.worker.as_mut().map(Worker::take_output).filter(|output| !output.is_empty())
+    }
+}
+
+impl Session {
+    /// Says what will be run, so that it can be sent in batches.
+    pub fn expect(&mut self, scripts: impl IntoIterator<Item = (Script, Purpose)>) {
+        self.scripts.expected.extend(scripts);
+    }
+
+    /// Starts mongosh if need be, and gives it the script.
+    pub(super) async fn prepare(&mut self, script: &Script, purpose: Purpose) -> Result<()> {
+        if self.scripts.worker.as_ref().is_none_or(|worker| !worker.is_alive()) {
+            let worker = Some(Worker::spawn(&self.context)?);
+            self.scripts = Scripts {
+                worker,
+                lease: self.scripts.lease.take(),
+                expected: std::mem::take(&mut self.scripts.expected),
+                ..Scripts::default()
+            };
+        }
+        let wanted = key(script, purpose);
+        if self.scripts.defined.contains(&wanted) {
+            return Ok(());
+        }
+        let expected = &mut self.scripts.expected;
+        let batch: Vec<(Script, Purpose)> = match expected
+            .iter()
+            .position(|(next, for_what)| next.id == script.id && *for_what == purpose)
+        {
+            Some(position) => expected.drain(..expected.len().min(position + BATCH)).skip(position).collect(),
+            None => vec![(script.clone(), purpose)],
+        };
+        let (mut programs, mut order) = (BTreeMap::new(), vec![]);
+        crate::script::with_deep_stack(|| {
+            for (script, purpose) in &batch {
+                let program = self.program(script, *purpose)?;
+                order.push((
+                    key(script, *purpose),
+                    *purpose == Purpose::Test && matches!(program, Program::Shell { isolated: true, .. }),
+                ));
+                programs.insert(key(script, *purpose), program);
+            }
+            Ok::<_, Error>(())
+        })?;
+
+        let Scripts { worker: Some(worker), is_connected, lease, .. } = &mut self.scripts else {
+            return Ok(());
+        };
+        if !std::mem::replace(is_connected, true) {
+            worker.connect(&self.connection, self.store.checkpoints.name()).await?;
+            lease.iter().for_each(|lease| worker.bind_to(lease.clone()));
+        }
+        worker.define(&programs).await?;
+        self.scripts.defined.extend(programs.into_keys());
+        if order.len() > 1 {
+            self.scripts.batch = order;
+        }
+        Ok(())
+    }
+
+    fn program(&self, script: &Script, purpose: Purpose) -> Result<Program> {
+        let wanted: &[Export] = match purpose {
+            Purpose::Test => &[Export::Test],
+            Purpose::Apply => &[Export::Test, Export::Up],
+            Purpose::Revert => &[Export::Down],
+        };
+        self.analyzer.with(&script.bundle, |code| match script.id.kind() {
+            Kind::Driver => code.native_program(),
+            Kind::Patch => Ok(code.shell_program(Some(wanted))),
+            _ => Ok(code.shell_program(None)),
+        })?
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.context.settings.step_timeout.map(|limit| Instant::now() + limit)
+    }
+
+    /// Calls one function of a prepared script. A failure names the script and the phase.
+    pub(super) async fn call(
+        &mut self,
+        script: &Script,
+        purpose: Purpose,
+        call: Request<'_>,
+    ) -> std::result::Result<Reply, Fault> {
+        if call.export != Export::Test {
+            self.scripts.ahead_is_futile |= !self.scripts.counts.is_empty();
+            self.scripts.counts.clear();
+        }
+        let Some(worker) = &mut self.scripts.worker else {
+            return Err(Error::connection("mongosh is not running").into());
+        };
+        let program = key(script, purpose);
+        let request = Call { program: &program, export: call.export, fresh: call.fresh, resume: call.resume };
+        let replied = match call.deadline {
+            Some(deadline) => timeout_at(deadline, worker.call(&request)).await.ok(),
+            None => Some(worker.call(&request).await),
+        };
+        let replied = replied.unwrap_or_else(|| {
+            let limit = self.context.settings.step_timeout.unwrap_or_default().as_secs_f64();
+            Err(Error::new(ErrorKind::Script, format!("the step passed its time limit of {limit} s")).into())
+        });
+        match replied {
+            Ok(reply) => {
+                reply
+                    .warnings
+                    .iter()
+                    .for_each(|warning| self.context.warn(format!("{}: {warning}", script.id)));
+                Ok(reply)
+            }
+            Err(Fault { error, uncertain }) => {
+                if uncertain {
+                    self.end_operations().await;
+                }
+                let verb = if uncertain { "was interrupted" } else { "failed" };
+                let phase = if script.id.kind().is_versioned() {
+                    format!(" in {}()", call.export.name())
+                } else {
+                    String::new()
+                };
+                let error = error.within(format!("{} {verb}{phase}", script.id));
+                let error = error.with_field("group", &script.id.group).with_field("name", &script.id.name);
+                Err(Fault { error: error.with_field("phase", call.export), uncertain })
+            }
+        }
+    }
+
+    /// The patch's `test()`. The outer error means that no script can run; the inner one is this script's.
+    pub async fn remaining(&mut self, script: &Script) -> Result<Result<u64>> {
+        self.prepare(script, Purpose::Test).await?;
+        let program = key(script, Purpose::Test);
+        self.look_ahead(&program).await?;
+        if let Some(Some(count)) = self.scripts.counts.remove(&program) {
+            return Ok(Ok(count));
+        }
+        // Looking ahead may have cost the worker its life.
+        self.prepare(script, Purpose::Test).await?;
+        let request = Request { export: Export::Test, fresh: true, resume: None, deadline: self.deadline() };
+        let replied = self.call(script, Purpose::Test, request).await;
+        self.context.stop.check()?;
+        Ok(replied.map(|reply| reply.count.unwrap_or_default()).map_err(|fault| fault.error))
+    }
+
+    /// Takes this test and the read-only ones straight after it side by side. Nothing runs between them,
+    /// so each count is the one that it would have at its turn, until a write voids them.
+    async fn look_ahead(&mut self, program: &str) -> Result<()> {
+        let scripts = &mut self.scripts;
+        if scripts.ahead_is_futile
+            || scripts.counts.contains_key(program)
+            || self.context.settings.step_timeout.is_some()
+        {
+            return Ok(());
+        }
+        let run = scripts
+            .batch
+            .iter()
+            .skip_while(|(key, _)| key != program)
+            .take_while(|(_, is_isolated)| *is_isolated);
+        let programs: Vec<String> = run.map(|(key, _)| key.clone()).collect();
+        let Some(worker) = scripts.worker.as_mut().filter(|_| programs.len() > 1) else { return Ok(()) };
+        match worker.probe(&programs).await {
+            Ok(reply) => scripts
+                .counts
+                .extend(programs.into_iter().map(|key| (key.clone(), reply.counts.get(&key).copied()))),
+            Err(_) => scripts.ahead_is_futile = true,
+        }
+        self.context.stop.check()
+    }
+
+    /// Runs `up()` or `down()` outside the journal, for probing a scratch database.
+    pub async fn try_out(&mut self, script: &Script, export: Export) -> Result<Result<()>> {
+        let purpose = if export == Export::Down { Purpose::Revert } else { Purpose::Apply };
+        self.prepare(script, purpose).await?;
+        let resume = mongodb::bson::oid::ObjectId::new().to_hex();
+        let replied = self
+            .call(
+                script,
+                purpose,
+                Request { export, fresh: true, resume: Some(&resume), deadline: self.deadline() },
+            )
+            .await;
+        self.scripts.take_output();
+        self.context.stop.check()?;
+        Ok(replied.map(drop).map_err(|fault| fault.error))
+    }
+}
+
+pub struct Request<'a> {
+    pub export: Export,
+    pub fresh: bool,
+    pub resume: Option<&'a str>,
+    /// Of the whole step.
+    pub deadline: Option<Instant>,
+}

@@ -1,0 +1,211 @@
+//! Puts the files, the records and the journal side by side, as the planner's input.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::{Session, Sources};
+use crate::{
+    error::{Error, Result},
+    plan::{Applied, Entry, Trouble, Unfinished, conclusion},
+    project::ScriptId,
+    script::{Analyzer, Difference, Script, with_deep_stack},
+    state::{
+        FORMAT,
+        journal::{self, Attempt},
+        lock::{self, Holder},
+        records::{self, Record, Stored, source_from_bson},
+    },
+};
+
+#[derive(Clone, Copy, Default)]
+pub struct Needs {
+    /// The code of records that have no file, which is otherwise fetched only to spot renames.
+    pub removed_code: bool,
+    /// Take the stored code for the files.
+    pub remote: bool,
+}
+
+pub struct Survey {
+    /// In order, without hooks.
+    pub entries: Vec<Entry>,
+    /// The open journal entries, oldest first, each with whether its step did finish.
+    pub open: Vec<(Attempt, bool)>,
+    /// Another run that is at work.
+    pub holder: Option<Holder>,
+}
+
+impl Survey {
+    pub async fn take(session: &Session, sources: &Sources, needs: Needs) -> Result<Self> {
+        session.context.stop.or(Self::read(session, sources, needs)).await
+    }
+
+    async fn read(session: &Session, sources: &Sources, needs: Needs) -> Result<Self> {
+        let store = &session.store;
+        let (mut records, open) = tokio::try_join!(records::list(store), journal::open(store))?;
+        let mut holder = None;
+        if !open.is_empty() {
+            holder = lock::holder(store)
+                .await?
+                .filter(|holder| holder.run != session.actor.run && holder.seems_alive(&session.actor));
+            // The entry's run may have finished, and freed the lock, since the records were read.
+            records = records::list(store).await?;
+        }
+        let mut entries: BTreeMap<ScriptId, Entry> = BTreeMap::new();
+        let blank = |id: &ScriptId| Entry { id: id.clone(), local: None, applied: None, unfinished: None };
+        for script in sources.scripts.iter().filter(|script| !script.id.kind().is_hook()) {
+            entries.insert(script.id.clone(), Entry { local: Some(script.clone()), ..blank(&script.id) });
+        }
+        adopt_bare_names(&mut records, &entries);
+
+        let has_new = entries.keys().any(|id| !records.contains_key(id));
+        let is_needed = |(id, record): &(&ScriptId, &Record)| match entries
+            .get(*id)
+            .and_then(|entry| entry.local.as_ref())
+        {
+            _ if record.is_from_the_future() => false,
+            Some(local) => record.hash.as_ref() != Some(&local.hash),
+            None => has_new || needs.removed_code || needs.remote,
+        };
+        let needed: Vec<&Record> = records.iter().filter(is_needed).map(|(_, record)| record).collect();
+        let mut stored = records::stored(store, &needed).await?;
+
+        let analyzer = &*session.analyzer;
+        with_deep_stack(|| {
+            let open: Vec<_> = open
+                .into_iter()
+                .map(|attempt| {
+                    let trouble = conclusion(
+                        &attempt,
+                        records.get(&attempt.id()),
+                        holder.as_ref().map(|holder| holder.run.as_str()),
+                    );
+                    (attempt, trouble)
+                })
+                .collect();
+            for (id, record) in records {
+                let entry = entries.entry(id.clone()).or_insert_with(|| blank(&id));
+                entry.applied =
+                    Some(applied(analyzer, entry, stored.remove(&record.id), record, needs.remote)?);
+            }
+            for (attempt, trouble) in &open {
+                let entry = entries.entry(attempt.id()).or_insert_with(|| blank(&attempt.id()));
+                entry.unfinished = trouble
+                    .map(|trouble| unfinished(analyzer, entry, attempt, trouble, needs.remote))
+                    .transpose()?;
+            }
+            // An `up` that is owed for a file that is gone is owed no more.
+            entries.retain(|_, entry| {
+                entry.local.is_some()
+                    || entry.applied.is_some()
+                    || entry.trouble().is_some_and(|trouble| trouble != Trouble::OwesUp)
+            });
+            follow_renames(analyzer, &mut entries)?;
+            let open = open.into_iter().map(|(attempt, trouble)| (attempt, trouble.is_none())).collect();
+            Ok(Self { entries: entries.into_values().collect(), open, holder })
+        })
+    }
+
+    /// Writing beside records that this release does not understand could lose what they hold.
+    pub fn refuse_newer_format(&self) -> Result<()> {
+        let in_records =
+            self.entries.iter().filter_map(|entry| Some((entry.id.clone(), entry.record()?.format?)));
+        let in_journal = self.open.iter().map(|(attempt, _)| (attempt.id(), attempt.format));
+        match in_records.chain(in_journal).find(|(_, format)| *format > FORMAT) {
+            Some((id, format)) => Err(Error::input(format!(
+                "{id} is stored in format {format}, and this miri knows format {FORMAT}"
+            ))
+            .with_hint("a newer miri wrote it; upgrade miri before you change this database")),
+            None => Ok(()),
+        }
+    }
+}
+
+/// The npm tool's manual says that `name` is the file name; take one without its extension too.
+fn adopt_bare_names(records: &mut HashMap<ScriptId, Record>, entries: &BTreeMap<ScriptId, Entry>) {
+    for id in entries.keys() {
+        let bare = ScriptId { group: id.group.clone(), name: id.stem().into() };
+        if !records.contains_key(id) && records.get(&bare).is_some_and(Record::is_legacy) {
+            let record = records.remove(&bare);
+            records.extend(record.map(|record| (id.clone(), record)));
+        }
+    }
+}
+
+fn applied(
+    analyzer: &Analyzer,
+    entry: &mut Entry,
+    stored: Option<Stored>,
+    mut record: Record,
+    remote: bool,
+) -> Result<Applied> {
+    record.id = entry.id.clone();
+    if let Some(local) = entry.local.as_ref().filter(|local| record.hash.as_ref() == Some(&local.hash)) {
+        return Ok(Applied { record, script: Some(local.clone()), difference: Some(Difference::None) });
+    }
+    let script = match stored {
+        Some(Stored::Source(bundle)) => analyzer.restore(&entry.id, bundle).ok(),
+        Some(Stored::Legacy(bodies)) => analyzer.restore_legacy(&entry.id, &bodies),
+        None => None,
+    };
+    if remote {
+        entry.local = script.clone();
+    }
+    let difference = match (&script, &entry.local) {
+        (Some(_), Some(_)) if remote => Some(Difference::None),
+        (Some(stored), Some(local)) if record.is_legacy() => Some(analyzer.legacy_difference(stored, local)?),
+        (Some(stored), Some(local)) => Some(analyzer.difference(stored, local)?),
+        // The npm tool tracks init scripts by name alone.
+        (None, Some(_)) if record.is_legacy() && !entry.id.kind().is_versioned() => Some(Difference::None),
+        _ => None,
+    };
+    Ok(Applied { record, script, difference })
+}
+
+fn unfinished(
+    analyzer: &Analyzer,
+    entry: &mut Entry,
+    attempt: &Attempt,
+    trouble: Trouble,
+    remote: bool,
+) -> Result<Unfinished> {
+    let bundle = attempt.source.as_ref().and_then(source_from_bson);
+    let script = bundle.and_then(|bundle| analyzer.restore(&entry.id, bundle).ok());
+    // The source of a `down` is the old code, which must not be applied again.
+    if remote && attempt.direction == journal::Direction::Up {
+        entry.local = script.clone();
+    }
+    let difference = script
+        .as_ref()
+        .zip(entry.local.as_ref())
+        .map(|(ran, local)| analyzer.difference(ran, local))
+        .transpose()?;
+    Ok(Unfinished { trouble, attempt: attempt.clone(), script, difference })
+}
+
+/// Gives the record of a Removed script to the one New script with the same code.
+fn follow_renames(analyzer: &Analyzer, entries: &mut BTreeMap<ScriptId, Entry>) -> Result<()> {
+    let settled = || entries.values().filter(|entry| entry.unfinished.is_none());
+    let removed: Vec<&Script> = settled()
+        .filter(|entry| entry.local.is_none())
+        .filter_map(|entry| entry.applied.as_ref()?.script.as_ref())
+        .collect();
+    let new: Vec<&Script> =
+        settled().filter(|entry| entry.applied.is_none()).filter_map(|entry| entry.local.as_ref()).collect();
+    if removed.is_empty() || new.is_empty() {
+        return Ok(());
+    }
+    let mut by_code = HashMap::<_, [Vec<ScriptId>; 2]>::new();
+    for (side, scripts) in [removed, new].into_iter().enumerate() {
+        for script in scripts {
+            by_code.entry((script.id.kind() as u8, analyzer.fingerprints(script)?)).or_default()[side]
+                .push(script.id.clone());
+        }
+    }
+    for [removed, new] in by_code.into_values() {
+        if let ([from], [to]) = (removed.as_slice(), new.as_slice()) {
+            let applied = entries.remove(from).and_then(|entry| entry.applied);
+            let applied = applied.map(|applied| Applied { difference: Some(Difference::None), ..applied });
+            entries.entry(to.clone()).and_modify(|entry| entry.applied = applied);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,126 @@
+//! Erases from a tree everything that a formatter may change.
+
+use std::fmt::Debug;
+
+use swc_common::{DUMMY_SP, Span, SyntaxContext, util::take::Take};
+use swc_ecma_ast::*;
+use swc_ecma_visit::{VisitMut, VisitMutWith};
+
+/// A text that is equal for two nodes exactly if they are the same code. It is never stored, so it
+/// may differ between releases.
+pub fn form<N: VisitMutWith<Canonical> + Debug>(mut node: N) -> String {
+    node.visit_mut_with(&mut Canonical);
+    format!("{node:?}")
+}
+
+pub struct Canonical;
+
+impl VisitMut for Canonical {
+    fn visit_mut_span(&mut self, span: &mut Span) {
+        *span = DUMMY_SP;
+    }
+
+    fn visit_mut_syntax_context(&mut self, context: &mut SyntaxContext) {
+        *context = SyntaxContext::empty();
+    }
+
+    fn visit_mut_lit(&mut self, literal: &mut Lit) {
+        literal.visit_mut_children_with(self);
+        match literal {
+            Lit::Str(Str { raw, .. }) | Lit::Num(Number { raw, .. }) | Lit::BigInt(BigInt { raw, .. }) => {
+                *raw = None
+            }
+            Lit::Regex(regex) => {
+                let mut flags: Vec<char> = regex.flags.chars().collect();
+                flags.sort_unstable();
+                regex.flags = String::from_iter(flags).into();
+            }
+            _ => {}
+        }
+    }
+
+    fn visit_mut_expr(&mut self, expr: &mut Expr) {
+        expr.visit_mut_children_with(self);
+        match expr {
+            Expr::Paren(parenthesised) => *expr = *parenthesised.expr.take(),
+            Expr::New(new) => drop(new.args.get_or_insert_default()),
+            Expr::Tpl(template) => {
+                template.quasis.iter_mut().for_each(|part| part.raw = Default::default());
+                if let [TplElement { cooked: Some(text), .. }] = template.quasis.as_slice() {
+                    *expr = Expr::Lit(Lit::Str(Str { span: DUMMY_SP, value: text.clone(), raw: None }));
+                }
+            }
+            Expr::Bin(binary) => lean_left(binary),
+            _ => {}
+        }
+    }
+
+    fn visit_mut_simple_assign_target(&mut self, target: &mut SimpleAssignTarget) {
+        target.visit_mut_children_with(self);
+        if let Some(inner) = target.as_paren().and_then(|paren| paren.expr.clone().try_into().ok()) {
+            *target = inner;
+        }
+    }
+
+    fn visit_mut_prop_name(&mut self, key: &mut PropName) {
+        key.visit_mut_children_with(self);
+        let value = match key {
+            PropName::Ident(name) => name.sym.clone().into(),
+            PropName::Str(name) => name.value.clone(),
+            PropName::Num(number) => number.value.to_string().into(),
+            _ => return,
+        };
+        *key = PropName::Str(Str { span: DUMMY_SP, value, raw: None });
+    }
+
+    fn visit_mut_prop(&mut self, property: &mut Prop) {
+        if let Prop::Shorthand(name) = property {
+            *property = Prop::KeyValue(KeyValueProp { key: name.clone().into(), value: name.clone().into() });
+        }
+        property.visit_mut_children_with(self);
+    }
+
+    fn visit_mut_arrow_function_body(&mut self, body: &mut ArrowFunctionBody) {
+        if let ArrowFunctionBody::Expr(value) = body {
+            let returned = Stmt::Return(ReturnStmt { span: DUMMY_SP, arg: Some(value.take()) });
+            *body = ArrowFunctionBody::FunctionBody(FunctionBody { span: DUMMY_SP, stmts: vec![returned] });
+        }
+        body.visit_mut_children_with(self);
+    }
+
+    fn visit_mut_stmt(&mut self, statement: &mut Stmt) {
+        statement.visit_mut_children_with(self);
+        // Braces around one statement. The tree still tells to which `if` an `else` belongs.
+        if let Stmt::Block(block) = statement {
+            match block.stmts.as_mut_slice() {
+                [] => *statement = Stmt::Empty(EmptyStmt { span: DUMMY_SP }),
+                [only] if !only.is_decl() => *statement = only.take(),
+                _ => {}
+            }
+        }
+    }
+
+    fn visit_mut_stmts(&mut self, statements: &mut Vec<Stmt>) {
+        statements.visit_mut_children_with(self);
+        statements.retain(|statement| !statement.is_empty());
+    }
+
+    fn visit_mut_class_members(&mut self, members: &mut Vec<ClassMember>) {
+        members.visit_mut_children_with(self);
+        members.retain(|member| !member.is_empty());
+    }
+}
+
+/// `a && (b && c)` is `a && b && c`, and Prettier drops those parentheses.
+fn lean_left(binary: &mut BinExpr) {
+    if !matches!(binary.op, BinaryOp::LogicalAnd | BinaryOp::LogicalOr | BinaryOp::NullishCoalescing) {
+        return;
+    }
+    let op = binary.op;
+    if let Some(right) = binary.right.as_mut_bin().filter(|right| right.op == op) {
+        let mut left = BinExpr { span: DUMMY_SP, op, left: binary.left.take(), right: right.left.take() };
+        lean_left(&mut left);
+        binary.right = right.right.take();
+        *binary.left = Expr::Bin(left);
+    }
+}

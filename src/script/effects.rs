@@ -1,0 +1,198 @@
+//! What code does, as far as its shape tells.
+
+use swc_common::Span;
+use swc_ecma_ast::*;
+use swc_ecma_visit::{Visit, VisitWith};
+
+use super::{
+    parse::Scopes,
+    uses::{as_member, is_global, member_name, string_value},
+};
+
+const WRITES: &str = "insert insertOne insertMany update updateOne updateMany replaceOne deleteOne deleteMany \
+    remove bulkWrite findAndModify findOneAndUpdate findOneAndReplace findOneAndDelete createIndex \
+    createIndexes ensureIndex dropIndex dropIndexes drop dropDatabase createCollection createView \
+    renameCollection createUser dropUser backfill";
+const MUTATIONS: &str = "push pop shift unshift splice set add delete clear assign defineProperty";
+/// Globals that build a value and never reach the database.
+const VALUE_MAKERS: &str =
+    "ObjectId ISODate Date NumberInt NumberLong NumberDecimal Decimal128 Long Double UUID RegExp Error";
+
+fn lists(names: &str, name: &str) -> bool {
+    names.split(' ').any(|listed| listed == name)
+}
+
+/// The `name` of `something.name(…)`.
+pub fn method(call: &CallExpr) -> Option<String> {
+    member_name(as_member(call.callee.as_expr()?)?)
+}
+
+/// Calls `found` for each call in `node`. With `into_functions` off, only for those that run at once.
+pub fn each_call<N>(node: &N, into_functions: bool, found: &mut dyn FnMut(&CallExpr))
+where
+    N: for<'a> VisitWith<Calls<'a>>,
+{
+    node.visit_with(&mut Calls { into_functions, found });
+}
+
+pub struct Calls<'a> {
+    into_functions: bool,
+    found: &'a mut dyn FnMut(&CallExpr),
+}
+
+impl Visit for Calls<'_> {
+    fn visit_call_expr(&mut self, call: &CallExpr) {
+        (self.found)(call);
+        call.visit_children_with(self);
+    }
+
+    fn visit_function(&mut self, function: &Function) {
+        if self.into_functions {
+            function.visit_children_with(self);
+        }
+    }
+
+    fn visit_arrow_expr(&mut self, arrow: &ArrowExpr) {
+        if self.into_functions {
+            arrow.visit_children_with(self);
+        }
+    }
+}
+
+/// The database writes in `node`, each with its method's name.
+pub fn writes<N: for<'a> VisitWith<Calls<'a>>>(node: &N, into_functions: bool) -> Vec<(Span, String)> {
+    let mut found = vec![];
+    each_call(node, into_functions, &mut |call| {
+        let Some(name) = method(call) else { return };
+        // `createHash("sha256").update(text)` takes one argument; a collection's takes two.
+        let is_write = lists(WRITES, &name) && (name != "update" || call.args.len() > 1);
+        if is_write
+            || (name == "aggregate" && call.args.first().is_some_and(|stages| has_output_stage(&stages.expr)))
+        {
+            found.push((call.span, name));
+        }
+    });
+    found
+}
+
+fn has_output_stage(pipeline: &Expr) -> bool {
+    let last =
+        pipeline.as_array().and_then(|stages| stages.elems.last()?.as_ref()?.expr.as_object()?.props.first());
+    let name = last.and_then(|stage| match &stage.as_prop()?.as_key_value()?.key {
+        PropName::Ident(name) => Some(name.sym.to_string()),
+        PropName::Str(name) => string_value(&name.clone().into()),
+        _ => None,
+    });
+    name.is_some_and(|name| name == "$out" || name == "$merge")
+}
+
+/// Whether evaluating the declarator changes the database or another variable.
+pub fn acts_at_once(declarator: &VarDeclarator) -> bool {
+    let mut mutates = declarator
+        .init
+        .as_deref()
+        .is_some_and(|value| matches!(value.unwrap_parens(), Expr::Assign(_) | Expr::Update(_)));
+    each_call(declarator, false, &mut |call| {
+        let on_variable =
+            call.callee.as_expr().and_then(|callee| as_member(callee)).is_some_and(|m| m.obj.is_ident());
+        let on_fresh_object = call.args.first().is_some_and(|first| first.expr.is_object());
+        mutates |= on_variable
+            && method(call)
+                .is_some_and(|name| lists(MUTATIONS, &name) && !(name == "assign" && on_fresh_object));
+    });
+    mutates || !writes(declarator, false).is_empty()
+}
+
+/// What the worker may assume about some code.
+pub struct Traits {
+    scopes: Scopes,
+    /// mongosh's rewriter adds the implicit awaits, and is slow. Code does without it if each call's
+    /// result is only awaited or returned.
+    pub needs_rewriter: bool,
+    /// It touches what other scripts see, so it cannot run beside them.
+    pub shares_state: bool,
+    guarded: bool,
+}
+
+impl Traits {
+    pub fn new(scopes: Scopes) -> Self {
+        Self { scopes, needs_rewriter: false, shares_state: false, guarded: false }
+    }
+
+    /// Visits an expression whose value is awaited or returned.
+    fn handed_on(&mut self, expr: &Expr) {
+        match expr.unwrap_parens() {
+            Expr::Call(call) => call.visit_children_with(self),
+            other => other.visit_with(self),
+        }
+    }
+
+    fn makes_value(&self, callee: &Expr) -> bool {
+        VALUE_MAKERS.split(' ').any(|name| is_global(callee, name, self.scopes))
+    }
+}
+
+impl Visit for Traits {
+    fn visit_expr(&mut self, expr: &Expr) {
+        match expr {
+            Expr::Await(awaited) => return self.handed_on(&awaited.arg),
+            Expr::Call(CallExpr { callee: Callee::Expr(callee), .. }) | Expr::New(NewExpr { callee, .. })
+                if self.makes_value(callee) => {}
+            Expr::Call(_) | Expr::New(_) | Expr::TaggedTpl(_) | Expr::OptChain(_) => {
+                self.needs_rewriter = true
+            }
+            _ => {}
+        }
+        expr.visit_children_with(self);
+    }
+
+    fn visit_arrow_function_body(&mut self, body: &ArrowFunctionBody) {
+        match body {
+            ArrowFunctionBody::Expr(expr) => self.handed_on(expr),
+            block => block.visit_children_with(self),
+        }
+    }
+
+    fn visit_return_stmt(&mut self, statement: &ReturnStmt) {
+        match &statement.arg {
+            // Inside `try`, the implicit await decides whether `catch` sees a failure.
+            Some(returned) if !self.guarded => self.handed_on(returned),
+            other => other.visit_with(self),
+        }
+    }
+
+    fn visit_try_stmt(&mut self, statement: &TryStmt) {
+        let outer = std::mem::replace(&mut self.guarded, true);
+        statement.visit_children_with(self);
+        self.guarded = outer;
+    }
+
+    fn visit_for_of_stmt(&mut self, statement: &ForOfStmt) {
+        // The rewriter lets a plain `for … of` walk a cursor.
+        self.needs_rewriter |= !statement.is_await;
+        statement.visit_children_with(self);
+    }
+
+    fn visit_getter_prop(&mut self, getter: &GetterProp) {
+        self.needs_rewriter = true;
+        getter.visit_children_with(self);
+    }
+
+    fn visit_class(&mut self, class: &Class) {
+        self.needs_rewriter = true;
+        class.visit_children_with(self);
+    }
+
+    fn visit_simple_assign_target(&mut self, target: &SimpleAssignTarget) {
+        self.shares_state |= target.as_ident().is_some_and(|name| name.ctxt == self.scopes.global);
+        target.visit_children_with(self);
+    }
+
+    fn visit_ident(&mut self, name: &Ident) {
+        // Whatever is not known to be harmless may print, load a file or switch the database.
+        const HARMLESS: &str =
+            "db __env undefined NaN Infinity Math Number String Boolean BigInt Object Array JSON Set Map";
+        let is_harmless = lists(HARMLESS, &name.sym) || lists(VALUE_MAKERS, &name.sym);
+        self.shares_state |= name.ctxt == self.scopes.global && !is_harmless;
+    }
+}

@@ -1,0 +1,63 @@
+//! Records of the npm tool, which hold each function's text and nothing that it reaches.
+
+use std::sync::Arc;
+
+use super::{Analyzer, Bundle, Difference, Export, Script, canonical, code::Fingerprints};
+use crate::{error::Result, project::ScriptId};
+
+/// The decoded bodies of `test`, `up` and `down`, where present.
+pub type Bodies = [Option<String>; 3];
+
+impl Analyzer {
+    /// A script made of the bodies that can be read, if `up` is among them.
+    pub fn restore_legacy(&self, id: &ScriptId, bodies: &Bodies) -> Option<Script> {
+        let path = format!("{}/{}.js", id.group, id.stem());
+        let text = match id.kind().is_versioned() {
+            true => {
+                self.as_export(Export::Up, bodies)?;
+                Export::ALL.iter().filter_map(|export| self.as_export(*export, bodies)).collect()
+            }
+            false => bodies[Export::Up as usize].clone()?,
+        };
+        self.restore(id, Arc::new(Bundle::single(path, &text))).ok()
+    }
+
+    /// The layout is unpublished, so a body is tried as a function, a method and a declaration.
+    fn as_export(&self, export: Export, bodies: &Bodies) -> Option<String> {
+        let (name, body) = (export.name(), bodies[export as usize].as_deref()?.trim().trim_end_matches(';'));
+        let (keyword, method) =
+            body.strip_prefix("async ").map_or(("function", body), |rest| ("async function", rest));
+        let forms = [
+            format!("export const {name} = ({body}\n);\n"),
+            format!("export const {name} = ({keyword} {method}\n);\n"),
+            format!("export {body}\n;\n"),
+            format!("{body}\n;\n"),
+        ];
+        forms.into_iter().find(|text| {
+            let is_function = |expr: swc_ecma_ast::Expr| expr.is_fn_expr() || expr.is_arrow();
+            let found = self.with(&Bundle::single("stored.js".into(), text), |code| code.value(name));
+            found.ok().flatten().is_some_and(|value| is_function(value.expr))
+        })
+    }
+
+    /// Compares function against function: the record knows nothing of helpers.
+    pub fn legacy_difference(&self, stored: &Script, local: &Script) -> Result<Difference> {
+        if !local.id.kind().is_versioned() {
+            return self.difference(stored, local);
+        }
+        Ok(self.own_forms(stored)?.difference(&self.own_forms(local)?))
+    }
+
+    pub fn own_forms(&self, script: &Script) -> Result<Fingerprints> {
+        self.with(&script.bundle, |code| {
+            Fingerprints(Export::ALL.map(|export| {
+                let mut function = code.value(export.name()).map(|value| value.expr);
+                // `function up() {}` was stored with its name, and is read from a file without it.
+                if let Some(named) = function.as_mut().and_then(|function| function.as_mut_fn_expr()) {
+                    named.ident = None;
+                }
+                function.map(canonical::form).unwrap_or_default()
+            }))
+        })
+    }
+}

@@ -1,0 +1,206 @@
+//! Reads a script and its local imports from disk, and checks its exports.
+
+use std::{
+    collections::HashMap,
+    path::{Component, Path, PathBuf},
+    sync::Arc,
+};
+
+use swc_common::Spanned;
+use swc_ecma_ast::Expr;
+
+use super::{
+    Analyzer, Bundle, Code, Export, Script,
+    bundle::{Link, SourceFile, is_local},
+    module::Module,
+    parse,
+    uses::string_value,
+    with_deep_stack,
+};
+use crate::{
+    error::{Error, Result},
+    project::{Kind, ScriptId},
+    text::{self, MAX_FILE_BYTES, Place},
+};
+
+const MAX_BUNDLE_BYTES: usize = 2 * MAX_FILE_BYTES;
+
+pub struct Loader<'a> {
+    analyzer: &'a Analyzer,
+    /// The helpers read so far, by real path.
+    helpers: HashMap<PathBuf, Arc<str>>,
+    /// The files that driver-style scripts import.
+    left_to_node: Vec<PathBuf>,
+}
+
+impl<'a> Loader<'a> {
+    pub fn new(analyzer: &'a Analyzer) -> Self {
+        Self { analyzer, helpers: HashMap::new(), left_to_node: vec![] }
+    }
+
+    pub fn was_imported(&self, path: &Path) -> bool {
+        path.canonicalize().is_ok_and(|real| {
+            self.helpers.keys().chain(&self.left_to_node).any(|helper| helper.starts_with(&real))
+        })
+    }
+
+    /// `None` for a file in the root that is no migration.
+    pub fn load(&mut self, id: &ScriptId, path: &Path) -> Result<Option<Script>> {
+        with_deep_stack(|| {
+            let (bundle, modules) = self.gather(id, path)?;
+            let bundle = Arc::new(bundle);
+            let code = Code { bundle: &bundle, modules, analyzer: self.analyzer };
+            Ok(check_exports(&code, id, path)?.then(|| code.script(id, bundle.clone())))
+        })
+    }
+
+    fn gather(&mut self, id: &ScriptId, entry: &Path) -> Result<(Bundle, Vec<Arc<Module>>)> {
+        let relative = entry.strip_prefix(&self.analyzer.root).unwrap_or(entry);
+        let mut bundle = Bundle::single(relative.to_string_lossy().into(), &text::read(entry)?);
+        let (mut paths, mut modules) = (vec![entry.to_path_buf()], vec![]);
+        while let Some(file) = bundle.files.get(modules.len()).cloned() {
+            let position = modules.len();
+            let module = self.analyzer.module(&file.path, &file.text, position > 0)?;
+            for (specifier, span) in module.specifiers().filter(|(specifier, _)| is_local(specifier)) {
+                // Node loads a driver-style script's imports, which may be the whole application.
+                if id.kind() == Kind::Driver {
+                    self.left_to_node.extend(resolve(entry, specifier).map(|(real, _)| real));
+                    continue;
+                }
+                if bundle.files[position].linked(specifier).is_some() {
+                    continue;
+                }
+                let (real, written) = resolve(&paths[position], specifier).ok_or_else(|| {
+                    Place::new(self.analyzer.shown(&file.path), &file.text, parse::offset(span))
+                        .error(format!("cannot find `{specifier}`"))
+                        .with_hint("the path is relative to this file")
+                })?;
+                let target = match paths.iter().position(|known| *known == real) {
+                    Some(known) => known,
+                    None => {
+                        let path = tidy(&Path::new(&file.path).with_file_name(written));
+                        bundle.files.push(SourceFile { path, text: self.helper(&real)?, imports: vec![] });
+                        paths.push(real);
+                        paths.len() - 1
+                    }
+                };
+                bundle.files[position]
+                    .imports
+                    .push(Link { specifier: specifier.into(), file: target as u32 });
+            }
+            modules.push(module);
+            if bundle.files.iter().map(|file| file.text.len()).sum::<usize>() > MAX_BUNDLE_BYTES {
+                return Err(Error::input(format!(
+                    "{} and its imports are larger than the limit of 4 MiB",
+                    entry.display()
+                ))
+                .with_hint(
+                    "they are stored with the record; read bulk data with `fs` instead of importing it",
+                ));
+            }
+        }
+        Ok((bundle, modules))
+    }
+
+    fn helper(&mut self, real: &Path) -> Result<Arc<str>> {
+        if !self.helpers.contains_key(real) {
+            self.helpers.insert(real.into(), text::read(real)?.into());
+        }
+        Ok(self.helpers[real].clone())
+    }
+}
+
+/// The real path that a relative specifier means, and the specifier with its ending filled in.
+pub(super) fn resolve(importer: &Path, specifier: &str) -> Option<(PathBuf, String)> {
+    const ENDINGS: &[&str] =
+        &["", ".js", ".ts", ".cjs", ".mjs", ".json", ".JS", ".TS", "/index.js", "/index.ts"];
+    // TypeScript imports `a.ts` as `a.js`.
+    let typed = specifier.strip_suffix("js").map(|stem| format!("{stem}ts"));
+    let mut candidates = ENDINGS.iter().map(|ending| format!("{specifier}{ending}")).chain(typed);
+    candidates.find_map(|written| {
+        let path = importer.parent()?.join(&written);
+        path.is_file().then(|| Some((path.canonicalize().ok()?, written)))?
+    })
+}
+
+/// Without `.` and inner `..`.
+fn tidy(path: &Path) -> String {
+    let mut tidied = PathBuf::new();
+    for part in path.components() {
+        match part {
+            Component::CurDir => {}
+            Component::ParentDir if tidied.file_name().is_some() => drop(tidied.pop()),
+            part => tidied.push(part),
+        }
+    }
+    tidied.to_string_lossy().into()
+}
+
+/// Whether the file is a script to run.
+fn check_exports(code: &Code<'_>, id: &ScriptId, path: &Path) -> Result<bool> {
+    let file = path.display();
+    let lacks = |export: &&str| code.value(export).is_none();
+    match id.kind() {
+        Kind::Driver if !lacks(&"test") => {
+            return Err(Error::input(format!(
+                "{file} exports `test`, so it is a patch, but it is in no group"
+            ))
+            .with_hint("move it into a group's folder, such as version-1/"));
+        }
+        Kind::Driver => return Ok(!lacks(&"up") || code.modules[0].has_computed_exports()),
+        Kind::Patch => {
+            let missing: Vec<_> =
+                ["test", "up", "down"].into_iter().filter(lacks).map(|name| format!("`{name}`")).collect();
+            let hint = match code.modules[0].has_computed_exports() {
+                true => "name each export plainly, as in `module.exports = { test, up, down }`",
+                false => "a patch exports the functions test, up and down; shared helpers go in _lib/",
+            };
+            if !missing.is_empty() {
+                return Err(
+                    Error::input(format!("{file} does not export {}", missing.join(" or "))).with_hint(hint)
+                );
+            }
+        }
+        _ => {}
+    }
+    let expect = |name: &str, what: &str, fits: &dyn Fn(&Expr) -> bool| match code.value(name) {
+        Some(value) if !fits(&value.expr) => Err(code
+            .place(value.spot.0, value.expr.span())
+            .error(format!("the export `{name}` is not {what}"))
+            .with_hint(format!("make it {what}"))),
+        _ => Ok(()),
+    };
+    for export in Export::ALL {
+        let is_data =
+            |expr: &Expr| matches!(expr, Expr::Lit(_) | Expr::Object(_) | Expr::Array(_) | Expr::Tpl(_));
+        // `export const up = db.users.drop()` would run on loading, during `status` too.
+        let is_query = |expr: &Expr| match expr {
+            // A declaration that writes counts as a statement, and declares nothing.
+            Expr::Ident(name) => code
+                .modules
+                .iter()
+                .flat_map(|module| &module.items)
+                .all(|item| !item.role.declares(&name.sym)),
+            other => other.as_call().is_some_and(starts_at_db),
+        };
+        expect(export.name(), "a function", &|expr| !is_data(expr) && !is_query(expr))?;
+    }
+    for flag in ["idempotent", "irreversible"] {
+        expect(flag, "a plain true or false", &|expr| {
+            expr.as_lit().is_some_and(|literal| literal.is_bool())
+        })?;
+    }
+    expect("description", "a plain string", &|expr| string_value(expr).is_some())?;
+    Ok(true)
+}
+
+fn starts_at_db(call: &swc_ecma_ast::CallExpr) -> bool {
+    let mut receiver = call.callee.as_expr().map(|callee| &**callee);
+    loop {
+        receiver = match receiver {
+            Some(Expr::Member(member)) => Some(&member.obj),
+            Some(Expr::Call(inner)) => inner.callee.as_expr().map(|callee| &**callee),
+            other => return other.and_then(Expr::as_ident).is_some_and(|name| name.sym == "db"),
+        };
+    }
+}

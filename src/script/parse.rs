@@ -1,0 +1,103 @@
+//! Text to a JavaScript syntax tree with resolved scopes. Types are stripped here.
+
+use swc_common::{BytePos, GLOBALS, Mark, Span, Spanned, SyntaxContext, input::StringInput};
+use swc_ecma_ast::Program;
+use swc_ecma_parser::{EsSyntax, Parser, Syntax, TsSyntax};
+use swc_ecma_transforms_base::{fixer::fixer, hygiene::hygiene, resolver};
+use swc_ecma_transforms_typescript::strip;
+use swc_ecma_visit::{VisitMut, VisitMutWith};
+
+use super::nesting::{self, MAX_BRACKETS, MAX_TREE_DEPTH};
+use crate::{
+    error::{Error, Result},
+    text::{Place, json},
+};
+
+/// Above the frames that one level of the parser takes.
+const STACK_PER_LEVEL: usize = if cfg!(debug_assertions) { 32 << 10 } else { 8 << 10 };
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Language {
+    JavaScript,
+    TypeScript,
+    Json,
+}
+
+impl Language {
+    pub fn of(path: &str) -> Self {
+        match path.rsplit('.').next().unwrap_or_default().to_lowercase().as_str() {
+            "ts" | "mts" | "cts" => Self::TypeScript,
+            "json" => Self::Json,
+            _ => Self::JavaScript,
+        }
+    }
+}
+
+/// The contexts that mark an identifier as declared at the top level, or nowhere in the file.
+#[derive(Clone, Copy)]
+pub struct Scopes {
+    pub top: SyntaxContext,
+    pub global: SyntaxContext,
+}
+
+/// The byte offset of a span's start. swc counts from 1.
+pub fn offset(span: Span) -> usize {
+    span.lo.0.saturating_sub(1) as usize
+}
+
+/// `file` names the text in errors, and its extension gives the language.
+pub fn parse(file: &str, text: &str) -> Result<(Program, Scopes)> {
+    let language = Language::of(file);
+    if language == Language::Json {
+        let module = format!("module.exports = {}", json::parse(file, text)?);
+        return parse(&format!("{file}.js"), &module);
+    }
+    let too_deep = |at: usize| -> Error {
+        Place::new(file, text, at).error("the code is nested too deeply").with_hint(format!(
+            "the limits are {MAX_BRACKETS} open brackets and {MAX_TREE_DEPTH} levels; split the expression"
+        ))
+    };
+    let stack = (nesting::bound(text).map_err(too_deep)? * STACK_PER_LEVEL).max(1 << 20);
+    let mut program = stacker::maybe_grow(stack, stack + (1 << 20), || {
+        let program = syntax_tree(file, text, language)?;
+        nesting::too_deep(&program).map_or(Ok(program), |span| Err(too_deep(offset(span))))
+    })?;
+    GLOBALS.set(&Default::default(), || {
+        if language == Language::TypeScript {
+            let (global, top) = (Mark::new(), Mark::new());
+            program.mutate((resolver(global, top, true), strip(global, top), hygiene(), fixer(None)));
+            program.visit_mut_with(&mut ForgetScopes);
+        }
+        let (global, top) = (Mark::new(), Mark::new());
+        program.mutate(resolver(global, top, false));
+        let context = |mark| SyntaxContext::empty().apply_mark(mark);
+        Ok((program, Scopes { top: context(top), global: context(global) }))
+    })
+}
+
+fn syntax_tree(file: &str, text: &str, language: Language) -> Result<Program> {
+    let syntax = match language {
+        Language::TypeScript => Syntax::Typescript(TsSyntax::default()),
+        _ => Syntax::Es(EsSyntax {
+            import_attributes: true,
+            allow_return_outside_function: true,
+            ..Default::default()
+        }),
+    };
+    let input = StringInput::new(text, BytePos(1), BytePos(1 + text.len() as u32));
+    let mut parser = Parser::new(syntax, input, None);
+    let parsed = parser.parse_program();
+    let flaw = match (parser.take_errors().into_iter().next(), parsed) {
+        (None, Ok(program)) => return Ok(program),
+        (Some(flaw), _) | (None, Err(flaw)) => flaw,
+    };
+    Err(Place::new(file, text, offset(flaw.span())).error(flaw.kind().msg()).with_hint("fix the syntax"))
+}
+
+struct ForgetScopes;
+
+impl VisitMut for ForgetScopes {
+    fn visit_mut_syntax_context(&mut self, context: &mut SyntaxContext) {
+        *context = SyntaxContext::empty();
+    }
+}

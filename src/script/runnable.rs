@@ -1,0 +1,261 @@
+//! Writes the wrapper functions that the worker runs. They hold code alone: `__env` and the URI
+//! travel as data.
+
+use std::{collections::HashMap, fmt::Write, path::PathBuf};
+
+use serde::Serialize;
+use swc_common::{DUMMY_SP, Span, SyntaxContext};
+use swc_ecma_ast::*;
+use swc_ecma_codegen::to_code;
+use swc_ecma_visit::{VisitMut, VisitMutWith, VisitWith};
+
+use super::{
+    Code, Export,
+    code::Spot,
+    effects::{self, Traits},
+    lower::declared_names,
+    module::{Role, Slot},
+    native::NativeProgram,
+};
+use crate::text::sha256;
+
+/// A script in the form that the worker takes.
+#[derive(Serialize)]
+#[serde(tag = "style", rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum Program {
+    Shell {
+        /// The script first, then its local imports.
+        files: Vec<File>,
+        /// It does its work as it loads, and need export nothing.
+        is_plain: bool,
+        /// It only reads and shares nothing, so it may run beside others.
+        #[serde(skip)]
+        isolated: bool,
+    },
+    Native(NativeProgram),
+}
+
+#[derive(Serialize)]
+pub struct File {
+    path: PathBuf,
+    imports: HashMap<String, u32>,
+    /// The unit's id. The worker gets each unit once, however many scripts import it.
+    #[serde(rename = "unit")]
+    id: String,
+    #[serde(skip)]
+    pub unit: Unit,
+}
+
+#[derive(Clone, Serialize)]
+pub struct Unit {
+    pub id: String,
+    code: String,
+    rewrite: bool,
+}
+
+const PARAMETERS: [&str; 5] = ["module", "exports", "require", "__filename", "__dirname"];
+
+impl Code<'_> {
+    /// With `wanted`, the script is cut down to what those exports need.
+    pub fn shell_program(&self, wanted: Option<&[Export]>) -> Program {
+        let kept = match wanted {
+            Some(wanted) => {
+                let mut roots: Vec<Spot> =
+                    wanted.iter().flat_map(|export| self.roots(export.name())).collect();
+                roots.extend(self.spots(0, runs_on_loading));
+                self.reach(&roots)
+            }
+            None => self.reach(&self.spots(0, |_| true)),
+        };
+        let isolated = kept.iter().all(|spot| self.is_isolated(*spot));
+        let files = self.bundle.files.iter().enumerate().map(|(position, file)| {
+            let mut spots = self.spots(position, |_| true);
+            let is_plumbing =
+                |spot: &Spot| matches!(self.item(*spot).role, Role::Directive | Role::ExportAll { .. });
+            spots.retain(|spot| position > 0 || kept.contains(spot) || is_plumbing(spot));
+            let unit = self.unit(position, &spots);
+            let path = self.analyzer.root.join(&file.path);
+            File {
+                path: std::path::absolute(&path).unwrap_or(path),
+                imports: file.imports.iter().map(|link| (link.specifier.clone(), link.file)).collect(),
+                id: unit.id.clone(),
+                unit,
+            }
+        });
+        Program::Shell { files: files.collect(), is_plain: wanted.is_none(), isolated }
+    }
+
+    fn traits(&self, file: usize, spots: &[Spot]) -> Traits {
+        let mut traits = Traits::new(self.modules[file].scopes);
+        spots
+            .iter()
+            .filter_map(|spot| self.item(*spot).role.node())
+            .for_each(|node| node.visit_with(&mut traits));
+        traits
+    }
+
+    fn is_isolated(&self, spot: Spot) -> bool {
+        let only_reads = match &self.item(spot).role {
+            Role::Statement(_) => false,
+            Role::Import { from, .. } => self.bundle.files[spot.0].linked(from).is_some(),
+            other => other.node().is_none_or(|node| effects::writes(&node, true).is_empty()),
+        };
+        only_reads && !self.traits(spot.0, &[spot]).shares_state
+    }
+
+    fn unit(&self, file: usize, spots: &[Spot]) -> Unit {
+        let module = &self.modules[file];
+        let roles = || spots.iter().map(|spot| &self.item(*spot).role);
+        let mut wiring = Wiring { top: module.scopes.top, imports: HashMap::new() };
+        // ES modules hoist their imports and bind their exports late.
+        let (mut head, mut body, mut tail) = (String::new(), String::new(), String::new());
+        if roles().any(|role| matches!(role, Role::Directive)) {
+            head.push_str("'use strict';\n");
+        }
+        if module.has_own_default {
+            head.push_str("__module.hasOwnDefault = true;\n");
+        }
+        let mut loads = String::new();
+        for (number, role) in roles().enumerate() {
+            if let Role::Import { local, from, member, by_require: false } = role {
+                let _ = writeln!(loads, "const __import{number} = await __module.import({});", quote(from));
+                wiring.imports.extend(local.clone().map(|local| (local, (number, member.clone()))));
+            }
+        }
+        for role in roles() {
+            let _ = match role {
+                Role::Declaration { statement, .. } | Role::Statement(statement) => {
+                    writeln!(body, "{}", wiring.print(statement.clone()))
+                }
+                Role::Import { local: Some(local), from, member, by_require: true } => {
+                    let member = member.as_deref().map(|member| format!("[{}]", quote(member)));
+                    writeln!(
+                        body,
+                        "var {local} = (await require({})){};",
+                        quote(from),
+                        member.unwrap_or_default()
+                    )
+                }
+                Role::Export { slot, value } => {
+                    let printed = wiring.print((**value).clone());
+                    match slot {
+                        Slot::Named(name) if module.is_esm && value.is_ident() && file > 0 => {
+                            writeln!(head, "__module.bind({}, () => {printed});", quote(name))
+                        }
+                        Slot::Named(name) => {
+                            let place = if module.is_esm && value.is_ident() { &mut tail } else { &mut body };
+                            writeln!(place, "__module.exports[{}] = ({printed});", quote(name))
+                        }
+                        Slot::InDefault(name) => {
+                            writeln!(body, "{DEFAULT_OBJECT}[{}] = ({printed});", quote(name))
+                        }
+                        Slot::Whole => writeln!(body, "__module.exports = ({printed});"),
+                    }
+                }
+                Role::ExportAll { from } => writeln!(loads, "await __module.exportAll({});", quote(from)),
+                Role::Alias { local, of_default } => {
+                    writeln!(
+                        body,
+                        "const {local} = {};",
+                        if *of_default { DEFAULT_OBJECT } else { "__module.exports" }
+                    )
+                }
+                Role::Import { .. } | Role::Directive => Ok(()),
+            };
+        }
+        // `var db = db.getSiblingDB(…)` must start from the shell's `db`, as it does at the top of a script.
+        if roles().any(|role| matches!(role, Role::Statement(Stmt::Decl(declared)) if is_var_db(declared))) {
+            head.push_str("var db = globalThis.db;\n");
+        }
+        let parameters = PARAMETERS.map(|name| match roles().any(|role| role.declares(name)) {
+            true => format!("__unused_{name}"),
+            false => name.into(),
+        });
+        let code =
+            format!("async function (__module, {}) {{\n{head}{loads}{body}{tail}}}", parameters.join(", "));
+        Unit { id: sha256(&code), code, rewrite: self.traits(file, spots).needs_rewriter }
+    }
+}
+
+const DEFAULT_OBJECT: &str = "(__module.exports.default = __module.exports.default || {})";
+
+fn is_var_db(declaration: &Decl) -> bool {
+    declaration.as_var().is_some_and(|variables| variables.kind == VarDeclKind::Var)
+        && declared_names(declaration).iter().any(|name| name == "db")
+}
+
+/// A declaration that calls something runs whether or not its name is used.
+fn runs_on_loading(role: &Role) -> bool {
+    let mut calls = false;
+    if let Role::Declaration { statement, .. } = role {
+        effects::each_call(statement, false, &mut |_| calls = true);
+    }
+    calls
+}
+
+pub(super) fn quote(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
+}
+
+/// Points imported names, `import()` and `import.meta` at the wrapper's `__module`.
+struct Wiring {
+    top: SyntaxContext,
+    imports: HashMap<String, (usize, Option<String>)>,
+}
+
+impl Wiring {
+    fn print<N: VisitMutWith<Self> + swc_ecma_codegen::Node>(&mut self, mut node: N) -> String {
+        node.visit_mut_with(self);
+        to_code(&node)
+    }
+
+    fn imported(&self, name: &Ident) -> Option<Expr> {
+        let (number, member) = self.imports.get(name.sym.as_str()).filter(|_| name.ctxt == self.top)?;
+        let namespace = format!("__import{number}");
+        Some(member.as_deref().map_or_else(|| identifier(&namespace), |member| member_of(&namespace, member)))
+    }
+}
+
+fn identifier(name: &str) -> Expr {
+    Ident::new_no_ctxt(name.into(), DUMMY_SP).into()
+}
+
+fn member_of(object: &str, member: &str) -> Expr {
+    let prop =
+        MemberProp::Computed(ComputedPropName { span: DUMMY_SP, expr: Box::new(Str::from(member).into()) });
+    MemberExpr { span: DUMMY_SP, obj: Box::new(identifier(object)), prop }.into()
+}
+
+impl VisitMut for Wiring {
+    fn visit_mut_span(&mut self, span: &mut Span) {
+        *span = DUMMY_SP;
+    }
+
+    fn visit_mut_expr(&mut self, expr: &mut Expr) {
+        let replacement = match expr {
+            Expr::Ident(name) => self.imported(name),
+            Expr::MetaProp(MetaPropExpr { kind: MetaPropKind::ImportMeta, .. }) => {
+                Some(member_of("__module", "meta"))
+            }
+            _ => None,
+        };
+        match replacement {
+            Some(replacement) => *expr = replacement,
+            None => expr.visit_mut_children_with(self),
+        }
+    }
+
+    fn visit_mut_callee(&mut self, callee: &mut Callee) {
+        match callee {
+            Callee::Import(_) => *callee = Callee::Expr(Box::new(member_of("__module", "import"))),
+            _ => callee.visit_mut_children_with(self),
+        }
+    }
+
+    fn visit_mut_prop(&mut self, property: &mut Prop) {
+        if let Some(name) = property.as_shorthand().filter(|name| self.imported(name).is_some()) {
+            *property = Prop::KeyValue(KeyValueProp { key: name.clone().into(), value: name.clone().into() });
+        }
+        property.visit_mut_children_with(self);
+    }
+}

@@ -1,0 +1,65 @@
+//! mongosh on the user's own terminal, connected as a run would be.
+
+use std::{ffi::OsString, io::Write, path::PathBuf, process::Stdio};
+
+use super::launch::{self, cannot_start};
+use crate::{
+    connect::Connection,
+    context::Context,
+    error::{Error, Result},
+    text,
+};
+
+pub enum Input {
+    Interactive,
+    Code(String),
+    File(PathBuf),
+}
+
+/// `Input` as mongosh's arguments.
+pub struct Arguments {
+    words: Vec<OsString>,
+    _decoded: Option<tempfile::NamedTempFile>,
+}
+
+impl Input {
+    pub fn into_arguments(self) -> Result<Arguments> {
+        let (words, decoded): (Vec<OsString>, _) = match self {
+            Self::Interactive => (vec!["--shell".into()], None),
+            Self::Code(code) => (vec!["--norc".into(), format!("--eval={code}").into()], None),
+            Self::File(path) => {
+                let source = text::read(&path)?;
+                // mongosh reads UTF-8 alone.
+                let is_utf8 = std::fs::read_to_string(&path).is_ok_and(|saved| !saved.contains('\0'));
+                let copy = || {
+                    let mut copy = tempfile::Builder::new().suffix(".js").tempfile()?;
+                    copy.write_all(source.as_bytes()).map(|()| copy)
+                };
+                let decoded =
+                    (!is_utf8).then(copy).transpose().map_err(|cause| Error::file("copy", &path, &cause))?;
+                let mut file = OsString::from("--file=");
+                file.push(decoded.as_ref().map_or(path.as_path(), |copy| copy.path()));
+                (vec!["--norc".into(), file], decoded)
+            }
+        };
+        Ok(Arguments { words, _decoded: decoded })
+    }
+}
+
+/// Whether mongosh succeeded, and with `capture` what it printed.
+pub async fn run(
+    context: &Context,
+    connection: &Connection,
+    arguments: &Arguments,
+    capture: bool,
+) -> Result<(bool, String)> {
+    let target = launch::target(&context.settings, connection);
+    let mut command = launch::command(&context.settings, "session.js", &target, None)?;
+    if capture {
+        command.stdout(Stdio::piped());
+    }
+    let child = command.args(&arguments.words).spawn().map_err(cannot_start)?;
+    drop(command);
+    let ended = context.stop.or(async { child.wait_with_output().await.map_err(cannot_start) }).await?;
+    Ok((ended.status.success(), String::from_utf8_lossy(&ended.stdout).into_owned()))
+}

@@ -1,0 +1,124 @@
+//! Finds mongosh, starts it with the prelude, and says what is wrong when it will not start.
+
+use std::{
+    io,
+    os::fd::OwnedFd,
+    path::{Path, PathBuf},
+    process::Stdio,
+    time::Duration,
+};
+
+use command_fds::{CommandFdExt, FdMapping};
+use serde_json::{Value, json};
+use tokio::{io::AsyncWriteExt, net::unix::pipe, process::Command};
+
+use super::prelude::{self, CHANNEL_FD, SOURCE_FD};
+use crate::{
+    config::Settings,
+    connect::Connection,
+    error::{Error, Result},
+};
+
+const OLDEST_MAJOR: u32 = 2;
+const INSTALL: &str = "install mongosh 2.0 or later from https://www.mongodb.com/try/download/shell or with \
+                       `npm install -g mongosh`, or name it with --mongosh <path>";
+
+/// mongosh would send its connection through these, and the Rust driver would not.
+const PROXY_VARIABLES: &[&str] = &["ALL_PROXY", "all_proxy", "MONGODB_PROXY", "mongodb_proxy"];
+
+pub fn find(settings: &Settings) -> Result<PathBuf> {
+    let wanted = settings.mongosh.as_deref().unwrap_or(Path::new("mongosh"));
+    which::which(wanted).map_err(|_| {
+        let message = match &settings.mongosh {
+            Some(named) => format!("cannot run mongosh: {} is not a program", named.display()),
+            None if which::which("mongo").is_ok() => {
+                "mongosh is not on PATH; the legacy `mongo` shell is, but it cannot run patches".into()
+            }
+            None => "mongosh is not on PATH".into(),
+        };
+        Error::connection(message).with_hint(INSTALL)
+    })
+}
+
+/// What `session.js` needs to connect.
+pub fn target(settings: &Settings, connection: &Connection) -> Value {
+    let withheld = settings.variables.iter().filter(|(name, _)| PROXY_VARIABLES.contains(&name.as_str()));
+    json!({
+        "uri": connection.shell_uri(),
+        "database": settings.uri.database(),
+        "env": settings.script_env(),
+        "withheld": withheld.collect::<std::collections::BTreeMap<_, _>>(),
+    })
+}
+
+/// A mongosh that will run `entry` of the prelude. The source goes through a pipe, since it may hold secrets.
+pub fn command(
+    settings: &Settings,
+    entry: &str,
+    argument: &Value,
+    channel: Option<OwnedFd>,
+) -> Result<Command> {
+    let mut command = Command::new(find(settings)?);
+    command
+        .args(["--nodb", "--quiet", "--eval", prelude::BOOTSTRAP])
+        .envs(&settings.variables)
+        .kill_on_drop(true);
+    for name in PROXY_VARIABLES {
+        command.env_remove(name);
+    }
+    let (reader, writer) = io::pipe().map_err(cannot_start)?;
+    let mut writer = pipe::Sender::from_owned_fd(writer.into()).map_err(cannot_start)?;
+    let source = prelude::source(entry, argument);
+    tokio::spawn(async move { writer.write_all(source.as_bytes()).await });
+    let descriptors = [(Some(reader.into()), SOURCE_FD), (channel, CHANNEL_FD)].into_iter();
+    let mappings =
+        descriptors.filter_map(|(parent_fd, child_fd)| Some(FdMapping { parent_fd: parent_fd?, child_fd }));
+    command
+        .as_std_mut()
+        .fd_mappings(mappings.collect())
+        .map_err(|cause| cannot_start(io::Error::other(cause)))?;
+    // The worker also ends when its channel closes, but a script in a busy loop would not notice.
+    die_with_parent(&mut command);
+    Ok(command)
+}
+
+/// Has the kernel kill the child when miri dies, where the kernel can.
+pub fn die_with_parent(_command: &mut Command) {
+    #[cfg(target_os = "linux")]
+    // SAFETY: `prctl` is async-signal-safe.
+    unsafe {
+        _command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGKILL)?));
+    }
+}
+
+pub fn cannot_start(cause: io::Error) -> Error {
+    Error::connection(format!("cannot start mongosh: {cause}")).with_hint(INSTALL)
+}
+
+pub fn require_version(version: &str) -> Result<()> {
+    match version.split('.').next().and_then(|major| major.parse::<u32>().ok()) {
+        // A build from source calls itself 0.0.0-dev.
+        Some(major) if major >= OLDEST_MAJOR || version.starts_with("0.0.0") => Ok(()),
+        _ => Err(Error::connection(format!("mongosh {version} is too old")).with_hint(INSTALL)),
+    }
+}
+
+/// Asks a program that did not start as a worker what it is.
+pub async fn identify(settings: &Settings) -> Result<()> {
+    let program = find(settings)?;
+    let asked = Command::new(&program).arg("--version").stdin(Stdio::null()).kill_on_drop(true).output();
+    let answer = tokio::time::timeout(Duration::from_secs(30), asked).await;
+    let answer = answer.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(cannot_start)?;
+    let said = String::from_utf8_lossy(&answer.stdout);
+    let refuse = |what: &str| Error::connection(format!("{} {what}", program.display())).with_hint(INSTALL);
+    match said.trim() {
+        said if said.contains("MongoDB shell version") => {
+            Err(refuse("is the legacy `mongo` shell, not mongosh"))
+        }
+        said if said.starts_with(|c: char| c.is_ascii_digit()) => require_version(said),
+        _ => {
+            Err(refuse("does not work as mongosh")
+                .with_detail(String::from_utf8_lossy(&answer.stderr).trim()))
+        }
+    }
+}

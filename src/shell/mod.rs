@@ -1,0 +1,14 @@
+//! The mongosh worker and its protocol.
+
+pub mod console;
+mod launch;
+mod output;
+mod prelude;
+mod protocol;
+mod worker;
+
+pub use self::{
+    launch::{die_with_parent, find},
+    protocol::{Call, Fault, Reply},
+    worker::Worker,
+};

@@ -1,0 +1,50 @@
+//! The JavaScript that runs inside mongosh, embedded in the binary.
+
+use serde_json::{Map, Value};
+
+macro_rules! embed {
+    ($($name:literal),* $(,)?) => {
+        &[$(($name, include_str!(concat!("../../js-prelude/", $name)))),*]
+    };
+}
+
+const BOOT: &str = include_str!("../../js-prelude/boot.js");
+const FILES: &[(&str, &str)] = embed![
+    "activity.js",
+    "backfill-checkpoint.js",
+    "backfill-guarded.js",
+    "backfill-pace.js",
+    "backfill-transaction.js",
+    "backfill.js",
+    "bson-order.js",
+    "cache.js",
+    "channel.js",
+    "describe.js",
+    "loader-hooks.mjs",
+    "modules.js",
+    "native.js",
+    "session.js",
+    "units.js",
+    "worker.js",
+];
+
+/// The descriptor from which mongosh reads `source`.
+pub const SOURCE_FD: i32 = 4;
+/// The descriptor of the worker's channel; `channel.js` has the same number.
+pub const CHANNEL_FD: i32 = 3;
+
+/// All that mongosh's arguments and its log get to see.
+pub const BOOTSTRAP: &str =
+    "require('vm').runInThisContext(require('fs').readFileSync(4, 'utf8'))(globalThis, require)";
+
+/// A function that runs `main` of `entry` with `argument`.
+pub fn source(entry: &str, argument: &Value) -> String {
+    let files: Map<String, Value> =
+        FILES.iter().map(|(name, text)| (format!("./{name}"), (*text).into())).collect();
+    // Parsed as JSON, where a key such as `__proto__` is only a key.
+    let (files, argument) = (Value::from(files), Value::from(argument.to_string()));
+    format!(
+        "(shell, require) => {{ const exports = {{}};\n{BOOT}\n\
+         return exports.boot(shell, require, {files}, './{entry}', JSON.parse({argument})); }}"
+    )
+}

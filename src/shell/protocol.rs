@@ -1,0 +1,90 @@
+//! The messages between miri and the worker. `js-prelude/worker.js` is the other side.
+
+use std::collections::HashMap;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::{
+    error::{Error, ErrorKind},
+    event::Progress,
+    script::Export,
+    text::Mask,
+};
+
+const MAX_TEXT: usize = 4000;
+
+#[derive(Serialize)]
+#[serde(tag = "op", rename = "call")]
+pub struct Call<'a> {
+    pub program: &'a str,
+    pub export: Export,
+    /// Run the script's top level first. Otherwise the call goes to the same instance as the last.
+    pub fresh: bool,
+    /// Names the checkpoints of the call's backfills.
+    pub resume: Option<&'a str>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Message {
+    Reply(Box<Reply>),
+    Progress(Progress),
+    Note(String),
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Reply {
+    pub count: Option<u64>,
+    pub counts: HashMap<String, u64>,
+    pub value: Value,
+    pub warnings: Vec<String>,
+    /// The call left backfill checkpoints.
+    pub checkpointed: bool,
+    pub(super) failure: Option<Failure>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Failure {
+    message: String,
+    details: Vec<String>,
+    code: Option<i64>,
+    line: Option<u64>,
+    uncertain: bool,
+}
+
+/// A request that did not succeed.
+pub struct Fault {
+    pub error: Error,
+    /// The script did not get to say how it ended, so any part of its work may have happened.
+    pub uncertain: bool,
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        Self { error, uncertain: true }
+    }
+}
+
+impl Failure {
+    pub fn into_fault(self, mask: &Mask) -> Fault {
+        let clean = |text: &str| {
+            let masked = mask.apply(text);
+            let kept = masked.floor_char_boundary(MAX_TEXT);
+            if kept < masked.len() { format!("{}…", &masked[..kept]) } else { masked }
+        };
+        let mut error = Error::new(ErrorKind::Script, clean(&self.message));
+        if let Some(line) = self.line {
+            error = error.with_detail(format!("at line {line}")).with_field("line", line);
+        }
+        if let Some(code) = self.code {
+            error = error.with_field("code", code);
+        }
+        Fault {
+            error: error.with_details(self.details.iter().map(|detail| clean(detail))),
+            uncertain: self.uncertain,
+        }
+    }
+}

@@ -1,0 +1,258 @@
+//! One mongosh process that serves a whole run.
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    io,
+    process::Stdio,
+};
+
+use nix::{
+    sys::signal::{Signal, killpg},
+    unistd::Pid,
+};
+use serde::Serialize;
+use serde_json::json;
+use tokio::{
+    io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines},
+    net::{
+        UnixStream,
+        unix::{OwnedReadHalf, pipe},
+    },
+    process::Child,
+    sync::{mpsc, watch},
+    time::Instant,
+};
+
+use super::{
+    launch::{self, cannot_start},
+    output::Output,
+    protocol::{Call, Fault, Message, Reply},
+};
+use crate::{
+    connect::Connection,
+    context::Context,
+    error::{Error, Result},
+    event::Event,
+    script::Program,
+    text::Mask,
+};
+
+pub struct Worker {
+    context: Context,
+    mask: Mask,
+    child: Child,
+    /// The worker leads a process group, which takes in a wrapper script and the scripts' children.
+    group: Option<Pid>,
+    requests: mpsc::UnboundedSender<String>,
+    replies: Lines<BufReader<OwnedReadHalf>>,
+    output: Output,
+    /// Set once the worker has answered. Until then its output is evidence for an error.
+    version: Option<String>,
+    sent_units: HashSet<String>,
+}
+
+impl Worker {
+    /// Starts the process and returns at once, so that it can boot beside other work.
+    pub fn spawn(context: &Context) -> Result<Self> {
+        Self::spawn_with(context, &["--exposeAsyncRewriter"])
+    }
+
+    fn spawn_with(context: &Context, flags: &[&str]) -> Result<Self> {
+        let (ours, theirs) = std::os::unix::net::UnixStream::pair().map_err(cannot_start)?;
+        let mut command = launch::command(&context.settings, "worker.js", &json!(null), Some(theirs.into()))?;
+        let mask = context.settings.mask();
+        let started = (|| -> io::Result<_> {
+            let (printed, printing) = io::pipe()?;
+            command.arg("--norc").args(flags).process_group(0);
+            command.stdin(Stdio::null()).stdout(printing.try_clone()?).stderr(printing);
+            ours.set_nonblocking(true)?;
+            Ok((
+                command.spawn()?,
+                UnixStream::from_std(ours)?,
+                pipe::Receiver::from_owned_fd(printed.into())?,
+            ))
+        })();
+        let (child, channel, printed) = started.map_err(cannot_start)?;
+        let (reading, mut writing) = channel.into_split();
+        let (requests, mut queued) = mpsc::unbounded_channel::<String>();
+        tokio::spawn(async move {
+            while let Some(request) = queued.recv().await {
+                if writing.write_all((request + "\n").as_bytes()).await.is_err() {
+                    break;
+                }
+            }
+        });
+        Ok(Self {
+            context: context.clone(),
+            group: child.id().map(|id| Pid::from_raw(id as i32)),
+            child,
+            requests,
+            replies: BufReader::new(reading).lines(),
+            output: Output::new(printed, mask.clone()),
+            mask,
+            version: None,
+            sent_units: HashSet::new(),
+        })
+    }
+
+    /// Waits until the worker answers, and returns mongosh's version.
+    pub async fn ready(&mut self) -> Result<String> {
+        if let Some(version) = &self.version {
+            return Ok(version.clone());
+        }
+        let mut greeting = self.reply().await;
+        if greeting.is_err() {
+            self.context.stop.or(launch::identify(&self.context.settings)).await?;
+            // The flag is undocumented. Without it the prelude falls back to `load()`.
+            *self = Self::spawn_with(&self.context, &[])?;
+            greeting = self.reply().await;
+        }
+        let printed = self.output.take();
+        let greeting = greeting.map_err(|fault| fault.error.with_detail(printed.trim()))?;
+        let version = greeting.value.as_str().unwrap_or_default().to_owned();
+        launch::require_version(&version)?;
+        Ok(self.version.insert(version).clone())
+    }
+
+    /// The worker ends itself when the time in `lease` passes.
+    pub fn bind_to(&self, mut lease: watch::Receiver<Instant>) {
+        let requests = self.requests.downgrade();
+        tokio::spawn(async move {
+            loop {
+                // Node's timers hold 31 bits.
+                let left = lease.borrow_and_update().saturating_duration_since(Instant::now());
+                let renewal = json!({ "op": "lease", "ms": left.as_millis().min(i32::MAX as u128) as u64 });
+                let sent =
+                    requests.upgrade().is_some_and(|requests| requests.send(renewal.to_string()).is_ok());
+                if !sent || lease.changed().await.is_err() {
+                    break;
+                }
+            }
+        });
+    }
+
+    pub async fn connect(&mut self, connection: &Connection, checkpoints: &str) -> Result<()> {
+        self.ready().await?;
+        let mut request = launch::target(&self.context.settings, connection);
+        request["op"] = "connect".into();
+        request["checkpoints"] = checkpoints.into();
+        request["transactions"] = connection.has_transactions().into();
+        let connected = self.request(&request).await;
+        self.context.stop.check()?;
+        connected.map(drop).map_err(|fault| {
+            Error::connection("mongosh cannot connect to the database, although miri's own driver can")
+                .with_detail(fault.error.to_string())
+                .with_hint("try the URI in mongosh itself, or run `miri doctor`")
+        })
+    }
+
+    pub async fn define(&mut self, programs: &BTreeMap<String, Program>) -> Result<()> {
+        let files = programs.values().flat_map(|program| match program {
+            Program::Shell { files, .. } => files.as_slice(),
+            Program::Native(_) => &[],
+        });
+        let units: Vec<_> =
+            files.map(|file| &file.unit).filter(|unit| self.sent_units.insert(unit.id.clone())).collect();
+        let request =
+            json!({ "op": "define", "programs": serde_json::to_value(programs).ok(), "units": units });
+        self.request(&request).await.map(drop).map_err(|fault| fault.error)
+    }
+
+    pub async fn call(&mut self, call: &Call<'_>) -> std::result::Result<Reply, Fault> {
+        self.request(call).await
+    }
+
+    pub async fn probe(&mut self, programs: &[String]) -> std::result::Result<Reply, Fault> {
+        self.request(&json!({ "op": "probe", "programs": programs })).await
+    }
+
+    /// Loads a module with Node's loader, and returns its `exports` and the `env` that it left, as JSON.
+    pub async fn evaluate(&mut self, module: Program) -> Result<serde_json::Value> {
+        self.ready().await?;
+        self.define(&BTreeMap::from([("module".into(), module)])).await?;
+        let reply = self.request(&json!({ "op": "evaluate", "program": "module" })).await;
+        reply.map(|reply| reply.value).map_err(|fault| fault.error)
+    }
+
+    /// What scripts printed since the last call of this, for the journal.
+    pub fn take_output(&mut self) -> String {
+        self.output.take()
+    }
+
+    pub fn is_alive(&self) -> bool {
+        self.group.is_some()
+    }
+
+    async fn request(&mut self, request: &impl Serialize) -> std::result::Result<Reply, Fault> {
+        // If the worker is gone, waiting for its reply says so.
+        let _ = self.requests.send(serde_json::to_string(request).unwrap_or_default());
+        let mut reply = self.reply().await?;
+        reply.warnings.iter_mut().for_each(|warning| *warning = self.mask.apply(warning));
+        match reply.failure.take() {
+            Some(failure) => Err(failure.into_fault(&self.mask)),
+            None => Ok(reply),
+        }
+    }
+
+    async fn reply(&mut self) -> std::result::Result<Reply, Fault> {
+        loop {
+            let line = tokio::select! {
+                biased;
+                line = self.replies.next_line() => line,
+                reason = self.context.stop.triggered() => {
+                    self.kill().await;
+                    return Err(reason.into());
+                }
+                text = self.output.next() => {
+                    self.pass_on(text);
+                    continue;
+                }
+            };
+            let printed = self.output.drain();
+            self.pass_on(printed);
+            match line.ok().flatten().and_then(|line| serde_json::from_str(&line).ok()) {
+                Some(Message::Reply(reply)) => return Ok(*reply),
+                Some(Message::Progress(progress)) => self.context.emit(Event::Progress(progress)),
+                Some(Message::Note(note)) => self.context.note(note),
+                None => return Err(self.death().await.into()),
+            }
+        }
+    }
+
+    fn pass_on(&self, text: String) {
+        if self.version.is_some() && !text.is_empty() {
+            self.context.emit(Event::Output(text));
+        }
+    }
+
+    async fn death(&mut self) -> Error {
+        let grace = std::time::Duration::from_millis(200);
+        self.kill_after(grace).await;
+        let status = self.child.try_wait().ok().flatten().map(|status| format!(" ({status})"));
+        Error::connection(format!("mongosh ended unexpectedly{}", status.unwrap_or_default()))
+    }
+
+    pub async fn kill(&mut self) {
+        self.kill_after(std::time::Duration::ZERO).await;
+    }
+
+    async fn kill_after(&mut self, grace: std::time::Duration) {
+        if !grace.is_zero() {
+            let _ = tokio::time::timeout(grace, self.child.wait()).await;
+        }
+        self.kill_group();
+        let _ = self.child.wait().await;
+    }
+
+    fn kill_group(&mut self) {
+        if let Some(group) = self.group.take() {
+            let _ = killpg(group, Signal::SIGKILL);
+        }
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.kill_group();
+    }
+}

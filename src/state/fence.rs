@@ -1,0 +1,132 @@
+//! The only way to write records and the journal.
+//!
+//! A check before a write would not stop a process that is paused between the two. So each write
+//! carries the lease's end, and the server refuses it once its own clock has passed that.
+
+use std::{
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
+
+use mongodb::{
+    Collection,
+    bson::{DateTime, Document, doc},
+};
+use tokio::time::{Instant, sleep};
+
+use super::{Store, lock};
+use crate::{
+    connect::is_transient,
+    error::{Error, Result},
+};
+
+/// Long enough for an election.
+const RETRY_FOR: Duration = Duration::from_secs(15);
+const STATEMENTS_PER_COMMAND: usize = 500;
+const BYTES_PER_COMMAND: usize = 12 << 20;
+
+#[derive(Clone)]
+pub struct Fence {
+    pub(super) store: Store,
+    pub(super) run: String,
+    /// By the server's clock.
+    pub(super) expires_at: Arc<Mutex<DateTime>>,
+}
+
+impl Fence {
+    /// Fails if the lock was taken away, as `miri unlock --force` does before a lease ends.
+    pub async fn check(&self) -> Result<()> {
+        let held = doc! { "_id": lock::ID, "run": &self.run, "$expr": { "$lt": ["$$NOW", "$expiresAt"] } };
+        retrying(|| self.store.lock.find_one(held.clone()).into_future())
+            .await?
+            .map(drop)
+            .ok_or_else(lock::lost)
+    }
+
+    /// An expression that is true during the lease, and an error after it.
+    fn guard(&self) -> Document {
+        let expires_at = *self.expires_at.lock().unwrap_or_else(PoisonError::into_inner);
+        doc! { "$divide": [1, { "$cond": [{ "$lt": ["$$NOW", expires_at] }, 1, 0] }] }
+    }
+
+    /// Inserts each document, or replaces the one with its `_id`: in order, with one majority acknowledgement.
+    pub async fn put(&self, collection: &Collection<Document>, mut documents: &[Document]) -> Result<()> {
+        while !documents.is_empty() {
+            let mut bytes = 0;
+            let fitting = documents.iter().take(STATEMENTS_PER_COMMAND).take_while(|document| {
+                bytes += mongodb::bson::to_vec(document).map_or(0, |encoded| encoded.len());
+                bytes <= BYTES_PER_COMMAND
+            });
+            let (batch, rest) = documents.split_at(fitting.count().max(1));
+            self.command(|| {
+                let statements = batch.iter().map(|document| {
+                    let stage = doc! { "$replaceWith": { "$cond": [self.guard(), { "$literal": document }, "$$ROOT"] } };
+                    doc! { "q": { "_id": document.get("_id") }, "u": [stage], "upsert": true }
+                });
+                doc! { "update": collection.name(), "updates": statements.collect::<Vec<_>>() }
+            })
+            .await?;
+            documents = rest;
+        }
+        Ok(())
+    }
+
+    pub async fn delete(&self, collection: &Collection<Document>, filter: Document) -> Result<()> {
+        self.command(|| {
+            let guarded = doc! { "$and": [&filter, { "$expr": self.guard() }] };
+            doc! { "delete": collection.name(), "deletes": [{ "q": guarded, "limit": 0 }] }
+        })
+        .await
+    }
+
+    /// Every write here can be repeated, so one whose answer was lost is simply sent again.
+    async fn command(&self, build: impl Fn() -> Document) -> Result<()> {
+        let give_up = Instant::now() + RETRY_FOR;
+        loop {
+            self.check().await?;
+            let mut command = build();
+            command
+                .insert("writeConcern", doc! { "w": "majority", "wtimeout": RETRY_FOR.as_millis() as i64 });
+            let reply = self.store.database.run_command(command).await;
+            let error = match &reply {
+                Err(cause) if !is_transient(cause) => return Err(cause.clone().into()),
+                Err(cause) => cause.clone().into(),
+                Ok(reply) => {
+                    let first =
+                        reply.get_array("writeErrors").ok().and_then(|all| all.first()?.as_document());
+                    let Some(failure) = first.or(reply.get_document("writeConcernError").ok()) else {
+                        return Ok(());
+                    };
+                    let message = failure.get_str("errmsg").unwrap_or_default();
+                    let error = Error::database(format!("cannot store miri's state: {message}"));
+                    // A renewal may have overtaken the guard; the next check tells.
+                    if first.is_some() && !message.contains("$divide by zero") {
+                        return Err(
+                            error.with_hint("give miri a collection of its own with `collection` in .mirirc")
+                        );
+                    }
+                    error.with_hint("check that a majority of the replica set is up")
+                }
+            };
+            if Instant::now() >= give_up {
+                return Err(error);
+            }
+            sleep(Duration::from_millis(200)).await;
+        }
+    }
+}
+
+pub(super) async fn retrying<T, F>(attempt: impl Fn() -> F) -> Result<T>
+where
+    F: Future<Output = mongodb::error::Result<T>>,
+{
+    let give_up = Instant::now() + RETRY_FOR;
+    loop {
+        match attempt().await {
+            Err(cause) if is_transient(&cause) && Instant::now() < give_up => {
+                sleep(Duration::from_millis(200)).await
+            }
+            outcome => return Ok(outcome?),
+        }
+    }
+}

@@ -1,0 +1,264 @@
+//! A lease on one document, taken atomically and timed by the server's clock.
+
+use std::{
+    fmt,
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
+
+use mongodb::{
+    bson::{DateTime, Document, doc},
+    options::ReturnDocument,
+};
+use nix::{errno::Errno, sys::signal::kill, unistd::Pid};
+use serde::Serialize;
+use tokio::{
+    sync::watch,
+    task::JoinHandle,
+    time::{Instant, sleep, sleep_until, timeout, timeout_at},
+};
+
+use super::{Actor, Fence, Store, fence::retrying, integer, orphans};
+use crate::{
+    connect::server_code,
+    context::{Context, Stop},
+    error::{Error, ErrorKind, Result},
+};
+
+pub const ID: &str = "lock";
+const DUPLICATE_KEY: i32 = 11000;
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Holder {
+    pub run: String,
+    pub user: String,
+    pub host: String,
+    pub pid: i64,
+    pub since: String,
+    pub expired: bool,
+}
+
+impl Holder {
+    fn from_document(lock: &Document) -> Self {
+        let text = |field| lock.get_str(field).unwrap_or("?").to_owned();
+        let date = |field| lock.get_datetime(field).ok();
+        Self {
+            run: text("run"),
+            user: text("user"),
+            host: text("host"),
+            pid: integer(lock, "pid").unwrap_or_default(),
+            since: date("acquiredAt").map(super::timestamp).unwrap_or_default(),
+            expired: date("expiresAt") <= date("now"),
+        }
+    }
+
+    /// For display alone: containers can share a host name, so this never frees a lock.
+    pub fn seems_alive(&self, from: &Actor) -> bool {
+        let is_gone =
+            self.host == from.host && kill(Pid::from_raw(self.pid as i32), None) == Err(Errno::ESRCH);
+        !self.expired && !is_gone
+    }
+}
+
+impl fmt::Display for Holder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}@{} (pid {}, since {})", self.user, self.host, self.pid, self.since)
+    }
+}
+
+pub async fn holder(store: &Store) -> Result<Option<Holder>> {
+    let mut found =
+        store.lock.aggregate([doc! { "$match": { "_id": ID } }, doc! { "$set": { "now": "$$NOW" } }]).await?;
+    Ok(if found.advance().await? { Some(Holder::from_document(&found.deserialize_current()?)) } else { None })
+}
+
+pub fn lost() -> Error {
+    Error::new(ErrorKind::LockLost, "this run lost the lock, so it stopped and wrote no more state")
+        .with_hint(
+            "see where things stand with `miri status`; on a slow machine or network, raise `lockLease`",
+        )
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Patience {
+    Wait,
+    Fail,
+    /// Takes the lock from whoever holds it.
+    Seize,
+}
+
+pub struct Lock {
+    pub fence: Fence,
+    /// When the lease ends by this machine's clock, at the earliest.
+    pub lease: watch::Receiver<Instant>,
+    renewals: JoinHandle<()>,
+    /// Operations of this or an earlier run may still be alive, so the lock's document must keep their names.
+    pub has_orphans: bool,
+}
+
+impl Lock {
+    /// `app_name` marks this run's operations for whoever takes over.
+    pub async fn acquire(
+        context: &Context,
+        store: &Store,
+        actor: &Actor,
+        app_name: &str,
+        patience: Patience,
+    ) -> Result<Self> {
+        let (lease, started) = (context.settings.lock_lease, Instant::now());
+        let mut announced = None;
+        loop {
+            let asked_at = Instant::now();
+            let Some(lock) = claim(store, actor, app_name, lease, patience).await? else { continue };
+            let holder = Holder::from_document(&lock);
+            if holder.run == actor.run {
+                let mut held = Self::hold(context, store, actor, &lock, asked_at);
+                return match context.stop.or(held.end_orphans(context, &lock, app_name)).await {
+                    Ok(()) => Ok(held),
+                    Err(error) => {
+                        held.release().await;
+                        Err(error)
+                    }
+                };
+            }
+            if patience == Patience::Fail || started.elapsed() >= context.settings.lock_timeout {
+                return Err(Error::new(ErrorKind::Locked, format!("another run holds the lock: {holder}"))
+                    .with_field("holder", holder)
+                    .with_hint(
+                        "a dead run's lock expires by itself; `miri unlock --force` stops a live one",
+                    ));
+            }
+            if announced.replace(holder.run.clone()).as_ref() != Some(&holder.run) {
+                let limit = context.settings.lock_timeout.as_secs();
+                context.note(format!("waiting up to {limit} s for the lock, held by {holder}"));
+            }
+            let pause = (started.elapsed() / 10).clamp(Duration::from_millis(100), Duration::from_secs(1));
+            if let Ok(reason) = timeout(pause, context.stop.triggered()).await {
+                return Err(reason);
+            }
+        }
+    }
+
+    fn hold(context: &Context, store: &Store, actor: &Actor, lock: &Document, asked_at: Instant) -> Self {
+        let lease = context.settings.lock_lease;
+        let expires_at = Arc::new(Mutex::new(expiry(lock)));
+        let fence = Fence { store: store.clone(), run: actor.run.clone(), expires_at };
+        let (deadline, watched) = watch::channel(asked_at + lease);
+        let renewals = tokio::spawn(renew(fence.clone(), lease, deadline, context.stop.clone()));
+        Self { fence, lease: watched, renewals, has_orphans: false }
+    }
+
+    /// The server goes on with a dead client's `updateMany`, which must not run beside this run's work.
+    async fn end_orphans(&mut self, context: &Context, lock: &Document, own: &str) -> Result<()> {
+        let names = lock.get_array("appNames").into_iter().flatten().filter_map(|name| name.as_str());
+        let earlier: Vec<&str> = names.filter(|name| *name != own).collect();
+        if earlier.is_empty() {
+            return Ok(());
+        }
+        self.has_orphans = true;
+        let ended = orphans::end(self.fence.store.database.client(), &earlier).await?;
+        if ended > 0 {
+            context.note(format!(
+                "ended {} that a dead run left on the server",
+                crate::text::count(ended, "operation")
+            ));
+        }
+        self.fence.store.lock.update_one(self.own(), doc! { "$set": { "appNames": [own] } }).await?;
+        self.has_orphans = false;
+        Ok(())
+    }
+
+    fn own(&self) -> Document {
+        doc! { "_id": ID, "run": &self.fence.run }
+    }
+
+    /// Best effort: a lock that cannot be freed expires.
+    pub async fn release(self) {
+        self.renewals.abort();
+        let lock = &self.fence.store.lock;
+        let freed = async {
+            match self.has_orphans {
+                true => lock
+                    .update_one(self.own(), vec![doc! { "$set": { "expiresAt": "$$NOW" } }])
+                    .await
+                    .map(drop),
+                false => lock.delete_one(self.own()).await.map(drop),
+            }
+        };
+        let _ = timeout(Duration::from_secs(3), freed).await;
+    }
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        self.renewals.abort();
+    }
+}
+
+fn expiry(lock: &Document) -> DateTime {
+    lock.get_datetime("expiresAt").copied().unwrap_or(DateTime::MIN)
+}
+
+fn lease_end(lease: Duration) -> Document {
+    doc! { "$add": ["$$NOW", lease.as_millis() as i64] }
+}
+
+/// One atomic step that takes a free lock, and returns the lock whoever holds it.
+async fn claim(
+    store: &Store,
+    actor: &Actor,
+    app_name: &str,
+    lease: Duration,
+    patience: Patience,
+) -> Result<Option<Document>> {
+    let mine = doc! {
+        "_id": ID,
+        "run": &actor.run,
+        "user": { "$literal": &actor.user },
+        "host": { "$literal": &actor.host },
+        "pid": std::process::id(),
+        "acquiredAt": "$$NOW",
+        "expiresAt": lease_end(lease),
+        "appNames": { "$setUnion": [{ "$ifNull": ["$appNames", []] }, { "$literal": [app_name] }] },
+    };
+    // A missing `expiresAt` sorts before every date.
+    let is_free = doc! { "$or": [patience == Patience::Seize, { "$lte": ["$expiresAt", "$$NOW"] }, { "$eq": ["$run", &actor.run] }] };
+    let update = vec![doc! { "$replaceWith": { "$cond": [is_free, mine, "$$ROOT"] } }];
+    let attempt = || async {
+        let claimed = store.lock.find_one_and_update(doc! { "_id": ID }, update.clone());
+        match claimed.upsert(true).return_document(ReturnDocument::After).await {
+            // Two runs both found no document.
+            Err(cause) if server_code(&cause) == Some(DUPLICATE_KEY) => Ok(None),
+            outcome => outcome,
+        }
+    };
+    // Without a majority the write is never acknowledged.
+    let claimed = timeout(Duration::from_secs(20), retrying(attempt)).await.unwrap_or_else(|_| {
+        Err(Error::connection("the database did not acknowledge the write")
+            .with_hint("check that a majority of the replica set is up"))
+    });
+    claimed.map_err(|error| error.within("cannot take the lock"))
+}
+
+async fn renew(fence: Fence, lease: Duration, deadline: watch::Sender<Instant>, stop: Stop) {
+    let held = doc! { "_id": ID, "run": &fence.run, "$expr": { "$lt": ["$$NOW", "$expiresAt"] } };
+    let extend = vec![doc! { "$set": { "expiresAt": lease_end(lease) } }];
+    // Often enough that `unlock --force` is noticed soon.
+    let interval = (lease / 4).min(Duration::from_secs(5));
+    let mut asked_at = *deadline.borrow() - lease;
+    loop {
+        sleep_until(asked_at + interval).await;
+        let (ends_at, now) = (*deadline.borrow(), Instant::now());
+        let renewal = fence.store.lock.find_one_and_update(held.clone(), extend.clone());
+        match timeout_at(ends_at, renewal.return_document(ReturnDocument::After).into_future()).await {
+            Ok(Ok(Some(lock))) => {
+                *fence.expires_at.lock().unwrap_or_else(PoisonError::into_inner) = expiry(&lock);
+                asked_at = now;
+                deadline.send_replace(asked_at + lease);
+            }
+            Ok(Err(_)) if Instant::now() < ends_at => sleep(Duration::from_millis(100)).await,
+            _ => return stop.trigger(lost()),
+        }
+    }
+}

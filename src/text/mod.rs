@@ -1,0 +1,12 @@
+//! Files as people save them, and words as people type them.
+
+mod decode;
+pub mod json;
+mod mask;
+mod place;
+mod words;
+
+pub use decode::{MAX_FILE_BYTES, read};
+pub use mask::Mask;
+pub use place::Place;
+pub use words::{closest, count, did_you_mean, nfc, sha256};
