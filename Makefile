@@ -9,6 +9,8 @@ demo:
 	@$(WITH_SERVERS) scripts/demo $(TARGET)/debug/miri
 
 # `make test ONLY=indexes` runs the tests whose names hold that word.
+# Tests wait on servers as much as they compute, so three at a time suit even two cores.
+test: export RUST_TEST_THREADS ?= 3
 test: node_modules
 	scripts/install-sshd
 	$(WITH_SERVERS) cargo test --locked --no-fail-fast $(ONLY)

@@ -83,9 +83,11 @@ exports.backfill = async (given, db, home, step) => {
   const client = home.db.getMongo()._serviceProvider.mongoClient;
   const collection = client.db(owner.getName()).collection(name, { promoteLongs: false });
   step.backfills += 1;
+  // Without the target's name, so that a database restored under another name resumes too.
+  const place = owner.getName() === home.db.getName() ? name : collection.namespace;
   const checkpoint = new Checkpoint(client.db(home.db.getName()).collection(home.checkpoints), {
     resume: step.resume,
-    key: `${step.resume}/${step.backfills}/${collection.namespace}`,
+    key: `${step.resume}/${step.backfills}/${place}`,
   });
   await checkpoint.load();
 

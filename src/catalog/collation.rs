@@ -28,11 +28,22 @@ impl Collations {
         Ok(Self(try_join_all(asked).await?.into_iter().collect()))
     }
 
-    fn expand(&self, collation: &Document) -> Document {
+    /// A collection's collation in full. Unlike an index, `create` fills in the same defaults for every
+    /// locale, except for `backwards`.
+    pub fn as_created(collation: &Document) -> Document {
+        if collation.get_str("locale") == Ok("simple") {
+            return collation.clone();
+        }
         let mut full = doc! {
             "caseLevel": false, "caseFirst": "off", "strength": 3, "numericOrdering": false,
-            "alternate": "non-ignorable", "maxVariable": "punct", "normalization": false, "backwards": false,
+            "alternate": "non-ignorable", "maxVariable": "punct", "normalization": false,
         };
+        full.extend(collation.clone());
+        full
+    }
+
+    fn expand(&self, collation: &Document) -> Document {
+        let mut full = Self::as_created(&doc! { "backwards": false });
         full.extend(self.0.get(&collation.to_string()).unwrap_or(collation).clone());
         full.remove("version");
         full
@@ -48,10 +59,9 @@ impl Collations {
         doc! { "locale": collation.get("locale") }
     }
 
-    /// Only what differs from the locale's defaults, which must have been asked for.
-    pub fn shorten(&self, collation: &Document) -> Document {
-        let mut short = Self::locale_of(collation);
-        let defaults = self.expand(&short);
+    /// Only what differs from `base`, a locale's defaults, which must have been asked for.
+    pub fn shorten(&self, collation: &Document, base: &Document) -> Document {
+        let (mut short, defaults) = (Self::locale_of(collation), self.expand(base));
         let differs = |(key, value): &(&String, &Bson)| {
             *key != "version" && defaults.get(key).map(comparable) != Some(comparable(value))
         };

@@ -10,7 +10,6 @@ use crate::{
 pub enum Audience {
     Both,
     Shell,
-    Driver,
     Neither,
 }
 
@@ -29,22 +28,15 @@ const SHELL: &str = "autoSelectFamily autoSelectFamilyAttemptTimeout bsonRegExp 
     promoteValues readConcernLevel serializeFunctions socketTimeoutMS timeoutMS w waitQueueTimeoutMS \
     wtimeoutMS zlibCompressionLevel";
 
-const DRIVER: &str = "uuidRepresentation";
-
 /// A `test()` answered by a lagging secondary would skip or repeat work, so every read goes to the
-/// primary. The last two are judged by `check`.
-const NEITHER: &str =
-    "readPreference readPreferenceTags maxStalenessSeconds tlsAllowInvalidHostnames tlsCRLFile";
+/// primary. `uuidRepresentation` means nothing to mongosh or to miri's state. `check` judges the last two.
+const NEITHER: &str = "readPreference readPreferenceTags maxStalenessSeconds uuidRepresentation \
+    tlsAllowInvalidHostnames tlsCRLFile";
 
 fn table() -> impl Iterator<Item = (&'static str, Audience)> {
-    [
-        (BOTH, Audience::Both),
-        (SHELL, Audience::Shell),
-        (DRIVER, Audience::Driver),
-        (NEITHER, Audience::Neither),
-    ]
-    .into_iter()
-    .flat_map(|(names, audience)| names.split(' ').map(move |name| (name, audience)))
+    [(BOTH, Audience::Both), (SHELL, Audience::Shell), (NEITHER, Audience::Neither)]
+        .into_iter()
+        .flat_map(|(names, audience)| names.split(' ').map(move |name| (name, audience)))
 }
 
 pub fn audience(option: &str) -> Audience {

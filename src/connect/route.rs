@@ -72,7 +72,7 @@ impl Route {
     }
 
     pub fn for_driver(&self) -> String {
-        let mut uri = self.only(Audience::Driver);
+        let mut uri = self.only(&[Audience::Both]);
         // rustls would trust its bundled roots alone, where mongosh trusts the system's.
         if let Some(roots) = uri.uses_tls().then(|| openssl_probe::probe().cert_file).flatten() {
             uri.set_default("tlsCAFile", roots.display());
@@ -81,7 +81,7 @@ impl Route {
     }
 
     pub fn for_shell(&self, replica_set: bool) -> String {
-        let mut uri = self.only(Audience::Shell);
+        let mut uri = self.only(&[Audience::Both, Audience::Shell]);
         // A failover must not roll back the writes of a patch whose record survives.
         if replica_set {
             uri.set_default("w", "majority");
@@ -89,9 +89,9 @@ impl Route {
         uri.reveal()
     }
 
-    fn only(&self, reader: Audience) -> Uri {
+    fn only(&self, audiences: &[Audience]) -> Uri {
         let mut uri = self.uri.clone();
-        uri.options.retain(|(name, _)| [Audience::Both, reader].contains(&audience(name)));
+        uri.options.retain(|(name, _)| audiences.contains(&audience(name)));
         uri
     }
 }
@@ -130,7 +130,7 @@ mod tests {
             "mongodb://a/x?socketTimeoutMS=5&j=true&uuidRepresentation=standard&readPreference=secondary&w=";
         let route = Route::new(&settings(uri), None, "r");
         let common = "directConnection=true&serverSelectionTimeoutMS=8000&connectTimeoutMS=8000&tls=false&appName=miri-r";
-        assert_eq!(route.for_driver(), format!("mongodb://a/x?uuidRepresentation=standard&{common}"));
+        assert_eq!(route.for_driver(), format!("mongodb://a/x?{common}"));
         assert_eq!(
             route.for_shell(true),
             format!("mongodb://a/x?socketTimeoutMS=5&journal=true&{common}&w=majority")

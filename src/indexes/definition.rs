@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 use super::shape::{DEFAULTS, FLAGS, IGNORED, Shape, VERSIONS, text_weights};
 use crate::{
     catalog::{
-        Collations,
+        Collations, Collection,
         files::{Takes, read_options},
         values::{comparable, inline, is_truthy, plain_numbers, sorted, to_json},
     },
@@ -49,6 +49,8 @@ pub struct IndexFile {
     pub path: String,
     /// In the form of `createIndexes`; `name` only where the file gives one.
     pub specs: Vec<Document>,
+    /// What the collection will be created as, if it is missing.
+    pub planned: Collection,
 }
 
 impl IndexFile {
@@ -68,9 +70,12 @@ impl IndexFile {
             read_entry(entry).map_err(|error| error.within(format!("{path}: entry {}", position + 1)))
         };
         let specs = entries.iter().enumerate().map(read).collect::<Result<Vec<_>>>()?;
-        let file = Self { collection: collection.into(), path: path.into(), specs };
+        let file =
+            Self { collection: collection.into(), path: path.into(), specs, planned: Collection::default() };
+        // An entry without a collation may inherit one, which sets it apart from any that names its own.
+        let unknown = doc! { "locale": "the collection's" };
         let shapes: Vec<Shape> =
-            file.specs.iter().map(|spec| Shape::of(spec, None, &Collations::default())).collect();
+            file.specs.iter().map(|spec| Shape::of(spec, Some(&unknown), &Collations::default())).collect();
         file.refuse_twins(&shapes)?;
         Ok(file)
     }
@@ -173,7 +178,9 @@ pub fn shorten(spec: &Document, collations: &Collations) -> (Document, Document)
                 heavier if heavier.is_empty() => continue,
                 heavier => heavier.into(),
             },
-            ("collation", Bson::Document(collation)) => collations.shorten(collation).into(),
+            ("collation", Bson::Document(collation)) => {
+                collations.shorten(collation, &Collations::locale_of(collation)).into()
+            }
             ("partialFilterExpression", filter) => filter.clone(),
             _ => plain_numbers(value),
         };

@@ -39,16 +39,13 @@ pub async fn compare(store: &Store, files: &[&IndexFile], rules: Rules) -> Resul
     }
     let lists: Vec<_> = files.iter().map(|file| list(&store.database, &file.collection)).collect();
     let lists = stream::iter(lists).buffered(CONCURRENT_READS).try_collect::<Vec<_>>();
-    let declared = files
-        .iter()
-        .flat_map(|file| &file.specs)
-        .filter_map(|spec| spec.get_document("collation").ok().cloned());
-    let declared = declared.collect();
+    let declared = files.iter().flat_map(|file| file.specs.iter().chain([&file.planned.options]));
+    let declared = declared.filter_map(|spec| spec.get_document("collation").ok().cloned()).collect();
     let (collections, lists, collations) =
         tokio::try_join!(catalog::collections(&store.database), lists, Collations::ask(store, declared))?;
-    let (mut rows, missing) = (vec![], Collection::default());
+    let mut rows = vec![];
     for (file, indexes) in files.iter().zip(lists) {
-        let collection = collections.get(&file.collection).unwrap_or(&missing);
+        let collection = collections.get(&file.collection).unwrap_or(&file.planned);
         if collection.is_view {
             return Err(Error::input(format!(
                 "{}: {} is a view, which has no indexes",

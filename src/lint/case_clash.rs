@@ -1,16 +1,17 @@
 //! Names that differ only in case, which macOS and Windows take for one.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::{Finding, start_of};
 use crate::script::{Analyzer, Script};
 
 pub fn check(analyzer: &Analyzer, scripts: &[Script]) -> Vec<Finding> {
     let mut first_spelling = HashMap::new();
+    let mut reported = HashSet::new();
     let each = scripts.iter().filter_map(|script| {
         let (name, twin) = [script.id.group.clone(), script.id.to_string()].into_iter().find_map(|name| {
             let first: &String = first_spelling.entry(name.to_lowercase()).or_insert_with(|| name.clone());
-            (*first != name).then(|| (name, first.clone()))
+            (*first != name && reported.insert(name.clone())).then(|| (name, first.clone()))
         })?;
         Some(Finding {
             code: "case-clash",

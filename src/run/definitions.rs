@@ -155,7 +155,7 @@ pub async fn sync_indexes(context: &Context, collection: Option<&str>, dry_run: 
             .filter(|row| matches!(row.fix, schema::Fix::Create))
             .map(schema::apply::unvalidated)
             .collect();
-        let mut rows =
+        let rows =
             indexes::live::compare(&runner.session.store, &files, runner.session.index_rules()).await?;
         let outline: Vec<_> = missing
             .iter()
@@ -164,11 +164,7 @@ pub async fn sync_indexes(context: &Context, collection: Option<&str>, dry_run: 
             .collect();
         let steps = outline.len();
         if runner.announce(outline, steps).await? {
-            if !missing.is_empty() {
-                runner.apply_schemas(&missing).await?;
-                rows = indexes::live::compare(&runner.session.store, &files, runner.session.index_rules())
-                    .await?;
-            }
+            runner.apply_schemas(&missing).await?;
             runner.apply_indexes(&files, &rows).await?;
         }
         Ok(())

@@ -186,7 +186,7 @@ impl Runner {
                 });
             }
             // An outcome that is not stored is read from the record, or else as Interrupted.
-            let patience = Duration::from_secs(if lock.has_orphans { 10 } else { 30 });
+            let patience = Duration::from_secs(if lock.has_orphans { 5 } else { 30 });
             let is_stored = matches!(timeout(patience, ledger.flush(&self.session)).await, Ok(Ok(())));
             if !is_stored && !outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::LockLost) {
                 self.session

@@ -21,6 +21,8 @@ pub struct Session {
     pub store: Store,
     pub analyzer: Arc<Analyzer>,
     pub(super) scripts: Scripts,
+    /// Ending this run's operations has failed once, and waiting for it again would only delay the exit.
+    is_cut_off: bool,
 }
 
 impl Session {
@@ -39,6 +41,7 @@ impl Session {
             store,
             analyzer: sources.analyzer.clone(),
             scripts,
+            is_cut_off: false,
         })
     }
 
@@ -46,10 +49,9 @@ impl Session {
     pub(super) async fn end_operations(&mut self) -> bool {
         self.scripts.kill().await;
         let own = [self.connection.app_name.as_str()];
-        matches!(
-            timeout(Duration::from_secs(5), orphans::end(self.store.database.client(), &own)).await,
-            Ok(Ok(_))
-        )
+        let ended = timeout(Duration::from_secs(5), orphans::end(self.store.database.client(), &own));
+        self.is_cut_off = self.is_cut_off || !matches!(ended.await, Ok(Ok(_)));
+        !self.is_cut_off
     }
 
     /// Closes the session and passes the command's outcome through.

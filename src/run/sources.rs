@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::{
+    catalog::Collection,
     context::Context,
     error::{Error, Result},
     indexes::IndexFile,
@@ -53,6 +54,15 @@ impl Sources {
         }
         for (name, path) in &layout.schemas {
             sources.schemas.extend(SchemaFile::read(name, path).map_err(|error| errors.push(error)));
+        }
+
+        for file in &mut sources.indexes {
+            if let Some(schema) = sources.schemas.iter().find(|schema| schema.name == file.collection) {
+                file.planned = Collection {
+                    is_view: schema.options.contains_key("viewOn"),
+                    options: schema.options.clone(),
+                };
+            }
         }
 
         layout.warnings.iter().for_each(|warning| context.warn(warning));

@@ -44,7 +44,7 @@ impl SchemaFile {
         let refuse = |problem: &str, hint: &str| Error::input(format!("{path}: {problem}")).with_hint(hint);
         let example = r#"write { "validator": { "$jsonSchema": … } }, or { "viewOn": "…", "pipeline": […] } for a view"#;
         let written = written.as_object().ok_or_else(|| refuse("the file must hold an object", example))?;
-        let options = read_options(written, OPTIONS).map_err(|error| error.within(&path))?;
+        let mut options = read_options(written, OPTIONS).map_err(|error| error.within(&path))?;
         let is_view = options.contains_key("viewOn");
         let misplaced = options.keys().find(|option| match option.as_str() {
             "pipeline" => !is_view,
@@ -61,6 +61,9 @@ impl SchemaFile {
                 "`capped` and `size` go together",
                 r#"write "capped": true, "size": <bytes>"#,
             ));
+        }
+        if let Ok(collation) = options.get_document_mut("collation") {
+            *collation = Collations::as_created(collation);
         }
         Ok(Self { name: name.into(), path, options })
     }
@@ -112,8 +115,11 @@ pub fn without_defaults(options: &Document) -> Document {
 pub async fn pull(store: &Store, collection: &Collection) -> Result<String> {
     let mut options = without_defaults(&collection.options);
     if let Ok(collation) = options.get_document("collation").cloned() {
-        let collations = Collations::ask(store, vec![Collations::locale_of(&collation)]).await?;
-        options.insert("collation", collations.shorten(&collation));
+        let base = Collations::as_created(&Collations::locale_of(&collation));
+        options.insert(
+            "collation",
+            Collations::ask(store, vec![base.clone()]).await?.shorten(&collation, &base),
+        );
     }
     let mut fields: Vec<(String, Bson)> = sorted(&options).into_iter().collect();
     fields.sort_by_key(|(name, _)| OPTIONS.iter().position(|(known, _)| known == name));

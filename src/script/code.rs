@@ -25,8 +25,10 @@ use crate::{
 /// Parses bundles. Helpers, which many scripts share, are parsed once.
 pub struct Analyzer {
     pub root: PathBuf,
-    helpers: Mutex<HashMap<(Language, Arc<str>), Arc<Module>>>,
+    helpers: Mutex<HashMap<Text, Arc<Module>>>,
 }
+
+type Text = (Language, Arc<str>);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Difference {

@@ -1,1 +1,274 @@
+use proptest::prelude::*;
 
+use super::{Analyzer, Difference, Export, Loader, Program, Script};
+use crate::project::ScriptId;
+
+const REST: &str = "export const test = () => 0; export const down = () => 0;";
+
+/// `g/a.js`, with `_lib/h.js` after a line of `---`.
+fn load(text: &str) -> (Analyzer, Script) {
+    let folder = tempfile::tempdir().unwrap();
+    let (patch, helper) = text.split_once("---").unwrap_or((text, ""));
+    for (name, text) in [("g/a.js", patch), ("_lib/h.js", helper)] {
+        std::fs::create_dir(folder.path().join(name).parent().unwrap()).unwrap();
+        std::fs::write(folder.path().join(name), text.replace("HELPER", "'../_lib/h.js'")).unwrap();
+    }
+    let analyzer = Analyzer::new(folder.path().into());
+    let script = Loader::new(&analyzer).load(&ScriptId::new("g", "a.js"), &folder.path().join("g/a.js"));
+    (analyzer, script.unwrap_or_else(|error| panic!("{error}")).unwrap())
+}
+
+fn difference(before: &str, after: &str) -> Difference {
+    let (analyzer, stored) = load(before);
+    analyzer.difference(&stored, &load(after).1).unwrap()
+}
+
+/// Each case holds one `#`, which is edited from 1 to 2.
+#[track_caller]
+fn assert_edits(expected: Difference, cases: &[&str]) {
+    for case in cases.iter().map(|case| case.replace("REST", REST)) {
+        assert_eq!(difference(&case.replace('#', "1"), &case.replace('#', "2")), expected, "{case}");
+    }
+}
+
+#[test]
+fn whatever_up_reaches_is_a_change() {
+    assert_edits(
+        Difference::Up,
+        &[
+            "REST export const up = () => #;",
+            "REST const A = #, B = () => A; function c() { return B() } export const up = () => c();",
+            "REST const { a = # } = {}; export const up = () => ({ a });",
+            "REST class K { m() { return # } } export const up = () => new K();",
+            "REST export const up = () => {}; db = db.getSiblingDB('#');",
+            "REST const list = []; list.push(#); export const up = () => list;",
+            "REST const list = []; const length = list.push(#); export const up = () => list;",
+            "REST const unread = db.c.insertOne({ n: # }); export const up = () => {};",
+            "REST const wrap = (f) => f; export const up = wrap(() => #);",
+            "REST import x from 'package#'; export const up = () => x;",
+            "export const test = () => #, up = () => test(), down = () => 0;",
+            "export default { test() {}, down() {}, help() { return # }, up() { this.help() } };",
+            "exports.test = exports.down = () => 0; exports.n = #; exports.up = () => module.exports.n;",
+            "REST import { a } from HELPER; export const up = () => a(); --- const K = #; export const a = () => K;",
+            "REST import * as h from HELPER; export const up = () => h[name]; --- export const a = 1, b = #;",
+            "REST import h from HELPER; export const up = () => h.a; --- module.exports = { a: # };",
+            "REST import h from HELPER; export const up = () => h(); --- export default function () { return # }",
+            "REST export const up = () => require(HELPER).a(); --- exports.b = #; exports.a = function () { return this.b };",
+            "REST export const up = () => require(HELPER).a; --- module.exports = make(#);",
+            "REST import HELPER; export const up = () => {}; --- globalThis.x = #;",
+            "REST export { a as up } from HELPER; --- export const a = () => #;",
+            "REST export const up = () => String.raw`\\x3#`;",
+        ],
+    );
+}
+
+#[test]
+fn what_only_test_or_down_reaches_is_an_update() {
+    assert_edits(
+        Difference::Beside,
+        &[
+            "const OLD = ObjectId('#'); export const test = () => 0, up = () => 0, down = () => OLD;",
+            "const K = #; export const test = () => K, up = (K) => K, down = () => 0;",
+            "const K = #; export const test = () => K, up = () => ({ K: 1 }).K, down = () => 0;",
+            "const patch = { test() {}, up() {}, down() { return # } }; module.exports = patch;",
+            "export default Object.freeze({ test() {}, up() {}, down() { return # } });",
+            "import { a, b } from HELPER; export const test = a, up = a, down = b; --- export const a = () => 0, b = () => #;",
+            "const h = require(HELPER); module.exports = { test() {}, up() { h.a() }, down() { h.b() } }; --- module.exports = { a() {}, b() { # } };",
+            "import { b } from HELPER; export const test = () => 0, up = () => 0, down = () => b; --- export const b = {}; b.x = #;",
+        ],
+    );
+}
+
+#[test]
+fn what_nothing_reaches_is_no_change() {
+    assert_edits(
+        Difference::None,
+        &[
+            "REST const unused = new Date(#); export const up = () => {};",
+            "REST export const description = '#'; export const up = () => {};",
+            "REST import * as h from HELPER; export const up = () => h.a(); --- export const a = () => 0; export function b() { # }",
+            "REST import h from HELPER; export const up = () => h?.a(); --- export default { a() {}, b: # };",
+            "REST const { a } = require(HELPER); export const up = a; --- exports.a = () => 0; exports.b = #;",
+        ],
+    );
+}
+
+#[test]
+fn the_same_code_may_be_arranged_in_any_way() {
+    let arrangements = [
+        "const A = 1; function f() { return A } export function test() {} export function up() { f() } export function down() {}",
+        "export { test, go as up, down }; function down() {} function go() { f() } function f() { return A } const A = 1; function test() {}",
+        "'use strict'; const A = 1; const f = function () { return A }; module.exports = { test() {}, up() { f() }, down: function () {} };",
+        "import { f } from HELPER; export default { test() {}, up() { f() }, down() {} }; --- const A = 1; export function f() { return A }",
+    ];
+    for arrangement in arrangements {
+        assert_eq!(difference(arrangements[0], arrangement), Difference::None, "{arrangement}");
+    }
+}
+
+#[test]
+fn look_alikes_that_mean_something_else_differ() {
+    for (before, after) in [
+        ("(a + b) * c", "a + b * c"),
+        ("(a?.b).c", "a?.b.c"),
+        ("a - (b - c)", "a - b - c"),
+        ("{ return\n1 }", "{ return 1 }"),
+        ("f({ a: 1, b: 1 })", "f({ b: 1, a: 1 })"),
+        ("'a b'", "'a  b'"),
+        ("1", "'1'"),
+        ("f({ a: 1 })", "f({ [a]: 1 })"),
+        ("[1, , ]", "[1, ]"),
+        ("{ if (a) { if (b) c } else d }", "{ if (a) if (b) c; else d }"),
+    ] {
+        let patch = |body| format!("{REST} export const up = () => {body};");
+        assert_eq!(difference(&patch(before), &patch(after)), Difference::Up, "{before}");
+    }
+}
+
+#[test]
+fn only_code_that_hands_its_calls_on_skips_the_rewriter() {
+    for (body, rewrite) in [
+        ("db.c.updateMany({ at: new Date() }, {})", false),
+        ("{ return db.c.drop(); }", false),
+        ("{ db.c.drop(); }", true),
+        ("db.c.find().count()", true),
+        ("db.c.countDocuments() + 1", true),
+        ("db.c.insertOne({ n: f() })", true),
+        ("{ try { return db.c.drop(); } catch {} }", true),
+        ("{ for (const x of cursor) {} }", true),
+        ("({ get n() { return db.c.count(); } })", true),
+        ("a ? db.c.drop() : 0", true),
+    ] {
+        let (analyzer, script) = load(&format!("{REST} export const up = () => {body};"));
+        let Program::Shell { files, .. } =
+            analyzer.with(&script.bundle, |code| code.shell_program(Some(&[Export::Up]))).unwrap()
+        else {
+            panic!()
+        };
+        assert_eq!(serde_json::json!(files[0].unit)["rewrite"], rewrite, "{body}");
+    }
+}
+
+/// A random expression, printed under a random style.
+#[derive(Debug, Clone)]
+enum Tree {
+    Number(u16),
+    Text(String),
+    Object(Vec<(String, Tree)>),
+    List(Vec<Tree>),
+    Call(Vec<Tree>),
+    Binary(&'static str, Box<Tree>, Box<Tree>),
+    Callback(Box<Tree>),
+}
+
+fn trees() -> impl Strategy<Value = Tree> {
+    let leaf = prop_oneof![any::<u16>().prop_map(Tree::Number), "[a-z é/*]{0,5}".prop_map(Tree::Text)];
+    leaf.prop_recursive(4, 16, 3, |inner| {
+        let some = || prop::collection::vec(inner.clone(), 1..3);
+        prop_oneof![
+            prop::collection::vec(("[a-z]{1,3}", inner.clone()), 1..3).prop_map(Tree::Object),
+            some().prop_map(Tree::List),
+            some().prop_map(Tree::Call),
+            (prop::sample::select(vec!["+", "*", "&&", "||"]), inner.clone(), inner.clone())
+                .prop_map(|(op, a, b)| Tree::Binary(op, a.into(), b.into())),
+            inner.clone().prop_map(|body| Tree::Callback(body.into())),
+        ]
+    })
+}
+
+struct Printer {
+    style: fastrand::Rng,
+    /// The literal to alter, counted down.
+    alter: Option<usize>,
+    literals: usize,
+}
+
+impl Printer {
+    fn pick(&mut self, choices: &[&str]) -> String {
+        choices[self.style.usize(..choices.len())].into()
+    }
+
+    fn gap(&mut self) -> String {
+        self.pick(&["", " ", "\n", "\r\n\t", " /* note */ ", " // note\n"])
+    }
+
+    fn list(&mut self, parts: Vec<String>) -> String {
+        let parts: Vec<String> = parts.into_iter().map(|part| self.gap() + &part + &self.gap()).collect();
+        parts.join(",") + &self.pick(&["", ","])
+    }
+
+    fn print(&mut self, tree: &Tree) -> String {
+        let is_literal = matches!(tree, Tree::Number(_) | Tree::Text(_));
+        let altered = is_literal && self.alter == Some(self.literals);
+        self.literals += usize::from(is_literal);
+        let text = match tree {
+            Tree::Number(number) => {
+                let number = u32::from(*number) + u32::from(altered);
+                self.pick(&[&number.to_string(), &format!("{number}.0"), &format!("0x{number:X}")])
+            }
+            Tree::Text(text) => {
+                let quote = self.pick(&["'", "\"", "`"]);
+                format!("{quote}{text}{}{quote}", if altered { " " } else { "" })
+            }
+            Tree::Object(members) => {
+                let members = members
+                    .iter()
+                    .map(|(key, value)| {
+                        format!("{}:{}", self.pick(&[key, &format!("'{key}'")]), self.print(value))
+                    })
+                    .collect();
+                format!("({{{}}})", self.list(members))
+            }
+            Tree::List(items) | Tree::Call(items) => {
+                let items = items.iter().map(|item| self.print(item)).collect();
+                if matches!(tree, Tree::List(_)) {
+                    format!("[{}]", self.list(items))
+                } else {
+                    format!("db.c.f({})", self.list(items))
+                }
+            }
+            Tree::Binary(op, left, right) => {
+                format!("({} {op}{} {})", self.print(left), self.gap(), self.print(right))
+            }
+            Tree::Callback(body) => format!("({} => {})", self.pick(&["x", "(x)"]), self.print(body)),
+        };
+        if self.style.u8(..4) == 0 { format!("({}{text})", self.gap()) } else { text }
+    }
+}
+
+/// `up` reaches the first tree directly, the second through a constant and the third through an import.
+fn patch(trees: &[Tree], seed: u64, alter: Option<usize>) -> (String, usize) {
+    let mut printer = Printer { style: fastrand::Rng::with_seed(seed), alter, literals: 0 };
+    let [own, constant, imported] = [0, 1, 2].map(|position| printer.print(&trees[position]));
+    let (mark, end) = (printer.pick(&["", "\u{FEFF}"]), printer.pick(&[";", "\n", ";;\r\n"]));
+    let text = format!(
+        "{mark}import {{ h }} from HELPER{end}const K = {constant}{end}{REST}export const up = () => [{own}, K, h]{end}---export const h = {imported}"
+    );
+    (text, printer.literals)
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(200))]
+
+    #[test]
+    fn reformatting_never_changes_a_status(trees in prop::collection::vec(trees(), 3), before: u64, after: u64) {
+        prop_assert_eq!(difference(&patch(&trees, before, None).0, &patch(&trees, after, None).0), Difference::None);
+    }
+
+    #[test]
+    fn changing_a_literal_that_up_reaches_always_does(trees in prop::collection::vec(trees(), 3), before: u64, after: u64, which: prop::sample::Index) {
+        let (stored, literals) = patch(&trees, before, None);
+        prop_assert_eq!(difference(&stored, &patch(&trees, after, Some(which.index(literals))).0), Difference::Up);
+    }
+
+    #[test]
+    fn no_text_makes_the_parser_panic(text in r"(export |const |import |module\.exports|=>|[a-c=(){}\[\];,.`'/*$<>:?\\é\n ]){0,30}") {
+        for file in ["a.js", "a.ts", "a.json"] {
+            let analyzer = Analyzer::new("m".into());
+            let bundle = super::Bundle::single(file.into(), &text);
+            if let Err(error) = analyzer.with(&bundle, |code| drop(code.shell_program(None))) {
+                prop_assert!(error.message().starts_with("m/a."), "{}", error);
+            }
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! The binary against real mongod, mongosh and sshd. `make test` sets those up.
+
+mod backfill;
+mod connections;
+mod crashes;
+mod daily;
+mod docs;
+mod drivers;
+mod files;
+mod indexes;
+mod locking;
+mod output;
+mod patches;
+mod recovery;
+mod rehearsal;
+mod rig;
+mod schema;
+mod settings;
+mod shipping;
+mod state;
+mod statuses;
+mod tunnels;
+mod worker;

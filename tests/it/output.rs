@@ -1,0 +1,90 @@
+//! Snapshots of what a user reads.
+
+use crate::rig::{project::repository, terminal::Terminal, *};
+
+fn transcript(p: &Project, commands: &[&str]) -> String {
+    commands.iter().map(|words| format!("$ miri {words}\n{}\n", p.scrubbed(&p.run(words)))).collect()
+}
+
+macro_rules! snapshot {
+    ($text:expr) => {
+        let filters = vec![
+            (r"\d+ ms|\d+\.\d s", "[time]"),
+            (r"\d{4}-\d\d-\d\dT[\d:]+Z", "[date]"),
+            (r"by \S+@\S+", "by [user]@[host]"),
+            (r#""durationMs": \d+"#, r#""durationMs": 0"#),
+        ];
+        let text = $text;
+        insta::with_settings!({ filters => filters, omit_expression => true }, { insta::assert_snapshot!(text) })
+    };
+}
+
+#[test]
+fn a_life_cycle() {
+    let p = Project::new();
+    p.copy_in(&repository("fixtures/demo/migrations"));
+    let mut text = transcript(&p, &["sync --dry-run", "sync", "sync"]);
+    p.edit("version-1/01-full-name.js", "' '", "', '");
+    p.edit("indexes/users.json", r#"{ "fullName": 1 }"#, r#"{ "lastName": 1 }"#);
+    text += &transcript(
+        &p,
+        &["status --check", "patch diff", "sync", "history version-1", "rollback --dry-run --json"],
+    );
+    snapshot!(text);
+}
+
+#[test]
+fn failing_scripts() {
+    let p = Project::with(&["a", "b", "c"]);
+    p.db.command(doc! { "create": "users", "validator": { "$jsonSchema": { "required": ["name"] } } });
+    p.db.insert("users", [doc! { "_id": 1, "name": "Ann" }]);
+    p.edit("g/b.js", "db.log.insertOne({ did: 'up b' })", "db.users.insertOne({ _id: 1, name: 'Bo' })");
+    let mut text = transcript(&p, &["sync"]);
+    p.edit("g/b.js", "_id: 1, name: 'Bo'", "_id: 2");
+    text += &transcript(&p, &["sync"]);
+    p.edit("g/b.js", "db.users.insertOne", "db.users.findOne().tidy");
+    text += &transcript(&p, &["sync --json", "status --no-test", "repair"]);
+    snapshot!(text);
+}
+
+#[test]
+fn broken_files() {
+    let p = Project::with(&["a"]);
+    p.write("g/b.js", "export const test = () => 1;\nexport const up = () => {\n\tdb.x.drop(;\n};");
+    p.write("g/c.js", "export const test = () => 1, up = () => {};");
+    p.write("g/d.js", "export const test = () => 1, down = () => {};\nexport const up = db.users.drop();");
+    p.write("g/e.js", "import { x } from './nowhere.js';");
+    p.write("indexes/users.json", "[\n  { name: 1 }\n]");
+    p.write("misplaced.js", marker("m"));
+    snapshot!(transcript(&p, &["sync"]));
+    assert_eq!(p.db.collections(), [""; 0]);
+}
+
+#[test]
+fn lint_findings() {
+    let p = Project::with(&["01-02-2024-later", "04-05-2023-earlier", "a"]);
+    p.write("G/a.js", "export const test = () => 0, up = () => {}, down = up;");
+    p.write("h/a.js", "const fix = () => db.users.deleteMany({});\nexport const test = () => fix().deletedCount, up = fix, down = fix;");
+    p.write(
+        "h/b.js",
+        "db.users.createIndex({ a: 1 });\n".to_owned()
+            + &marker("b").replace("db.log.insertOne({ did: 'up b' })", "[1].forEach(async () => {})"),
+    );
+    snapshot!(transcript(&p, &["check"]));
+}
+
+#[test]
+fn colour_and_progress_appear_only_on_a_terminal() {
+    let p = Project::new();
+    p.write("g/a.js", crate::locking::gated("a"));
+    let mut terminal = Terminal::start(&mut p.command("sync"));
+    terminal.wait_for("0/1");
+    p.db.insert("go", [doc! {}]);
+    assert!(terminal.finish("Done", 0).contains("\x1b[32mapplied"));
+    assert!(
+        !Terminal::start(p.command("status --no-test").env("NO_COLOR", "1"))
+            .finish("1 Ok", 0)
+            .contains('\x1b')
+    );
+    p.ok("status --no-test").lacks("\x1b");
+}

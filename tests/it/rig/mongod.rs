@@ -1,0 +1,100 @@
+use std::{os::unix::fs::PermissionsExt, sync::LazyLock};
+
+use mongodb::bson::doc;
+
+use super::{
+    database::{Db, connect},
+    process::{Daemon, free_port, wait_until},
+};
+
+pub struct Mongod {
+    _daemon: Daemon,
+    pub port: u16,
+    /// Logged in as root, where there are logins.
+    pub admin: Db,
+    options: String,
+}
+
+impl Mongod {
+    /// A replica set of one, which most tests share, each with a database of its own.
+    pub fn shared() -> &'static Self {
+        static SHARED: LazyLock<Mongod> =
+            LazyLock::new(|| Mongod::replica_set(1, "127.0.0.1", &[], "").remove(0));
+        &SHARED
+    }
+
+    pub fn shared_standalone() -> &'static Self {
+        static SHARED: LazyLock<Mongod> = LazyLock::new(|| Mongod::start("127.0.0.1", &[], ""));
+        &SHARED
+    }
+
+    /// A standalone server that wants a login.
+    pub fn shared_with_auth() -> &'static Self {
+        static SHARED: LazyLock<Mongod> = LazyLock::new(|| {
+            let mut server = Mongod::start("127.0.0.1", &["--auth".into()], "");
+            server.create_root();
+            server.log_in("127.0.0.1");
+            server
+        });
+        &SHARED
+    }
+
+    /// `options` are those that a URI needs to reach it, each after an `&`.
+    pub fn start(host: &str, extra: &[String], options: &str) -> Self {
+        let (folder, port) = (Daemon::folder(), free_port());
+        let usual = format!(
+            "--port {port} --nounixsocket --quiet --wiredTigerCacheSizeGB 1 --setParameter enableTestCommands=1 --dbpath"
+        );
+        let mut arguments: Vec<String> = usual
+            .split(' ')
+            .map(String::from)
+            .chain([folder.display().to_string()])
+            .chain(extra.to_vec())
+            .collect();
+        if extra.iter().any(|word| word == "--keyFile") {
+            let key = folder.join("key");
+            std::fs::write(&key, "sharedbytheset").unwrap();
+            std::fs::set_permissions(&key, std::fs::Permissions::from_mode(0o600)).unwrap();
+            arguments.push(key.display().to_string());
+        }
+        let daemon = Daemon::start(&folder, "mongod", &arguments);
+        daemon.wait_for_port(port);
+        let admin =
+            Db(connect(&format!("mongodb://{host}:{port}/?directConnection=true{options}"))
+                .database("admin"));
+        Self { _daemon: daemon, port, admin, options: options.into() }
+    }
+
+    /// The first member is the primary. `--keyFile`, if given, must come last in `extra`.
+    pub fn replica_set(size: usize, host: &str, extra: &[String], options: &str) -> Vec<Self> {
+        let arguments = [&["--replSet".into(), "rs".into()], extra].concat();
+        let members: Vec<Self> = (0..size).map(|_| Self::start(host, &arguments, options)).collect();
+        let listed = members
+            .iter()
+            .enumerate()
+            .map(|(id, member)| doc! { "_id": id as i32, "host": format!("{host}:{}", member.port) });
+        let config = doc! { "_id": "rs", "members": listed.collect::<Vec<_>>(), "settings": { "heartbeatIntervalMillis": 500 } };
+        members[0].admin.command(doc! { "replSetInitiate": config });
+        wait_until("the first member is primary", || {
+            let _ = members[0].admin.attempt(doc! { "replSetStepUp": 1 });
+            members[0].is("ismaster") && members[1..].iter().all(|member| member.is("secondary"))
+        });
+        members
+    }
+
+    pub fn is(&self, role: &str) -> bool {
+        self.admin.attempt(doc! { "isMaster": 1 }).is_ok_and(|hello| hello.get_bool(role) == Ok(true))
+    }
+
+    pub fn create_root(&self) {
+        self.admin.command(doc! { "createUser": "root", "pwd": "root", "roles": ["root"] });
+    }
+
+    pub fn log_in(&mut self, host: &str) {
+        self.admin = Db(connect(&format!(
+            "mongodb://root:root@{host}:{}/?directConnection=true{}",
+            self.port, self.options
+        ))
+        .database("admin"));
+    }
+}
