@@ -1,0 +1,194 @@
+//! miri beside migrate-mongo and a bare mongosh. `docs/benchmarks.md` has the method.
+#![allow(dead_code, unused_imports, reason = "the rig serves the tests too")]
+
+mod measure;
+#[path = "../tests/it/rig/mod.rs"]
+mod rig;
+
+use std::{process::Command, time::Duration};
+
+use measure::{from_env, median, seconds, with_peaks};
+use rig::{project::repository, proxy::Proxy, *};
+
+/// The same work for both tools.
+struct Pair {
+    miri: Project,
+    other: Project,
+    patches: i32,
+}
+
+impl Pair {
+    fn new(patches: i32) -> Self {
+        let (miri, other) = (Project::new(), Project::new());
+        for n in 0..patches {
+            let (pending, set, unset) = (
+                format!("{{ _id: {n}, done: null }}"),
+                "{ $set: { done: true } }",
+                "{ $unset: { done: 1 } }",
+            );
+            // Half are single expressions, which skip mongosh's rewriter; half have statements, which need it.
+            let (test, up) = match n % 2 {
+                0 => (
+                    format!("db.items.countDocuments({pending})"),
+                    format!("db.items.updateOne({pending}, {set})"),
+                ),
+                _ => (
+                    format!("{{ const left = db.items.countDocuments({pending}); return left; }}"),
+                    format!("{{ db.items.updateOne({pending}, {set}); }}"),
+                ),
+            };
+            let down = format!("updateOne({{ _id: {n} }}, {unset})");
+            miri.write(&format!("g/{n:05}.js"), format!("export const test = () => {test};\nexport const up = () => {up};\nexport const down = () => db.items.{down};\n"));
+            let items = "await db.collection('items')";
+            other.write(&format!("{n:05}.js"), format!("module.exports = {{\n  async up(db) {{ {items}.updateOne({pending}, {set}); }},\n  async down(db) {{ {items}.{down}; }},\n}};\n"));
+        }
+        let config = json!({ "mongodb": { "url": other.uri() + "?w=majority&directConnection=true" }, "changelogCollectionName": "changelog", "lockTtl": 0 });
+        other.write("../migrate-mongo-config.js", format!("module.exports = {config};"));
+        Self { miri, other, patches }
+    }
+
+    fn reset(&self) {
+        for project in [&self.miri, &self.other] {
+            project.db.command(doc! { "dropDatabase": 1 });
+            project.db.insert("items", (0..self.patches).map(|n| doc! { "_id": n }));
+        }
+    }
+
+    fn prepare(&self, start: Start) {
+        if start != Start::Warm {
+            let _ = std::fs::remove_dir_all(self.miri.beside("home/.cache"));
+        }
+        match start {
+            Start::AllNew => self.reset(),
+            Start::OneNew => {
+                self.miri.db.delete("migrations", doc! { "name": format!("{:05}.js", self.patches - 1) });
+                self.miri.db.update(
+                    "items",
+                    doc! { "_id": self.patches - 1 },
+                    doc! { "$unset": { "done": 1 } },
+                );
+            }
+            Start::Cold | Start::Warm => {}
+        }
+    }
+
+    fn baseline(&self, name: &str) -> Command {
+        let mut command = self.other.program(if name == "mongosh" {
+            "mongosh".into()
+        } else {
+            repository("node_modules/.bin/migrate-mongo")
+        });
+        match name {
+            "mongosh" => command.args([
+                "--quiet",
+                "--norc",
+                "--eval",
+                "db.items.countDocuments({ _id: 0 })",
+                &self.other.uri(),
+            ]),
+            verb => command.arg(verb),
+        };
+        command
+    }
+
+    /// The medians of miri and of the baseline, taking turns, and miri's peak memory in one more run.
+    fn measure(&self, row: &Row, rounds: u64) -> [f64; 3] {
+        let round = |_| {
+            self.prepare(row.start);
+            let times =
+                (seconds(&mut self.miri.command(row.words)), seconds(&mut self.baseline(row.baseline)));
+            assert_eq!(
+                [&self.miri, &self.other].map(|project| project.db.count("items", doc! { "done": null })),
+                [0, 0]
+            );
+            times
+        };
+        self.prepare(row.start);
+        let (_, [memory, _]) = with_peaks(&mut self.miri.command(row.words));
+        let (ours, theirs) = (0..rounds).map(round).unzip();
+        [median(ours), median(theirs), memory]
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Start {
+    AllNew,
+    OneNew,
+    Cold,
+    Warm,
+}
+
+struct Row {
+    work: &'static str,
+    words: &'static str,
+    start: Start,
+    baseline: &'static str,
+    target: f64,
+}
+
+const fn row(
+    work: &'static str,
+    words: &'static str,
+    start: Start,
+    baseline: &'static str,
+    target: f64,
+) -> Row {
+    Row { work, words, start, baseline, target }
+}
+
+const ROWS: &[Row] = &[
+    row("all new", "sync", Start::AllNew, "up", 2.0),
+    row("nothing to do", "sync", Start::Cold, "up", 0.15),
+    row("all Ok", "status --no-test", Start::Cold, "status", 0.15),
+    row("one new patch", "sync", Start::OneNew, "mongosh", 1.15),
+    row("all Ok, cold", "status", Start::Cold, "mongosh", 1.6),
+    row("all Ok, warm", "status", Start::Warm, "mongosh", 1.3),
+    row("all Ok, cold", "sync --degraded", Start::Cold, "mongosh", 1.6),
+    row("all Ok, warm", "sync --degraded", Start::Warm, "mongosh", 1.3),
+];
+
+fn index_files_over_a_slow_link(rounds: u64) {
+    let proxy = Proxy::delaying(Mongod::shared().port, Duration::from_millis(40));
+    let projects = [1, 50].map(|files| {
+        let pair = Pair::new(300);
+        (0..files).for_each(|n| pair.miri.write(&format!("indexes/c{n}.json"), r#"[{ "a": 1 }]"#));
+        ["baseline", "sync"].into_iter().for_each(|words| drop(pair.miri.ok(words)));
+        pair.miri
+    });
+    let time = |project: &Project| {
+        seconds(&mut project.command(&format!(
+            "sync -d mongodb://127.0.0.1:{}/{}",
+            proxy.port,
+            project.db.name()
+        )))
+    };
+    let (one, fifty) = (0..rounds).map(|_| (time(&projects[0]), time(&projects[1]))).unzip();
+    let (one, fifty) = (median(one), median(fifty));
+    println!(
+        "\nNothing to do at a 40 ms round trip: {fifty:.3} s with 50 index files, {one:.3} s with one: {:.2}× (target 1.5×).",
+        fifty / one
+    );
+}
+
+fn main() {
+    let rounds = from_env("ROUNDS", 7);
+    let (small, large) = (Pair::new(300), Pair::new(3000));
+    println!(
+        "| Work | miri | Baseline | Ratio | Target | At 3,000 | Memory at 3,000 |\n|---|---|---|---|---|---|---|"
+    );
+    for row in ROWS {
+        let ([ours, theirs, _], [scaled, _, memory]) =
+            (small.measure(row, rounds), large.measure(row, rounds.min(3)));
+        let baseline = if row.baseline == "mongosh" {
+            "a bare query".into()
+        } else {
+            format!("`migrate-mongo {}`", row.baseline)
+        };
+        let (ratio, growth) = (ours / theirs, scaled / ours);
+        println!(
+            "| `{}`, {} | {ours:.3} s | {baseline}, {theirs:.2} s | {ratio:.2}× | {}× | {growth:.1}× | {memory:.0} MB |",
+            row.words, row.work, row.target
+        );
+    }
+    index_files_over_a_slow_link(rounds);
+}
