@@ -5,7 +5,10 @@ mod measure;
 #[path = "../tests/it/rig/mod.rs"]
 mod rig;
 
-use std::{process::Command, time::Duration};
+use std::{
+    process::Command,
+    time::{Duration, Instant},
+};
 
 use measure::{from_env, median, seconds, with_peaks};
 use rig::{project::repository, proxy::Proxy, *};
@@ -91,8 +94,8 @@ impl Pair {
         command
     }
 
-    /// The medians of miri and of the baseline, taking turns, and miri's peak memory in one more run.
-    fn measure(&self, row: &Row, rounds: u64) -> [f64; 3] {
+    /// The medians of miri and of the baseline, taking turns.
+    fn compare(&self, row: &Row, rounds: u64) -> (f64, f64) {
         let round = |_| {
             self.prepare(row.start);
             let times =
@@ -103,10 +106,21 @@ impl Pair {
             );
             times
         };
-        self.prepare(row.start);
-        let (_, [memory, _]) = with_peaks(&mut self.miri.command(row.words));
         let (ours, theirs) = (0..rounds).map(round).unzip();
-        [median(ours), median(theirs), memory]
+        (median(ours), median(theirs))
+    }
+
+    /// miri's median time and its peak memory.
+    fn alone(&self, row: &Row, rounds: u64) -> (f64, f64) {
+        let round = |_| {
+            self.prepare(row.start);
+            let started = Instant::now();
+            let (_, [memory, _]) = with_peaks(&mut self.miri.command(row.words));
+            (started.elapsed().as_secs_f64(), memory)
+        };
+        let (times, peaks): (_, Vec<f64>) =
+            (0..if row.start == Start::AllNew { 1 } else { rounds }).map(round).unzip();
+        (median(times), peaks.into_iter().fold(0.0, f64::max))
     }
 }
 
@@ -177,8 +191,8 @@ fn main() {
         "| Work | miri | Baseline | Ratio | Target | At 3,000 | Memory at 3,000 |\n|---|---|---|---|---|---|---|"
     );
     for row in ROWS {
-        let ([ours, theirs, _], [scaled, _, memory]) =
-            (small.measure(row, rounds), large.measure(row, rounds.min(3)));
+        let ((ours, theirs), (scaled, memory)) =
+            (small.compare(row, rounds), large.alone(row, rounds.min(3)));
         let baseline = if row.baseline == "mongosh" {
             "a bare query".into()
         } else {

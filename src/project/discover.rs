@@ -171,11 +171,10 @@ fn entries(folder: &Path) -> Result<Vec<Entry>> {
             Error::input(format!("the name of {} is not valid UTF-8", path.display())).with_hint("rename it")
         })?;
         // A dangling link may have been a group; reading it as absent would make its patches Removed.
-        let kind = if path.is_symlink() {
-            path.metadata().map(|target| target.file_type())
-        } else {
-            entry.file_type()
-        };
+        let kind = entry.file_type().and_then(|kind| match kind.is_symlink() {
+            true => path.metadata().map(|target| target.file_type()),
+            false => Ok(kind),
+        });
         let kind = kind.map_err(|cause| Error::file("follow", &path, &cause))?;
         if !kind.is_dir() && !kind.is_file() {
             return Err(

@@ -112,7 +112,8 @@ impl Code<'_> {
         if roles().any(|role| matches!(role, Role::Directive)) {
             head.push_str("'use strict';\n");
         }
-        if module.has_own_default {
+        // Each statement costs the rewriter time, and only a file that is imported needs this one.
+        if module.has_own_default && self.bundle.files.len() > 1 {
             head.push_str("__module.hasOwnDefault = true;\n");
         }
         let mut loads = String::new();
