@@ -10,7 +10,7 @@ use crate::script::{Code, Export, effects};
 pub fn check(code: &Code<'_>) -> Vec<Finding> {
     let Some(test) = code.value("test") else { return vec![] };
     let mut returns = Returns(vec![]);
-    match &test.expr {
+    match &*test.expr {
         Expr::Arrow(arrow) => match &*arrow.body {
             ArrowFunctionBody::Expr(value) => returns.note(Some(value)),
             body => body.visit_with(&mut returns),

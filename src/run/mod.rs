@@ -1,5 +1,6 @@
 //! Carries plans out, and reports through events. Nothing here prints or prompts.
 
+mod attempts;
 pub mod definitions;
 pub mod doctor;
 pub mod inspect;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Analyzer, Bundle, Difference, Export, Script, canonical, code::Fingerprints};
+use super::{Analyzer, Bundle, Difference, Export, Script, canonical, compare::Fingerprints};
 use crate::{error::Result, project::ScriptId};
 
 /// The decoded bodies of `test`, `up` and `down`, where present.
@@ -34,9 +34,10 @@ impl Analyzer {
             format!("{body}\n;\n"),
         ];
         forms.into_iter().find(|text| {
-            let is_function = |expr: swc_ecma_ast::Expr| expr.is_fn_expr() || expr.is_arrow();
-            let found = self.with(&Bundle::single("stored.js".into(), text), |code| code.value(name));
-            found.ok().flatten().is_some_and(|value| is_function(value.expr))
+            let is_function = |code: &super::Code<'_>| {
+                code.value(name).is_some_and(|value| value.expr.is_fn_expr() || value.expr.is_arrow())
+            };
+            self.with(&Bundle::single("stored.js".into(), text), is_function).unwrap_or(false)
         })
     }
 
@@ -51,7 +52,7 @@ impl Analyzer {
     pub fn own_forms(&self, script: &Script) -> Result<Fingerprints> {
         self.with(&script.bundle, |code| {
             Fingerprints(Export::ALL.map(|export| {
-                let mut function = code.value(export.name()).map(|value| value.expr);
+                let mut function = code.value(export.name()).map(|value| value.expr.into_owned());
                 // `function up() {}` was stored with its name, and is read from a file without it.
                 if let Some(named) = function.as_mut().and_then(|function| function.as_mut_fn_expr()) {
                     named.ident = None;

@@ -255,7 +255,7 @@ impl Module {
         let declared =
             local.as_ref().and_then(|name| self.items.iter().position(|item| item.role.declares(name)));
         let object = declared.and_then(|position| self.items[position].role.declared_value());
-        let Some(members) = plain_members(object.as_ref().unwrap_or(&value), self.scopes) else {
+        let Some(members) = plain_members(object.as_deref().unwrap_or(&value), self.scopes) else {
             let slot = if of_default { Slot::Named("default".into()) } else { Slot::Whole };
             return self.push(Role::Export { slot, value }, span);
         };

@@ -1,8 +1,10 @@
 //! Everything that reads JavaScript: exports, what each one reaches, comparison and runnable source.
 
+mod analyzer;
 mod bundle;
 mod canonical;
 mod code;
+mod compare;
 pub mod draft;
 pub mod effects;
 pub mod legacy;
@@ -12,6 +14,7 @@ mod module;
 pub mod native;
 mod nesting;
 mod parse;
+mod reach;
 mod runnable;
 #[cfg(test)]
 mod tests;
@@ -22,10 +25,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 pub use self::{
-    bundle::Bundle,
-    code::{Analyzer, Code, Difference},
-    load::Loader,
-    module::Role,
+    analyzer::Analyzer, bundle::Bundle, code::Code, compare::Difference, load::Loader, module::Role,
     runnable::Program,
 };
 use crate::project::ScriptId;

@@ -1,5 +1,7 @@
 //! One file as a flat list of items, the same for every way of importing and exporting.
 
+use std::borrow::Cow;
+
 use swc_common::Span;
 use swc_ecma_ast::{Decl, Expr, FnExpr, Pat, Stmt};
 use swc_ecma_visit::{Visit, VisitWith};
@@ -100,14 +102,14 @@ impl Role {
     }
 
     /// The value of `const name = value` or `function name() {}`.
-    pub fn declared_value(&self) -> Option<Expr> {
+    pub fn declared_value(&self) -> Option<Cow<'_, Expr>> {
         match self {
             Self::Declaration { statement: Stmt::Decl(Decl::Fn(declared)), .. } => {
-                Some(Expr::Fn(FnExpr { ident: None, function: declared.function.clone() }))
+                Some(Cow::Owned(Expr::Fn(FnExpr { ident: None, function: declared.function.clone() })))
             }
             Self::Declaration { statement: Stmt::Decl(Decl::Var(declared)), .. } => {
                 let only = declared.decls.first().filter(|only| matches!(only.name, Pat::Ident(_)))?;
-                only.init.as_deref().cloned()
+                Some(Cow::Borrowed(only.init.as_deref()?.unwrap_parens()))
             }
             _ => None,
         }
@@ -140,7 +142,7 @@ impl Module {
                     self.items.iter().find(|item| item.role.declares(&name.sym))?.role.declared_value()
                 });
                 !matches!(
-                    declared.as_ref().unwrap_or(value),
+                    declared.as_deref().unwrap_or(value),
                     Expr::Fn(_) | Expr::Arrow(_) | Expr::Lit(_) | Expr::Array(_)
                 )
             }

@@ -1,0 +1,179 @@
+//! One `up` or one `down`, from its intent to its record.
+
+use std::time::Instant;
+
+use mongodb::bson::doc;
+
+use super::{
+    Purpose, Runner, Session,
+    scripts::Request,
+    steps::{FIX_TEST, conclude, journal_text},
+};
+use crate::{
+    error::{Error, ErrorKind, Result},
+    event::{self, Action},
+    plan::{Step, When},
+    project::Kind,
+    script::{Difference, Export, Script},
+    state::{
+        journal::{Attempt, Direction, Outcome},
+        records::source_from_bson,
+    },
+};
+
+const FIX_UP: &str = "what it wrote before the error stays; fix the cause, and the next sync runs it again";
+const REPAIR: &str = "any part of it may have happened; `miri repair` shows the choices";
+
+impl Runner {
+    pub(super) async fn apply(
+        &mut self,
+        step: &Step,
+        script: &Script,
+        when: When,
+        counted: Option<u64>,
+    ) -> Result<event::Step> {
+        let (session, ledger) = self.parts()?;
+        session.prepare(script, Purpose::Apply).await?;
+        let (started, deadline, is_patch) =
+            (Instant::now(), session.deadline(), script.id.kind() == Kind::Patch);
+        let test = |fresh| Request { export: Export::Test, fresh, resume: None, deadline };
+        let mut attempt = ledger.attempt(session, &step.id, Direction::Up, &step.reason).await;
+        attempt.description = script.description.clone();
+        let mut done = event::Step { before: counted, ..step.outline() };
+
+        let tests_first = is_patch && counted.is_none();
+        if tests_first {
+            match session.call(script, Purpose::Apply, test(true)).await {
+                Ok(reply) => done.before = reply.count,
+                Err(fault) => return Err(self.fail(attempt, started, fault, false).with_hint(FIX_TEST)),
+            }
+        }
+        attempt.before = done.before.map(|count| count as i64);
+        if when == When::Needed && done.before == Some(0) {
+            (done.action, done.reason) = (Action::Record, "test() is 0, so up() was not needed".into());
+            (attempt.direction, attempt.reason) = (Direction::Record, done.reason.clone());
+            ledger.record(session, script).await?;
+            return Ok(self.succeed(attempt, done, started));
+        }
+
+        let resume = resume_token(session, ledger.earlier(&step.id), &attempt, script);
+        attempt.resume = Some(resume.clone());
+        session.context.stop.check()?;
+        ledger.begin(session, &mut attempt, script).await?;
+        let up = Request { export: Export::Up, fresh: !tests_first, resume: Some(&resume), deadline };
+        let checkpointed = match session.call(script, Purpose::Apply, up).await {
+            Ok(reply) => reply.checkpointed,
+            Err(fault) => {
+                let hint = if fault.uncertain { REPAIR } else { FIX_UP };
+                return Err(self.fail(attempt, started, fault, true).with_hint(hint));
+            }
+        };
+
+        // `up` is done whatever `test` says now, so the record does not wait for it.
+        let (record, document) = ledger.draft_record(session, script, Some(&attempt))?;
+        let (records, fence) = (session.store.records.clone(), ledger.fence.clone());
+        let testing = async {
+            if is_patch { Some(session.call(script, Purpose::Apply, test(false)).await) } else { None }
+        };
+        let (stored, tested) = tokio::join!(fence.put(&records, std::slice::from_ref(&document)), testing);
+        stored.map_err(|error| {
+            error
+                .with_detail(format!("{} ran to its end, and may not be recorded", step.id))
+                .with_hint(REPAIR)
+        })?;
+        ledger.remember(record);
+        if checkpointed {
+            clear_checkpoints(session, &resume).await;
+        }
+        let (after, error) = match tested.transpose() {
+            Ok(reply) => (reply.and_then(|reply| reply.count), None),
+            Err(fault) => (
+                None,
+                Some(
+                    fault
+                        .error
+                        .with_hint("up() is done and recorded; only the test() after it did not finish"),
+                ),
+            ),
+        };
+        (done.after, attempt.after, attempt.error) =
+            (after, after.map(|count| count as i64), error.as_ref().map(journal_text));
+        let done = self.succeed(attempt, done, started);
+        match (error, after) {
+            (Some(error), _) => Err(error),
+            (None, Some(left @ 1..)) if self.verify => {
+                Err(Error::new(ErrorKind::Script, format!("{}: test() is still {left} after up()", step.id))
+                    .with_hint("it is recorded and Degraded; --verify stopped the run"))
+            }
+            _ => Ok(done),
+        }
+    }
+
+    pub(super) async fn revert(&mut self, step: &Step, script: &Script, then_up: bool) -> Result<()> {
+        let (session, ledger) = self.parts()?;
+        session.prepare(script, Purpose::Revert).await?;
+        let (started, mut attempt) =
+            (Instant::now(), ledger.attempt(session, &step.id, Direction::Down, &step.reason).await);
+        let earlier = ledger.earlier(&step.id);
+        let first_error = earlier
+            .filter(|earlier| earlier.direction == Direction::Up)
+            .and_then(|earlier| earlier.error.clone());
+        let resume = resume_token(session, earlier, &attempt, script);
+        (attempt.had_record, attempt.then_up) = (ledger.is_recorded(&step.id), then_up);
+        (attempt.resume, attempt.description) = (Some(resume.clone()), script.description.clone());
+        ledger.begin(session, &mut attempt, script).await?;
+
+        let down = Request {
+            export: Export::Down,
+            fresh: true,
+            resume: Some(&resume),
+            deadline: session.deadline(),
+        };
+        let checkpointed = match session.call(script, Purpose::Revert, down).await {
+            Ok(reply) => reply.checkpointed,
+            Err(mut fault) => {
+                fault.error =
+                    fault.error.with_details(first_error.map(|error| format!("before that: {error}")));
+                return Err(self.fail(attempt, started, fault, true).with_hint(REPAIR));
+            }
+        };
+        let forgotten = ledger.forget(session, &step.id).await;
+        forgotten.map_err(|error| {
+            error.with_detail(format!("down() of {} ran to its end", step.id)).with_hint(REPAIR)
+        })?;
+        conclude(session, &mut attempt, started);
+        let is_proved = attempt.had_record;
+        ledger.end(attempt, Outcome::Ok, then_up);
+        if !is_proved {
+            ledger.flush(session).await?;
+        }
+        if checkpointed {
+            clear_checkpoints(session, &resume).await;
+        }
+        self.done(step.outline().took(started));
+        Ok(())
+    }
+}
+
+/// A retry of the same code goes on from its checkpoints; edited code starts afresh.
+fn resume_token(session: &Session, earlier: Option<&Attempt>, attempt: &Attempt, script: &Script) -> String {
+    let same_code = |earlier: &&Attempt| {
+        let ran = earlier
+            .source
+            .as_ref()
+            .and_then(source_from_bson)
+            .and_then(|bundle| session.analyzer.restore(&script.id, bundle).ok());
+        match ran.and_then(|ran| session.analyzer.difference(&ran, script).ok()) {
+            Some(Difference::None) => true,
+            Some(Difference::Beside) => attempt.direction == Direction::Up,
+            _ => false,
+        }
+    };
+    let retried = earlier.filter(|earlier| earlier.direction == attempt.direction).filter(same_code);
+    retried.and_then(|earlier| earlier.resume.clone()).unwrap_or_else(|| attempt.key.to_hex())
+}
+
+/// Best effort: nothing reads a finished step's checkpoints.
+async fn clear_checkpoints(session: &Session, resume: &str) {
+    let _ = session.store.checkpoints.delete_many(doc! { "resume": resume }).await;
+}

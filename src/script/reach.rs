@@ -1,0 +1,77 @@
+//! Which items an export depends on, across files.
+
+use std::collections::HashSet;
+
+use super::{Code, Export, Role, code::Spot, uses::Use};
+
+impl Code<'_> {
+    /// `roots` and all that they use, in the order of first use, so that moving a helper changes
+    /// nothing. Each file that is entered adds its top-level statements.
+    pub fn reach(&self, roots: &[Spot]) -> Vec<Spot> {
+        let (mut reached, mut seen, mut entered) = (vec![], HashSet::new(), HashSet::new());
+        let mut pending: Vec<Spot> = roots.iter().rev().copied().collect();
+        let mut files = vec![0];
+        loop {
+            while let Some(spot) = pending.pop() {
+                if seen.insert(spot) {
+                    reached.push(spot);
+                    files.push(spot.0);
+                    pending.extend(self.used_by(spot, &mut files).into_iter().rev());
+                }
+            }
+            let Some(file) = files.iter().copied().find(|file| entered.insert(*file)) else { return reached };
+            let always = self
+                .spots(file, |role| matches!(role, Role::Statement(_) | Role::Import { local: None, .. }));
+            pending.extend(always.into_iter().rev());
+        }
+    }
+
+    fn used_by(&self, spot: Spot, files: &mut Vec<usize>) -> Vec<Spot> {
+        let (file, item) = (spot.0, self.item(spot));
+        let mut imported = |from: &str, path: &[String]| {
+            let target = self.bundle.files[file].linked(from);
+            files.extend(target);
+            target.map(|target| self.exported(target, path)).unwrap_or_default()
+        };
+        let within = |first: Option<&str>, path: &[String]| -> Vec<String> {
+            first.map(String::from).into_iter().chain(path.iter().cloned()).collect()
+        };
+        if let Role::Import { local: None, from, .. } = &item.role {
+            imported(from, &[]);
+        }
+        let mut used = vec![];
+        for usage in &item.uses {
+            match usage {
+                Use::Module { from, path } => used.extend(imported(from, path)),
+                Use::Exports { path } => used.extend(self.exported(file, path)),
+                // Called as a member of the exports, a function's `this` is the exports.
+                Use::This { path } if path.is_empty() && !matches!(item.role, Role::Export { .. }) => {}
+                Use::This { path } => {
+                    used.extend(self.exported(file, path));
+                    used.extend(self.exported(file, &within(Some("default"), path)));
+                }
+                Use::Local { name, path } => {
+                    for declared in self.spots(file, |role| role.declares(name)) {
+                        used.push(declared);
+                        match &self.item(declared).role {
+                            Role::Import { from, member, .. } => {
+                                used.extend(imported(from, &within(member.as_deref(), path)))
+                            }
+                            Role::Alias { of_default, .. } => {
+                                used.extend(
+                                    self.exported(file, &within(of_default.then_some("default"), path)),
+                                );
+                            }
+                            _ => {}
+                        }
+                    }
+                }
+            }
+        }
+        used
+    }
+
+    pub fn reached_by(&self, export: Export) -> Vec<Spot> {
+        self.reach(&self.roots(export.name()))
+    }
+}
