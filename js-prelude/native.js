@@ -4,6 +4,7 @@
 const Module = /** @type {any} */ (require('node:module'));
 const path = require('node:path');
 const { pathToFileURL } = require('node:url');
+const socks = require('./socks.js');
 
 /** @typedef {{ source: string, isEsm: boolean }} Translation */
 /**
@@ -20,13 +21,14 @@ const { pathToFileURL } = require('node:url');
 const STAND_IN = Symbol.for('miri.mongodb');
 
 /**
- * The project's own driver, if it has one.
+ * Where the project has this package, if it does.
+ * @param {string} name
  * @param {string} file
  * @returns {string | undefined}
  */
-function ownDriver(file) {
+function installed(name, file) {
   try {
-    return Module.createRequire(file).resolve('mongodb');
+    return Module.createRequire(file).resolve(name);
   } catch {
     return undefined;
   }
@@ -103,14 +105,18 @@ class NativeLoader {
     this.#isInstalled = true;
     const standIn = this.#standIn();
     Object.assign(globalThis, { [STAND_IN]: standIn });
+    const standIns = new Map([
+      ['mongodb', standIn],
+      ['socks', socks],
+    ]);
     const load = Module._load;
     Module._load = function (
       /** @type {string} */ request,
       /** @type {any} */ parent,
       /** @type {any} */ isMain,
     ) {
-      const isMissing = request === 'mongodb' && parent?.filename && !ownDriver(parent.filename);
-      return isMissing ? standIn : load.call(this, request, parent, isMain);
+      const isMissing = standIns.has(request) && parent?.filename && !installed(request, parent.filename);
+      return isMissing ? standIns.get(request) : load.call(this, request, parent, isMain);
     };
     for (const extension of ['.ts', '.cts']) {
       const usual = Module._extensions[extension] ?? Module._extensions['.js'];
@@ -145,7 +151,7 @@ class NativeLoader {
    * @param {string} file
    */
   #clientFor(file) {
-    const driver = ownDriver(file);
+    const driver = installed('mongodb', file);
     if (!driver) return this.#provider.mongoClient;
     if (!this.#clients.has(driver))
       this.#clients.set(driver, this.#connect(Module.createRequire(file)(driver)));
@@ -154,11 +160,7 @@ class NativeLoader {
 
   /** @param {any} driver */
   async #connect(driver) {
-    // The tunnel's SOCKS forward needs a package that the driver only lists as optional.
-    const client = await driver.MongoClient.connect(this.#target.uri).catch((/** @type {any} */ error) => {
-      if (!String(error?.message).includes('`socks`')) throw error;
-      throw new Error("the project's own mongodb package needs `npm install socks` to use the SSH tunnel");
-    });
+    const client = await driver.MongoClient.connect(this.#target.uri);
     this.activity.watchClient(client);
     return client;
   }

@@ -24,6 +24,7 @@ const FILES: &[(&str, &str)] = embed![
     "modules.js",
     "native.js",
     "session.js",
+    "socks.js",
     "units.js",
     "worker.js",
 ];

@@ -201,6 +201,12 @@ fn a_tls_replica_set_whose_first_seed_is_a_secondary() {
     members[0].log_in("localhost");
     let p = Project::on(&members[0]);
     p.write("g/a.js", marker("a"));
+    // A third driver: the project's own, which has no `socks` package beside it.
+    std::os::unix::fs::symlink(project::repository("node_modules"), p.path("../node_modules")).unwrap();
+    p.write(
+        "own.js",
+        "exports.up = (db) => db.collection('own').insertOne({ _id: new (require('mongodb').ObjectId)() });",
+    );
     // Names, not addresses, must reach the bastion: it matches them as text.
     let permitted: Vec<String> = members.iter().map(|member| format!("localhost:{}", member.port)).collect();
     let sshd = through_bastion(
@@ -213,7 +219,10 @@ fn a_tls_replica_set_whose_first_seed_is_a_secondary() {
     };
 
     p.ok(&format!("sync -d {}", uri(&format!("{},{}", permitted[1], permitted[2]))));
-    assert_synced_with_one_login(&p, &sshd);
+    assert_eq!(
+        (p.log(), p.db.count("own", doc! {}), p.db.count("migrations", doc! {}), sshd.logins()),
+        ("up a".into(), 1, 2, 1)
+    );
     let direct = format!("sync --all -d {}", uri(&permitted[1]));
     p.run(&direct)
         .exits(1)
