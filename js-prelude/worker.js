@@ -142,6 +142,8 @@ function invoke(exports, name, optional) {
  * @param {Record<string, string>} files
  */
 exports.main = (shell, _, files) => {
+  // Older versions of mongosh run `--eval` in a REPL, whose domain would swallow the scripts' errors.
+  /** @type {any} */ (process).domain?.exit();
   let turn = Promise.resolve();
   const send = channel.open(
     (/** @type {{ op: 'connect' | 'define' | 'call' | 'probe' | 'evaluate' }} */ request) => {
