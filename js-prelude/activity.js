@@ -3,6 +3,10 @@
 
 const { setImmediate: nextTurn, setTimeout: pause } = require('node:timers/promises');
 
+const { Timers } = require('./timers.js');
+
+/** A timeout that is due this soon after a script returns may still hold some of its writes. */
+const TIMER_GRACE_MS = 2000;
 const IMPLICIT_AWAIT = Symbol.for('@@mongosh.syntheticPromise');
 
 /**
@@ -18,8 +22,7 @@ class Activity {
   #errors = [];
   /** @type {Set<string>} */
   #warnings = new Set();
-  /** @type {Set<any>} */
-  #timers = new Set();
+
   /** @type {Set<any>} */
   #clients = new Set();
   /** @type {WeakSet<object>} */
@@ -47,15 +50,7 @@ class Activity {
     process.exit = refuse('process.exit');
     const { sleep } = shell;
     shell.sleep = (/** @type {number} */ ms) => this.implicitlyAwaited(sleep(ms));
-    for (const name of /** @type {const} */ (['setTimeout', 'setInterval'])) {
-      const start = (/** @type {[any, any]} */ ...args) => {
-        const timer = globalThis[name](...args);
-        this.#timers.add(timer);
-        return timer;
-      };
-      // The prototype keeps `util.promisify(setTimeout)` working.
-      shell[name] = Object.setPrototypeOf(start, globalThis[name]);
-    }
+    this.timers = new Timers(shell);
   }
 
   warn = (/** @type {string} */ message) => void this.#warnings.add(message);
@@ -147,7 +142,6 @@ class Activity {
       this.#errors.unshift(error);
     }
     await this.#settle();
-    this.#cancelTimers();
     await this.#abortTransactions();
     const outcome = { value, errors: [...new Set(this.#errors.splice(0))], warnings: [...this.#warnings] };
     this.#warnings.clear();
@@ -156,18 +150,15 @@ class Activity {
 
   /** One call's end may start the next, so only two quiet turns in a row count. */
   async #settle() {
-    for (let quiet = 0; quiet < 2; quiet = this.#inFlight > 0 ? 0 : quiet + 1) {
-      await (this.#inFlight > 0 ? pause(1) : nextTurn());
+    const deadline = performance.now() + TIMER_GRACE_MS;
+    for (let quiet = 0; quiet < 2;) {
+      const { cancelled, waiting } = this.timers.cancelAfter(deadline);
+      if (cancelled > 0) this.warn('a timer was left open, and miri cancelled it');
+      const isBusy = this.#inFlight + waiting > 0;
+      quiet = isBusy ? 0 : quiet + 1;
+      await (isBusy ? pause(1) : nextTurn());
     }
-  }
-
-  /** A timer that fired later would run inside another script's step. */
-  #cancelTimers() {
-    for (const timer of this.#timers) {
-      if (!timer._destroyed) this.warn('a timer was left open, and miri cancelled it');
-      clearTimeout(timer);
-    }
-    this.#timers.clear();
+    if (this.#inFlight > 0) await this.#settle();
   }
 
   async #abortTransactions() {

@@ -41,8 +41,17 @@ function promoted(value) {
   return Object.fromEntries(Object.entries(value).map(([key, member]) => [key, promoted(member)]));
 }
 
+/**
+ * JSON alone would not tell an ObjectId from its string, and that is a common backfill.
+ * @type {(this: any, key: string, value: unknown) => unknown}
+ */
+function typed(key, value) {
+  const type = this[key]?._bsontype ?? (this[key] instanceof Date && 'Date');
+  return type ? `${type} ${JSON.stringify(value)}` : value;
+}
+
 /** @param {unknown} doc */
-const digest = (doc) => crypto.createHash('sha1').update(JSON.stringify(doc)).digest('base64');
+const digest = (doc) => crypto.createHash('sha1').update(JSON.stringify(doc, typed)).digest('base64');
 
 /**
  * @param {import('./backfill.js').Job} job
@@ -58,7 +67,7 @@ async function writeOnce({ collection, changeFor, checkpoint }, docs, advance) {
     const change = changeFor(promoted(doc));
     const update = change?.then ? await change : change;
     if (!update) continue;
-    const raw = mayBeReordered(doc) ? await collection.findOne({ _id: doc._id }, { raw: true }) : null;
+    const raw = mayBeReordered(doc, true) ? await collection.findOne({ _id: doc._id }, { raw: true }) : null;
     writes.push({ updateOne: { filter: unchanged(doc._id, raw ? inStoredOrder(doc, raw) : doc), update } });
     pending.push([doc._id, digest(doc)]);
   }
@@ -70,9 +79,9 @@ async function writeOnce({ collection, changeFor, checkpoint }, docs, advance) {
   });
   checkpoint.state.updated += outcome.matchedCount;
   const failed = outcome.getWriteErrors();
+  checkpoint.state.pending = failed.map((/** @type {any} */ one) => [pending[one.index][0], '']);
   const refused = failed.find((/** @type {any} */ one) => !one.errmsg.includes('$divide by zero'));
   if (refused) {
-    await checkpoint.save({ pending: failed.map((/** @type {any} */ one) => [pending[one.index][0], '']) });
     throw Object.assign(new Error(refused.errmsg), {
       name: 'MongoServerError',
       code: refused.code,
@@ -91,15 +100,21 @@ exports.guardedWriter = async (job) => {
 
   /** @type {(docs: any[], advance: Partial<import('./backfill-checkpoint.js').State>) => Promise<void>} */
   const write = async (docs, advance) => {
-    let stale = await writeOnce(job, docs, advance);
-    for (let retries = 0; stale.length > 0; retries += 1) {
-      if (retries === MAX_RETRIES) {
-        await checkpoint.save({ pending: stale.map((id) => [id, '']) });
-        throw new Error(
-          `miri.backfill: the document ${stale[0]} changed during each of ${MAX_RETRIES} tries`,
-        );
+    try {
+      let stale = await writeOnce(job, docs, advance);
+      for (let retries = 0; stale.length > 0; retries += 1) {
+        if (retries === MAX_RETRIES) {
+          throw new Error(
+            `miri.backfill: the document ${stale[0]} differed in each of ${MAX_RETRIES} tries: ` +
+              'it keeps changing, or holds a value that JavaScript cannot, such as a date out of range',
+          );
+        }
+        stale = await writeOnce(job, await read(among(stale), stale.length + 1), {});
       }
-      stale = await writeOnce(job, await read(among(stale), stale.length + 1), {});
+    } catch (error) {
+      // What is known to be written, or not to be, spares the retry from guessing.
+      await checkpoint.save({}).catch(() => {});
+      throw error;
     }
   };
 

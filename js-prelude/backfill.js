@@ -1,12 +1,13 @@
 'use strict';
 // `miri.backfill`: walks a collection in `_id` order and writes in bulk, from a checkpoint.
 
+const { mayBeReordered } = require('./bson-order.js');
 const { Checkpoint } = require('./backfill-checkpoint.js');
 const { guardedWriter } = require('./backfill-guarded.js');
 const { Pace } = require('./backfill-pace.js');
 const { transactionWriter } = require('./backfill-transaction.js');
 
-/** @typedef {{ resume: string, backfills: number }} Step */
+/** @typedef {{ resume: string, backfills: string[] }} Step */
 /**
  * @typedef {object} Home the run's own connection
  * @property {any} db
@@ -82,14 +83,10 @@ exports.backfill = async (given, db, home, step) => {
   }
   const client = home.db.getMongo()._serviceProvider.mongoClient;
   const collection = client.db(owner.getName()).collection(name, { promoteLongs: false });
-  step.backfills += 1;
+  const checkpoints = client.db(home.db.getName()).collection(home.checkpoints);
   // Without the target's name, so that a database restored under another name resumes too.
   const place = owner.getName() === home.db.getName() ? name : collection.namespace;
-  const checkpoint = new Checkpoint(client.db(home.db.getName()).collection(home.checkpoints), {
-    resume: step.resume,
-    key: `${step.resume}/${step.backfills}/${place}`,
-  });
-  await checkpoint.load();
+  const checkpoint = await Checkpoint.open(checkpoints, step, { place, filter, update });
 
   /** @type {Job} */
   const job = {
@@ -133,7 +130,13 @@ async function walk({ collection, checkpoint }, filter, size, write, pace) {
       limit: size,
       batchSize: size,
     };
-    return (await collection.find(query, options).toArray()).map((/** @type {any} */ doc) => doc._id);
+    const ids = (await collection.find(query, options).toArray()).map((/** @type {any} */ doc) => doc._id);
+    if (ids.some((/** @type {unknown} */ id) => mayBeReordered(id, false))) {
+      throw new Error(
+        'miri.backfill cannot address an `_id` with a numeric key, since JavaScript reorders those',
+      );
+    }
+    return ids;
   };
   const isAll = Object.keys(filter).length === 0;
   // The comment tells a rehearsal that this scan is not the patch's.

@@ -28,7 +28,7 @@ const EXTRA_SIZES = new Map([
   [14, 4],
   [15, 0],
 ]);
-const [DOCUMENT, ARRAY, REGEX] = [3, 4, 11];
+const [STRING, DOCUMENT, ARRAY, REGEX] = [2, 3, 4, 11];
 
 /** @param {any} value */
 const isPlain = (value) =>
@@ -36,12 +36,17 @@ const isPlain = (value) =>
 
 /**
  * @param {any} value
+ * @param {boolean} withReferences the driver also rewrites a DBRef whose collection has a dot
  * @returns {boolean}
  */
-function mayBeReordered(value) {
-  if (Array.isArray(value)) return value.some(mayBeReordered);
-  if (!isPlain(value)) return false;
-  return /^\d+$/.test(Object.keys(value)[0] ?? '') || Object.values(value).some(mayBeReordered);
+function mayBeReordered(value, withReferences) {
+  if (value?._bsontype === 'DBRef') return withReferences;
+  if (!Array.isArray(value) && !isPlain(value)) return false;
+  const keys = Array.isArray(value) ? [] : Object.keys(value);
+  return (
+    (keys.length > 1 && /^\d+$/.test(keys[0])) ||
+    Object.values(value).some((inner) => mayBeReordered(inner, withReferences))
+  );
 }
 
 /**
@@ -51,6 +56,7 @@ function mayBeReordered(value) {
  * @returns {any}
  */
 function inStoredOrder(value, raw) {
+  if (value?._bsontype === 'DBRef') return inStoredOrder({ ...value.fields, $id: value.oid }, raw);
   if (!isPlain(value) && !Array.isArray(value)) return value;
   const bytes = Buffer.from(raw.buffer, raw.byteOffset, raw.byteLength);
   const members = new Map();
@@ -61,7 +67,8 @@ function inStoredOrder(value, raw) {
     if (type === REGEX) at = bytes.indexOf(0, bytes.indexOf(0, start) + 1) + 1;
     else at = start + (FIXED_SIZES.get(type) ?? bytes.readInt32LE(start) + (EXTRA_SIZES.get(type) ?? 0));
     const nests = type === DOCUMENT || type === ARRAY;
-    members.set(key, nests ? inStoredOrder(value[key], bytes.subarray(start, at)) : value[key]);
+    const plain = type === STRING ? bytes.toString('utf8', start + 4, at - 1) : value[key];
+    members.set(key, nests ? inStoredOrder(value[key], bytes.subarray(start, at)) : plain);
   }
   return Array.isArray(value) ? [...members.values()] : members;
 }

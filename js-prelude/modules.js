@@ -40,8 +40,11 @@ async function importFrom(file, specifier) {
  * Runs the script's top level and returns its exports.
  * @param {ShellProgram} program
  * @param {import('./units.js').Units} units
+ * @param {Record<string, object>} builtIns what stands in for some of Node's own modules
  */
-exports.instantiate = async (program, units) => {
+exports.instantiate = async (program, units, builtIns) => {
+  const builtIn = (/** @type {string} */ specifier) =>
+    new Map(Object.entries(builtIns)).get(specifier.replace(/^node:/, ''));
   /** @type {Map<number, Instance>} */
   const instances = new Map();
 
@@ -64,6 +67,7 @@ exports.instantiate = async (program, units) => {
       /** @type {(specifier: string) => Promise<any>} */
       async import(specifier) {
         const target = local(specifier);
+        if (builtIn(specifier)) return asNamespace(builtIn(specifier));
         if (target === undefined) return importFrom(file.path, specifier);
         const { exports, hasOwnDefault } = await load(target);
         return hasOwnDefault ? exports : asNamespace(exports);
@@ -72,14 +76,14 @@ exports.instantiate = async (program, units) => {
       async exportAll(specifier) {
         const source = await module.import(specifier);
         for (const name of Object.keys(source)) {
-          if (name !== 'default' && !(name in module.exports)) module.exports[name] = source[name];
+          if (name !== 'default' && !(name in module.exports)) module.bind(name, () => source[name]);
         }
       },
     };
     // A helper may query the database as it loads, so `require` relies on the implicit await.
     const scriptRequire = (/** @type {string} */ specifier) => {
       const target = local(specifier);
-      if (target === undefined) return createRequire(file.path)(specifier);
+      if (target === undefined) return builtIn(specifier) ?? createRequire(file.path)(specifier);
       return (
         instances.get(target)?.exports ?? markForImplicitAwait(load(target).then(({ exports }) => exports))
       );

@@ -9,7 +9,7 @@ const { cached } = require('./cache.js');
 /** @typedef {{ id: string, code: string, rewrite: boolean }} Unit */
 
 class Units {
-  /** @type {Map<string, Function | { error: unknown }>} */
+  /** @type {Map<string, Function | { error: Error }>} */
   #compiled = new Map();
 
   /** @param {any} shell */
@@ -27,6 +27,12 @@ class Units {
       units.filter((unit) => !unit.rewrite),
       false,
     );
+  }
+
+  /** @param {string} id */
+  flaw(id) {
+    const unit = this.#compiled.get(id);
+    return typeof unit === 'function' ? undefined : unit?.error.message;
   }
 
   /** @param {string} id */

@@ -58,7 +58,11 @@ class Worker {
     await this.units.compile(units);
     for (const [id, program] of Object.entries(programs)) this.programs.set(id, program);
     this.native.prepare(Object.values(programs).filter((program) => program.style === 'native'));
-    return {};
+    const causes = Object.entries(programs).map(([id, program]) => [
+      id,
+      program.style === 'shell' && program.files.map((file) => this.units.flaw(file.unit)).find(Boolean),
+    ]);
+    return { broken: Object.fromEntries(causes.filter(([, cause]) => cause)) };
   }
 
   /** @param {any} db */
@@ -70,12 +74,15 @@ class Worker {
   /** @param {{ program: string, export: string, fresh: boolean, resume: string | null }} request */
   async call(request) {
     const program = /** @type {Program} */ (this.programs.get(request.program));
-    this.step = request.resume ? { resume: request.resume, backfills: 0 } : undefined;
+    this.step = request.resume ? { resume: request.resume, backfills: [] } : undefined;
     const { value, errors, warnings } = await this.activity.run(async () => {
       if (program.style === 'native') return this.native.call(program, request.export);
       if (request.fresh) {
         this.useDb(this.db);
-        this.current = { exports: await instantiate(program, this.units), db: this.shell.db };
+        this.current = {
+          exports: await instantiate(program, this.units, this.activity.timers.modules),
+          db: this.shell.db,
+        };
       }
       this.useDb(this.current.db);
       return invoke(this.current.exports, request.export, program.isPlain);
@@ -85,7 +92,7 @@ class Worker {
     let outcome = {};
     if (errors.length > 0) outcome = { failure: describeError(errors, file) };
     else if (request.export === 'test') outcome = toCount(value);
-    return { ...outcome, warnings, checkpointed: Boolean(this.step?.backfills) };
+    return { ...outcome, warnings, checkpointed: Boolean(this.step?.backfills.length) };
   }
 
   /**
@@ -103,7 +110,9 @@ class Worker {
       for (const id of queue) {
         try {
           const program = /** @type {import('./modules.js').ShellProgram} */ (this.programs.get(id));
-          counts[id] = toCount(await invoke(await instantiate(program, this.units), 'test', false)).count;
+          counts[id] = toCount(
+            await invoke(await instantiate(program, this.units, this.activity.timers.modules), 'test', false),
+          ).count;
         } catch {
           counts[id] = undefined;
         }
@@ -118,9 +127,22 @@ class Worker {
   /** @param {{ program: string }} request */
   async evaluate(request) {
     const program = /** @type {import('./native.js').NativeProgram} */ (this.programs.get(request.program));
+    const [{ env }, read] = [process, new Set()];
+    process.env = new Proxy(env, {
+      get: (_, name) => (read.add(name), Reflect.get(env, name)),
+      set: (_, name, value) => Reflect.set(env, name, value),
+    });
     const { value, errors } = await this.activity.run(() => this.native.load(program));
+    const variables = [...read]
+      .filter((name) => typeof name === 'string')
+      .map((name) => [name, env[name] ?? null]);
     if (errors.length > 0) return { failure: describeError(errors, program.path) };
-    return { value: { exports: JSON.parse(JSON.stringify(value) ?? 'null'), env: process.env } };
+    return {
+      value: {
+        exports: JSON.parse(JSON.stringify(value) ?? 'null'),
+        variables: Object.fromEntries(variables),
+      },
+    };
   }
 }
 

@@ -105,7 +105,7 @@ pub struct Pulled {
 pub fn file_name(collection: &str) -> Option<String> {
     let is_safe = !collection.contains(['/', '\\'])
         && !collection.contains(char::is_control)
-        && !collection.starts_with(['.', '#']);
+        && !collection.starts_with('.');
     (is_safe && collection.len() < 240 && nfc(collection) == collection).then(|| format!("{collection}.json"))
 }
 

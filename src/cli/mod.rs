@@ -76,8 +76,9 @@ pub fn run_cli() -> ExitCode {
             let outcome = runtime.block_on(async {
                 command.run(&App { global, ui: ui.clone(), signals: Signals::listen(ui.clone()) }).await
             });
-            // A prompt may still be waiting on stdin.
-            runtime.shutdown_background();
+            // Never shut down: a prompt may still be waiting on stdin, and the driver's tasks can panic when
+            // they are dropped in the wrong order.
+            std::mem::forget(runtime);
             outcome
         });
     ExitCode::from(ui.conclude(outcome))
@@ -95,8 +96,10 @@ fn refuse_usage(refusal: &clap::Error, words: &[OsString]) -> ExitCode {
     let text = Mask::new(logins).apply(&refusal.render().to_string());
     let _ = write!(std::io::stderr(), "{text}");
     if words.iter().any(|word| word == "--json") {
-        let error = Error::input(text.lines().next().unwrap_or_default().trim_start_matches("error: "))
-            .with_hint("see `miri --help`");
+        let error = Error::input(
+            text.lines().find_map(|line| line.strip_prefix("error: ")).unwrap_or("a command is missing"),
+        )
+        .with_hint("see `miri --help`");
         let _ = writeln!(std::io::stdout(), "{:#}", json!({ "error": error }));
     }
     ExitCode::from(2)

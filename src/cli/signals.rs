@@ -6,6 +6,7 @@ use std::sync::{
 };
 
 use futures_util::future::select_all;
+use nix::sys::signal::{SigHandler, Signal};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::ui::Ui;
@@ -23,7 +24,14 @@ impl Signals {
     pub fn listen(ui: Arc<Ui>) -> Self {
         let (stop, ignores_ctrl_c) = (Stop::default(), Arc::new(AtomicBool::new(false)));
         let signals = Self { stop: stop.clone(), ignores_ctrl_c: ignores_ctrl_c.clone() };
-        let kinds = [("Ctrl-C", SignalKind::interrupt()), ("SIGTERM", SignalKind::terminate())];
+        let mut kinds = vec![("Ctrl-C", SignalKind::interrupt()), ("SIGTERM", SignalKind::terminate())];
+        // SAFETY: ignoring a signal runs no code. Under `nohup` it was ignored already, and stays so.
+        if !matches!(
+            unsafe { nix::sys::signal::signal(Signal::SIGHUP, SigHandler::SigIgn) },
+            Ok(SigHandler::SigIgn)
+        ) {
+            kinds.push(("SIGHUP", SignalKind::hangup()));
+        }
         let mut streams: Vec<_> =
             kinds.into_iter().filter_map(|(name, kind)| Some((name, signal(kind).ok()?))).collect();
         tokio::spawn(async move {

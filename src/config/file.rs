@@ -67,7 +67,7 @@ impl ConfigFile {
 }
 
 /// Refuses keys that look like slips, and returns warnings about other unknown keys.
-/// While `db` is unset, any unknown key could be the attempt to set it.
+/// While `db` is unset, any unknown key could be the attempt to set it, and so could any that holds a URI.
 pub fn check_keys(block: &Block, source: &str, db_is_set: bool) -> Result<Vec<String>> {
     let mut warnings = vec![];
     let is_comment = |name: &str| name.starts_with(['$', '_', '/', '#']);
@@ -77,7 +77,13 @@ pub fn check_keys(block: &Block, source: &str, db_is_set: bool) -> Result<Vec<St
             Some("environments") if name == "environments" => "environments cannot be nested".into(),
             Some(meant) => format!("did you mean `{meant}`?"),
             None if block[name].is_object() => "an environment belongs inside `environments`".into(),
-            None if !db_is_set => "the database's URI goes in `db`; `miri config` lists the keys".into(),
+            None if !db_is_set
+                || block[name]
+                    .as_str()
+                    .is_some_and(|value| value.contains("://") || value.contains("${")) =>
+            {
+                "the database's URI goes in `db`; `miri config` lists the keys".into()
+            }
             None => {
                 warnings.push(unknown + " is ignored");
                 continue;

@@ -28,6 +28,8 @@ const fn key(name: &'static str, kind: Type, default: Option<&'static str>) -> K
 
 pub const KEYS: &[Key] = &[
     key("db", Type::Text, Some("mongodb://localhost:27017/test")),
+    key("databaseName", Type::Text, None),
+    key("envFile", Type::Path, None),
     key("migrations", Type::Path, Some("migrations")),
     key("directConnection", Type::Flag, Some("true")),
     key("collection", Type::Text, Some("migrations")),
@@ -64,6 +66,7 @@ pub fn meant(unknown: &str) -> Option<&'static str> {
     let by_meaning = match lower.as_str() {
         "uri" | "url" | "host" | "port" => Some("db"),
         "env" | "envs" => Some("environments"),
+        _ if lower.starts_with("protect") => Some("protected"),
         "bastion" | "tunnel" => Some("sshHost"),
         _ if lower.starts_with("ssh") => Some("sshHost"),
         _ if lower.starts_with("migration") => Some("migrations"),

@@ -1,10 +1,12 @@
 //! `.mirirc`, then its chosen environment, then flags: one resolved `Settings`.
 
+mod dotenv;
 mod file;
 mod keys;
 mod resolve;
 pub mod uri;
 mod uri_options;
+mod values;
 mod variables;
 
 use std::{collections::BTreeMap, fmt, path::PathBuf, time::Duration};
@@ -73,6 +75,9 @@ pub struct Shown {
     pub key: &'static str,
     pub value: serde_json::Value,
     pub source: String,
+    /// Later sources have higher ranks.
+    #[serde(skip)]
+    rank: usize,
 }
 
 impl Settings {

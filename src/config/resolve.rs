@@ -1,16 +1,14 @@
 //! Layers the sources of settings and checks the result.
 
-use std::{
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
 use super::{
-    Settings, Shown, Ssh, Undeclared, Uri,
+    Settings, Shown,
     file::{Block, ConfigFile, check_keys},
     keys::{self, KEYS, Key, Type},
+    values::{Values, parse_uri},
     variables::{self, Variables},
 };
 use crate::error::{Error, Result};
@@ -71,7 +69,7 @@ impl SettingsBuilder {
             return Err(Error::input(format!("unknown setting `{unknown}`")).with_hint(hint));
         }
         let file = self.read_file()?;
-        let variables = variables::collect(self.env_file.as_deref())?;
+
         let chosen = file.choose(self.environment.as_deref().unwrap_or("default"));
 
         let mut layers = vec![(file.name(), &file.top)];
@@ -88,6 +86,16 @@ impl SettingsBuilder {
         let environment = chosen?.map(|(name, _)| name.clone());
 
         let folder = file.path.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
+        // Like dotenv's own file, the one that `.mirirc` names may be absent: servers set their variables otherwise.
+        let named = layers.iter().rev().find_map(|(_, block)| block.get("envFile")).and_then(Value::as_str);
+        let named = self
+            .overrides
+            .get("envFile")
+            .and_then(Value::as_str)
+            .map(PathBuf::from)
+            .or(named.map(|path| locate(path, folder)))
+            .filter(|path| path.is_file());
+        let variables = variables::collect(self.env_file.as_deref().or(named.as_deref()))?;
         let resolved = KEYS.iter().map(|key| self.resolve(key, &layers, folder, &variables));
         let values = Values(resolved.collect::<Result<_>>()?);
         values.into_settings(file.path, environment, variables, warnings)
@@ -136,7 +144,10 @@ impl SettingsBuilder {
             (Some(value), _) => ("command line", value.clone(), Path::new("")),
             (None, Some((source, Value::String(template)))) => match variables::expand(template, set) {
                 Ok(expanded) => (source.as_str(), expanded.into(), folder),
-                Err(_) if self.is_offline && (key.name == "db" || key.name.starts_with("ssh")) => {
+                Err(_)
+                    if self.is_offline
+                        && (["db", "databaseName"].contains(&key.name) || key.name.starts_with("ssh")) =>
+                {
                     ("default", key.default.into(), folder)
                 }
                 Err(error) => return Err(error.within(format!("{source}: `{}`", key.name))),
@@ -148,11 +159,18 @@ impl SettingsBuilder {
         let unset = key.default.is_none() && (value.is_null() || value == "");
         let value = if unset { Value::Null } else { coerce(key, &value, source)? };
         let value = match (key.kind, value.as_str()) {
-            (Type::Path, Some(path)) => locate(path, folder),
-            (Type::Program, Some(path)) if path.contains('/') => locate(path, folder),
+            (Type::Path, Some(path)) => locate(path, folder).to_string_lossy().into(),
+            (Type::Program, Some(path)) if path.contains('/') => {
+                locate(path, folder).to_string_lossy().into()
+            }
             _ => value,
         };
-        Ok(Shown { key: key.name, value, source: source.into() })
+        let rank = if self.overrides.contains_key(key.name) {
+            usize::MAX
+        } else {
+            layers.iter().rposition(|(_, block)| block.contains_key(key.name)).unwrap_or(0)
+        };
+        Ok(Shown { key: key.name, value, source: source.into(), rank })
     }
 }
 
@@ -163,116 +181,7 @@ fn coerce(key: &Key, value: &Value, source: &str) -> Result<Value> {
     })
 }
 
-fn parse_uri(text: &str, source: &str) -> Result<Uri> {
-    Uri::parse(text).map_err(|error| error.within(format!("{source}: `db`")))
-}
-
-fn locate(path: &str, folder: &Path) -> Value {
+fn locate(path: &str, folder: &Path) -> PathBuf {
     let in_home = path.strip_prefix("~/").and_then(|rest| Some(std::env::home_dir()?.join(rest)));
-    in_home.unwrap_or_else(|| folder.join(path)).to_string_lossy().into()
-}
-
-struct Values(Vec<Shown>);
-
-impl Values {
-    fn get(&self, key: &str) -> &Value {
-        self.0.iter().find(|shown| shown.key == key).map_or(&Value::Null, |shown| &shown.value)
-    }
-
-    fn source(&self, key: &str) -> &str {
-        self.0.iter().find(|shown| shown.key == key).map_or("default", |shown| &shown.source)
-    }
-
-    fn text(&self, key: &str) -> Option<String> {
-        self.get(key).as_str().map(String::from)
-    }
-
-    fn path(&self, key: &str) -> Option<PathBuf> {
-        self.text(key).map(PathBuf::from)
-    }
-
-    fn flag(&self, key: &str) -> bool {
-        self.get(key) == true
-    }
-
-    fn seconds(&self, key: &str) -> Option<Duration> {
-        self.get(key).as_f64().map(Duration::from_secs_f64)
-    }
-
-    fn refuse(&self, key: &str, problem: &str, hint: &str) -> Error {
-        Error::input(format!("{}: `{key}` {problem}", self.source(key))).with_hint(hint)
-    }
-
-    fn collection(&self, key: &str) -> Result<String> {
-        let name = self.text(key).unwrap_or_default();
-        if name.contains('$') || name.starts_with("system.") || name.len() > 100 {
-            return Err(self.refuse(key, "is not a collection name", "use a short name without `$`"));
-        }
-        Ok(name)
-    }
-
-    fn ssh(&self) -> Result<Option<Ssh>> {
-        for key in ["sshProfile", "sshHost", "sshUser"] {
-            let name = self.text(key).unwrap_or_default();
-            if name.starts_with('-') {
-                return Err(self.refuse(
-                    key,
-                    "starts with `-`",
-                    "ssh would read it as an option; give a plain name",
-                ));
-            }
-            // ssh puts these names into ProxyCommand lines, which a shell reads.
-            if name.contains(|c: char| c.is_whitespace() || c.is_control() || "'\"`$;&|<>(){}".contains(c)) {
-                return Err(self.refuse(key, "holds a space or a shell character", "give a plain name"));
-            }
-        }
-        let (profile, host) = (self.text("sshProfile"), self.text("sshHost"));
-        Ok(profile.clone().or(host.clone()).map(|destination| Ssh {
-            destination,
-            host_name: profile.and(host),
-            port: self.get("sshPort").as_u64().and_then(|port| port.try_into().ok()),
-            user: self.text("sshUser"),
-            key: self.path("sshKey"),
-            config: self.path("sshConfig"),
-            ask_pass: self.flag("sshAskPass"),
-        }))
-    }
-
-    fn into_settings(
-        self,
-        config_file: Option<PathBuf>,
-        environment: Option<String>,
-        variables: Variables,
-        warnings: Vec<String>,
-    ) -> Result<Settings> {
-        let uri = parse_uri(&self.text("db").unwrap_or_default(), self.source("db"))?;
-        let mut shown = self.0.clone();
-        shown.iter_mut().filter(|shown| shown.key == "db").for_each(|db| db.value = uri.masked().into());
-        Ok(Settings {
-            config_file,
-            environment,
-            uri,
-            direct_connection: self.flag("directConnection"),
-            migrations: self.path("migrations").unwrap_or_default(),
-            ssh: self.ssh()?,
-            mongosh: self.path("mongosh"),
-            mongod: self.path("mongod"),
-            collection: self.collection("collection")?,
-            lock_lease: self.seconds("lockLease").unwrap_or_default(),
-            lock_timeout: self.seconds("lockTimeout").unwrap_or_default(),
-            step_timeout: self.seconds("timeout"),
-            protected: self.flag("protected"),
-            undeclared_indexes: match (self.flag("hideIndexes"), self.flag("dropIndexes")) {
-                (true, _) => Undeclared::Hide,
-                (false, true) => Undeclared::Drop,
-                (false, false) => Undeclared::Keep,
-            },
-            use_file_hash: self.flag("useFileHash"),
-            changelog_collection: self.collection("changelogCollection")?,
-            migration_file_extension: self.text("migrationFileExtension"),
-            variables,
-            shown,
-            warnings,
-        })
-    }
+    in_home.unwrap_or_else(|| folder.join(path))
 }

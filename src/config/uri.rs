@@ -78,6 +78,21 @@ impl Uri {
         self.path.as_deref().unwrap_or("test")
     }
 
+    /// The login goes on using the database that it did.
+    pub fn with_database(mut self, name: &str) -> Result<Self> {
+        let is_scram = self.option("authMechanism").is_none_or(|mechanism| mechanism.starts_with("SCRAM"));
+        // An SRV record may name the `authSource`.
+        if self.user.is_some()
+            && is_scram
+            && !(self.srv && self.path.is_none())
+            && self.path.as_deref() != Some(name)
+        {
+            self.set_default("authSource", self.path.clone().unwrap_or("admin".into()));
+        }
+        self.path = Some(name.into());
+        Self::parse(&self.reveal())
+    }
+
     pub fn option(&self, name: &str) -> Option<&str> {
         self.options.iter().rev().find(|(known, _)| *known == name).map(|(_, value)| value.as_str())
     }

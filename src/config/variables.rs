@@ -13,14 +13,11 @@ pub type Variables = BTreeMap<String, String>;
 pub fn collect(env_file: Option<&Path>) -> Result<Variables> {
     let mut variables = Variables::new();
     if let Some(path) = env_file {
-        for (entry, pair) in dotenvy::from_read_iter(text::read(path)?.as_bytes()).enumerate() {
-            // The parser's own message quotes the line, which may hold a secret.
-            let (name, value) = pair.map_err(|_| {
-                Error::input(format!("{}: entry {} is not NAME=value", path.display(), entry + 1))
-                    .with_hint("put a value that holds spaces, quotes or `$` in single quotes")
-            })?;
-            variables.insert(name, value);
-        }
+        // The line is not quoted, since it may hold a secret.
+        variables.extend(super::dotenv::parse(&text::read(path)?).map_err(|line| {
+            Error::input(format!("{}:{line}: this is not NAME=value", path.display()))
+                .with_hint("check the name, and that quotes are closed")
+        })?);
     }
     for (name, value) in std::env::vars_os() {
         let name = name.to_string_lossy().into_owned();

@@ -2,6 +2,7 @@
 
 pub mod askpass;
 mod driver_error;
+mod processes;
 mod route;
 mod ssh_command;
 mod ssh_error;

@@ -17,8 +17,6 @@ const OPTIONS: &[&str] = &[
     "RemoteCommand=none",
     "ConnectTimeout=10",
     "ServerAliveInterval=15",
-    // The level at which ssh says why a forward was refused.
-    "LogLevel=INFO",
 ];
 
 /// With nobody to ask, a key's passphrase is the only question that can have an answer.
@@ -26,7 +24,9 @@ pub const UNATTENDED: &[&str] =
     &["-oPasswordAuthentication=no", "-oKbdInteractiveAuthentication=no", "-oNumberOfPasswordPrompts=1"];
 
 pub fn arguments(ssh: &Ssh, control: &Path, log: &Path, extra: &[&str]) -> Result<Vec<OsString>> {
-    let mut arguments: Vec<OsString> = ["-M", "-f", "-N", "-T"].iter().chain(extra).map(Into::into).collect();
+    // Without `-v`, a master discards its jump host's errors, and may not say why a forward was refused.
+    let mut arguments: Vec<OsString> =
+        ["-M", "-f", "-N", "-T", "-v"].iter().chain(extra).map(Into::into).collect();
     arguments.extend(OPTIONS.iter().map(|option| format!("-o{option}").into()));
     let mut add = |flag: &str, value: OsString| arguments.extend([flag.into(), value]);
     add("-S", control.into());

@@ -13,7 +13,6 @@ use std::{
     time::Duration,
 };
 
-use nix::sys::signal::{SigHandler, Signal, signal};
 use openssh::{ForwardType, Session, Socket};
 use tempfile::TempDir;
 use tokio::{
@@ -23,7 +22,12 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{askpass, route::Forward, ssh_command, ssh_error};
+use super::{
+    askpass,
+    processes::{kill_with_children, outlive_group_signals},
+    route::Forward,
+    ssh_command, ssh_error,
+};
 use crate::{
     config::Ssh,
     context::{Context, Prompting},
@@ -109,7 +113,9 @@ impl Master {
     }
 
     fn log(&self) -> String {
-        String::from_utf8_lossy(&std::fs::read(self.log_path()).unwrap_or_default()).into_owned()
+        let all = std::fs::read(self.log_path()).unwrap_or_default();
+        let is_chatter = |line: &&str| line.starts_with("debug") || line.starts_with("OpenSSH_");
+        String::from_utf8_lossy(&all).lines().filter(|line| !is_chatter(line)).collect::<Vec<_>>().join("\n")
     }
 
     async fn log_in(&self, context: &Context, ssh: &Ssh) -> Result<()> {
@@ -143,7 +149,8 @@ impl Master {
             reason = context.stop.triggered() => {
                 // At a prompt, ssh needs a moment to turn the terminal's echo back on.
                 let _ = timeout(Duration::from_millis(200), child.wait()).await;
-                let _ = child.kill().await;
+                child.id().into_iter().for_each(kill_with_children);
+                let _ = child.wait().await;
                 return Err(reason);
             }
         };
@@ -199,15 +206,6 @@ impl Master {
         };
         let _ = timeout(Duration::from_secs(3), ended).await;
     }
-}
-
-/// Ctrl-C reaches the whole process group, and the tunnel must last until the step is journalled.
-fn outlive_group_signals() -> io::Result<()> {
-    for ignored in [Signal::SIGINT, Signal::SIGTERM] {
-        // SAFETY: ignoring a signal runs no code.
-        unsafe { signal(ignored, SigHandler::SigIgn) }?;
-    }
-    Ok(())
 }
 
 /// A socket's path has about 100 bytes, of which ssh needs 17 for a suffix, and ssh expands `%` and `$` in it.

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use serde_json::{Map, Value, json};
+use serde_json::{Map, Value};
 
 use crate::{
     config::{Uri, accept_uri_option},
@@ -10,12 +10,16 @@ use crate::{
     error::{Error, Result},
     script::native,
     shell::Worker,
+    text,
 };
 
 /// The driver has ignored these since its version 4.
 const OBSOLETE_OPTIONS: &[&str] = &["useNewUrlParser", "useUnifiedTopology"];
 
+#[derive(Default)]
 pub struct Takeover {
+    /// What the config reads and `.mirirc` would not.
+    pub lost_variables: Vec<String>,
     /// The keys of `.mirirc`, with the real URI.
     pub settings: Vec<(&'static str, String)>,
     /// The same for writing down, with variables in the place of passwords.
@@ -40,50 +44,76 @@ impl Takeover {
                 }
                 _ => error,
             })?;
-        Self::translate(context, &evaluated["exports"], &evaluated["env"])
-            .map_err(|error| error.within(path.display()))
+        // Node and dotenv read variables of their own.
+        let source = text::read(path)?;
+        let mut variables = evaluated["variables"].as_object().cloned().unwrap_or_default();
+        variables.retain(|name, _| source.contains(name.as_str()));
+        let mut takeover = Self::translate(context, &evaluated["exports"], &variables)
+            .map_err(|error| error.within(path.display()))?;
+        if source.contains("dotenv") {
+            takeover.add("envFile", ".env".into(), ".env".into());
+        }
+        let written = Value::from(takeover.file.clone()).to_string();
+        takeover.lost_variables =
+            variables.keys().filter(|name| !written.contains(&format!("${{{name}}}"))).cloned().collect();
+        Ok(takeover)
     }
 
-    fn translate(context: &Context, config: &Value, env: &Value) -> Result<Self> {
-        let url = config["mongodb"]["url"].as_str().filter(|url| !url.is_empty()).ok_or_else(|| {
+    fn add(&mut self, key: &'static str, value: String, written: Value) {
+        self.settings.push((key, value));
+        self.file.insert(key.into(), written);
+    }
+
+    fn translate(context: &Context, config: &Value, variables: &Map<String, Value>) -> Result<Self> {
+        let text = |value: &Value| value.as_str().filter(|text| !text.is_empty()).map(String::from);
+        let url = text(&config["mongodb"]["url"]).ok_or_else(|| {
             Error::input("`mongodb.url` is not set")
                 .with_hint("if it comes from a variable, set that or pass --env-file")
         })?;
-        let as_given = Uri::parse(url)?;
-        let uri = with_options(context, as_given.clone(), &config["mongodb"])?;
-        let variable_for = |value: &str| {
-            env.as_object()?.iter().find(|(_, held)| **held == value).map(|(name, _)| name.clone())
-        };
-        let written = match variable_for(url).filter(|_| uri.reveal() == as_given.reveal()) {
-            Some(variable) if uri.secrets().is_empty() => format!("${{{variable}:-{}}}", uri.reveal()),
-            Some(variable) => format!("${{{variable}}}"),
-            None => uri.with_variables(variable_for),
-        };
-
-        let text = |key: &str| config[key].as_str().filter(|text| !text.is_empty());
-        let folder = Path::new(text("migrationsDir").unwrap_or("migrations"));
-        let here = std::env::current_dir().unwrap_or_default();
-        let mut file = Map::new();
-        file.insert("db".into(), written.into());
-        file.insert("migrations".into(), json!(folder.strip_prefix(here).unwrap_or(folder)));
-        file.insert("migrationFileExtension".into(), text("migrationFileExtension").unwrap_or(".js").into());
-        file.extend(
-            text("changelogCollectionName")
-                .filter(|name| *name != "changelog")
-                .map(|name| ("changelogCollection".into(), name.into())),
+        let variable_for =
+            |value: &str| variables.iter().find(|(_, held)| **held == value).map(|(name, _)| name.clone());
+        let reference = |value: &str| variable_for(value).map(|name| format!("${{{name}}}"));
+        let as_given = Uri::parse(&url)?;
+        let uri = with_options(context, as_given.clone(), &config["mongodb"]["options"])?;
+        // The variable is what makes each environment reach its own database, so it stays.
+        if let Some(name) = variable_for(&url).filter(|_| uri.reveal() != as_given.reveal()) {
+            context.warn(format!(
+                "miri takes driver options from the URI alone; add them to {name}, as in {}",
+                uri.masked()
+            ));
+        }
+        let mut takeover = Self::default();
+        takeover.add(
+            "db",
+            uri.reveal(),
+            reference(&url).unwrap_or_else(|| uri.with_variables(variable_for)).into(),
         );
-        file.extend((config["useFileHash"] == true).then(|| ("useFileHash".into(), true.into())));
 
-        let plain = |value: &Value| value.as_str().map_or_else(|| value.to_string(), String::from);
-        let keys = ["migrations", "migrationFileExtension", "changelogCollection", "useFileHash"];
-        let others = keys.into_iter().filter_map(|key| Some((key, plain(file.get(key)?))));
-        Ok(Self { settings: std::iter::once(("db", uri.reveal())).chain(others).collect(), file })
+        let folder = PathBuf::from(text(&config["migrationsDir"]).unwrap_or("migrations".into()));
+        let folder = folder.strip_prefix(std::env::current_dir().unwrap_or_default()).unwrap_or(&folder);
+        for (key, value) in [
+            ("databaseName", text(&config["mongodb"]["databaseName"])),
+            ("migrations", Some(folder.to_string_lossy().into())),
+            ("migrationFileExtension", text(&config["migrationFileExtension"]).or(Some(".js".into()))),
+            (
+                "changelogCollection",
+                text(&config["changelogCollectionName"]).filter(|name| name != "changelog"),
+            ),
+        ] {
+            value.into_iter().for_each(|value| {
+                takeover.add(key, value.clone(), reference(&value).unwrap_or(value).into())
+            });
+        }
+        if config["useFileHash"] == true {
+            takeover.add("useFileHash", "true".into(), true.into());
+        }
+        Ok(takeover)
     }
 }
 
-/// Folds `databaseName` and the driver options into the URI.
-fn with_options(context: &Context, mut uri: Uri, mongodb: &Value) -> Result<Uri> {
-    for (name, value) in mongodb["options"].as_object().into_iter().flatten() {
+/// Folds the driver options into the URI.
+fn with_options(context: &Context, mut uri: Uri, options: &Value) -> Result<Uri> {
+    for (name, value) in options.as_object().into_iter().flatten() {
         let text = |value: &Value| value.as_str().map(String::from);
         if name == "auth" {
             uri.user = text(&value["username"]).or(text(&value["user"])).or(uri.user);
@@ -96,17 +126,6 @@ fn with_options(context: &Context, mut uri: Uri, mongodb: &Value) -> Result<Uri>
                     .warn(format!("the driver option `{name}` has no place in a URI, and was left out")),
             }
         }
-    }
-    if let Some(database) =
-        mongodb["databaseName"].as_str().filter(|name| !name.is_empty() && Some(*name) != uri.path.as_deref())
-    {
-        // The login went to the URL's own database, and must go on doing so.
-        let is_external =
-            uri.option("authMechanism").is_some_and(|mechanism| !mechanism.starts_with("SCRAM"));
-        if uri.user.is_some() && !is_external && !uri.srv {
-            uri.set_default("authSource", uri.path.clone().unwrap_or("admin".into()));
-        }
-        uri.path = Some(database.into());
     }
     Uri::parse(&uri.reveal())
 }

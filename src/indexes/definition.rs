@@ -112,6 +112,15 @@ fn read_entry(entry: &Value) -> Result<Document> {
     let key = keys.iter().map(|(field, value)| Ok((field.clone(), read_direction(field, value)?)));
     let mut spec = doc! { "key": key.collect::<Result<Document>>()? };
     spec.extend(read_options(options, OPTIONS)?);
+    let meaningful = options.keys().find(|option| {
+        !IGNORED.contains(&option.as_str()) && !["unique", "collation"].contains(&option.as_str())
+    });
+    if let Some(option) =
+        meaningful.filter(|_| spec.get_document("key").is_ok_and(|key| default_name(key) == "_id_1"))
+    {
+        return Err(Error::input(format!("the index on `_id` cannot have `{option}`"))
+            .with_hint("remove the entry; that index always exists"));
+    }
     Ok(spec)
 }
 

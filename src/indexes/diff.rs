@@ -240,10 +240,12 @@ fn pair(
         };
         match () {
             () if name_fits && differences.is_empty() => Some(Kinship::Same),
-            () if is_built_in(&old.spec, live.collection) => None,
             () if name_fits && differences.iter().all(changes_in_place) => Some(Kinship::Modifiable),
+            () if is_built_in(&old.spec, live.collection) => None,
             () if old.blocks(wanted) => Some(Kinship::Blocking),
-            () => (old.shape.keys == wanted.shape.keys).then_some(Kinship::SameKeys),
+            // Where undeclared indexes stay, one that is not in the way stays too.
+            () => (old.shape.keys == wanted.shape.keys && rules.undeclared == Undeclared::Drop)
+                .then_some(Kinship::SameKeys),
         }
     };
     let mut candidates = vec![];

@@ -62,7 +62,8 @@ pub async fn compare(store: &Store, files: &[&IndexFile], rules: Rules) -> Resul
 pub async fn recreatable(database: &Database, name: &str, collection: &Collection) -> Result<Vec<Document>> {
     let mut specs = list(database, name).await?;
     specs.iter_mut().for_each(|spec| drop(spec.remove("ns")));
-    specs.retain(|spec| !is_built_in(spec, collection));
+    // A time series' own index stays in: servers before 6.3 do not make it by themselves.
+    specs.retain(|spec| !is_built_in(spec, &Collection::default()));
     if collection.options.contains_key("collation") {
         for spec in specs.iter_mut().filter(|spec| !spec.contains_key("collation")) {
             spec.insert("collation", doc! { "locale": "simple" });

@@ -161,6 +161,7 @@ fn conditions(filter: &Document) -> BTreeSet<String> {
             }
             (_, _, Some(operators)) => all.extend(operators.iter().map(|(operator, operand)| {
                 let operand = match (operator.as_str(), operand) {
+                    ("$type", types) => format!("{:?}", type_numbers(types)),
                     ("$exists", flag) => is_truthy(flag).to_string(),
                     ("$in", Bson::Array(choices)) => {
                         format!("{:?}", choices.iter().map(comparable).collect::<BTreeSet<_>>())
@@ -173,6 +174,16 @@ fn conditions(filter: &Document) -> BTreeSet<String> {
         }
     }
     all
+}
+
+/// `$type` takes names and numbers, alone or in a list.
+fn type_numbers(types: &Bson) -> BTreeSet<String> {
+    const NAMES: &str = "double string object array binData undefined objectId bool date null regex dbPointer javascript symbol javascriptWithScope int timestamp long decimal";
+    let numbered = |kind: &Bson| match NAMES.split(' ').position(|name| kind.as_str() == Some(name)) {
+        Some(position) => (position + 1).to_string(),
+        None => comparable(kind),
+    };
+    types.as_array().map_or(std::slice::from_ref(types), Vec::as_slice).iter().map(numbered).collect()
 }
 
 /// Dotted paths and whether each is included. `_id` is left out unless asked for.

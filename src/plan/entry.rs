@@ -136,13 +136,22 @@ impl Entry {
 
     /// Whether only a person can say what should happen next.
     pub fn needs_repair(&self) -> bool {
-        self.is_half_reverted() || matches!(self.trouble(), Some(Trouble::Interrupted | Trouble::Running))
+        // Without its file, a failed script may have been renamed, and would pass for New.
+        let is_abandoned = self.trouble() == Some(Trouble::Failed) && self.local.is_none();
+        is_abandoned
+            || self.is_half_reverted()
+            || matches!(self.trouble(), Some(Trouble::Interrupted | Trouble::Running))
     }
 
     pub fn repair_error(&self) -> Error {
         let phase = if self.is_half_reverted() { "down" } else { "up" };
+        if self.trouble() == Some(Trouble::Running) {
+            return Error::new(ErrorKind::Locked, format!("another run is inside {phase}() of {}", self.id))
+                .with_hint("try again once it has ended");
+        }
         let what = if self.trouble() == Some(Trouble::Failed) { "failed" } else { "was interrupted" };
-        let message = format!("{} {what} in {phase}(), so any part of that may have happened", self.id);
+        let gone = if self.local.is_none() { ", and its file is gone" } else { "" };
+        let message = format!("{} {what} in {phase}(){gone}; any part of that may have happened", self.id);
         Error::new(ErrorKind::NeedsRepair, message)
             .with_field("group", &self.id.group)
             .with_field("name", &self.id.name)

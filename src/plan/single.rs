@@ -1,7 +1,7 @@
 //! What the commands that name one script do: `patch apply`, `patch remove` and their `init` twins.
 
 use super::{
-    Entry, Plan, Status, Task,
+    Entry, Plan, Status, Task, Trouble,
     sync::{Policy, refuse_unrepaired},
 };
 use crate::{
@@ -50,6 +50,9 @@ pub fn remove(entries: &[Entry], entry: &Entry, no_exec: bool) -> Result<Plan> {
     let mut plan = Plan::default();
     plan.follow_rename(entry);
     match entry.id.kind() {
+        _ if entry.trouble() == Some(Trouble::OwesUp) => {
+            plan.push(entry, Task::Forget, "its down() has already run")
+        }
         Kind::Patch | Kind::Driver if !no_exec => {
             // Asking for this very `down` is a person's answer to its failure.
             refuse_unrepaired(

@@ -70,6 +70,10 @@ pub fn plan(entries: &[Entry], options: &SyncOptions, scope: Scope, rerun_driver
     let mut removed = vec![];
     for entry in entries {
         let kind = entry.id.kind();
+        if entry.status() == Status::Removed && scope.covers(kind) {
+            removed.push(entry);
+            continue;
+        }
         let past_target = last.is_some_and(|last| entry.id > *last) || pending_left == 0;
         let is_beyond =
             if kind == Kind::Repeatable { plan.is_partial } else { kind.is_versioned() && past_target };
@@ -79,10 +83,7 @@ pub fn plan(entries: &[Entry], options: &SyncOptions, scope: Scope, rerun_driver
                 is_beyond && matches!(entry.status(), Status::New | Status::Changed | Status::Failed);
             continue;
         }
-        if entry.status() == Status::Removed {
-            removed.extend(entry.record().map(|_| entry));
-            continue;
-        }
+
         let policy = Policy {
             degraded: options.degraded,
             forced_by: (options.all && kind == Kind::Patch).then_some("--all"),
@@ -125,14 +126,17 @@ pub fn baseline(entries: &[Entry], to: Option<&str>) -> Result<Plan> {
 impl Plan {
     pub(super) fn bring_up_to_date(&mut self, entry: &Entry, policy: Policy) -> Result<()> {
         let is_idempotent = entry.local.as_ref().is_some_and(|script| script.idempotent);
-        let may_retry =
-            entry.local.is_some() && (policy.retry || (is_idempotent && !entry.is_half_reverted()));
-        if entry.needs_repair() && !may_retry {
+        let may_retry = policy.retry || (is_idempotent && !entry.is_half_reverted());
+        if entry.needs_repair() && (!may_retry || entry.trouble() == Some(Trouble::Running)) {
             return Err(entry.repair_error());
         }
+        let then_up = entry.unfinished.as_ref().is_some_and(|unfinished| unfinished.attempt.then_up);
         let Some(script) = entry.local.clone() else {
-            self.warnings.push(format!("{} failed, and its file is gone; see `miri repair`", entry.id));
-            return Ok(());
+            return if entry.is_half_reverted() {
+                self.revert(entry, then_up, "retry")
+            } else {
+                Err(entry.repair_error())
+            };
         };
         let is_patch = entry.id.kind() == Kind::Patch;
         let apply = |when| Task::Apply(script.clone(), when);
@@ -140,7 +144,6 @@ impl Plan {
         self.follow_rename(entry);
         match entry.status() {
             _ if entry.is_half_reverted() => {
-                let then_up = entry.unfinished.as_ref().is_some_and(|unfinished| unfinished.attempt.then_up);
                 self.revert(entry, then_up, "retry")?;
                 self.push(entry, apply(if then_up { When::Always } else { when_new }), "retry");
             }

@@ -50,6 +50,13 @@ impl Layout {
         for entry in entries(root)? {
             if entry.is_folder {
                 layout.add_folder(&entry)?;
+            } else if entry
+                .name
+                .strip_prefix('_')
+                .is_some_and(|rest| rest.starts_with(|c: char| c.is_ascii_digit()))
+                && is_script(&entry.name)
+            {
+                layout.skip(&entry.path, "a name that starts with `_` is never a migration");
             } else if entry.name.starts_with('_') || entry.name.starts_with("sample-migration.") {
                 continue;
             } else if is_script(&entry.name) && root_extension.is_none_or(|only| entry.name.ends_with(only)) {
@@ -78,6 +85,7 @@ impl Layout {
                     }
                 }
             }
+            name if is_backup(name) => self.skip(&folder.path, "its name is that of a backup"),
             name => {
                 let scripts_before = self.scripts.len();
                 if !name.starts_with('_') {
@@ -147,6 +155,12 @@ impl Layout {
     }
 }
 
+/// Or documentation.
+pub fn is_backup(name: &str) -> bool {
+    IGNORED_ENDINGS.iter().any(|ending| name.ends_with(ending))
+        || (name.starts_with('#') && name.ends_with('#'))
+}
+
 pub fn is_script(name: &str) -> bool {
     has_extension(name, SCRIPTS)
 }
@@ -163,8 +177,8 @@ fn entries(folder: &Path) -> Result<Vec<Entry>> {
         let entry = entry.map_err(|cause| Error::file("read", folder, &cause))?;
         let (path, raw_name) = (entry.path(), entry.file_name());
         let lower = raw_name.to_string_lossy().to_lowercase();
-        let is_backup = IGNORED_ENDINGS.iter().any(|ending| lower.ends_with(ending));
-        if is_backup || lower.starts_with(['.', '#']) || lower == "node_modules" {
+        let is_backup = is_backup(&lower) && !path.is_dir();
+        if is_backup || lower.starts_with('.') || lower == "node_modules" {
             continue;
         }
         let name = raw_name.to_str().map(nfc).ok_or_else(|| {

@@ -3,7 +3,7 @@
 mod discover;
 mod id;
 
-pub use discover::{Layout, is_script};
+pub use discover::{Layout, is_backup, is_script};
 pub use id::{INIT, Kind, ROOT, ScriptId};
 
 pub const INDEXES: &str = "indexes";

@@ -23,9 +23,13 @@ pub async fn sample(target: &Session, scratch: &Session, size: u64) -> Result<(u
     let (store, mut copied) = (&target.store, (0, 0));
     for (name, collection) in catalog::collections(&store.database).await? {
         // The plan must be the real one, so state is copied whole.
-        let is_state =
-            [store.records.name(), store.journal.name(), &target.context.settings.changelog_collection]
-                .contains(&name.as_str());
+        let is_state = [
+            store.records.name(),
+            store.journal.name(),
+            store.checkpoints.name(),
+            &target.context.settings.changelog_collection,
+        ]
+        .contains(&name.as_str());
         if is_state || !store.owns(&name) {
             target.context.emit(Event::Started(format!("copying {name}")));
             let documents = self::collection(

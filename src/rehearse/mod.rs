@@ -60,10 +60,9 @@ pub async fn rehearse(context: &Context, options: &Options) -> Result<Rehearsal>
     let mut throwaway = None;
     let rehearsed = async {
         let uri = match &options.scratch {
-            Some(uri) => Uri {
-                path: uri.path.clone().or(Some(target.store.database.name().into())),
-                ..with_login_kept(uri)
-            },
+            Some(uri) => {
+                uri.clone().with_database(uri.path.as_deref().unwrap_or(target.store.database.name()))?
+            }
             None => throwaway.insert(Throwaway::start(context, &target.connection).await?).uri.clone(),
         };
         let scratch = Session::open(&scratch_context(context, uri), &sources, false)
@@ -77,18 +76,6 @@ pub async fn rehearse(context: &Context, options: &Options) -> Result<Rehearsal>
         throwaway.remove().await;
     }
     target.close(rehearsed).await
-}
-
-/// A URI without a database logs in at `admin`, also once it has been given one.
-fn with_login_kept(uri: &Uri) -> Uri {
-    let mut uri = uri.clone();
-    if uri.path.is_none()
-        && uri.password.is_some()
-        && uri.option("authMechanism").is_none_or(|name| name.starts_with("SCRAM"))
-    {
-        uri.set_default("authSource", "admin");
-    }
-    uri
 }
 
 fn scratch_context(context: &Context, uri: Uri) -> Context {

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
-    event::Step,
+    event::{Action, Step},
     run::{Observer, Session},
     script::{Export, Script},
     state::Store,
@@ -21,6 +21,8 @@ use crate::{
 pub struct Verdict {
     pub group: String,
     pub name: String,
+    /// `revert` for the stored `down()` of a Changed or pruned patch, which is shown and not probed.
+    pub action: Action,
     pub before: Option<u64>,
     pub after: Option<u64>,
     pub duration_ms: Option<u64>,
@@ -90,13 +92,20 @@ impl Probe {
         [&self.store.database, &self.before, &self.after]
     }
 
-    /// Server errors quote keys and documents, so without examples only their start is kept.
+    /// Server errors quote keys and documents, so without examples only what failed and the code are kept.
     pub fn failure(&self, code: &'static str, error: &Error) -> Finding {
         match self.mask {
             Some(_) => {
                 Finding { details: error.details().to_vec(), ..Finding::new(code, error.message(), vec![]) }
             }
-            None => Finding::new(code, error.message().split(" dup key").next().unwrap_or_default(), vec![]),
+            None => {
+                let details =
+                    error.details().iter().filter(|detail| detail.starts_with("code: ")).cloned().collect();
+                Finding {
+                    details,
+                    ..Finding::new(code, error.message().split(": ").next().unwrap_or_default(), vec![])
+                }
+            }
         }
     }
 
@@ -133,6 +142,7 @@ impl Probe {
         let mut verdict = Verdict {
             group: step.group.clone(),
             name: step.name.clone(),
+            action: step.action,
             before: step.before,
             after: step.after,
             duration_ms: step.duration_ms,
@@ -144,7 +154,7 @@ impl Probe {
             irreversible: script.irreversible,
             findings: vec![],
         };
-        if !verdict.exercised || !script.id.kind().is_versioned() {
+        if !verdict.exercised || !script.id.kind().is_versioned() || step.action == Action::Revert {
             return Ok(verdict);
         }
         verdict.converges = step.after.map(|left| left == 0);

@@ -70,7 +70,7 @@ impl Runner {
         };
 
         // `up` is done whatever `test` says now, so the record does not wait for it.
-        let (record, document) = ledger.draft_record(session, script, Some(&attempt))?;
+        let (record, document) = ledger.draft_record(session, script, Some(&attempt)).await?;
         let (records, fence) = (session.store.records.clone(), ledger.fence.clone());
         let testing = async {
             if is_patch { Some(session.call(script, Purpose::Apply, test(false)).await) } else { None }
@@ -109,7 +109,12 @@ impl Runner {
         }
     }
 
-    pub(super) async fn revert(&mut self, step: &Step, script: &Script, then_up: bool) -> Result<()> {
+    pub(super) async fn revert(
+        &mut self,
+        step: &Step,
+        script: &Script,
+        then_up: bool,
+    ) -> Result<event::Step> {
         let (session, ledger) = self.parts()?;
         session.prepare(script, Purpose::Revert).await?;
         let (started, mut attempt) =
@@ -150,8 +155,9 @@ impl Runner {
         if checkpointed {
             clear_checkpoints(session, &resume).await;
         }
-        self.done(step.outline().took(started));
-        Ok(())
+        let done = step.outline().took(started);
+        self.done(done.clone());
+        Ok(done)
     }
 }
 

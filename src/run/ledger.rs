@@ -124,9 +124,17 @@ impl Ledger {
         Ok(())
     }
 
+    /// A record is the only proof of its step until the outcome is stored, so that comes before the record changes.
+    async fn flush_for(&mut self, session: &Session, id: &ScriptId) -> Result<()> {
+        let is_waiting = |entry: &Document| {
+            entry.get_str("group") == Ok(&id.group) && entry.get_str("name") == Ok(&id.name)
+        };
+        if self.deferred.iter().any(is_waiting) { self.flush(session).await } else { Ok(()) }
+    }
+
     /// The record that says `script` is applied. One that exists keeps its place in the order of
     /// application: repairing a degraded patch does not make it the newest.
-    pub fn draft_record(
+    pub async fn draft_record(
         &mut self,
         session: &Session,
         script: &Script,
@@ -137,7 +145,17 @@ impl Ledger {
             Record::new(&script.id, self.last_order, &session.actor.run)
         });
         record.attempt = concludes.or(self.earlier(&script.id)).map(|attempt| attempt.key);
-        let document = record.to_document(Some(script), &session.analyzer)?;
+        if !record.twins.is_empty() {
+            self.fence
+                .delete(&session.store.records, doc! { "_id": { "$in": std::mem::take(&mut record.twins) } })
+                .await?;
+        }
+        let mut kept = None;
+        if script.is_rebuilt() {
+            kept = session.store.records.find_one(doc! { "_id": &record.key }).await?;
+            kept.iter_mut().for_each(|document| drop(document.insert("attempt", record.attempt)));
+        }
+        let document = kept.map_or_else(|| record.to_document(Some(script), &session.analyzer), Ok)?;
         Ok((record, document))
     }
 
@@ -147,16 +165,19 @@ impl Ledger {
 
     /// Stores `script` in its record without having run it, which settles its attempts.
     pub async fn record(&mut self, session: &Session, script: &Script) -> Result<()> {
-        let (record, document) = self.draft_record(session, script, None)?;
+        self.flush_for(session, &script.id).await?;
+        let (record, document) = self.draft_record(session, script, None).await?;
         self.fence.put(&session.store.records, &[document]).await?;
         self.remember(record);
         self.settle(&script.id);
         Ok(())
     }
 
-    pub fn rename(&mut self, from: &ScriptId, to: &ScriptId) {
+    pub async fn rename(&mut self, session: &Session, from: &ScriptId, to: &ScriptId) -> Result<()> {
+        self.flush_for(session, from).await?;
         let moved = self.records.remove(from).map(|record| Record { id: to.clone(), ..record });
         self.records.extend(moved.map(|record| (to.clone(), record)));
+        Ok(())
     }
 
     pub async fn forget(&mut self, session: &Session, id: &ScriptId) -> Result<()> {

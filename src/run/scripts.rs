@@ -35,6 +35,8 @@ pub struct Scripts {
     /// What will be asked for, in order, and is not sent yet.
     expected: VecDeque<(Script, Purpose)>,
     defined: HashSet<String>,
+    /// Why mongosh cannot compile a program.
+    broken: HashMap<String, String>,
     /// The last batch in order: each program, and whether it is a test that may run beside others.
     batch: Vec<(String, bool)>,
     /// Tests taken ahead of their turn; `None` for one that must run alone.
@@ -112,12 +114,21 @@ impl Session {
             worker.connect(&self.connection, self.store.checkpoints.name()).await?;
             lease.iter().for_each(|lease| worker.bind_to(lease.clone()));
         }
-        worker.define(&programs).await?;
+        let broken = worker.define(&programs).await?;
+        self.scripts.broken.extend(broken);
         self.scripts.defined.extend(programs.into_keys());
         if order.len() > 1 {
             self.scripts.batch = order;
         }
         Ok(())
+    }
+
+    pub(super) async fn require_compiled(&mut self, script: &Script) -> Result<()> {
+        self.prepare(script, Purpose::Apply).await?;
+        self.scripts.broken.get(&key(script, Purpose::Apply)).map_or(Ok(()), |cause| {
+            Err(Error::new(ErrorKind::Script, format!("{}: {cause}", script.id))
+                .with_hint("its applied version was not reverted; fix the file"))
+        })
     }
 
     fn program(&self, script: &Script, purpose: Purpose) -> Result<Program> {

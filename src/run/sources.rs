@@ -39,13 +39,28 @@ impl Sources {
         let layout = Layout::discover(&settings.migrations, settings.migration_file_extension.as_deref())?;
         let (mut sources, mut errors) = (Self::none(context), vec![]);
         let mut loader = Loader::new(&sources.analyzer);
-        let mut no_migrations = vec![];
+        let mut unused: Vec<_> = layout
+            .too_deep
+            .iter()
+            .map(|path| (path, "it is too deep; scripts lie directly in a group's folder"))
+            .collect();
         with_deep_stack(|| {
-            for (id, path) in &layout.scripts {
-                match loader.load(id, path) {
-                    Ok(Some(script)) => sources.scripts.push(script),
-                    Ok(None) => no_migrations.push(path),
-                    Err(error) => errors.push(error),
+            for group in layout.scripts.chunk_by(|(a, _), (b, _)| a.group == b.group) {
+                // migrate-mongo ignores folders, so its projects keep helpers and old files in them.
+                let has_drivers = sources.scripts.iter().any(|script| script.id.kind() == Kind::Driver);
+                if has_drivers
+                    && group.iter().all(|(id, path)| id.kind() == Kind::Patch && !loader.may_be_a_patch(path))
+                {
+                    unused
+                        .extend(group.iter().map(|(_, path)| (path, "no file in its folder exports `test`")));
+                    continue;
+                }
+                for (id, path) in group {
+                    match loader.load(id, path) {
+                        Ok(Some(script)) => sources.scripts.push(script),
+                        Ok(None) => unused.push((path, "it is in no group, and exports no `up`")),
+                        Err(error) => errors.push(error),
+                    }
                 }
             }
         });
@@ -66,13 +81,7 @@ impl Sources {
         }
 
         layout.warnings.iter().for_each(|warning| context.warn(warning));
-        let too_deep = layout
-            .too_deep
-            .iter()
-            .map(|path| (path, "it is too deep; scripts lie directly in a group's folder"));
-        let unused = too_deep
-            .chain(no_migrations.into_iter().map(|path| (path, "it is in no group, and exports no `up`")));
-        for (path, why) in unused.filter(|(path, _)| !loader.was_imported(path)) {
+        for (path, why) in unused.into_iter().filter(|(path, _)| !loader.was_imported(path)) {
             context.warn(format!("{} will not run: {why}", path.display()));
         }
         Ok((sources, errors))

@@ -12,7 +12,7 @@ use crate::{
     state::journal::{Attempt, Direction, Outcome},
 };
 
-/// Looks on while patches are applied.
+/// Looks on while patches are applied and reverted.
 pub trait Observer: Send {
     fn before(
         &mut self,
@@ -64,7 +64,7 @@ impl Runner {
     }
 
     pub(super) async fn perform(&mut self, steps: &[Step], observer: &mut impl Observer) -> Result<()> {
-        for step in steps {
+        for (position, step) in steps.iter().enumerate() {
             self.session.context.stop.check()?;
             self.session.context.emit(Event::Started(step.id.to_string()));
             match &step.task {
@@ -76,8 +76,17 @@ impl Runner {
                     observer.after(&mut self.session, script, &done).await?;
                 }
                 Task::Revert { script, then_up } => {
+                    self.session.prepare(script, Purpose::Revert).await?;
+                    // The old version must not go for a new one that mongosh cannot compile.
+                    if let Some(Step { task: Task::Apply(successor, _), .. }) =
+                        steps.get(position + 1).filter(|_| *then_up)
+                    {
+                        self.session.require_compiled(successor).await?;
+                    }
                     self.start_work().await?;
-                    self.revert(step, script, *then_up).await?;
+                    observer.before(&mut self.session, script).await?;
+                    let done = self.revert(step, script, *then_up).await?;
+                    observer.after(&mut self.session, script, &done).await?;
                 }
                 _ => self.amend(step).await?,
             }
@@ -137,7 +146,7 @@ impl Runner {
         let (direction, script) = match &step.task {
             Task::Refresh(script) => (Direction::Refresh, Some(script)),
             Task::Move { script, from } => {
-                ledger.rename(from, &step.id);
+                ledger.rename(session, from, &step.id).await?;
                 (Direction::Move, Some(script))
             }
             Task::Record(script) => (Direction::Record, Some(script)),

@@ -92,6 +92,14 @@ impl Survey {
                     .map(|trouble| unfinished(analyzer, entry, attempt, trouble, needs.remote))
                     .transpose()?;
             }
+            for entry in entries.values().filter(|entry| {
+                entry.local.is_none() && entry.trouble() == Some(Trouble::OwesUp) && needs.remote
+            }) {
+                session.context.warn(format!(
+                    "{} is reverted and its new up() has not run; that needs a checkout",
+                    entry.id
+                ));
+            }
             // An `up` that is owed for a file that is gone is owed no more.
             entries.retain(|_, entry| {
                 entry.local.is_some()
@@ -170,8 +178,8 @@ fn unfinished(
     let bundle = attempt.source.as_ref().and_then(source_from_bson);
     let script = bundle.and_then(|bundle| analyzer.restore(&entry.id, bundle).ok());
     // The source of a `down` is the old code, which must not be applied again.
-    if remote && attempt.direction == journal::Direction::Up {
-        entry.local = script.clone();
+    if remote {
+        entry.local = script.clone().filter(|_| attempt.direction == journal::Direction::Up);
     }
     let difference = script
         .as_ref()

@@ -4,6 +4,7 @@ use super::{
     Needs, Observer, Runner, Session, Sources, Survey, definitions::refuse_impossible, steps::hook_outline,
 };
 use crate::{
+    catalog,
     context::Context,
     error::{Error, Result},
     event::Report,
@@ -142,8 +143,17 @@ pub(super) async fn refuse_unimported(session: &Session, plan: &Plan) -> Result<
     if pending.is_empty() {
         return Ok(());
     }
-    for tool in Tool::ALL {
-        let collection = tool.default_collection(&session.context.settings);
+    // The changelog may have another name than miri has been told.
+    let collections = catalog::collections(&session.store.database).await?;
+    let is_like_a_changelog =
+        |name: &&String| ["changelog", "migration"].iter().any(|word| name.to_lowercase().contains(word));
+    let others =
+        collections.keys().filter(is_like_a_changelog).map(|name| (Tool::MigrateMongo, name.as_str()));
+    for (tool, collection) in Tool::ALL
+        .map(|tool| (tool, tool.default_collection(&session.context.settings)))
+        .into_iter()
+        .chain(others)
+    {
         let applied = tool.unimported(&session.store, collection).await?;
         let unimported = pending.iter().filter(|id| applied.iter().any(|entry| id.answers_to(&entry.name)));
         let unimported: Vec<String> = unimported.map(|id| id.name.clone()).collect();

@@ -79,7 +79,9 @@ pub fn script(settings: &Settings, request: &Request<'_>) -> Result<NewFile> {
     let ids = || layout.scripts.iter().map(|(id, _)| id);
     let last_group = ids().rfind(|id| id.kind().is_versioned()).map(|id| id.group.as_str());
     let group = ScriptId::new(request.group.or(last_group).unwrap_or(FIRST_GROUP).trim_end_matches('/'), "");
-    let is_plain_name = !group.group.contains(['/', '\\']) && group.group.starts_with(char::is_alphanumeric);
+    let is_plain_name = !group.group.contains(['/', '\\'])
+        && group.group.starts_with(char::is_alphanumeric)
+        && !crate::project::is_backup(&group.group);
     if group.kind() == Kind::Patch
         && (!is_plain_name || [INDEXES, "node_modules"].contains(&group.group.as_str()))
     {

@@ -4,13 +4,48 @@ use std::fmt::Debug;
 
 use swc_common::{DUMMY_SP, Span, SyntaxContext, util::take::Take};
 use swc_ecma_ast::*;
-use swc_ecma_visit::{VisitMut, VisitMutWith};
+use swc_ecma_visit::{Visit, VisitMut, VisitMutWith, VisitWith};
 
 /// A text that is equal for two nodes exactly if they are the same code. It is never stored, so it
 /// may differ between releases.
 pub fn form<N: VisitMutWith<Canonical> + Debug>(mut node: N) -> String {
     node.visit_mut_with(&mut Canonical);
     format!("{node:?}")
+}
+
+/// The form of a top-level value. A function's own name is left out, and so is whether it is an arrow,
+/// unless it uses what an arrow lacks.
+pub fn value_form(value: Expr) -> String {
+    let Expr::Fn(FnExpr { function, .. }) = value else { return form(value) };
+    let mut binds = BindsThis(function.is_generator);
+    function.visit_children_with(&mut binds);
+    if binds.0 {
+        return form(*function);
+    }
+    let Function { params, body, is_async, .. } = *function;
+    let body = Box::new(ArrowFunctionBody::FunctionBody(
+        body.unwrap_or(FunctionBody { span: DUMMY_SP, stmts: vec![] }),
+    ));
+    form(Expr::Arrow(ArrowExpr {
+        params: params.into_iter().map(|parameter| parameter.pat).collect(),
+        body,
+        is_async,
+        ..Default::default()
+    }))
+}
+
+struct BindsThis(bool);
+
+impl Visit for BindsThis {
+    fn visit_this_expr(&mut self, _: &ThisExpr) {
+        self.0 = true;
+    }
+
+    fn visit_ident(&mut self, name: &Ident) {
+        self.0 |= name.sym == "arguments";
+    }
+
+    fn visit_function(&mut self, _: &Function) {}
 }
 
 pub struct Canonical;
@@ -51,6 +86,22 @@ impl VisitMut for Canonical {
                 }
             }
             Expr::Bin(binary) => lean_left(binary),
+            Expr::Seq(sequence) => {
+                let flat =
+                    |part: Box<Expr>| if let Expr::Seq(inner) = *part { inner.exprs } else { vec![part] };
+                sequence.exprs = sequence.exprs.drain(..).flat_map(flat).collect();
+            }
+            Expr::Call(call)
+                if call
+                    .callee
+                    .as_expr()
+                    .and_then(|callee| callee.as_ident())
+                    .is_some_and(|callee| callee.sym == "require") =>
+            {
+                if let Some(Expr::Lit(Lit::Str(name))) = call.args.first_mut().map(|first| &mut *first.expr) {
+                    name.value = name.value.to_atom_lossy().trim_start_matches("node:").into();
+                }
+            }
             _ => {}
         }
     }
@@ -71,6 +122,30 @@ impl VisitMut for Canonical {
             _ => return,
         };
         *key = PropName::Str(Str { span: DUMMY_SP, value, raw: None });
+    }
+
+    fn visit_mut_member_prop(&mut self, member: &mut MemberProp) {
+        member.visit_mut_children_with(self);
+        if let Some(name) =
+            member.as_computed().and_then(|computed| computed.expr.as_lit()?.as_str()?.value.as_atom())
+        {
+            *member = MemberProp::Ident(name.clone().into());
+        }
+    }
+
+    fn visit_mut_var_declarator(&mut self, declarator: &mut VarDeclarator) {
+        declarator.definite = false;
+        declarator.visit_mut_children_with(self);
+    }
+
+    fn visit_mut_object_pat_prop(&mut self, property: &mut ObjectPatProp) {
+        if let ObjectPatProp::Assign(AssignPatProp { key, value: None, .. }) = property {
+            *property = ObjectPatProp::KeyValue(KeyValuePatProp {
+                key: key.id.clone().into(),
+                value: Box::new(key.clone().into()),
+            });
+        }
+        property.visit_mut_children_with(self);
     }
 
     fn visit_mut_prop(&mut self, property: &mut Prop) {

@@ -57,7 +57,14 @@ impl Code<'_> {
             }
             seen.push(file);
             let path = match path {
-                [first, rest @ ..] if first == "default" && !self.modules[file].has_own_default => rest,
+                // For `import` it is the exports as a whole; for `require`, a member like any other.
+                [first, rest @ ..] if first == "default" && !self.modules[file].has_own_default => {
+                    found.extend(self.spots(
+                        file,
+                        |role| matches!(role, Role::Export { slot: Slot::Named(name), .. } if name == first),
+                    ));
+                    rest
+                }
                 path => path,
             };
             let named = self.spots(file, |role| match (role, path) {

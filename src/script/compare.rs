@@ -52,7 +52,7 @@ impl Code<'_> {
         let via = value.as_ref().map(|value| value.via.clone()).unwrap_or_default();
         let others = self.reached_by(export).into_iter().filter(|spot| !via.contains(spot));
         let forms = value
-            .map(|value| canonical::form(value.expr.into_owned()))
+            .map(|value| canonical::value_form(value.expr.into_owned()))
             .into_iter()
             .chain(others.filter_map(|spot| self.form(spot)));
         sha256(forms.collect::<Vec<_>>().join("\n"))
@@ -74,8 +74,8 @@ impl Code<'_> {
     fn form(&self, spot: Spot) -> Option<String> {
         let role = &self.item(spot).role;
         Some(match role {
-            Role::Declaration { names, statement } => match role.declared_value() {
-                Some(value) => format!("{names:?} = {}", canonical::form(value.into_owned())),
+            Role::Declaration { names, statement, .. } => match role.declared_value() {
+                Some(value) => format!("{names:?} = {}", canonical::value_form(value.into_owned())),
                 None => canonical::form(statement.clone()),
             },
             Role::Statement(statement) => canonical::form(statement.clone()),
@@ -84,10 +84,14 @@ impl Code<'_> {
                     Slot::Named(name) | Slot::InDefault(name) => name,
                     Slot::Whole => "default",
                 };
-                if value.unwrap_parens().as_ident().is_some_and(|local| local.sym == name) {
+                if value
+                    .unwrap_parens()
+                    .as_ident()
+                    .is_some_and(|local| local.ctxt == self.modules[spot.0].scopes.top)
+                {
                     return None;
                 }
-                format!("{:?} = {}", [name], canonical::form((**value).clone()))
+                format!("{:?} = {}", [name], canonical::value_form(value.unwrap_parens().clone()))
             }
             Role::Import { local, from, member, .. } if self.bundle.files[spot.0].linked(from).is_none() => {
                 format!("{local:?} = {member:?} of {}", from.trim_start_matches("node:"))

@@ -13,7 +13,6 @@ const WRITES: &str = "insert insertOne insertMany update updateOne updateMany re
     remove bulkWrite findAndModify findOneAndUpdate findOneAndReplace findOneAndDelete createIndex \
     createIndexes ensureIndex dropIndex dropIndexes drop dropDatabase createCollection createView \
     renameCollection createUser dropUser backfill";
-const MUTATIONS: &str = "push pop shift unshift splice set add delete clear assign defineProperty";
 /// Globals that build a value and never reach the database.
 const VALUE_MAKERS: &str =
     "ObjectId ISODate Date NumberInt NumberLong NumberDecimal Decimal128 Long Double UUID RegExp Error";
@@ -43,6 +42,12 @@ pub struct Calls<'a> {
 impl Visit for Calls<'_> {
     fn visit_call_expr(&mut self, call: &CallExpr) {
         (self.found)(call);
+        match call.callee.as_expr().filter(|_| !self.into_functions).map(|callee| callee.unwrap_parens()) {
+            // A function that is called where it stands runs at once.
+            Some(Expr::Fn(called)) => called.function.body.visit_with(self),
+            Some(Expr::Arrow(called)) => called.body.visit_with(self),
+            _ => {}
+        }
         call.visit_children_with(self);
     }
 
@@ -62,17 +67,22 @@ impl Visit for Calls<'_> {
 /// The database writes in `node`, each with its method's name.
 pub fn writes<N: for<'a> VisitWith<Calls<'a>>>(node: &N, into_functions: bool) -> Vec<(Span, String)> {
     let mut found = vec![];
-    each_call(node, into_functions, &mut |call| {
-        let Some(name) = method(call) else { return };
-        // `createHash("sha256").update(text)` takes one argument; a collection's takes two.
-        let is_write = lists(WRITES, &name) && (name != "update" || call.args.len() > 1);
-        if is_write
-            || (name == "aggregate" && call.args.first().is_some_and(|stages| has_output_stage(&stages.expr)))
-        {
-            found.push((call.span, name));
-        }
-    });
+    each_call(node, into_functions, &mut |call| found.extend(write_in(call).map(|name| (call.span, name))));
     found
+}
+
+/// The method's name, if the call writes to the database.
+pub fn write_in(call: &CallExpr) -> Option<String> {
+    let (name, receiver) = (method(call)?, &as_member(call.callee.as_expr()?)?.obj);
+    let is_write = match name.as_str() {
+        // lodash has `remove`, `drop` and `update`.
+        _ if receiver.as_ident().is_some_and(|receiver| receiver.sym == "_") => false,
+        // `createHash("sha256").update(text)` takes one argument; a collection's takes two.
+        "update" => call.args.len() > 1,
+        "aggregate" => call.args.first().is_some_and(|stages| has_output_stage(&stages.expr)),
+        other => lists(WRITES, other),
+    };
+    is_write.then_some(name)
 }
 
 fn has_output_stage(pipeline: &Expr) -> bool {
@@ -84,23 +94,6 @@ fn has_output_stage(pipeline: &Expr) -> bool {
         _ => None,
     });
     name.is_some_and(|name| name == "$out" || name == "$merge")
-}
-
-/// Whether evaluating the declarator changes the database or another variable.
-pub fn acts_at_once(declarator: &VarDeclarator) -> bool {
-    let mut mutates = declarator
-        .init
-        .as_deref()
-        .is_some_and(|value| matches!(value.unwrap_parens(), Expr::Assign(_) | Expr::Update(_)));
-    each_call(declarator, false, &mut |call| {
-        let on_variable =
-            call.callee.as_expr().and_then(|callee| as_member(callee)).is_some_and(|m| m.obj.is_ident());
-        let on_fresh_object = call.args.first().is_some_and(|first| first.expr.is_object());
-        mutates |= on_variable
-            && method(call)
-                .is_some_and(|name| lists(MUTATIONS, &name) && !(name == "assign" && on_fresh_object));
-    });
-    mutates || !writes(declarator, false).is_empty()
 }
 
 /// What the worker may assume about some code.

@@ -8,6 +8,16 @@ use crate::{error::Result, project::ScriptId};
 /// The decoded bodies of `test`, `up` and `down`, where present.
 pub type Bodies = [Option<String>; 3];
 
+/// In the text, so that it survives the journal.
+const REBUILT: &str = "// Rebuilt from a record of the npm tool.\n";
+
+impl Script {
+    /// Such code may lack helpers and statements that its file has, so it must never upgrade a record.
+    pub fn is_rebuilt(&self) -> bool {
+        self.bundle.files[0].text.starts_with(REBUILT)
+    }
+}
+
 impl Analyzer {
     /// A script made of the bodies that can be read, if `up` is among them.
     pub fn restore_legacy(&self, id: &ScriptId, bodies: &Bodies) -> Option<Script> {
@@ -15,7 +25,8 @@ impl Analyzer {
         let text = match id.kind().is_versioned() {
             true => {
                 self.as_export(Export::Up, bodies)?;
-                Export::ALL.iter().filter_map(|export| self.as_export(*export, bodies)).collect()
+                let exports = Export::ALL.iter().filter_map(|export| self.as_export(*export, bodies));
+                REBUILT.to_owned() + &exports.collect::<String>()
             }
             false => bodies[Export::Up as usize].clone()?,
         };
@@ -51,14 +62,9 @@ impl Analyzer {
 
     pub fn own_forms(&self, script: &Script) -> Result<Fingerprints> {
         self.with(&script.bundle, |code| {
-            Fingerprints(Export::ALL.map(|export| {
-                let mut function = code.value(export.name()).map(|value| value.expr.into_owned());
-                // `function up() {}` was stored with its name, and is read from a file without it.
-                if let Some(named) = function.as_mut().and_then(|function| function.as_mut_fn_expr()) {
-                    named.ident = None;
-                }
-                function.map(canonical::form).unwrap_or_default()
-            }))
+            let form =
+                |export: Export| Some(canonical::value_form(code.value(export.name())?.expr.into_owned()));
+            Fingerprints(Export::ALL.map(|export| form(export).unwrap_or_default()))
         })
     }
 }

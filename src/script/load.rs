@@ -12,7 +12,7 @@ use swc_ecma_ast::Expr;
 use super::{
     Analyzer, Bundle, Code, Export, Script,
     bundle::{Link, SourceFile, is_local},
-    module::Module,
+    module::{Module, Role, Slot},
     parse,
     uses::string_value,
     with_deep_stack,
@@ -20,7 +20,7 @@ use super::{
 use crate::{
     error::{Error, Result},
     project::{Kind, ScriptId},
-    text::{self, MAX_FILE_BYTES, Place},
+    text::{self, MAX_FILE_BYTES, Place, did_you_mean},
 };
 
 const MAX_BUNDLE_BYTES: usize = 2 * MAX_FILE_BYTES;
@@ -44,12 +44,25 @@ impl<'a> Loader<'a> {
         })
     }
 
+    /// False only for a sound file without `test`.
+    pub fn may_be_a_patch(&self, path: &Path) -> bool {
+        let bundle = text::read(path).map(|text| Bundle::single(path.to_string_lossy().into(), &text));
+        let passes_exports_on =
+            |code: &Code<'_>| !code.spots(0, |role| matches!(role, Role::ExportAll { .. })).is_empty();
+        bundle
+            .and_then(|bundle| {
+                self.analyzer.with(&bundle, |code| code.value("test").is_some() || passes_exports_on(code))
+            })
+            .unwrap_or(true)
+    }
+
     /// `None` for a file in the root that is no migration.
     pub fn load(&mut self, id: &ScriptId, path: &Path) -> Result<Option<Script>> {
         with_deep_stack(|| {
             let (bundle, modules) = self.gather(id, path)?;
             let bundle = Arc::new(bundle);
             let code = Code { bundle: &bundle, modules, analyzer: self.analyzer };
+            check_imports(&code)?;
             Ok(check_exports(&code, id, path)?.then(|| code.script(id, bundle.clone())))
         })
     }
@@ -136,6 +149,40 @@ fn tidy(path: &Path) -> String {
     tidied.to_string_lossy().into()
 }
 
+/// A misspelt import would be `undefined`, and in a filter that matches every document without the field.
+fn check_imports(code: &Code<'_>) -> Result<()> {
+    for (file, item) in code
+        .modules
+        .iter()
+        .enumerate()
+        .flat_map(|(file, module)| module.items.iter().map(move |item| (file, item)))
+    {
+        let Role::Import { from, member: Some(member), by_require: false, .. } = &item.role else { continue };
+        let Some(target) = code.bundle.files[file].linked(from) else { continue };
+        let helper = &code.modules[target];
+        let passes_on_a_package = |role: &Role| matches!(role, Role::ExportAll { from } if !is_local(from));
+        let is_unknowable = match helper.is_esm {
+            true => code
+                .modules
+                .iter()
+                .flat_map(|module| &module.items)
+                .any(|item| passes_on_a_package(&item.role)),
+            false => member == "default" || helper.has_computed_exports(),
+        };
+        if !is_unknowable && code.exported(target, std::slice::from_ref(member)).is_empty() {
+            let names = helper.items.iter().filter_map(|item| match &item.role {
+                Role::Export { slot: Slot::Named(name), .. } => Some(name.as_str()),
+                _ => None,
+            });
+            return Err(code
+                .place(file, item.span)
+                .error(format!("`{from}` does not export `{member}`"))
+                .with_hint(did_you_mean(member, names, "export it there")));
+        }
+    }
+    Ok(())
+}
+
 /// Whether the file is a script to run.
 fn check_exports(code: &Code<'_>, id: &ScriptId, path: &Path) -> Result<bool> {
     let file = path.display();
@@ -174,15 +221,7 @@ fn check_exports(code: &Code<'_>, id: &ScriptId, path: &Path) -> Result<bool> {
         let is_data =
             |expr: &Expr| matches!(expr, Expr::Lit(_) | Expr::Object(_) | Expr::Array(_) | Expr::Tpl(_));
         // `export const up = db.users.drop()` would run on loading, during `status` too.
-        let is_query = |expr: &Expr| match expr {
-            // A declaration that writes counts as a statement, and declares nothing.
-            Expr::Ident(name) => code
-                .modules
-                .iter()
-                .flat_map(|module| &module.items)
-                .all(|item| !item.role.declares(&name.sym)),
-            other => other.as_call().is_some_and(starts_at_db),
-        };
+        let is_query = |expr: &Expr| expr.as_call().is_some_and(starts_at_db);
         expect(export.name(), "a function", &|expr| !is_data(expr) && !is_query(expr))?;
     }
     for flag in ["idempotent", "irreversible"] {

@@ -5,11 +5,11 @@ use swc_ecma_ast::*;
 use swc_ecma_visit::{Visit, VisitWith};
 
 use super::{
+    acting,
     bundle::is_local,
-    effects,
     module::{Item, Module, Role, Slot},
     parse::Scopes,
-    uses::{self, is_global, member_name, required, string_value},
+    uses::{self, Use, is_global, key_name, member_name, required, string_value},
 };
 
 pub fn lower(program: Program, scopes: Scopes) -> Module {
@@ -25,6 +25,7 @@ pub fn lower(program: Program, scopes: Scopes) -> Module {
             ModuleItem::ModuleDecl(declaration) => module.module_declaration(declaration),
         }
     }
+    acting::mark(&mut module);
     module
 }
 
@@ -34,8 +35,7 @@ impl Module {
     }
 
     fn item(&self, role: Role, span: Span) -> Item {
-        let uses = role.node().map(|node| uses::collect(&node, self.scopes)).unwrap_or_default();
-        Item { role, uses, span }
+        Item { uses: uses::collect(&role, self.scopes), role, span }
     }
 
     fn export_local(&mut self, slot: Slot, local: &str, span: Span) {
@@ -110,6 +110,13 @@ impl Module {
             ExportSpecifier::Namespace(all) => (export_name(&all.name), None),
             ExportSpecifier::Default(default) => (default.exported.sym.to_string(), Some("default".into())),
         };
+        let is_declared = |name: &String| self.items.iter().any(|item| item.role.declares(name));
+        if let Some(name) =
+            original.as_ref().filter(|name| from.is_none() && exported == "default" && is_declared(name))
+        {
+            let value = Ident::new(name.as_str().into(), specifier.span(), self.scopes.top);
+            return self.export_object(Box::new(value.into()), true, specifier.span());
+        }
         let local = match from {
             Some(from) => {
                 let local = format!("__reexport_{}", hex::encode(&exported));
@@ -139,7 +146,8 @@ impl Module {
     fn declaration(&mut self, declaration: Decl) {
         let Decl::Var(variables) = declaration else {
             let (names, span) = (declared_names(&declaration), declaration.span());
-            return self.push(Role::Declaration { names, statement: Stmt::Decl(declaration) }, span);
+            return self
+                .push(Role::Declaration { names, statement: Stmt::Decl(declaration), acts: false }, span);
         };
         let VarDecl { kind, ctxt, decls, .. } = *variables;
         for declarator in decls {
@@ -148,17 +156,16 @@ impl Module {
                 imports.into_iter().for_each(|import| self.push(import, span));
                 continue;
             }
-            let acts = effects::acts_at_once(&declarator);
+            // The wrapper's own `require` does the same, and knows the stored helpers.
+            if declarator.name.as_ident().is_some_and(|name| name.sym == "require")
+                && declarator.init.as_ref().is_some_and(|value| value.is_call())
+            {
+                continue;
+            }
             let single =
                 Decl::Var(Box::new(VarDecl { span, ctxt, kind, declare: false, decls: vec![declarator] }));
             let (names, statement) = (declared_names(&single), Stmt::Decl(single));
-            // `const result = db.users.drop()` matters even if nothing reads `result`. So does `var db = …`.
-            let replaces_db = names.iter().any(|name| name == "db") && kind == VarDeclKind::Var;
-            let role = if acts || replaces_db {
-                Role::Statement(statement)
-            } else {
-                Role::Declaration { names, statement }
-            };
+            let role = Role::Declaration { names, statement, acts: false };
             self.push(role, span);
         }
     }
@@ -197,7 +204,7 @@ impl Module {
 
     fn is_exports(&self, expr: &Expr) -> bool {
         is_global(expr, "exports", self.scopes)
-            || expr.as_member().is_some_and(|member| self.is_module_exports(member))
+            || expr.unwrap_parens().as_member().is_some_and(|member| self.is_module_exports(member))
     }
 
     fn is_module_exports(&self, member: &MemberExpr) -> bool {
@@ -241,6 +248,7 @@ impl Module {
             (true, []) => self.export_object(Box::new(value.clone()), false, span),
             (true, _) | (false, []) => return false,
             _ if announces => {}
+            (false, [marker]) if marker == "__esModule" => self.has_own_default = true,
             _ => names.into_iter().for_each(|name| {
                 self.push(Role::Export { slot: Slot::Named(name), value: Box::new(value.clone()) }, span);
             }),
@@ -254,6 +262,14 @@ impl Module {
         let local = value.unwrap_parens().as_ident().map(|name| name.sym.to_string());
         let declared =
             local.as_ref().and_then(|name| self.items.iter().position(|item| item.role.declares(name)));
+        // A variable that is mentioned whole may have been given another value.
+        let whole = local.clone().map(|name| Use::Local { name, path: vec![] });
+        let mentions = self
+            .items
+            .iter()
+            .filter(|item| item.role.acts() && whole.as_ref().is_some_and(|whole| item.uses.contains(whole)));
+        let is_const = |position: &usize| matches!(&self.items[*position].role, Role::Declaration { statement: Stmt::Decl(Decl::Var(declared)), .. } if declared.kind == VarDeclKind::Const);
+        let declared = declared.filter(|position| is_const(position) || mentions.count() == 0);
         let object = declared.and_then(|position| self.items[position].role.declared_value());
         let Some(members) = plain_members(object.as_deref().unwrap_or(&value), self.scopes) else {
             let slot = if of_default { Slot::Named("default".into()) } else { Slot::Whole };
@@ -292,36 +308,30 @@ fn plain_members(expr: &Expr, scopes: Scopes) -> Option<Vec<(String, Box<Expr>)>
     members.collect()
 }
 
-fn key_name(key: &PropName) -> Option<String> {
-    match key {
-        PropName::Ident(name) => Some(name.sym.to_string()),
-        PropName::Str(name) => Some(name.value.to_atom_lossy().to_string()),
-        PropName::Num(number) if number.value.fract() == 0.0 && number.value < 1e15 => {
-            Some(number.value.to_string())
-        }
-        _ => None,
-    }
-}
-
 fn export_name(name: &ModuleExportName) -> String {
     name.atom().to_string()
 }
 
 pub fn declared_names(declaration: &Decl) -> Vec<String> {
-    struct Bindings(Vec<String>);
-    impl Visit for Bindings {
-        fn visit_binding_ident(&mut self, name: &BindingIdent) {
-            self.0.push(name.sym.to_string());
-        }
-
-        fn visit_expr(&mut self, _: &Expr) {}
-    }
     match declaration {
         Decl::Fn(FnDecl { ident, .. }) | Decl::Class(ClassDecl { ident, .. }) => vec![ident.sym.to_string()],
-        other => {
-            let mut bindings = Bindings(vec![]);
-            other.visit_with(&mut bindings);
-            bindings.0
-        }
+        other => bindings(other).iter().map(|name| name.sym.to_string()).collect(),
     }
+}
+
+/// The names that a declaration's patterns bind.
+pub fn bindings(declaration: &impl VisitWith<Bindings>) -> Vec<Ident> {
+    let mut bindings = Bindings(vec![]);
+    declaration.visit_with(&mut bindings);
+    bindings.0
+}
+
+pub struct Bindings(Vec<Ident>);
+
+impl Visit for Bindings {
+    fn visit_binding_ident(&mut self, name: &BindingIdent) {
+        self.0.push(name.id.clone());
+    }
+
+    fn visit_expr(&mut self, _: &Expr) {}
 }

@@ -1,11 +1,13 @@
 //! Everything that reads JavaScript: exports, what each one reaches, comparison and runnable source.
 
+mod acting;
 mod analyzer;
 mod bundle;
 mod canonical;
 mod code;
 mod compare;
 pub mod draft;
+mod early_errors;
 pub mod effects;
 pub mod legacy;
 mod load;

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use swc_common::Span;
-use swc_ecma_ast::{Decl, Expr, FnExpr, Pat, Stmt};
+use swc_ecma_ast::{Decl, Expr, FnExpr, Function, Pat, Stmt, VarDeclKind};
 use swc_ecma_visit::{Visit, VisitWith};
 
 use super::{parse::Scopes, uses::Use};
@@ -24,10 +24,11 @@ pub struct Item {
 }
 
 pub enum Role {
-    /// One function, class or variable. It counts for the exports that reach it.
+    /// One function, class or variable. It counts for the exports that reach it, or for all if it `acts`.
     Declaration {
         names: Vec<String>,
         statement: Stmt,
+        acts: bool,
     },
     /// Any other top-level statement. It counts for every export.
     Statement(Stmt),
@@ -93,6 +94,33 @@ impl Role {
         }
     }
 
+    /// Whether it may affect every export, used or not.
+    pub fn acts(&self) -> bool {
+        matches!(
+            self,
+            Self::Statement(_) | Self::Declaration { acts: true, .. } | Self::Import { local: None, .. }
+        )
+    }
+
+    pub fn is_var(&self) -> bool {
+        matches!(self, Self::Declaration { statement: Stmt::Decl(Decl::Var(declared)), .. } if declared.kind == VarDeclKind::Var)
+    }
+
+    /// The function that the item declares or exports in place, if it is not an arrow.
+    pub fn own_function(&self) -> Option<&Function> {
+        let value = match self {
+            Self::Declaration { statement: Stmt::Decl(Decl::Fn(declared)), .. } => {
+                return Some(&declared.function);
+            }
+            Self::Declaration { statement: Stmt::Decl(Decl::Var(declared)), .. } => {
+                declared.decls.first()?.init.as_deref()?
+            }
+            Self::Export { value, .. } => value,
+            _ => return None,
+        };
+        Some(&value.unwrap_parens().as_fn_expr()?.function)
+    }
+
     pub fn declares(&self, name: &str) -> bool {
         match self {
             Self::Declaration { names, .. } => names.iter().any(|declared| declared == name),
@@ -146,7 +174,9 @@ impl Module {
                     Expr::Fn(_) | Expr::Arrow(_) | Expr::Lit(_) | Expr::Array(_)
                 )
             }
-            _ => false,
+            Role::ExportAll { .. } => true,
+            // As in `Object.assign(module.exports, …)`.
+            role => role.acts() && item.uses.iter().any(|used| matches!(used, Use::Exports { .. })),
         })
     }
 }

@@ -1,9 +1,9 @@
 //! Text to a JavaScript syntax tree with resolved scopes. Types are stripped here.
 
 use swc_common::{BytePos, GLOBALS, Mark, Span, Spanned, SyntaxContext, input::StringInput};
-use swc_ecma_ast::Program;
+use swc_ecma_ast::{Callee, Expr, OptCall, OptChainBase, OptChainExpr, Program};
 use swc_ecma_parser::{EsSyntax, Parser, Syntax, TsSyntax};
-use swc_ecma_transforms_base::{fixer::fixer, hygiene::hygiene, resolver};
+use swc_ecma_transforms_base::{fixer::fixer, resolver};
 use swc_ecma_transforms_typescript::strip;
 use swc_ecma_visit::{VisitMut, VisitMutWith};
 
@@ -65,11 +65,16 @@ pub fn parse(file: &str, text: &str) -> Result<(Program, Scopes)> {
     GLOBALS.set(&Default::default(), || {
         if language == Language::TypeScript {
             let (global, top) = (Mark::new(), Mark::new());
-            program.mutate((resolver(global, top, true), strip(global, top), hygiene(), fixer(None)));
+            program.visit_mut_with(&mut ContinueChains);
+            // No hygiene pass: it would rename a variable of `up` for a name that `down` uses.
+            program.mutate((resolver(global, top, true), strip(global, top), fixer(None)));
             program.visit_mut_with(&mut ForgetScopes);
         }
         let (global, top) = (Mark::new(), Mark::new());
         program.mutate(resolver(global, top, false));
+        if let Some((span, flaw)) = super::early_errors::first(&program) {
+            return Err(Place::new(file, text, offset(span)).error(flaw).with_hint("fix the syntax"));
+        }
         let context = |mark| SyntaxContext::empty().apply_mark(mark);
         Ok((program, Scopes { top: context(top), global: context(global) }))
     })
@@ -92,6 +97,31 @@ fn syntax_tree(file: &str, text: &str, language: Language) -> Result<Program> {
         (Some(flaw), _) | (None, Err(flaw)) => flaw,
     };
     Err(Place::new(file, text, offset(flaw.span())).error(flaw.kind().msg()).with_hint("fix the syntax"))
+}
+
+/// swc ends the optional chain at the `!` of `a?.b!.c`, where TypeScript goes on with it.
+struct ContinueChains;
+
+impl VisitMut for ContinueChains {
+    fn visit_mut_expr(&mut self, expr: &mut Expr) {
+        expr.visit_mut_children_with(self);
+        let is_chain =
+            |inner: &Expr| inner.as_ts_non_null().map_or(inner, |asserted| &asserted.expr).is_opt_chain();
+        let base = match &*expr {
+            Expr::Member(member) if is_chain(&member.obj) => OptChainBase::Member(member.clone()),
+            Expr::Call(call) => match &call.callee {
+                Callee::Expr(callee) if is_chain(callee) => OptChainBase::Call(OptCall {
+                    span: call.span,
+                    callee: callee.clone(),
+                    args: call.args.clone(),
+                    ..Default::default()
+                }),
+                _ => return,
+            },
+            _ => return,
+        };
+        *expr = OptChainExpr { span: expr.span(), optional: false, base: Box::new(base) }.into();
+    }
 }
 
 struct ForgetScopes;

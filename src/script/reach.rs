@@ -20,10 +20,16 @@ impl Code<'_> {
                 }
             }
             let Some(file) = files.iter().copied().find(|file| entered.insert(*file)) else { return reached };
-            let always = self
-                .spots(file, |role| matches!(role, Role::Statement(_) | Role::Import { local: None, .. }));
+            let always = self.spots(file, Role::acts);
             pending.extend(always.into_iter().rev());
         }
+    }
+
+    /// A member that is no export, such as `hasOwnProperty`, may look at all of them.
+    fn taken(&self, file: usize, path: &[String]) -> Vec<Spot> {
+        Some(self.exported(file, path))
+            .filter(|named| !named.is_empty())
+            .unwrap_or_else(|| self.exported(file, &[]))
     }
 
     fn used_by(&self, spot: Spot, files: &mut Vec<usize>) -> Vec<Spot> {
@@ -31,7 +37,7 @@ impl Code<'_> {
         let mut imported = |from: &str, path: &[String]| {
             let target = self.bundle.files[file].linked(from);
             files.extend(target);
-            target.map(|target| self.exported(target, path)).unwrap_or_default()
+            target.map(|target| self.taken(target, path)).unwrap_or_default()
         };
         let within = |first: Option<&str>, path: &[String]| -> Vec<String> {
             first.map(String::from).into_iter().chain(path.iter().cloned()).collect()
@@ -43,9 +49,8 @@ impl Code<'_> {
         for usage in &item.uses {
             match usage {
                 Use::Module { from, path } => used.extend(imported(from, path)),
-                Use::Exports { path } => used.extend(self.exported(file, path)),
+                Use::Exports { path } => used.extend(self.taken(file, path)),
                 // Called as a member of the exports, a function's `this` is the exports.
-                Use::This { path } if path.is_empty() && !matches!(item.role, Role::Export { .. }) => {}
                 Use::This { path } => {
                     used.extend(self.exported(file, path));
                     used.extend(self.exported(file, &within(Some("default"), path)));
@@ -58,9 +63,7 @@ impl Code<'_> {
                                 used.extend(imported(from, &within(member.as_deref(), path)))
                             }
                             Role::Alias { of_default, .. } => {
-                                used.extend(
-                                    self.exported(file, &within(of_default.then_some("default"), path)),
-                                );
+                                used.extend(self.taken(file, &within(of_default.then_some("default"), path)));
                             }
                             _ => {}
                         }

@@ -13,7 +13,6 @@ use super::{
     Code, Export,
     code::Spot,
     effects::{self, Traits},
-    lower::declared_names,
     module::{Role, Slot},
     native::NativeProgram,
 };
@@ -62,7 +61,7 @@ impl Code<'_> {
             Some(wanted) => {
                 let mut roots: Vec<Spot> =
                     wanted.iter().flat_map(|export| self.roots(export.name())).collect();
-                roots.extend(self.spots(0, runs_on_loading));
+                roots.extend(self.spots(0, |role| !self.is_only_a_function(role)));
                 self.reach(&roots)
             }
             None => self.reach(&self.spots(0, |_| true)),
@@ -70,9 +69,7 @@ impl Code<'_> {
         let isolated = kept.iter().all(|spot| self.is_isolated(*spot));
         let files = self.bundle.files.iter().enumerate().map(|(position, file)| {
             let mut spots = self.spots(position, |_| true);
-            let is_plumbing =
-                |spot: &Spot| matches!(self.item(*spot).role, Role::Directive | Role::ExportAll { .. });
-            spots.retain(|spot| position > 0 || kept.contains(spot) || is_plumbing(spot));
+            spots.retain(|spot| position > 0 || kept.contains(spot));
             let unit = self.unit(position, &spots);
             let path = self.analyzer.root.join(&file.path);
             File {
@@ -83,6 +80,22 @@ impl Code<'_> {
             }
         });
         Program::Shell { files: files.collect(), is_plain: wanted.is_none(), isolated }
+    }
+
+    /// Nothing else can be left out unseen: any other value may do something as it is made.
+    fn is_only_a_function(&self, role: &Role) -> bool {
+        let is_function = |value: &Expr| matches!(value.unwrap_parens(), Expr::Fn(_) | Expr::Arrow(_));
+        match role {
+            Role::Export { value, .. } => {
+                let declared =
+                    value.as_ident().and_then(|name| self.spots(0, |role| role.declares(&name.sym)).pop());
+                is_function(value)
+                    || declared
+                        .and_then(|spot| self.item(spot).role.declared_value())
+                        .is_some_and(|value| is_function(&value))
+            }
+            declared => declared.declared_value().is_some_and(|value| is_function(&value)),
+        }
     }
 
     fn traits(&self, file: usize, spots: &[Spot]) -> Traits {
@@ -96,7 +109,7 @@ impl Code<'_> {
 
     fn is_isolated(&self, spot: Spot) -> bool {
         let only_reads = match &self.item(spot).role {
-            Role::Statement(_) => false,
+            acting if acting.acts() => false,
             Role::Import { from, .. } => self.bundle.files[spot.0].linked(from).is_some(),
             other => other.node().is_none_or(|node| effects::writes(&node, true).is_empty()),
         };
@@ -150,7 +163,10 @@ impl Code<'_> {
                         Slot::InDefault(name) => {
                             writeln!(body, "{DEFAULT_OBJECT}[{}] = ({printed});", quote(name))
                         }
-                        Slot::Whole => writeln!(body, "__module.exports = ({printed});"),
+                        Slot::Whole if roles().any(|role| role.declares("exports")) => {
+                            writeln!(body, "__module.exports = ({printed});")
+                        }
+                        Slot::Whole => writeln!(body, "exports = __module.exports = ({printed});"),
                     }
                 }
                 Role::ExportAll { from } => writeln!(loads, "await __module.exportAll({});", quote(from)),
@@ -165,7 +181,7 @@ impl Code<'_> {
             };
         }
         // `var db = db.getSiblingDB(…)` must start from the shell's `db`, as it does at the top of a script.
-        if roles().any(|role| matches!(role, Role::Statement(Stmt::Decl(declared)) if is_var_db(declared))) {
+        if roles().any(|role| role.is_var() && role.declares("db")) {
             head.push_str("var db = globalThis.db;\n");
         }
         let parameters = PARAMETERS.map(|name| match roles().any(|role| role.declares(name)) {
@@ -179,20 +195,6 @@ impl Code<'_> {
 }
 
 const DEFAULT_OBJECT: &str = "(__module.exports.default = __module.exports.default || {})";
-
-fn is_var_db(declaration: &Decl) -> bool {
-    declaration.as_var().is_some_and(|variables| variables.kind == VarDeclKind::Var)
-        && declared_names(declaration).iter().any(|name| name == "db")
-}
-
-/// A declaration that calls something runs whether or not its name is used.
-fn runs_on_loading(role: &Role) -> bool {
-    let mut calls = false;
-    if let Role::Declaration { statement, .. } = role {
-        effects::each_call(statement, false, &mut |_| calls = true);
-    }
-    calls
-}
 
 pub(super) fn quote(text: &str) -> String {
     serde_json::Value::from(text).to_string()

@@ -56,6 +56,14 @@ fn whatever_up_reaches_is_a_change() {
             "REST export const up = () => require(HELPER).a(); --- exports.b = #; exports.a = function () { return this.b };",
             "REST export const up = () => require(HELPER).a; --- module.exports = make(#);",
             "REST import HELPER; export const up = () => {}; --- globalThis.x = #;",
+            "REST const c = require(HELPER); export const up = () => c.default.n; --- module.exports = { default: { n: # } };",
+            "REST import c from HELPER; export const up = () => c.hasOwnProperty(k); --- module.exports = { k#: 0 };",
+            "REST const require = createRequire(import.meta.url); export const up = () => require(HELPER); --- exports.a = #;",
+            "REST const all = []; function rule(x) { all.push(x) } const first = rule(#); export const up = () => all;",
+            "REST const all = new Set(); class Rule { constructor(x) { all.add(x) } } const first = new Rule(#); export const up = () => all;",
+            "REST const o = {}; class A { static { o.x = # } } export const up = () => o;",
+            "REST const switched = use('db#'); export const up = () => {};",
+            "function up() { const { N } = this } module.exports = { N: #, up, test() {}, down() {} };",
             "REST export { a as up } from HELPER; --- export const a = () => #;",
             "REST export const up = () => String.raw`\\x3#`;",
         ],
@@ -71,6 +79,10 @@ fn what_only_test_or_down_reaches_is_an_update() {
             "const K = #; export const test = () => K, up = (K) => K, down = () => 0;",
             "const K = #; export const test = () => K, up = () => ({ K: 1 }).K, down = () => 0;",
             "const patch = { test() {}, up() {}, down() { return # } }; module.exports = patch;",
+            "const now = dayjs(), cutoff = now.add(#, 'day'); export const test = () => cutoff, up = () => 0, down = up;",
+            "class R { constructor() { this.test = 0 } } export const test = () => #, up = () => new R(), down = () => 0;",
+            "module.exports = { test() {}, up() { f(function () { return Object.keys(this) }) }, down() { return # } };",
+            "const patch = { test() {}, up() {}, down() { return # } }; export { patch as default };",
             "export default Object.freeze({ test() {}, up() {}, down() { return # } });",
             "import { a, b } from HELPER; export const test = a, up = a, down = b; --- export const a = () => 0, b = () => #;",
             "const h = require(HELPER); module.exports = { test() {}, up() { h.a() }, down() { h.b() } }; --- module.exports = { a() {}, b() { # } };",
@@ -87,6 +99,10 @@ fn what_nothing_reaches_is_no_change() {
             "REST const unused = new Date(#); export const up = () => {};",
             "REST export const description = '#'; export const up = () => {};",
             "REST import * as h from HELPER; export const up = () => h.a(); --- export const a = () => 0; export function b() { # }",
+            "REST export const description = '#', up = () => ({ $where: function () { return this.description } });",
+            "REST export const up = () => { const { a } = require(HELPER) }; --- exports.a = 0; exports.b = #;",
+            "REST export const up = async () => { const { a } = await import(HELPER) }; --- export const a = 0, b = #;",
+            "REST import * as h from HELPER; const { a } = h; export const up = () => a; --- export const a = 0, b = #;",
             "REST import h from HELPER; export const up = () => h?.a(); --- export default { a() {}, b: # };",
             "REST const { a } = require(HELPER); export const up = a; --- exports.a = () => 0; exports.b = #;",
         ],
@@ -99,11 +115,59 @@ fn the_same_code_may_be_arranged_in_any_way() {
         "const A = 1; function f() { return A } export function test() {} export function up() { f() } export function down() {}",
         "export { test, go as up, down }; function down() {} function go() { f() } function f() { return A } const A = 1; function test() {}",
         "'use strict'; const A = 1; const f = function () { return A }; module.exports = { test() {}, up() { f() }, down: function () {} };",
+        "const A = 1, f = () => A; export const test = () => {}, up = () => { f() }, down = () => {};",
+        "const f = require(HELPER); exports.test = exports.down = () => {}; (module.exports).up = function up() { f() }; --- const A = 1; module.exports = f; function f() { return A }",
+        "import f from HELPER; export default { test() {}, up() { f() }, down() {} }; --- const A = 1; export default function f() { return A }",
         "import { f } from HELPER; export default { test() {}, up() { f() }, down() {} }; --- const A = 1; export function f() { return A }",
     ];
     for arrangement in arrangements {
         assert_eq!(difference(arrangements[0], arrangement), Difference::None, "{arrangement}");
     }
+}
+
+#[test]
+fn other_spellings_of_the_same_code_agree() {
+    for (before, after) in [
+        ("((a(), b()), c())", "(a(), b(), c())"),
+        ("db.c", "db['c']"),
+        ("{ const { a } = b; }", "{ const { 'a': a } = b; }"),
+        ("require('fs')", "require('node:fs')"),
+    ] {
+        let patch = |body| format!("{REST} export const up = () => {body};");
+        assert_eq!(difference(&patch(before), &patch(after)), Difference::None, "{before}");
+    }
+}
+
+#[test]
+fn types_and_the_names_in_down_do_not_touch_up() {
+    let analyzer = Analyzer::new("".into());
+    let typed = |text: &str| {
+        analyzer
+            .restore(&ScriptId::new("g", "a.ts"), super::Bundle::single("a.ts".into(), text).into())
+            .unwrap()
+    };
+    let stored = typed(
+        "export const test = () => 0, up = () => { let version; return a?.b.c(version) }, down = () => 0;",
+    );
+    let local = typed(
+        "export const test = () => 0, up = () => { let version!: number; return a?.b!.c(version) }, down = () => version();",
+    );
+    assert_eq!(analyzer.difference(&stored, &local).unwrap(), Difference::Beside);
+}
+
+#[test]
+fn early_errors_are_found_and_legal_repeats_are_not() {
+    let flaw = |text: &str| {
+        let parsed = Analyzer::new("".into()).with(&super::Bundle::single("a.js".into(), text), |_| ());
+        parsed.err().map(|error| error.message().to_owned())
+    };
+    assert_eq!(flaw("() => { const a = 1; let a }").unwrap(), "a.js:1:26: `a` is already declared");
+    assert_eq!(flaw("const a = 1; export { a, a }").unwrap(), "a.js:1:26: `a` is already exported");
+    assert!(flaw("x = /(/").unwrap().starts_with("a.js:1:5: the regular expression is invalid"));
+    let legal = r"var a; var a; function f() {} function f() {} let b; { let b } for (let b;;) { let b } for (const b of c) { const b = 1 }
+switch (1) { case 1: let b } try { let b } catch (e) { let b } finally { let b } class K { m() { let b } n() { let b } static { let b } }
+x = [function g() { let g }, () => { let b }, { get p() { let b }, set p(v) { let b } }, /[\w-.]{,2}\-]\p{L}(?<n>a)\k<n>/, /\p{L}/u]";
+    assert_eq!(flaw(legal), None);
 }
 
 #[test]

@@ -1,13 +1,13 @@
 //! What a piece of code refers to outside itself.
 
-use swc_ecma_ast::{CallExpr, Callee, Expr, Ident, Lit, MemberExpr, MemberProp, OptChainBase, ThisExpr};
+use swc_ecma_ast::*;
 use swc_ecma_visit::{Visit, VisitWith};
 
-use super::parse::Scopes;
+use super::{module::Role, parse::Scopes};
 
 /// `path` holds the members taken from the thing. With it, a patch that calls `helpers.a()` does not
 /// depend on `helpers.b`.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Use {
     Local {
         name: String,
@@ -27,10 +27,12 @@ pub enum Use {
     },
 }
 
-pub fn collect<N: VisitWith<Collector>>(node: &N, scopes: Scopes) -> Vec<Use> {
-    let mut collector = Collector { scopes, uses: vec![] };
-    node.visit_with(&mut collector);
-    collector.uses.dedup();
+pub fn collect(role: &Role, scopes: Scopes) -> Vec<Use> {
+    let mut collector =
+        Collector { scopes, own_function: role.own_function(), has_own_this: false, uses: vec![] };
+    role.node().inspect(|node| node.visit_with(&mut collector));
+    let mut seen = std::collections::HashSet::new();
+    collector.uses.retain(|used| seen.insert(used.clone()));
     collector.uses
 }
 
@@ -71,72 +73,120 @@ pub fn as_member(expr: &Expr) -> Option<&MemberExpr> {
 
 /// The specifier of `require("…")`.
 pub fn required(call: &CallExpr, scopes: Scopes) -> Option<String> {
-    call.callee.as_expr().filter(|callee| is_global(callee, "require", scopes))?;
+    // At the top level it is `createRequire`'s, which lowering drops.
+    let callee = call.callee.as_expr()?.unwrap_parens().as_ident()?;
+    (callee.sym == "require" && [scopes.global, scopes.top].contains(&callee.ctxt)).then_some(())?;
     string_value(&call.args.first()?.expr)
 }
 
-pub struct Collector {
+pub fn key_name(key: &PropName) -> Option<String> {
+    match key {
+        PropName::Ident(name) => Some(name.sym.to_string()),
+        PropName::Str(name) => Some(name.value.to_atom_lossy().to_string()),
+        PropName::Num(number) if number.value.fract() == 0.0 && number.value < 1e15 => {
+            Some(number.value.to_string())
+        }
+        _ => None,
+    }
+}
+
+struct Collector<'a> {
     scopes: Scopes,
+    /// Only in this function can `this` be the exports.
+    own_function: Option<&'a Function>,
+    has_own_this: bool,
     uses: Vec<Use>,
 }
 
-impl Collector {
+impl Collector<'_> {
     fn identifier(&mut self, ident: &Ident, mut path: Vec<String>) {
+        let is_global = |name: &str| ident.ctxt == self.scopes.global && ident.sym == name;
         if ident.ctxt == self.scopes.top {
             self.uses.push(Use::Local { name: ident.sym.to_string(), path });
-        } else if ident.ctxt == self.scopes.global && ident.sym == "exports" {
+        } else if is_global("exports") {
             self.uses.push(Use::Exports { path });
-        } else if ident.ctxt == self.scopes.global
-            && ident.sym == "module"
-            && path.first().is_some_and(|first| first == "exports")
-        {
+        } else if is_global("module") && path.first().is_some_and(|first| first == "exports") {
             self.uses.push(Use::Exports { path: path.split_off(1) });
         }
     }
 
-    fn call(&mut self, call: &CallExpr, path: Vec<String>) {
-        let imported =
-            matches!(call.callee, Callee::Import(_)).then(|| string_value(&call.args.first()?.expr));
-        match (required(call, self.scopes), imported.flatten()) {
-            (Some(from), _) => self.uses.push(Use::Module { from, path }),
-            // Its members are a promise's.
-            (_, Some(from)) => self.uses.push(Use::Module { from, path: vec![] }),
-            _ => call.visit_children_with(self),
+    /// Notes that `path` is taken from `expr`.
+    fn take(&mut self, expr: &Expr, path: Vec<String>) {
+        if let Some(member) = as_member(expr) {
+            return self.member(member, path);
         }
+        let imported =
+            |call: &CallExpr| call.callee.is_import().then(|| string_value(&call.args.first()?.expr))?;
+        let from = match expr.unwrap_parens() {
+            Expr::Ident(ident) => return self.identifier(ident, path),
+            Expr::This(_) => return self.uses.extend(self.has_own_this.then_some(Use::This { path })),
+            Expr::Await(awaited) => awaited.arg.unwrap_parens().as_call().and_then(imported),
+            // The members of an `import()` that is not awaited are a promise's.
+            Expr::Call(call) if call.callee.is_import() => {
+                self.uses.extend(imported(call).map(|from| Use::Module { from, path: vec![] }));
+                None
+            }
+            Expr::Call(call) => required(call, self.scopes),
+            _ => None,
+        };
+        match from {
+            Some(from) => self.uses.push(Use::Module { from, path }),
+            None => expr.unwrap_parens().visit_children_with(self),
+        }
+    }
+
+    fn member(&mut self, member: &MemberExpr, path: Vec<String>) {
+        member.prop.visit_with(self);
+        self.take(
+            &member.obj,
+            member_name(member).map(|name| [vec![name], path].concat()).unwrap_or_default(),
+        );
     }
 }
 
-impl Visit for Collector {
+impl Visit for Collector<'_> {
     fn visit_ident(&mut self, ident: &Ident) {
         self.identifier(ident, vec![]);
     }
 
-    fn visit_this_expr(&mut self, _: &ThisExpr) {
-        self.uses.push(Use::This { path: vec![] });
+    fn visit_expr(&mut self, expr: &Expr) {
+        self.take(expr, vec![]);
     }
 
-    fn visit_call_expr(&mut self, call: &CallExpr) {
-        self.call(call, vec![]);
+    fn visit_member_expr(&mut self, member: &MemberExpr) {
+        self.member(member, vec![]);
     }
 
-    fn visit_member_expr(&mut self, outermost: &MemberExpr) {
-        let (mut member, mut path) = (outermost, vec![]);
-        loop {
-            match member_name(member) {
-                Some(name) => path.insert(0, name),
-                None => {
-                    path.clear();
-                    member.prop.visit_with(self);
-                }
+    /// `const { a } = helpers` takes `a` alone.
+    fn visit_var_declarator(&mut self, declarator: &VarDeclarator) {
+        let key = |property: &ObjectPatProp| match property {
+            ObjectPatProp::KeyValue(pair) => key_name(&pair.key),
+            ObjectPatProp::Assign(shorthand) => Some(shorthand.key.sym.to_string()),
+            ObjectPatProp::Rest(_) => None,
+        };
+        let keys = declarator
+            .name
+            .as_object()
+            .and_then(|pattern| pattern.props.iter().map(key).collect::<Option<Vec<_>>>());
+        declarator.name.visit_with(self);
+        match (keys.filter(|keys| !keys.is_empty()), &declarator.init) {
+            (Some(keys), Some(value)) => {
+                keys.into_iter().for_each(|key| self.take(value, vec![key]));
             }
-            let Some(inner) = as_member(&member.obj) else { break };
-            member = inner;
+            (_, value) => value.visit_with(self),
         }
-        match member.obj.unwrap_parens() {
-            Expr::Ident(ident) => self.identifier(ident, path),
-            Expr::This(_) => self.uses.push(Use::This { path }),
-            Expr::Call(call) => self.call(call, path),
-            other => other.visit_with(self),
-        }
+    }
+
+    fn visit_function(&mut self, function: &Function) {
+        let is_own = self.own_function.is_some_and(|own| std::ptr::eq(own, function));
+        let outer = std::mem::replace(&mut self.has_own_this, is_own);
+        function.visit_children_with(self);
+        self.has_own_this = outer;
+    }
+
+    fn visit_class(&mut self, class: &Class) {
+        let outer = std::mem::replace(&mut self.has_own_this, false);
+        class.visit_children_with(self);
+        self.has_own_this = outer;
     }
 }

@@ -25,6 +25,7 @@ const FILES: &[(&str, &str)] = embed![
     "native.js",
     "session.js",
     "socks.js",
+    "timers.js",
     "units.js",
     "worker.js",
 ];

@@ -1,7 +1,7 @@
 //! One mongosh process that serves a whole run.
 
 use std::{
-    collections::{BTreeMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     io,
     process::Stdio,
 };
@@ -146,7 +146,8 @@ impl Worker {
         })
     }
 
-    pub async fn define(&mut self, programs: &BTreeMap<String, Program>) -> Result<()> {
+    /// Returns those that mongosh cannot compile, with the cause.
+    pub async fn define(&mut self, programs: &BTreeMap<String, Program>) -> Result<HashMap<String, String>> {
         let files = programs.values().flat_map(|program| match program {
             Program::Shell { files, .. } => files.as_slice(),
             Program::Native(_) => &[],
@@ -155,7 +156,7 @@ impl Worker {
             files.map(|file| &file.unit).filter(|unit| self.sent_units.insert(unit.id.clone())).collect();
         let request =
             json!({ "op": "define", "programs": serde_json::to_value(programs).ok(), "units": units });
-        self.request(&request).await.map(drop).map_err(|fault| fault.error)
+        self.request(&request).await.map(|reply| reply.broken).map_err(|fault| fault.error)
     }
 
     pub async fn call(&mut self, call: &Call<'_>) -> std::result::Result<Reply, Fault> {
@@ -166,7 +167,7 @@ impl Worker {
         self.request(&json!({ "op": "probe", "programs": programs })).await
     }
 
-    /// Loads a module with Node's loader, and returns its `exports` and the `env` that it left, as JSON.
+    /// Loads a module with Node's loader, and returns its `exports` and the `variables` that it read, as JSON.
     pub async fn evaluate(&mut self, module: Program) -> Result<serde_json::Value> {
         self.ready().await?;
         self.define(&BTreeMap::from([("module".into(), module)])).await?;

@@ -76,7 +76,7 @@ pub async fn holder(store: &Store) -> Result<Option<Holder>> {
 pub fn lost() -> Error {
     Error::new(ErrorKind::LockLost, "this run lost the lock, so it stopped and wrote no more state")
         .with_hint(
-            "see where things stand with `miri status`; on a slow machine or network, raise `lockLease`",
+            "see where things stand with `miri status`; on a slow machine or network, raise `lockLease`. A script must not drop miri's own collections",
         )
 }
 

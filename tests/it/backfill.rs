@@ -32,7 +32,7 @@ fn it_walks_ids_of_every_type_and_update_may_query_or_skip() {
             true.into(),
             DateTime::now().into(),
         ];
-        let awkward = doc! { "b": 1.0, "2024": [{ "9": 1, "1": f64::NAN }], "1": Regex { pattern: "a".into(), options: "sx".into() }, "s": "$field" };
+        let awkward = doc! { "b": 1.0, "2024": [{ "9": 1, "1": f64::NAN }], "1": Regex { pattern: "a".into(), options: "sx".into() }, "s": "$field", "file": { "$ref": "fs.files", "$id": 1 } };
         p.db.insert("c", ids.iter().map(|id| doc! { "_id": id, "n": 1, "awkward": &awkward }));
         p.db.insert("c", [doc! { "_id": 3, "n": 1, "skip": true }, doc! { "_id": 4, "n": 5 }]);
         p.db.insert("rates", [doc! { "by": 10 }]);
@@ -138,10 +138,11 @@ fn a_retry_resumes_and_an_edited_patch_starts_afresh() {
 #[test]
 fn bad_options_are_named() {
     let p = Project::new();
-    p.db.insert("c", [doc! {}]);
+    p.db.insert("c", [doc! { "_id": 1 }, doc! { "_id": { "u": 1, "2024": 1 } }]);
     for (options, message) in [
+        ("update() {}", "JavaScript reorders"),
         ("filtr: {}, update() {}", "`filtr` is no option"),
-        ("update: () => ({ n: 1 })", "must return an update such as"),
+        ("filter: { _id: 1 }, update: () => ({ n: 1 })", "must return an update such as"),
     ] {
         p.write("g/a.js", patch(options));
         p.run("sync").exits(1).has(message);
@@ -163,4 +164,21 @@ fn it_keeps_to_its_rate_with_plain_progress_and_pauses_for_a_lagging_secondary()
     replication("off");
     run.finish().ok().has("backfill resumed").has("/160, ").has(" left");
     assert_eq!(p.db.count("c", doc! { "n": 1 }), 160);
+}
+
+#[test]
+fn a_retry_finds_each_checkpoint_whatever_it_skips() {
+    for p in both_servers() {
+        p.db.insert("c", (0..8).map(|id| doc! { "_id": id, "tenant": id / 4, "n": 0 }));
+        let update =
+            "(doc) => { if (doc._id === 6 && !db.go.findOne()) throw 1; return { $inc: { n: 1 } }; }";
+        let each = format!(
+            "miri.backfill({{ collection: 'c', batchSize: 2, filter: {{ tenant, at: {{ $ne: new Date() }}, x: __env.X }}, update: {update} }})"
+        );
+        p.write("init/a.js", format!("for (const tenant of db.c.distinct('tenant', {{ n: 0 }})) {each};"));
+        p.run("sync").exits(1);
+        p.db.insert("go", [doc! {}]);
+        Ran::of(p.command("sync").env("MIRI_X", "changed")).exits(1).has("with another filter half done");
+        assert_eq!((p.ok("sync").stderr, p.db.count("c", doc! { "n": 1 })), ("".into(), 8));
+    }
 }

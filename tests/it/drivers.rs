@@ -121,7 +121,7 @@ fn after_an_import_only_the_other_half_runs() {
         p.ok("import migrate-mongo --dry-run").has("record    ./11-rules.js");
         assert!(!p.path("../.mirirc").exists() && p.db.all("migrations").is_empty());
         p.ok("import migrate-mongo");
-        assert!(p.read("../.mirirc").contains("${SHOP_URL:-mongodb://"));
+        assert!(p.read("../.mirirc").contains(r#""db": "${SHOP_URL}""#));
         let record = p.db.one("migrations", doc! { "name": "11-rules.js", "order": 2 });
         assert_eq!(record.get("appliedAt"), changelog[1].get("appliedAt"));
         assert_eq!(p.json("rollback --last-run --dry-run")["steps"].as_array().unwrap().len(), 2);
@@ -155,11 +155,7 @@ fn an_import_keeps_the_password_out_of_the_config_and_honours_file_hashes() {
     migrate_mongo(&p, "up -f conf.cjs");
     p.edit("b.js", "b1", "b2");
     p.ok("import migrate-mongo --file conf.cjs").has("./b.js was edited since it ran");
-    assert!(p.read("../.mirirc").contains(&format!(
-        "root:${{MONGODB_PASSWORD}}@127.0.0.1:{}/{}?authSource=admin",
-        p.port,
-        p.db.name()
-    )));
+    assert!(p.read("../.mirirc").contains("mongodb://root:${MONGODB_PASSWORD}@"));
     let sync = || Ran::of(p.command("sync").env("MONGODB_PASSWORD", "root")).ok();
     sync();
     p.edit("a.js", "a1", "a2");
@@ -276,4 +272,40 @@ fn an_edited_script_is_left_alone_and_reverted_by_its_stored_code() {
     p.run("sync").exits(1).has("./a.js failed in up(): Error: mine").has("at line 2");
     p.write("a.js", "exports.up = (db, done) => done(new Error('called back'));");
     p.run("sync").exits(1).has("called back");
+}
+
+#[test]
+fn an_imported_project_keeps_its_variables_folders_and_ways_to_export() {
+    let p = project(Style::CommonJs, true);
+    ["10-seed.js", "11-rules.js", "9-count.js"].iter().for_each(|name| p.remove(name));
+    p.write("../.env", format!("SHOP_URL=mongodb://127.0.0.1:{}\nSHOP_DB={}\nWHO=pa$s", p.port, p.db.name()));
+    p.edit(
+        "../migrate-mongo-config.js",
+        "options:",
+        "databaseName: process.env.SHOP_DB, unused: process.env.UNSET, options:",
+    );
+    p.edit("../migrate-mongo-config.js", "'changelog',", "'shop_changelog',");
+    p.write(
+        "helpers/note.js",
+        "module.exports = (db) => db.collection('log').insertOne({ did: process.env.WHO });",
+    );
+    p.write("archive/0.js", "exports.up = () => { throw 1; };");
+    p.write("1.js", "Object.assign(module.exports, { up: require('./helpers/note') });");
+    migrate_mongo(&p, "up");
+    p.run("sync").exits(2).has("says `shop_changelog`");
+
+    p.remove("../.mirirc");
+    p.ok("import migrate-mongo")
+        .has("the config reads UNSET")
+        .has("archive/0.js will not run")
+        .lacks("note.js");
+    p.write("2.js", "const m = (module.exports = {}); m.up = require('./helpers/note');");
+    p.ok("sync");
+    assert_eq!(p.log(), "pa$s, pa$s");
+    let elsewhere = Ran::of(p.command("status --no-test --json").env("SHOP_DB", "production")).ok().json();
+    assert_eq!(elsewhere["target"]["database"], "production");
+    assert_eq!(
+        p.json(&format!("status --no-test -d {}_flag", p.uri()))["target"]["database"],
+        format!("{}_flag", p.db.name())
+    );
 }

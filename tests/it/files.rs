@@ -26,11 +26,13 @@ fn ignored_files_are_silent_and_skipped_scripts_are_named() {
     let ignored = "_lib/x.js .hidden/x.js g/_x.js g/.x.js README.md g/a.js~ g/a.js.swp g/a.js.orig g/a.js.bak node_modules/x/y.js g/x.d.ts";
     ignored.split(' ').for_each(|path| p.write(path, "not ( JavaScript"));
     assert_eq!((p.ok("status --no-test").stderr, p.statuses()), ("".into(), "a New".into()));
-    let skipped = ["g/deep/b.js", "g/b.coffee", "helper.js", "indexes/users.js", "_hooks/x.js", "_schemas"];
+    let skipped =
+        ["_001.js", "g/deep/b.js", "g/b.coffee", "helper.js", "indexes/users.js", "_hooks/x.js", "_schemas"];
     skipped.iter().for_each(|path| p.write(if *path == "_schemas" { "_schemas/u.json" } else { path }, "1"));
-    skipped
-        .iter()
-        .fold(p.ok("status --no-test"), |ran, path| ran.has(&format!("warning: migrations/{path} ")));
+    p.write("v2.bak/a.js", marker("a"));
+    skipped.iter().fold(p.ok("status --no-test").has("v2.bak is not used"), |ran, path| {
+        ran.has(&format!("warning: migrations/{path} "))
+    });
     assert_eq!(p.statuses(), "a New");
 }
 

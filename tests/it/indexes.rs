@@ -126,12 +126,14 @@ fn indexes_of_other_tools_are_adopted() {
         doc! { "key": { "a": 1.0, "b": -1_i64 }, "name": "by_mongoose", "background": true, "sparse": false, "unique": false },
         doc! { "key": { "c": 1 }, "name": "ttl", "expireAfterSeconds": 60.0, "unique": 1 },
         doc! { "key": { "d": 1 }, "name": "partial", "partialFilterExpression": { "y": { "$eq": 1.0 }, "x": { "$exists": 1 } } },
+        doc! { "key": { "e": 1 }, "name": "typed", "partialFilterExpression": { "e": { "$type": "string" } } },
         doc! { "key": { "z": "text", "y": "text" }, "name": "words", "textIndexVersion": 2 },
     ] {
         create(&p, "c", spec);
     }
     let entries = r#"{ "a": 1, "b": -1 }, [{ "c": 1 }, { "unique": true, "expireAfterSeconds": 60 }],
-        [{ "d": 1 }, { "partialFilterExpression": { "x": { "$exists": true }, "y": 1 } }], { "y": "text", "z": "text" }"#;
+        [{ "d": 1 }, { "partialFilterExpression": { "x": { "$exists": true }, "y": 1 } }], { "y": "text", "z": "text" },
+        [{ "e": 1 }, { "partialFilterExpression": { "e": { "$type": [2] } } }]"#;
     declare(&p, "c", entries);
     let before = files(&p, "c");
     assert_eq!((actions(&p, "indexes sync"), files(&p, "c")), ("".into(), before));
@@ -346,6 +348,7 @@ fn bad_files_are_refused() {
         (r#"[{ "a": "text" }, { "b": "text" }]"#, "a collection can have one"),
         (r#"[[{ "a": 1 }, { "uniqe": true }]]"#, "did you mean `unique`?"),
         (r#"[{ "a": 1 }, { "unique": true }]"#, "entry 2: the key `unique` cannot be true"),
+        (r#"[[{ "_id": 1 }, { "expireAfterSeconds": 5 }]]"#, "`_id` cannot have"),
         (r#"[{ "a": "2dSphere" }]"#, "did you mean `2dsphere`?"),
     ] {
         p.write("indexes/c.json", text);
@@ -442,4 +445,17 @@ fn syncing_a_then_b_equals_syncing_b_alone() {
             "[{a}] then [{b}]"
         );
     }
+}
+
+#[test]
+fn no_drop_keeps_an_index_on_the_same_keys_and_pull_keeps_a_time_series_index() {
+    let p = Project::new();
+    create(&p, "c", doc! { "key": { "e": 1 }, "name": "theirs", "unique": true });
+    declare(&p, "c", r#"[{ "e": 1 }, { "sparse": true }]"#);
+    p.ok("indexes sync --no-drop");
+    assert_eq!(p.db.index_names("c"), ["e_1", "theirs"]);
+    p.db.command(doc! { "create": "series", "timeseries": { "timeField": "t", "metaField": "m" } });
+    create(&p, "series", doc! { "key": { "m": 1, "t": 1 }, "name": "m_1_t_1" });
+    p.ok("indexes pull series");
+    assert!(p.read("indexes/series.json").contains(r#"{ "m": 1, "t": 1 }"#));
 }

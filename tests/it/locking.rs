@@ -39,6 +39,7 @@ fn a_second_run_waits_while_the_lease_is_renewed_and_plans_again() {
     first.wait_for("in up");
     let holder = format!("pid {}", first.pid());
     assert_eq!(p.statuses(), "a Running");
+    p.run("sync --dry-run").exits(4).has("another run is inside up()");
     p.run("unlock").exits(4).has(&holder);
     p.run("rollback --lock-timeout 5").exits(4).has("waiting up to 5 s").has(&holder);
     let mut second = p.start("sync");

@@ -70,6 +70,11 @@ fn lint_findings() {
         "db.users.createIndex({ a: 1 });\n".to_owned()
             + &marker("b").replace("db.log.insertOne({ did: 'up b' })", "[1].forEach(async () => {})"),
     );
+    p.write(
+        "h/c.js",
+        "const seed = () => db.users.insertOne({});\nseed();\n(async () => db.users.drop())();\n".to_owned()
+            + &marker("c"),
+    );
     snapshot!(transcript(&p, &["check"]));
 }
 

@@ -168,3 +168,59 @@ fn helpers_typescript_json_and_packages_load() {
     assert_eq!(p.statuses(), "a.ts Changed");
     p.ok("patch diff").has("+function odd(n: any) { return n !== 0 && even(n - 3); }");
 }
+
+#[test]
+fn the_code_that_runs_behaves_as_its_source() {
+    let p = Project::new();
+    p.write(
+        "_lib/callable.js",
+        "exports = module.exports = function () {}; exports.n = 5; exports.get = () => exports.n;",
+    );
+    p.write("_lib/compiled.js", "exports.__esModule = true; exports.default = { a: 1 };");
+    p.write("_lib/live.js", "export let n = 0; export const bump = () => { n += 1; }; let a = { x: 1 }; a = { x: 2 }; export default a;");
+    p.write("_lib/all.js", "export * from './live.js';");
+    let note = "[rules, eval('K'), callable.get(), compiled.a, n, replaced.x].join()";
+    p.write(
+        "g/a.ts",
+        format!(
+            "import callable from '../_lib/callable.js'; import compiled from '../_lib/compiled.js';
+ import replaced from '../_lib/live.js'; import {{ n, bump }} from '../_lib/all.js';
+ const K = 'k', rules = []; class Rule {{ constructor(x) {{ rules.push(x); }} }} const unread = new Rule('r');
+ {REST} export const up = () => {{ bump(); db.log.insertOne({{ did: {note} }}); }};"
+        ),
+    );
+    p.ok("sync");
+    assert_eq!(p.log(), "r,k,5,1,1,2");
+    p.edit("g/a.ts", "n, bump }", "n, bumb as bump }");
+    p.run("sync").exits(2).has("`../_lib/all.js` does not export `bumb`");
+}
+
+#[test]
+fn the_old_version_stays_if_mongosh_cannot_compile_the_new() {
+    let p = Project::with(&["a"]);
+    p.ok("sync");
+    p.edit("g/a.js", "db.log.insertOne({ did: 'up a' })", "((twice) => { let twice; })()");
+    p.run("sync").exits(1).has("mongosh cannot run this code").has("was not reverted");
+    assert_eq!((p.log(), p.statuses()), ("up a".into(), "a Changed".into()));
+}
+
+#[test]
+fn timers_neither_hang_a_step_nor_lose_writes_in_silence() {
+    let p = Project::new();
+    p.db.insert("c", [doc! {}]);
+    for (name, body) in [
+        ("a", "setInterval(() => db.c.findOne({ $where: 'sleep(200) || true' }), 20); sleep(100);"),
+        (
+            "b",
+            "[1, 2].forEach(async (n) => { await require('timers/promises').setTimeout(100); db.late.insertOne({ n }); });",
+        ),
+        ("c", "setTimeout(() => db.late.insertOne({}), 600000);"),
+    ] {
+        p.write(&format!("init/{name}.js"), body);
+    }
+    p.ok("sync")
+        .has("init/a.js: a timer was left open")
+        .lacks("init/b.js: a timer")
+        .has("init/c.js: a timer was left open");
+    assert_eq!(p.db.count("late", doc! {}), 2);
+}

@@ -187,3 +187,61 @@ fn history_tells_who_what_and_how_it_went() {
     p.ok("history g b").has("! g/b.js failed in up(): Error: bad ***").lacks("g/a.js");
     p.ok("status --no-test").has("The first");
 }
+
+#[test]
+fn removing_a_patch_that_owes_its_up_does_not_run_down_again() {
+    let p = Project::with(&["a"]);
+    p.ok("sync");
+    p.write("g/a.js", marker("b").replace("1 - db", "nope - db"));
+    p.run("sync").exits(1);
+    p.ok("patch remove g a").has("its down() has already run");
+    assert_eq!(
+        (p.log(), p.db.count("migrations_journal", doc! { "open": true })),
+        ("up a, down a".into(), 0)
+    );
+}
+
+#[test]
+fn a_failed_patch_cannot_pass_for_new_under_another_name() {
+    let p = Project::with(&["a"]);
+    p.edit("g/a.js", "{ upsert: true });", "{ upsert: true }); if (!db.go.findOne()) throw 1;");
+    p.run("sync").exits(1);
+    std::fs::rename(p.path("g/a.js"), p.path("g/b.js")).unwrap();
+    p.run("sync").exits(5).has("its file is gone");
+    p.db.insert("go", [doc! {}]);
+    p.ok("repair --retry");
+    assert_eq!((p.log(), p.statuses()), ("up a, up a".into(), "b Renamed".into()));
+}
+
+#[test]
+fn a_failed_prune_is_finished_by_a_retry() {
+    for retry in ["sync --prune --retry", "patch sync --remote --retry"] {
+        let p = Project::with(&["a"]);
+        p.edit(
+            "g/a.js",
+            "db.log.insertOne({ did: 'down a' })",
+            "db.log.insertOne({ did: db.go.findOne().did })",
+        );
+        p.ok("baseline");
+        p.remove("g/a.js");
+        p.run("sync --prune").exits(1);
+        p.db.insert("go", [doc! { "did": "down" }]);
+        p.ok(retry);
+        assert_eq!((p.log(), p.statuses()), ("down".into(), "".into()));
+    }
+}
+
+#[test]
+fn a_record_stays_the_proof_of_its_step_until_the_outcome_is_stored() {
+    let p = Project::with(&["a"]);
+    // The first run dies before it closes its entry, and the second after one write.
+    for writes in [4, 1] {
+        let proxy = proxy::Proxy::holding_after(p.port, writes);
+        let run = p.start(&format!("sync -d mongodb://127.0.0.1:{}/{}", proxy.port, p.db.name()));
+        wait_until("the write is held", || proxy.is_holding());
+        run.kill();
+        p.expire_lock();
+        p.edit("g/a.js", "1 - db", "0 + 1 - db");
+        assert_eq!(p.statuses(), "a Updated");
+    }
+}

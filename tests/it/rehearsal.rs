@@ -101,3 +101,22 @@ fn a_given_scratch_database_must_be_elsewhere_and_empty_and_is_emptied() {
     rehearse("").exits(3).has("The sync would stop here").has("is in 10 documents");
     assert_eq!(scratch.db.collections(), [""; 0]);
 }
+
+#[test]
+fn a_stored_down_is_shown_and_no_examples_hides_values_in_errors() {
+    let p = Project::new();
+    p.db.insert("users", [doc! { "ssn": "Private" }]);
+    p.db.insert("kept", [doc! {}]);
+    let patch = |up: &str| {
+        format!("export const test = () => 1, up = () => {up}, down = () => db.kept.deleteMany({{}});")
+    };
+    p.write("g/a.js", patch("{}"));
+    p.ok("baseline");
+    p.write("g/a.js", patch("db.users.updateMany({}, [{ $set: { ssn: { $toInt: '$ssn' } } }])"));
+    p.run("rehearse --no-examples")
+        .exits(3)
+        .has("g/a.js  (the stored down();")
+        .has("kept: 1 deleted")
+        .has("code: 241")
+        .lacks("Private");
+}

@@ -54,6 +54,11 @@ fn a_misspelt_key_never_leads_to_a_connection() {
         (json!({ "db": p.uri(), "environments": { "Default": {} } }), "did you mean `default`?"),
         (json!({ "db": p.uri(), "production": { "db": "x" } }), "inside `environments`"),
         (json!({ "server": "x" }), "goes in `db`"),
+        (
+            json!({ "db": p.uri(), "environments": { "default": { "target": "mongodb://x" } } }),
+            "goes in `db`",
+        ),
+        (json!({ "db": p.uri(), "protect": true }), "did you mean `protected`?"),
         (json!({ "db": p.uri(), "protected": "maybe" }), "true or false"),
     ] {
         p.write("../.mirirc", config.to_string());

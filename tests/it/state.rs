@@ -123,3 +123,18 @@ fn the_format_1_dump_opens_whole() {
     p.ok("rollback --steps 9");
     assert_eq!(p.db.all("items"), [doc! { "_id": 1 }, doc! { "_id": 2 }, doc! { "_id": 3 }]);
 }
+
+#[test]
+fn code_rebuilt_from_an_npm_record_never_upgrades_it_and_twins_go_with_it() {
+    let p = Project::new();
+    let functions =
+        ["() => 1", "() => db.log.insertOne({ did: 'up' })", "() => db.log.insertOne({ did: 'down' })"];
+    let [test, up, down] = functions;
+    p.write("g/a.js", format!("print('loading'); export const test = {test}, up = {up}, down = {down};"));
+    p.db.insert("migrations", [npm_record("a", functions), npm_record("a", functions)]);
+    p.ok("patch sync --remote --degraded");
+    assert_eq!((p.log(), p.db.count("migrations", doc! { "format": 1 })), ("up".into(), 0));
+    p.ok("sync");
+    p.ok("sync --prune");
+    assert_eq!((p.log(), p.statuses(), p.db.count("migrations", doc! {})), ("".into(), "a Ok".into(), 1));
+}

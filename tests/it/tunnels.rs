@@ -314,3 +314,23 @@ fn shell_and_exec_use_the_tunnel_and_env() {
     assert_eq!((p.log(), sshd.logins()), ("fileé, typed".into(), 4));
     assert_clean(&p);
 }
+
+#[test]
+fn a_jump_hosts_failure_is_told_and_its_ssh_ends_with_ctrl_c() {
+    let p = Project::new();
+    let [outer, inner] = through_two_hops(&p);
+    fs::write(outer.path("known_hosts"), "").unwrap();
+    p.run("sync").exits(1).has("is unknown");
+
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = format!("Port {}", silent.local_addr().unwrap().port());
+    use_ssh_config(
+        &p,
+        &(outer.profile("outer", "plain", &port) + &inner.profile("bastion", "plain", "ProxyJump outer")),
+    );
+    let sync = p.start("sync");
+    let _unanswered = silent.accept().unwrap();
+    sync.ctrl_c();
+    sync.finish().exits(130);
+    assert_clean(&p);
+}

@@ -52,15 +52,8 @@ impl Import {
                 if dry_run { "create" } else { "created" },
                 config.path.display()
             ));
-            if config
-                .text
-                .split("${")
-                .skip(1)
-                .any(|reference| !reference.split('}').next().unwrap_or_default().contains(":-"))
-            {
-                context.note(
-                    "no password was written down: set the variable that `db` names, or pass --env-file .env",
-                );
+            if config.text.contains("${MONGODB_") {
+                context.note("no password was written down: set the variable that `db` names");
             }
         }
         let mut done = app
@@ -75,9 +68,17 @@ impl Import {
         let builder = app.builder().config_may_be_missing();
         let own = Settings { warnings: vec![], ..builder.load()? };
         let takeover = Takeover::evaluate(&app.context_for(own.clone()), self.file.as_deref()).await?;
-        let unset: Vec<_> = takeover.settings.iter().filter(|(key, _)| own.is_default(key)).collect();
+        let unset: Vec<_> = takeover
+            .settings
+            .iter()
+            .filter(|(key, _)| own.is_default(key) && (*key != "databaseName" || own.is_default("db")))
+            .collect();
         let settings = unset.iter().fold(builder, |builder, (key, value)| builder.set(key, value)).load()?;
         let Some(existing) = &own.config_file else {
+            if !takeover.lost_variables.is_empty() {
+                let names = takeover.lost_variables.join(", ");
+                app.ui.show(&Event::Warning(format!("the config reads {names}, but {FILE_NAME} gets the values as they are here; write ${{NAME}} where environments differ")));
+            }
             let path = app.global.config.as_deref().unwrap_or(Path::new(FILE_NAME));
             return Ok((settings, Some(NewFile::config(path, &takeover.file.into()))));
         };

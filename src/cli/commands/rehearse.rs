@@ -7,6 +7,7 @@ use crate::{
     cli::{App, Done, FOUND_SOMETHING, table, ui::step_line},
     config::Uri,
     error::Result,
+    event::Action,
     rehearse::{Change, Finding, Options, Rehearsal, Verdict, rehearse},
     text::count,
 };
@@ -72,7 +73,11 @@ fn show_verdict(app: &App, verdict: &Verdict) {
     app.ui.say(format!(
         "\n{}  ({})",
         style(format!("{}/{}", verdict.group, verdict.name)).bold(),
-        table::notes([counts.as_deref(), time.as_deref()])
+        table::notes([
+            (verdict.action == Action::Revert).then_some("the stored down()"),
+            counts.as_deref(),
+            time.as_deref()
+        ])
     ));
     verdict.changes.iter().for_each(|change| show_change(app, change, "  "));
     if !verdict.exercised {

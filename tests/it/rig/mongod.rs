@@ -73,7 +73,7 @@ impl Mongod {
             .iter()
             .enumerate()
             .map(|(id, member)| doc! { "_id": id as i32, "host": format!("{host}:{}", member.port) });
-        let config = doc! { "_id": "rs", "members": listed.collect::<Vec<_>>(), "settings": { "heartbeatIntervalMillis": 500 } };
+        let config = doc! { "_id": "rs", "members": listed.collect::<Vec<_>>(), "settings": { "heartbeatIntervalMillis": 500, "chainingAllowed": false } };
         members[0].admin.command(doc! { "replSetInitiate": config });
         wait_until("the first member is primary", || {
             let _ = members[0].admin.attempt(doc! { "replSetStepUp": 1 });

@@ -1,0 +1,53 @@
+'use strict';
+// The timers that scripts start. One that fired after its step would run inside another script's.
+
+const timers = require('node:timers');
+const promises = require('node:timers/promises');
+
+class Timers {
+  /** @type {Map<any, number>} when each is due; never, for an interval */
+  #open = new Map();
+
+  /** @param {any} shell */
+  constructor(shell) {
+    /** @type {(start: Function, repeats: boolean) => any} */
+    const watched = (start, repeats) => {
+      const wrapper = (/** @type {unknown} */ callback, ms = 0, /** @type {unknown[]} */ ...args) => {
+        const timer = start(callback, ms, ...args);
+        this.#open.set(timer, repeats ? Infinity : performance.now() + ms);
+        return timer;
+      };
+      // The prototype keeps `util.promisify(setTimeout)` working.
+      return Object.setPrototypeOf(wrapper, start);
+    };
+    const own = {
+      setTimeout: watched(timers.setTimeout, false),
+      setInterval: watched(timers.setInterval, true),
+    };
+    Object.assign(shell, own);
+    /** @type {(ms?: number, value?: unknown, options?: object) => Promise<unknown>} */
+    const wait = (ms, value, options) =>
+      options
+        ? promises.setTimeout(ms, value, options)
+        : new Promise((resolve) => own.setTimeout(resolve, ms, value));
+    /** @type {Record<string, object>} what scripts get for Node's own modules */
+    this.modules = { timers: { ...timers, ...own }, 'timers/promises': { ...promises, setTimeout: wait } };
+  }
+
+  /**
+   * Cancels the timers that are not due by `deadline`.
+   * @param {number} deadline
+   */
+  cancelAfter(deadline) {
+    let cancelled = 0;
+    for (const [timer, due] of this.#open) {
+      if (!timer._destroyed && due <= deadline) continue;
+      if (!timer._destroyed) cancelled += 1;
+      clearTimeout(timer);
+      this.#open.delete(timer);
+    }
+    return { cancelled, waiting: this.#open.size };
+  }
+}
+
+exports.Timers = Timers;

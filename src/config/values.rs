@@ -1,0 +1,129 @@
+//! The resolved keys, checked and put into `Settings`.
+
+use std::{path::PathBuf, time::Duration};
+
+use serde_json::Value;
+
+use super::{Settings, Shown, Ssh, Undeclared, Uri, variables::Variables};
+use crate::error::{Error, Result};
+
+pub fn parse_uri(text: &str, source: &str) -> Result<Uri> {
+    Uri::parse(text).map_err(|error| error.within(format!("{source}: `db`")))
+}
+
+pub struct Values(pub Vec<Shown>);
+
+impl Values {
+    fn get(&self, key: &str) -> &Value {
+        self.0.iter().find(|shown| shown.key == key).map_or(&Value::Null, |shown| &shown.value)
+    }
+
+    fn source(&self, key: &str) -> &str {
+        self.0.iter().find(|shown| shown.key == key).map_or("default", |shown| &shown.source)
+    }
+
+    fn text(&self, key: &str) -> Option<String> {
+        self.get(key).as_str().map(String::from)
+    }
+
+    fn path(&self, key: &str) -> Option<PathBuf> {
+        self.text(key).map(PathBuf::from)
+    }
+
+    fn flag(&self, key: &str) -> bool {
+        self.get(key) == true
+    }
+
+    fn seconds(&self, key: &str) -> Option<Duration> {
+        self.get(key).as_f64().map(Duration::from_secs_f64)
+    }
+
+    fn refuse(&self, key: &str, problem: &str, hint: &str) -> Error {
+        Error::input(format!("{}: `{key}` {problem}", self.source(key))).with_hint(hint)
+    }
+
+    fn collection(&self, key: &str) -> Result<String> {
+        let name = self.text(key).unwrap_or_default();
+        if name.contains('$') || name.starts_with("system.") || name.len() > 100 {
+            return Err(self.refuse(key, "is not a collection name", "use a short name without `$`"));
+        }
+        Ok(name)
+    }
+
+    /// A URI that names its database beats a `databaseName` from an earlier source.
+    fn uri(&self) -> Result<Uri> {
+        let uri = parse_uri(&self.text("db").unwrap_or_default(), self.source("db"))?;
+        let rank = |key: &str| self.0.iter().find(|shown| shown.key == key).map(|shown| shown.rank);
+        match self.text("databaseName").filter(|_| uri.path.is_none() || rank("databaseName") >= rank("db")) {
+            Some(name) => uri
+                .with_database(&name)
+                .map_err(|error| error.within(format!("{}: `databaseName`", self.source("databaseName")))),
+            None => Ok(uri),
+        }
+    }
+
+    fn ssh(&self) -> Result<Option<Ssh>> {
+        for key in ["sshProfile", "sshHost", "sshUser"] {
+            let name = self.text(key).unwrap_or_default();
+            if name.starts_with('-') {
+                return Err(self.refuse(
+                    key,
+                    "starts with `-`",
+                    "ssh would read it as an option; give a plain name",
+                ));
+            }
+            // ssh puts these names into ProxyCommand lines, which a shell reads.
+            if name.contains(|c: char| c.is_whitespace() || c.is_control() || "'\"`$;&|<>(){}".contains(c)) {
+                return Err(self.refuse(key, "holds a space or a shell character", "give a plain name"));
+            }
+        }
+        let (profile, host) = (self.text("sshProfile"), self.text("sshHost"));
+        Ok(profile.clone().or(host.clone()).map(|destination| Ssh {
+            destination,
+            host_name: profile.and(host),
+            port: self.get("sshPort").as_u64().and_then(|port| port.try_into().ok()),
+            user: self.text("sshUser"),
+            key: self.path("sshKey"),
+            config: self.path("sshConfig"),
+            ask_pass: self.flag("sshAskPass"),
+        }))
+    }
+
+    pub fn into_settings(
+        self,
+        config_file: Option<PathBuf>,
+        environment: Option<String>,
+        variables: Variables,
+        warnings: Vec<String>,
+    ) -> Result<Settings> {
+        let uri = self.uri()?;
+        let mut shown = self.0.clone();
+        shown.iter_mut().filter(|shown| shown.key == "db").for_each(|db| db.value = uri.masked().into());
+        Ok(Settings {
+            config_file,
+            environment,
+            uri,
+            direct_connection: self.flag("directConnection"),
+            migrations: self.path("migrations").unwrap_or_default(),
+            ssh: self.ssh()?,
+            mongosh: self.path("mongosh"),
+            mongod: self.path("mongod"),
+            collection: self.collection("collection")?,
+            lock_lease: self.seconds("lockLease").unwrap_or_default(),
+            lock_timeout: self.seconds("lockTimeout").unwrap_or_default(),
+            step_timeout: self.seconds("timeout"),
+            protected: self.flag("protected"),
+            undeclared_indexes: match (self.flag("hideIndexes"), self.flag("dropIndexes")) {
+                (true, _) => Undeclared::Hide,
+                (false, true) => Undeclared::Drop,
+                (false, false) => Undeclared::Keep,
+            },
+            use_file_hash: self.flag("useFileHash"),
+            changelog_collection: self.collection("changelogCollection")?,
+            migration_file_extension: self.text("migrationFileExtension"),
+            variables,
+            shown,
+            warnings,
+        })
+    }
+}

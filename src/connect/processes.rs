@@ -1,0 +1,25 @@
+//! Signals and ssh's processes.
+
+use std::io;
+
+use nix::{
+    sys::signal::{SigHandler, Signal, kill, signal},
+    unistd::Pid,
+};
+
+/// Ctrl-C reaches the whole process group, and the tunnel must last until the step is journalled.
+pub fn outlive_group_signals() -> io::Result<()> {
+    for ignored in [Signal::SIGINT, Signal::SIGTERM] {
+        // SAFETY: ignoring a signal runs no code.
+        unsafe { signal(ignored, SigHandler::SigIgn) }?;
+    }
+    Ok(())
+}
+
+/// With the ssh of each jump host, which would wait on for a silent server. They share miri's process
+/// group, so that they can prompt; where `/proc` does not list them, they end when their connection does.
+pub fn kill_with_children(pid: u32) {
+    let children = std::fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap_or_default();
+    let _ = kill(Pid::from_raw(pid as i32), Signal::SIGKILL);
+    children.split_whitespace().filter_map(|child| child.parse().ok()).for_each(kill_with_children);
+}
