@@ -21,7 +21,8 @@ struct Pair {
 }
 
 impl Pair {
-    fn new(patches: i32) -> Self {
+    /// Single expressions skip mongosh's rewriter, and functions with `statements` need it.
+    fn new(patches: i32, statements: bool) -> Self {
         let (miri, other) = (Project::new(), Project::new());
         for n in 0..patches {
             let (pending, set, unset) = (
@@ -29,13 +30,12 @@ impl Pair {
                 "{ $set: { done: true } }",
                 "{ $unset: { done: 1 } }",
             );
-            // Half are single expressions, which skip mongosh's rewriter; half have statements, which need it.
-            let (test, up) = match n % 2 {
-                0 => (
+            let (test, up) = match statements {
+                false => (
                     format!("db.items.countDocuments({pending})"),
                     format!("db.items.updateOne({pending}, {set})"),
                 ),
-                _ => (
+                true => (
                     format!("{{ const left = db.items.countDocuments({pending}); return left; }}"),
                     format!("{{ db.items.updateOne({pending}, {set}); }}"),
                 ),
@@ -110,17 +110,12 @@ impl Pair {
         (median(ours), median(theirs))
     }
 
-    /// miri's median time and its peak memory.
-    fn alone(&self, row: &Row, rounds: u64) -> (f64, f64) {
-        let round = |_| {
-            self.prepare(row.start);
-            let started = Instant::now();
-            let (_, [memory, _]) = with_peaks(&mut self.miri.command(row.words));
-            (started.elapsed().as_secs_f64(), memory)
-        };
-        let (times, peaks): (_, Vec<f64>) =
-            (0..if row.start == Start::AllNew { 1 } else { rounds }).map(round).unzip();
-        (median(times), peaks.into_iter().fold(0.0, f64::max))
+    /// The time and the peak memory of one run of miri.
+    fn alone(&self, row: &Row) -> (f64, f64) {
+        self.prepare(row.start);
+        let started = Instant::now();
+        let (_, [memory, _]) = with_peaks(&mut self.miri.command(row.words));
+        (started.elapsed().as_secs_f64(), memory)
     }
 }
 
@@ -164,7 +159,7 @@ const ROWS: &[Row] = &[
 fn index_files_over_a_slow_link(rounds: u64) {
     let proxy = Proxy::delaying(Mongod::shared().port, Duration::from_millis(40));
     let projects = [1, 50].map(|files| {
-        let pair = Pair::new(300);
+        let pair = Pair::new(300, false);
         (0..files).for_each(|n| pair.miri.write(&format!("indexes/c{n}.json"), r#"[{ "a": 1 }]"#));
         ["baseline", "sync"].into_iter().for_each(|words| drop(pair.miri.ok(words)));
         pair.miri
@@ -185,24 +180,32 @@ fn index_files_over_a_slow_link(rounds: u64) {
 }
 
 fn main() {
-    let rounds = from_env("ROUNDS", 7);
-    let (small, large) = (Pair::new(300), Pair::new(3000));
-    println!(
-        "| Work | miri | Baseline | Ratio | Target | At 3,000 | Memory at 3,000 |\n|---|---|---|---|---|---|---|"
-    );
-    for row in ROWS {
-        let ((ours, theirs), (scaled, memory)) =
-            (small.compare(row, rounds), large.alone(row, rounds.min(3)));
-        let baseline = if row.baseline == "mongosh" {
-            "a bare query".into()
-        } else {
-            format!("`migrate-mongo {}`", row.baseline)
-        };
-        let (ratio, growth) = (ours / theirs, scaled / ours);
+    let rounds = from_env("ROUNDS", 5);
+    for statements in [false, true] {
+        let (small, large) = (Pair::new(300, statements), Pair::new(3000, statements));
         println!(
-            "| `{}`, {} | {ours:.3} s | {baseline}, {theirs:.2} s | {ratio:.2}× | {}× | {growth:.1}× | {memory:.0} MB |",
-            row.words, row.work, row.target
+            "\n{}:\n",
+            if statements { "Functions with statements" } else { "Functions of one expression" }
         );
+        println!(
+            "| Work | miri | Baseline | Ratio | Target | At 3,000 | Memory at 3,000 |\n|---|---|---|---|---|---|---|"
+        );
+        // The form of a patch matters only where mongosh runs.
+        for row in
+            ROWS.iter().filter(|row| !statements || row.start == Start::AllNew || row.baseline == "mongosh")
+        {
+            let ((ours, theirs), (scaled, memory)) = (small.compare(row, rounds), large.alone(row));
+            let baseline = if row.baseline == "mongosh" {
+                "a bare query".into()
+            } else {
+                format!("`migrate-mongo {}`", row.baseline)
+            };
+            let (ratio, growth) = (ours / theirs, scaled / ours);
+            println!(
+                "| `{}`, {} | {ours:.3} s | {baseline}, {theirs:.2} s | {ratio:.2}× | {}× | {growth:.1}× | {memory:.0} MB |",
+                row.words, row.work, row.target
+            );
+        }
     }
     index_files_over_a_slow_link(rounds);
 }
