@@ -182,7 +182,10 @@ impl VisitMut for Canonical {
 
     fn visit_mut_class_members(&mut self, members: &mut Vec<ClassMember>) {
         members.visit_mut_children_with(self);
-        members.retain(|member| !member.is_empty());
+        // A field without a value is what stripping leaves of `name: Type;`.
+        members.retain(|member| {
+            !member.is_empty() && member.as_class_prop().is_none_or(|field| field.value.is_some())
+        });
     }
 }
 

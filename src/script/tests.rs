@@ -130,6 +130,7 @@ fn other_spellings_of_the_same_code_agree() {
     for (before, after) in [
         ("((a(), b()), c())", "(a(), b(), c())"),
         ("db.c", "db['c']"),
+        ("class { x; m() {} }", "class { m() {} }"),
         ("{ const { a } = b; }", "{ const { 'a': a } = b; }"),
         ("require('fs')", "require('node:fs')"),
     ] {
