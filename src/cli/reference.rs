@@ -24,7 +24,11 @@ fn flags(command: &Command) -> String {
             argument.get_default_values().first().map(|default| format!(" [default: {}]", default.display()));
         let choices: Vec<_> =
             argument.get_possible_values().iter().map(|choice| choice.get_name().to_owned()).collect();
-        let choices = if choices.is_empty() { String::new() } else { format!(": {}", choices.join(", ")) };
+        let choices = if choices.is_empty() || !argument.get_action().takes_values() {
+            String::new()
+        } else {
+            format!(": {}", choices.join(", "))
+        };
         let help = argument.get_help().unwrap().to_string().replace('<', "\\<");
         writeln!(rows, "| `{name}` | {help}{choices}{} |", default.unwrap_or_default()).unwrap();
     }
