@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{config::Settings, error::Result, project::ROOT, text::nfc};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Tool {
     MigrateMongo,
     MigrateMongoose,

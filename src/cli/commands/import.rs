@@ -1,6 +1,6 @@
 use std::path::{Path, PathBuf};
 
-use clap::Args;
+use clap::{Args, ValueEnum, builder::PossibleValue};
 use serde_json::json;
 
 use crate::{
@@ -29,6 +29,16 @@ pub struct Import {
     collection: Option<String>,
     #[command(flatten)]
     preview: DryRun,
+}
+
+impl ValueEnum for Tool {
+    fn value_variants<'a>() -> &'a [Self] {
+        &Self::ALL
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        Some(PossibleValue::new(self.name()))
+    }
 }
 
 impl Import {
