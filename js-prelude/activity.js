@@ -16,6 +16,12 @@ const IMPLICIT_AWAIT = Symbol.for('@@mongosh.syntheticPromise');
  */
 const markForImplicitAwait = (promise) => Object.defineProperty(promise, IMPLICIT_AWAIT, { value: true });
 
+/**
+ * Whether rewritten code would await it.
+ * @param {any} value
+ */
+const isPending = (value) => Boolean(value?.[IMPLICIT_AWAIT]);
+
 class Activity {
   #inFlight = 0;
   /** @type {unknown[]} */
@@ -171,4 +177,5 @@ class Activity {
 }
 
 exports.Activity = Activity;
+exports.isPending = isPending;
 exports.markForImplicitAwait = markForImplicitAwait;

@@ -4,7 +4,7 @@
 const { createRequire } = require('node:module');
 const path = require('node:path');
 const { pathToFileURL } = require('node:url');
-const { markForImplicitAwait } = require('./activity.js');
+const { isPending, markForImplicitAwait } = require('./activity.js');
 
 /** @typedef {{ path: string, unit: string, imports: Record<string, number> }} File */
 /** @typedef {{ style: 'shell', isPlain: boolean, files: File[] }} ShellProgram */
@@ -59,6 +59,7 @@ exports.instantiate = async (program, units, builtIns) => {
     const module = {
       exports: /** @type {any} */ ({}),
       hasOwnDefault: false,
+      isPending,
       get meta() {
         return { url: pathToFileURL(file.path).href, filename: file.path, dirname: path.dirname(file.path) };
       },

@@ -13,7 +13,6 @@ const WRITES: &str = "insert insertOne insertMany update updateOne updateMany re
     remove bulkWrite findAndModify findOneAndUpdate findOneAndReplace findOneAndDelete createIndex \
     createIndexes ensureIndex dropIndex dropIndexes drop dropDatabase createCollection createView \
     renameCollection createUser dropUser backfill";
-/// Globals that build a value and never reach the database.
 const VALUE_MAKERS: &str =
     "ObjectId ISODate Date NumberInt NumberLong NumberDecimal Decimal128 Long Double UUID RegExp Error";
 
@@ -96,88 +95,26 @@ fn has_output_stage(pipeline: &Expr) -> bool {
     name.is_some_and(|name| name == "$out" || name == "$merge")
 }
 
-/// What the worker may assume about some code.
-pub struct Traits {
+/// Whether `callee` builds a value and never reaches the database.
+pub fn makes_value(callee: &Expr, scopes: Scopes) -> bool {
+    VALUE_MAKERS.split(' ').any(|name| is_global(callee, name, scopes))
+}
+
+/// Whether the code touches what other scripts see, so that it cannot run beside them.
+pub fn shares_state(node: &impl VisitWith<Sharing>, scopes: Scopes) -> bool {
+    let mut sharing = Sharing { scopes, found: false };
+    node.visit_with(&mut sharing);
+    sharing.found
+}
+
+pub struct Sharing {
     scopes: Scopes,
-    /// mongosh's rewriter adds the implicit awaits, and is slow. Code does without it if each call's
-    /// result is only awaited or returned.
-    pub needs_rewriter: bool,
-    /// It touches what other scripts see, so it cannot run beside them.
-    pub shares_state: bool,
-    guarded: bool,
+    found: bool,
 }
 
-impl Traits {
-    pub fn new(scopes: Scopes) -> Self {
-        Self { scopes, needs_rewriter: false, shares_state: false, guarded: false }
-    }
-
-    /// Visits an expression whose value is awaited or returned.
-    fn handed_on(&mut self, expr: &Expr) {
-        match expr.unwrap_parens() {
-            Expr::Call(call) => call.visit_children_with(self),
-            other => other.visit_with(self),
-        }
-    }
-
-    fn makes_value(&self, callee: &Expr) -> bool {
-        VALUE_MAKERS.split(' ').any(|name| is_global(callee, name, self.scopes))
-    }
-}
-
-impl Visit for Traits {
-    fn visit_expr(&mut self, expr: &Expr) {
-        match expr {
-            Expr::Await(awaited) => return self.handed_on(&awaited.arg),
-            Expr::Call(CallExpr { callee: Callee::Expr(callee), .. }) | Expr::New(NewExpr { callee, .. })
-                if self.makes_value(callee) => {}
-            Expr::Call(_) | Expr::New(_) | Expr::TaggedTpl(_) | Expr::OptChain(_) => {
-                self.needs_rewriter = true
-            }
-            _ => {}
-        }
-        expr.visit_children_with(self);
-    }
-
-    fn visit_arrow_function_body(&mut self, body: &ArrowFunctionBody) {
-        match body {
-            ArrowFunctionBody::Expr(expr) => self.handed_on(expr),
-            block => block.visit_children_with(self),
-        }
-    }
-
-    fn visit_return_stmt(&mut self, statement: &ReturnStmt) {
-        match &statement.arg {
-            // Inside `try`, the implicit await decides whether `catch` sees a failure.
-            Some(returned) if !self.guarded => self.handed_on(returned),
-            other => other.visit_with(self),
-        }
-    }
-
-    fn visit_try_stmt(&mut self, statement: &TryStmt) {
-        let outer = std::mem::replace(&mut self.guarded, true);
-        statement.visit_children_with(self);
-        self.guarded = outer;
-    }
-
-    fn visit_for_of_stmt(&mut self, statement: &ForOfStmt) {
-        // The rewriter lets a plain `for … of` walk a cursor.
-        self.needs_rewriter |= !statement.is_await;
-        statement.visit_children_with(self);
-    }
-
-    fn visit_getter_prop(&mut self, getter: &GetterProp) {
-        self.needs_rewriter = true;
-        getter.visit_children_with(self);
-    }
-
-    fn visit_class(&mut self, class: &Class) {
-        self.needs_rewriter = true;
-        class.visit_children_with(self);
-    }
-
+impl Visit for Sharing {
     fn visit_simple_assign_target(&mut self, target: &SimpleAssignTarget) {
-        self.shares_state |= target.as_ident().is_some_and(|name| name.ctxt == self.scopes.global);
+        self.found |= target.as_ident().is_some_and(|name| name.ctxt == self.scopes.global);
         target.visit_children_with(self);
     }
 
@@ -186,6 +123,6 @@ impl Visit for Traits {
         const HARMLESS: &str =
             "db __env undefined NaN Infinity Math Number String Boolean BigInt Object Array JSON Set Map";
         let is_harmless = lists(HARMLESS, &name.sym) || lists(VALUE_MAKERS, &name.sym);
-        self.shares_state |= name.ctxt == self.scopes.global && !is_harmless;
+        self.found |= name.ctxt == self.scopes.global && !is_harmless;
     }
 }

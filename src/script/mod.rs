@@ -2,6 +2,7 @@
 
 mod acting;
 mod analyzer;
+mod awaits;
 mod bundle;
 mod canonical;
 mod code;

@@ -32,8 +32,16 @@ impl Code<'_> {
             .unwrap_or_else(|| self.exported(file, &[]))
     }
 
-    fn used_by(&self, spot: Spot, files: &mut Vec<usize>) -> Vec<Spot> {
-        let (file, item) = (spot.0, self.item(spot));
+    pub(super) fn used_by(&self, spot: Spot, files: &mut Vec<usize>) -> Vec<Spot> {
+        let item = self.item(spot);
+        if let Role::Import { local: None, from, .. } = &item.role {
+            files.extend(self.bundle.files[spot.0].linked(from));
+        }
+        self.resolve(spot.0, &item.uses, files)
+    }
+
+    /// The items that `uses` in `file` mean. The files that they enter are added to `files`.
+    pub(super) fn resolve(&self, file: usize, uses: &[Use], files: &mut Vec<usize>) -> Vec<Spot> {
         let mut imported = |from: &str, path: &[String]| {
             let target = self.bundle.files[file].linked(from);
             files.extend(target);
@@ -42,11 +50,8 @@ impl Code<'_> {
         let within = |first: Option<&str>, path: &[String]| -> Vec<String> {
             first.map(String::from).into_iter().chain(path.iter().cloned()).collect()
         };
-        if let Role::Import { local: None, from, .. } = &item.role {
-            imported(from, &[]);
-        }
         let mut used = vec![];
-        for usage in &item.uses {
+        for usage in uses {
             match usage {
                 Use::Module { from, path } => used.extend(imported(from, path)),
                 Use::Exports { path } => used.extend(self.taken(file, path)),

@@ -7,12 +7,13 @@ use serde::Serialize;
 use swc_common::{DUMMY_SP, Span, SyntaxContext};
 use swc_ecma_ast::*;
 use swc_ecma_codegen::to_code;
-use swc_ecma_visit::{VisitMut, VisitMutWith, VisitWith};
+use swc_ecma_visit::{VisitMut, VisitMutWith};
 
 use super::{
     Code, Export,
+    awaits::{Awaits, Inserter, RESULT},
     code::Spot,
-    effects::{self, Traits},
+    effects,
     module::{Role, Slot},
     native::NativeProgram,
 };
@@ -70,7 +71,7 @@ impl Code<'_> {
         let files = self.bundle.files.iter().enumerate().map(|(position, file)| {
             let mut spots = self.spots(position, |_| true);
             spots.retain(|spot| position > 0 || kept.contains(spot));
-            let unit = self.unit(position, &spots);
+            let unit = self.unit(position, &spots, wanted.filter(|_| position == 0));
             let path = self.analyzer.root.join(&file.path);
             File {
                 path: std::path::absolute(&path).unwrap_or(path),
@@ -98,32 +99,35 @@ impl Code<'_> {
         }
     }
 
-    fn traits(&self, file: usize, spots: &[Spot]) -> Traits {
-        let mut traits = Traits::new(self.modules[file].scopes);
-        spots
-            .iter()
-            .filter_map(|spot| self.item(*spot).role.node())
-            .for_each(|node| node.visit_with(&mut traits));
-        traits
-    }
-
     fn is_isolated(&self, spot: Spot) -> bool {
-        let only_reads = match &self.item(spot).role {
+        match &self.item(spot).role {
             acting if acting.acts() => false,
             Role::Import { from, .. } => self.bundle.files[spot.0].linked(from).is_some(),
-            other => other.node().is_none_or(|node| effects::writes(&node, true).is_empty()),
-        };
-        only_reads && !self.traits(spot.0, &[spot]).shares_state
+            other => other.node().is_none_or(|node| {
+                effects::writes(&node, true).is_empty()
+                    && !effects::shares_state(&node, self.modules[spot.0].scopes)
+            }),
+        }
     }
 
-    fn unit(&self, file: usize, spots: &[Spot]) -> Unit {
+    fn unit(&self, file: usize, spots: &[Spot], called: Option<&[Export]>) -> Unit {
         let module = &self.modules[file];
         let roles = || spots.iter().map(|spot| &self.item(*spot).role);
-        let mut wiring = Wiring { top: module.scopes.top, imports: HashMap::new() };
+        let awaits = self.awaits(file, spots, called);
+        let inserter = match &awaits {
+            Awaits::Inserted(entries) => {
+                Some(Inserter { scopes: module.scopes, entries, text: &self.bundle.files[file].text })
+            }
+            _ => None,
+        };
+        let mut wiring = Wiring { top: module.scopes.top, imports: HashMap::new(), inserter };
         // ES modules hoist their imports and bind their exports late.
         let (mut head, mut body, mut tail) = (String::new(), String::new(), String::new());
         if roles().any(|role| matches!(role, Role::Directive)) {
             head.push_str("'use strict';\n");
+        }
+        if wiring.inserter.is_some() {
+            let _ = writeln!(head, "let {RESULT};");
         }
         // Each statement costs the rewriter time, and only a file that is imported needs this one.
         if module.has_own_default && self.bundle.files.len() > 1 {
@@ -190,7 +194,7 @@ impl Code<'_> {
         });
         let code =
             format!("async function (__module, {}) {{\n{head}{loads}{body}{tail}}}", parameters.join(", "));
-        Unit { id: sha256(&code), code, rewrite: self.traits(file, spots).needs_rewriter }
+        Unit { id: sha256(&code), code, rewrite: matches!(awaits, Awaits::Rewriter) }
     }
 }
 
@@ -201,13 +205,18 @@ pub(super) fn quote(text: &str) -> String {
 }
 
 /// Points imported names, `import()` and `import.meta` at the wrapper's `__module`.
-struct Wiring {
+struct Wiring<'a> {
+    inserter: Option<Inserter<'a>>,
     top: SyntaxContext,
     imports: HashMap<String, (usize, Option<String>)>,
 }
 
-impl Wiring {
-    fn print<N: VisitMutWith<Self> + swc_ecma_codegen::Node>(&mut self, mut node: N) -> String {
+impl<'a> Wiring<'a> {
+    fn print<N>(&mut self, mut node: N) -> String
+    where
+        N: VisitMutWith<Self> + VisitMutWith<Inserter<'a>> + swc_ecma_codegen::Node,
+    {
+        self.inserter.iter_mut().for_each(|inserter| node.visit_mut_with(inserter));
         node.visit_mut_with(self);
         to_code(&node)
     }
@@ -229,7 +238,7 @@ fn member_of(object: &str, member: &str) -> Expr {
     MemberExpr { span: DUMMY_SP, obj: Box::new(identifier(object)), prop }.into()
 }
 
-impl VisitMut for Wiring {
+impl VisitMut for Wiring<'_> {
     fn visit_mut_span(&mut self, span: &mut Span) {
         *span = DUMMY_SP;
     }

@@ -190,27 +190,64 @@ fn look_alikes_that_mean_something_else_differ() {
     }
 }
 
+/// Who supplies the awaits when `test` and `up` of this patch run.
+fn awaited_by(text: &str) -> &'static str {
+    let (analyzer, script) = load(text);
+    let program = analyzer.with(&script.bundle, |code| code.shell_program(Some(&[Export::Test, Export::Up])));
+    let Ok(Program::Shell { files, .. }) = program else { panic!() };
+    let unit = serde_json::json!(files[0].unit);
+    match (unit["rewrite"] == true, unit["code"].to_string().contains("isPending")) {
+        (true, _) => "mongosh",
+        (false, true) => "miri",
+        (false, false) => "nobody",
+    }
+}
+
 #[test]
-fn only_code_that_hands_its_calls_on_skips_the_rewriter() {
-    for (body, rewrite) in [
-        ("db.c.updateMany({ at: new Date() }, {})", false),
-        ("{ return db.c.drop(); }", false),
-        ("{ db.c.drop(); }", true),
-        ("db.c.find().count()", true),
-        ("db.c.countDocuments() + 1", true),
-        ("db.c.insertOne({ n: f() })", true),
-        ("{ try { return db.c.drop(); } catch {} }", true),
-        ("{ for (const x of cursor) {} }", true),
-        ("({ get n() { return db.c.count(); } })", true),
-        ("a ? db.c.drop() : 0", true),
+fn only_plain_statements_skip_the_rewriter() {
+    for (body, expected) in [
+        ("db.c.updateMany({ at: new Date() }, {})", "nobody"),
+        ("{ return db.c.drop(); }", "nobody"),
+        ("run(() => db.c.drop())", "nobody"),
+        ("{ db.c.drop(); }", "miri"),
+        ("db.c.find().count()", "miri"),
+        ("db.c.insertOne({ n: f() })", "miri"),
+        ("a ? db.c.drop() : 0", "miri"),
+        ("db.c.find().map((row) => new Date(row.at))", "miri"),
+        ("db.c.findOne()?.a?.b", "miri"),
+        ("db.c.findOne()?.a.b", "mongosh"),
+        ("db.c?.drop()", "mongosh"),
+        ("{ try { return db.c.drop(); } catch {} }", "mongosh"),
+        ("{ for (const x of cursor) {} }", "mongosh"),
+        ("({ get n() { return db.c.count(); } })", "mongosh"),
+        ("{ class A { n = db.c.count() } }", "mongosh"),
+        ("{ Array.from(all, (name) => db[name].count())[0] + 1; }", "mongosh"),
+        ("{ db.c.find().forEach((row) => { db.d.insertOne(row); }); }", "mongosh"),
+        ("{ load('other.js'); }", "mongosh"),
+        ("{ const other = await import(name); }", "nobody"),
     ] {
-        let (analyzer, script) = load(&format!("{REST} export const up = () => {body};"));
-        let Program::Shell { files, .. } =
-            analyzer.with(&script.bundle, |code| code.shell_program(Some(&[Export::Up]))).unwrap()
-        else {
-            panic!()
-        };
-        assert_eq!(serde_json::json!(files[0].unit)["rewrite"], rewrite, "{body}");
+        let modifier = if body.contains("await") { "async" } else { "" };
+        assert_eq!(
+            awaited_by(&format!("{REST} export const up = {modifier} () => {body};")),
+            expected,
+            "{body}"
+        );
+    }
+}
+
+#[test]
+fn a_function_that_the_script_can_call_never_becomes_async() {
+    for text in [
+        "export const test = () => db.c.count() + 1, up = () => { if (test()) db.c.drop(); }, down = () => {};",
+        "export const test = () => 1, down = () => {}; export function up() { if (db.c.count()) up(); }",
+        "export const test = () => 1, down = () => {}, up = function again() { db.c.count() && again(); };",
+        "export const test = () => 1, down = () => {}, up = (n = db.c.count()) => { db.c.drop(); };",
+        "export default { test() { return db.c.count() + 1; }, up() { this.test(); }, down() {} };",
+        "const all = { test: () => db.c.count() + 1, up() { all.test(); }, down() {} }; export default all;",
+        "exports.test = () => db.c.count() + 1; exports.up = exports.down = () => { exports.test(); };",
+        "const count = () => db.c.count() + 1, n = count(); export const test = count, up = () => n, down = up;",
+    ] {
+        assert_eq!(awaited_by(text), "mongosh", "{text}");
     }
 }
 

@@ -1,5 +1,6 @@
 //! The binary against real mongod, mongosh and sshd. `make test` sets those up.
 
+mod awaits;
 mod backfill;
 mod connections;
 mod crashes;

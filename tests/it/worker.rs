@@ -18,6 +18,12 @@ fn counting_mongosh(p: &Project, first: &str) -> impl Fn() -> usize + use<> {
     move || fs::read(&starts).map_or(0, |lines| lines.len())
 }
 
+fn needing_the_rewriter() -> Project {
+    let p = Project::with(&["a"]);
+    p.edit("g/a.js", "export", "for (const _ of []); export");
+    p
+}
+
 #[test]
 fn one_mongosh_serves_a_run_and_none_starts_without_work() {
     let tags: Vec<String> = (0..120).map(|number| format!("p{number}")).collect();
@@ -41,7 +47,7 @@ fn one_mongosh_serves_a_run_and_none_starts_without_work() {
 
 #[test]
 fn a_mongosh_without_the_rewriter_flag_falls_back_to_load() {
-    let p = Project::with(&["a"]);
+    let p = needing_the_rewriter();
     let _ = counting_mongosh(
         &p,
         r#"case "$*" in *exposeAsyncRewriter*) echo unrecognized option >&2; exit 1;; esac"#,
@@ -116,7 +122,7 @@ fn env_values_arrive_unchanged_and_secrets_are_nowhere_else() {
 #[test]
 fn the_rewriter_cache_is_private_and_verified() {
     use std::os::unix::fs::PermissionsExt;
-    let p = Project::with(&["a"]);
+    let p = needing_the_rewriter();
     let remaining = || p.json("status")["patches"][0]["remaining"].clone();
     assert_eq!(remaining(), 1);
     let folder = p.beside("home/.cache/miri/rewritten");
