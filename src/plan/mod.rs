@@ -14,7 +14,7 @@ pub use self::entry::{Applied, Entry, Status, Trouble, Unfinished, conclusion};
 use crate::{
     error::{Error, Result},
     event::{self, Action, Subject},
-    project::ScriptId,
+    project::{Kind, ScriptId},
     script::Script,
 };
 
@@ -63,6 +63,14 @@ impl Step {
     /// Whether it is known to do something, as opposed to checking first.
     pub fn is_certain(&self) -> bool {
         !matches!(self.task, Task::Apply(_, When::Degraded))
+    }
+
+    /// The patch, if the step will apply it and begins with its `test()`.
+    pub fn patch_to_apply(&self) -> Option<&Script> {
+        match &self.task {
+            Task::Apply(script, When::Always | When::Needed) if self.id.kind() == Kind::Patch => Some(script),
+            _ => None,
+        }
     }
 
     pub fn runs_a_script(&self) -> bool {

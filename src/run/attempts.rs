@@ -25,13 +25,16 @@ const FIX_UP: &str = "what it wrote before the error stays; fix the cause, and t
 const REPAIR: &str = "any part of it may have happened; `miri repair` shows the choices";
 
 impl Runner {
+    /// `next` is the patch that is applied straight after this one.
     pub(super) async fn apply(
         &mut self,
         step: &Step,
         script: &Script,
         when: When,
         counted: Option<u64>,
+        next: Option<&Script>,
     ) -> Result<event::Step> {
+        let verify = self.verify;
         let (session, ledger) = self.parts()?;
         session.prepare(script, Purpose::Apply).await?;
         let (started, deadline, is_patch) =
@@ -52,6 +55,7 @@ impl Runner {
         if when == When::Needed && done.before == Some(0) {
             (done.action, done.reason) = (Action::Record, "test() is 0, so up() was not needed".into());
             (attempt.direction, attempt.reason) = (Direction::Record, done.reason.clone());
+            next.inspect(|next| session.test_ahead(next));
             ledger.record(session, script).await?;
             return Ok(self.succeed(attempt, done, started));
         }
@@ -71,17 +75,21 @@ impl Runner {
 
         // `up` is done whatever `test` says now, so the record does not wait for it.
         let (record, document) = ledger.draft_record(session, script, Some(&attempt)).await?;
-        let (records, fence) = (session.store.records.clone(), ledger.fence.clone());
+        let records = session.store.records.clone();
         let testing = async {
-            if is_patch { Some(session.call(script, Purpose::Apply, test(false)).await) } else { None }
+            let tested =
+                if is_patch { Some(session.call(script, Purpose::Apply, test(false)).await) } else { None };
+            let goes_on = matches!(&tested, Some(Ok(reply)) if !verify || reply.count == Some(0));
+            // The data is now as the next patch will find it, and the record still waits for a majority.
+            next.filter(|_| goes_on).inspect(|next| session.test_ahead(next));
+            tested
         };
-        let (stored, tested) = tokio::join!(fence.put(&records, std::slice::from_ref(&document)), testing);
+        let (stored, tested) = tokio::join!(ledger.store(&records, record, document), testing);
         stored.map_err(|error| {
             error
                 .with_detail(format!("{} ran to its end, and may not be recorded", step.id))
                 .with_hint(REPAIR)
         })?;
-        ledger.remember(record);
         if checkpointed {
             clear_checkpoints(session, &resume).await;
         }
@@ -101,7 +109,7 @@ impl Runner {
         let done = self.succeed(attempt, done, started);
         match (error, after) {
             (Some(error), _) => Err(error),
-            (None, Some(left @ 1..)) if self.verify => {
+            (None, Some(left @ 1..)) if verify => {
                 Err(Error::new(ErrorKind::Script, format!("{}: test() is still {left} after up()", step.id))
                     .with_hint("it is recorded and Degraded; --verify stopped the run"))
             }

@@ -3,7 +3,11 @@
 
 use std::collections::HashMap;
 
-use mongodb::bson::{Bson, Document, doc};
+use mongodb::{
+    Collection,
+    bson::{Bson, Document, doc},
+};
+use tokio::time::Instant;
 
 use super::{Session, Survey};
 use crate::{
@@ -25,6 +29,8 @@ pub struct Ledger {
     /// Outcomes that a record already proves. They wait, and share the next intent's majority write.
     deferred: Vec<Document>,
     last_order: i64,
+    /// When the lock was checked for the last record. The next intent follows at once.
+    last_check: Option<Instant>,
     commit: Option<Option<String>>,
 }
 
@@ -36,6 +42,7 @@ impl Ledger {
             open: HashMap::new(),
             deferred: vec![],
             last_order: 0,
+            last_check: None,
             commit: None,
         }
     }
@@ -119,7 +126,8 @@ impl Ledger {
     }
 
     pub async fn flush(&mut self, session: &Session) -> Result<()> {
-        self.fence.put(&session.store.journal, &self.deferred).await?;
+        let fence = self.fence.checked_at(self.last_check.take());
+        fence.put(&session.store.journal, &self.deferred).await?;
         self.deferred.clear();
         Ok(())
     }
@@ -159,16 +167,24 @@ impl Ledger {
         Ok((record, document))
     }
 
-    pub fn remember(&mut self, record: Record) {
+    pub async fn store(
+        &mut self,
+        records: &Collection<Document>,
+        record: Record,
+        document: Document,
+    ) -> Result<()> {
+        let started = Instant::now();
+        self.fence.put(records, &[document]).await?;
+        self.last_check = Some(started);
         self.records.insert(record.id.clone(), record);
+        Ok(())
     }
 
     /// Stores `script` in its record without having run it, which settles its attempts.
     pub async fn record(&mut self, session: &Session, script: &Script) -> Result<()> {
         self.flush_for(session, &script.id).await?;
         let (record, document) = self.draft_record(session, script, None).await?;
-        self.fence.put(&session.store.records, &[document]).await?;
-        self.remember(record);
+        self.store(&session.store.records, record, document).await?;
         self.settle(&script.id);
         Ok(())
     }

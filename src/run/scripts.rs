@@ -197,6 +197,15 @@ impl Session {
         }
     }
 
+    /// Starts the first `test()` of the patch that is applied next, if the worker has its code.
+    pub(super) fn test_ahead(&mut self, next: &Script) {
+        let program = key(next, Purpose::Apply);
+        if let Some(worker) = self.scripts.worker.as_mut().filter(|_| self.scripts.defined.contains(&program))
+        {
+            worker.call_ahead(&Call { program: &program, export: Export::Test, fresh: true, resume: None });
+        }
+    }
+
     /// The patch's `test()`. The outer error means that no script can run; the inner one is this script's.
     pub async fn remaining(&mut self, script: &Script) -> Result<Result<u64>> {
         self.prepare(script, Purpose::Test).await?;

@@ -14,6 +14,9 @@ use crate::{
 
 /// Looks on while patches are applied and reverted.
 pub trait Observer: Send {
+    /// Whether it does anything between two steps.
+    const INTERVENES: bool = true;
+
     fn before(
         &mut self,
         _session: &mut Session,
@@ -32,7 +35,9 @@ pub trait Observer: Send {
     }
 }
 
-impl Observer for () {}
+impl Observer for () {
+    const INTERVENES: bool = false;
+}
 
 impl Runner {
     /// The steps that will do something. A dry run takes the tests that decide the others, as they are now.
@@ -63,7 +68,7 @@ impl Runner {
         Ok(outline)
     }
 
-    pub(super) async fn perform(&mut self, steps: &[Step], observer: &mut impl Observer) -> Result<()> {
+    pub(super) async fn perform<O: Observer>(&mut self, steps: &[Step], observer: &mut O) -> Result<()> {
         for (position, step) in steps.iter().enumerate() {
             self.session.context.stop.check()?;
             self.session.context.emit(Event::Started(step.id.to_string()));
@@ -72,7 +77,9 @@ impl Runner {
                     let Some(before) = self.has_work(script, *when).await? else { continue };
                     self.start_work().await?;
                     observer.before(&mut self.session, script).await?;
-                    let done = self.apply(step, script, *when, before).await?;
+                    let next =
+                        steps.get(position + 1).and_then(Step::patch_to_apply).filter(|_| !O::INTERVENES);
+                    let done = self.apply(step, script, *when, before, next).await?;
                     observer.after(&mut self.session, script, &done).await?;
                 }
                 Task::Revert { script, then_up } => {

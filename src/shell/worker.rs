@@ -49,6 +49,8 @@ pub struct Worker {
     /// Set once the worker has answered. Until then its output is evidence for an error.
     version: Option<String>,
     sent_units: HashSet<String>,
+    /// A request that was sent before its turn, and whose reply is still unread.
+    ahead: Option<String>,
 }
 
 impl Worker {
@@ -92,6 +94,7 @@ impl Worker {
             mask,
             version: None,
             sent_units: HashSet::new(),
+            ahead: None,
         })
     }
 
@@ -163,6 +166,12 @@ impl Worker {
         self.request(call).await
     }
 
+    /// Starts the call that must be asked for next, which then only waits for its reply.
+    pub fn call_ahead(&mut self, call: &Call<'_>) {
+        let line = serde_json::to_string(call).unwrap_or_default();
+        let _ = self.requests.send(self.ahead.insert(line).clone());
+    }
+
     pub async fn probe(&mut self, programs: &[String]) -> std::result::Result<Reply, Fault> {
         self.request(&json!({ "op": "probe", "programs": programs })).await
     }
@@ -185,8 +194,13 @@ impl Worker {
     }
 
     async fn request(&mut self, request: &impl Serialize) -> std::result::Result<Reply, Fault> {
-        // If the worker is gone, waiting for its reply says so.
-        let _ = self.requests.send(serde_json::to_string(request).unwrap_or_default());
+        let line = serde_json::to_string(request).unwrap_or_default();
+        match self.ahead.take() {
+            // If the worker is gone, waiting for its reply says so.
+            None => drop(self.requests.send(line)),
+            Some(sent) if sent == line => {}
+            Some(_) => return Err(Error::connection("mongosh is busy with another script").into()),
+        }
         let mut reply = self.reply().await?;
         reply.warnings.iter_mut().for_each(|warning| *warning = self.mask.apply(warning));
         match reply.failure.take() {

@@ -22,6 +22,8 @@ use crate::{
 
 /// Long enough for an election.
 const RETRY_FOR: Duration = Duration::from_secs(15);
+/// A check this recent is as good as a new one, which would also be past by the time of the write.
+const CHECK_HOLDS: Duration = Duration::from_millis(20);
 const STATEMENTS_PER_COMMAND: usize = 500;
 const BYTES_PER_COMMAND: usize = 12 << 20;
 
@@ -31,6 +33,7 @@ pub struct Fence {
     pub(super) run: String,
     /// By the server's clock.
     pub(super) expires_at: Arc<Mutex<DateTime>>,
+    pub(super) last_check: Option<Instant>,
 }
 
 impl Fence {
@@ -41,6 +44,11 @@ impl Fence {
             .await?
             .map(drop)
             .ok_or_else(lock::lost)
+    }
+
+    /// Spares a write the check, if one was made an instant ago.
+    pub fn checked_at(&self, last_check: Option<Instant>) -> Self {
+        Self { last_check, ..self.clone() }
     }
 
     /// An expression that is true during the lease, and an error after it.
@@ -83,7 +91,9 @@ impl Fence {
     async fn command(&self, build: impl Fn() -> Document) -> Result<()> {
         let give_up = Instant::now() + RETRY_FOR;
         loop {
-            self.check().await?;
+            if self.last_check.is_none_or(|at| at.elapsed() > CHECK_HOLDS) {
+                self.check().await?;
+            }
             let mut command = build();
             command
                 .insert("writeConcern", doc! { "w": "majority", "wtimeout": RETRY_FOR.as_millis() as i64 });

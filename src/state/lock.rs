@@ -143,7 +143,7 @@ impl Lock {
     fn hold(context: &Context, store: &Store, actor: &Actor, lock: &Document, asked_at: Instant) -> Self {
         let lease = context.settings.lock_lease;
         let expires_at = Arc::new(Mutex::new(expiry(lock)));
-        let fence = Fence { store: store.clone(), run: actor.run.clone(), expires_at };
+        let fence = Fence { store: store.clone(), run: actor.run.clone(), expires_at, last_check: None };
         let (deadline, watched) = watch::channel(asked_at + lease);
         let renewals = tokio::spawn(renew(fence.clone(), lease, deadline, context.stop.clone()));
         Self { fence, lease: watched, renewals, has_orphans: false }

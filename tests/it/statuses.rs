@@ -76,6 +76,20 @@ fn each_test_is_taken_at_its_turn() {
 }
 
 #[test]
+fn a_test_that_starts_beside_the_last_record_keeps_its_output_and_failure() {
+    let p = Project::with(&["a", "b", "c", "d"]);
+    p.edit("g/b.js", "1 - db", "print('of b') || 0 * db");
+    p.edit("g/c.js", "1 - db", "print('of c') || missing - db");
+    let failed = p.run("sync --json").exits(1).json();
+    assert_eq!((&failed["error"]["name"], &failed["error"]["phase"]), (&json!("c.js"), &json!("test")));
+    assert_eq!((p.log(), p.statuses()), ("up a".into(), "a Ok, b Ok, c New, d New".into()));
+    let history = p.json("history");
+    let outputs: Vec<_> =
+        history["history"].as_array().unwrap().iter().map(|entry| entry["output"].as_str()).collect();
+    assert_eq!(outputs, [None, Some("of b\n"), Some("of c\n")]);
+}
+
+#[test]
 fn removed_patches_stay_until_pruned_newest_first() {
     let p = Project::with(&["b"]);
     p.write("_lib/tag.js", "export const note = (did) => { db.log.insertOne({ did }); };");
