@@ -21,8 +21,8 @@ struct Pair {
 }
 
 impl Pair {
-    /// Single expressions skip mongosh's rewriter, and functions with `statements` need it.
-    fn new(patches: i32, statements: bool) -> Self {
+    /// Plain patches, half of them with statements, skip mongosh's rewriter. Those with `loops` need it.
+    fn new(patches: i32, loops: bool) -> Self {
         let (miri, other) = (Project::new(), Project::new());
         for n in 0..patches {
             let (pending, set, unset) = (
@@ -30,14 +30,17 @@ impl Pair {
                 "{ $set: { done: true } }",
                 "{ $unset: { done: 1 } }",
             );
-            let (test, up) = match statements {
-                false => (
-                    format!("db.items.countDocuments({pending})"),
-                    format!("db.items.updateOne({pending}, {set})"),
+            let (count, update) =
+                (format!("countDocuments({pending})"), format!("updateOne({pending}, {set})"));
+            let (test, up) = match (loops, n % 2) {
+                (false, 0) => (format!("db.items.{count}"), format!("db.items.{update}")),
+                (false, _) => (
+                    format!("{{ const left = db.items.{count}; return left; }}"),
+                    format!("{{ db.items.{update}; }}"),
                 ),
-                true => (
-                    format!("{{ const left = db.items.countDocuments({pending}); return left; }}"),
-                    format!("{{ db.items.updateOne({pending}, {set}); }}"),
+                (true, _) => (
+                    format!("['items'].reduce((sum, name) => sum + db[name].{count}, 0)"),
+                    format!("{{ for (const name of ['items']) db[name].{update}; }}"),
                 ),
             };
             let down = format!("updateOne({{ _id: {n} }}, {unset})");
@@ -181,18 +184,14 @@ fn index_files_over_a_slow_link(rounds: u64) {
 
 fn main() {
     let rounds = from_env("ROUNDS", 5);
-    for statements in [false, true] {
-        let (small, large) = (Pair::new(300, statements), Pair::new(3000, statements));
-        println!(
-            "\n{}:\n",
-            if statements { "Functions with statements" } else { "Functions of one expression" }
-        );
+    for loops in [false, true] {
+        let (small, large) = (Pair::new(300, loops), Pair::new(3000, loops));
+        println!("\n{}:\n", if loops { "Patches with callbacks and loops" } else { "Plain patches" });
         println!(
             "| Work | miri | Baseline | Ratio | Target | At 3,000 | Memory at 3,000 |\n|---|---|---|---|---|---|---|"
         );
         // The form of a patch matters only where mongosh runs.
-        for row in
-            ROWS.iter().filter(|row| !statements || row.start == Start::AllNew || row.baseline == "mongosh")
+        for row in ROWS.iter().filter(|row| !loops || row.start == Start::AllNew || row.baseline == "mongosh")
         {
             let ((ours, theirs), (scaled, memory)) = (small.compare(row, rounds), large.alone(row));
             let baseline = if row.baseline == "mongosh" {
