@@ -227,14 +227,17 @@ fn pair(
             false => wanted.name == old.name,
         };
         let differences = wanted.shape.differences(&old.shape);
+        // `collMod` does not check the kind of index: a unique wildcard index crashes the server.
+        let converts = rules.converts_in_place
+            && old.shape.is_ordinary()
+            && !live.collection.options.contains_key("timeseries");
         let changes_in_place = |option: &String| match option.as_str() {
-            "hidden" | "prepareUnique" => true,
-            "expireAfterSeconds" => {
-                wanted.shape.has(option) && (old.shape.has(option) || rules.converts_in_place)
-            }
+            "hidden" => true,
+            "prepareUnique" => converts || !wanted.shape.has(option),
+            "expireAfterSeconds" => wanted.shape.has(option) && (old.shape.has(option) || converts),
             "unique" => {
                 let has_twin = existing.iter().any(|other| other.shape.has_signature_of(&wanted.shape));
-                wanted.shape.has(option) && rules.converts_in_place && !has_twin
+                wanted.shape.has(option) && converts && !has_twin
             }
             _ => false,
         };

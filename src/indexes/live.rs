@@ -91,6 +91,8 @@ pub struct Usage {
     pub bytes: Option<u64>,
     /// Since the primary started.
     pub uses: Option<u64>,
+    /// `listIndexes` shows it already, and yet its build may still fail.
+    pub is_building: bool,
 }
 
 /// By index name. Whatever the user may not read is left out.
@@ -103,13 +105,11 @@ pub async fn usage(database: &Database, collection: &str) -> HashMap<String, Usa
         tokio::join!(read(doc! { "$collStats": { "storageStats": {} } }), read(doc! { "$indexStats": {} }));
     let mut usage = HashMap::<String, Usage>::new();
     // A sharded collection answers once for each shard.
-    for shard in sizes.unwrap_or_default() {
-        for (name, bytes) in shard
-            .get_document("storageStats")
-            .and_then(|stats| stats.get_document("indexSizes"))
-            .into_iter()
-            .flatten()
-        {
+    for stats in sizes.iter().flatten().filter_map(|shard| shard.get_document("storageStats").ok()) {
+        for name in stats.get_array("indexBuilds").into_iter().flatten().filter_map(|name| name.as_str()) {
+            usage.entry(name.into()).or_default().is_building = true;
+        }
+        for (name, bytes) in stats.get_document("indexSizes").into_iter().flatten() {
             *usage.entry(name.clone()).or_default().bytes.get_or_insert(0) +=
                 number(bytes).unwrap_or_default() as u64;
         }

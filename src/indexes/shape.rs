@@ -64,6 +64,10 @@ impl Shape {
                 ("wildcardProjection", Bson::Document(projection)) => {
                     Some(format!("{:?}", projected(projection)))
                 }
+                // The server keeps whole seconds in 32 bits.
+                ("expireAfterSeconds", _) => Some(
+                    number(value).map_or_else(|| comparable(value), |seconds| (seconds as i32).to_string()),
+                ),
                 _ => Some(comparable(value))
                     .filter(|value| !DEFAULTS.contains(&(name.as_str(), value.as_str()))),
             };
@@ -88,6 +92,11 @@ impl Shape {
 
     pub fn is_text(&self) -> bool {
         self.keys.iter().any(|(_, kind)| kind == TEXT)
+    }
+
+    /// Only ascending and descending keys, and no wildcard.
+    pub fn is_ordinary(&self) -> bool {
+        self.keys.iter().all(|(field, kind)| ["1", "-1"].contains(&kind.as_str()) && !field.ends_with("$**"))
     }
 
     pub fn can_collate(&self) -> bool {
@@ -151,7 +160,7 @@ fn conditions(filter: &Document) -> BTreeSet<String> {
             .as_document()
             .filter(|inner| inner.keys().next().is_some_and(|key| key.starts_with('$')));
         match (field.as_str(), condition.as_array(), operators) {
-            ("$and", Some(parts), _) => {
+            ("$and" | "$or", Some(parts), _) if field == "$and" || parts.len() == 1 => {
                 all.extend(parts.iter().filter_map(Bson::as_document).flat_map(conditions))
             }
             ("$or", Some(parts), _) => {
@@ -164,7 +173,11 @@ fn conditions(filter: &Document) -> BTreeSet<String> {
                     ("$type", types) => format!("{:?}", type_numbers(types)),
                     ("$exists", flag) => is_truthy(flag).to_string(),
                     ("$in", Bson::Array(choices)) => {
-                        format!("{:?}", choices.iter().map(comparable).collect::<BTreeSet<_>>())
+                        let choices: BTreeSet<_> = choices.iter().map(comparable).collect();
+                        match choices.first().filter(|_| choices.len() == 1) {
+                            Some(only) => return format!("{field} $eq {only}"),
+                            None => format!("{choices:?}"),
+                        }
                     }
                     _ => comparable(operand),
                 };

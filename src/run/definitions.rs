@@ -2,10 +2,12 @@
 
 use std::{collections::HashMap, time::Instant};
 
+use futures_util::{StreamExt, stream};
 use serde::Serialize;
 
 use super::{Needs, Runner, Session, Sources};
 use crate::{
+    connect::CONCURRENT_READS,
     context::Context,
     error::{Error, Result},
     event::{Event, Report},
@@ -86,22 +88,27 @@ impl Session {
         Rules { undeclared: self.context.settings.undeclared_indexes, converts_in_place }
     }
 
-    pub async fn index_status(&self, files: &[&IndexFile], with_usage: bool) -> Result<Vec<IndexStatus>> {
+    pub async fn index_status(&self, files: &[&IndexFile]) -> Result<Vec<IndexStatus>> {
         let rows =
             self.context.stop.or(indexes::live::compare(&self.store, files, self.index_rules())).await?;
-        let mut usage = HashMap::new();
-        for file in files.iter().filter(|_| with_usage) {
-            usage
-                .insert(&file.collection, indexes::live::usage(&self.store.database, &file.collection).await);
-        }
-        let each = rows.into_iter().map(|row| {
+        let reads = files.iter().map(|file| async {
+            (file.collection.clone(), indexes::live::usage(&self.store.database, &file.collection).await)
+        });
+        let usage =
+            stream::iter(Vec::from_iter(reads)).buffered(CONCURRENT_READS / 2).collect::<HashMap<_, _>>();
+        let usage = self.context.stop.or(async { Ok(usage.await) }).await?;
+        let each = rows.into_iter().map(|mut row| {
             let used = row
                 .existing
                 .as_ref()
                 .and_then(|old| usage.get(&row.collection)?.get(&old.name).copied())
                 .unwrap_or_default();
+            let is_unfinished = used.is_building && row.status == Status::Ok;
+            if is_unfinished {
+                (row.status, row.reason) = (Status::New, "still being built".into());
+            }
             IndexStatus {
-                pending: row.outline().is_some(),
+                pending: is_unfinished || row.outline().is_some(),
                 note: Some(row.reason).filter(|reason| *reason != row.definition),
                 collection: row.collection,
                 name: row.name,

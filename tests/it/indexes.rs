@@ -39,6 +39,7 @@ const KINDS: &[&str] = &[
     r#"[{ "$**": 1 }, { "wildcardProjection": { "a.b": 1, "c": true } }], { "d.$**": 1 }"#,
     r#"[{ "p": 1, "z": "text", "a": "text", "s": -1 }, { "weights": { "z": 5 }, "default_language": "french" }]"#,
     r#"[{ "$**": "text" }, { "weights": { "a": 2 } }]"#,
+    r#"[{ "a": 1 }, { "expireAfterSeconds": 10.5 }]"#,
     r#"[{ "a": 1 }, { "collation": { "locale": "fr_CA" } }], [{ "a": 1 }, { "collation": { "locale": "fr_CA", "backwards": false, "strength": 2 } }]"#,
     r#"[{ "a": 1 }, { "storageEngine": { "wiredTiger": { "configString": "prefix_compression=false" } } }]"#,
     r#"{ "a": 1 }, [{ "a": 1 }, { "collation": { "locale": "simple" } }], { "t": "text" }, { "g": "2d" }, { "_id": 1 }"#,
@@ -69,7 +70,7 @@ fn a_second_sync_rebuilds_no_kind_of_index() {
     let (p, names) = with_every_kind();
     let evidence = || names.iter().map(|name| files(&p, name)).collect::<Vec<_>>();
     let before = evidence();
-    assert_eq!(before.concat().len(), 2 * 21 + 4);
+    assert_eq!(before.concat().len(), 2 * 22 + 4);
     assert_eq!((actions(&p, "sync"), evidence()), ("".into(), before));
     let inherited = p.db.indexes("collated0")[0].get_document("collation").unwrap().clone();
     assert_eq!(inherited.get_str("locale"), Ok("da"));
@@ -372,6 +373,7 @@ fn a_long_build_shows_progress_and_a_signal_ends_it() {
     hold("alwaysOn");
     let mut terminal = terminal::Terminal::start(&mut p.command("sync"));
     terminal.wait_for("░");
+    p.run("status --check").exits(3).has("still being built");
     terminal.type_line("\x03");
     terminal.finish("stopped by Ctrl-C", 130);
     hold("off");
@@ -458,4 +460,36 @@ fn no_drop_keeps_an_index_on_the_same_keys_and_pull_keeps_a_time_series_index() 
     create(&p, "series", doc! { "key": { "m": 1, "t": 1 }, "name": "m_1_t_1" });
     p.ok("indexes pull series");
     assert!(p.read("indexes/series.json").contains(r#"{ "m": 1, "t": 1 }"#));
+}
+
+#[test]
+fn only_an_ordinary_index_is_converted_in_place() {
+    let p = Project::new();
+    p.db.command(doc! { "create": "series", "timeseries": { "timeField": "t", "metaField": "m" } });
+    for (collection, field, options) in [
+        ("series", "m", r#""unique": true"#),
+        ("wild", "$**", r#""unique": true"#),
+        ("expiring", "a.$**", r#""expireAfterSeconds": 5"#),
+    ] {
+        create(&p, collection, doc! { "key": { field: 1 }, "name": "old" });
+        let listed = || p.db.list(doc! { "listIndexes": collection });
+        let before = listed();
+        declare(&p, collection, &format!(r#"[{{ "{field}": 1 }}, {{ {options} }}]"#));
+        p.run(&format!("indexes sync {collection}")).exits(1).has("cannot build the index");
+        assert_eq!(listed(), before);
+    }
+}
+
+#[test]
+fn what_the_server_simplifies_is_no_difference() {
+    let p = Project::new();
+    create(
+        &p,
+        "c",
+        doc! { "key": { "a": 1 }, "name": "a", "partialFilterExpression": { "s": { "$in": ["x"] } } },
+    );
+    create(&p, "c", doc! { "key": { "b": 1 }, "name": "b", "expireAfterSeconds": 1 });
+    let entries = r#"[{ "a": 1 }, { "partialFilterExpression": { "s": "x" } }], [{ "b": 1 }, { "expireAfterSeconds": 2592000000 }]"#;
+    declare(&p, "c", entries);
+    assert_eq!([actions(&p, "sync"), actions(&p, "sync")], ["c modify", ""]);
 }
