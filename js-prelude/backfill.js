@@ -4,10 +4,11 @@
 const { mayBeReordered } = require('./bson-order.js');
 const { Checkpoint } = require('./backfill-checkpoint.js');
 const { guardedWriter } = require('./backfill-guarded.js');
+const { identify } = require('./backfill-identity.js');
 const { Pace } = require('./backfill-pace.js');
 const { transactionWriter } = require('./backfill-transaction.js');
 
-/** @typedef {{ resume: string, backfills: string[] }} Step */
+/** @typedef {import('./backfill-identity.js').Step} Step */
 /**
  * @typedef {object} Home the run's own connection
  * @property {any} db
@@ -86,7 +87,11 @@ exports.backfill = async (given, db, home, step) => {
   const checkpoints = client.db(home.db.getName()).collection(home.checkpoints);
   // Without the target's name, so that a database restored under another name resumes too.
   const place = owner.getName() === home.db.getName() ? name : collection.namespace;
-  const checkpoint = await Checkpoint.open(checkpoints, step, { place, filter, update });
+  const checkpoint = new Checkpoint(
+    checkpoints,
+    await identify(checkpoints, step, { place, filter, update }),
+  );
+  await checkpoint.load();
 
   /** @type {Job} */
   const job = {
@@ -119,6 +124,7 @@ exports.backfill = async (given, db, home, step) => {
 async function walk({ collection, checkpoint }, filter, size, write, pace) {
   /** @type {(after: unknown[]) => Promise<unknown[]>} */
   const idsAfter = async (after) => {
+    if (/** @type {any} */ (after[0])?._bsontype === 'MaxKey') return [];
     // `$gt` stays within one BSON type, where `min` follows the index across all of them.
     const query = after.length > 0 ? { $and: [filter, { _id: { $ne: after[0] } }] } : filter;
     const bound = after.length > 0 ? { min: { _id: after[0] } } : {};
@@ -130,7 +136,13 @@ async function walk({ collection, checkpoint }, filter, size, write, pace) {
       limit: size,
       batchSize: size,
     };
-    const ids = (await collection.find(query, options).toArray()).map((/** @type {any} */ doc) => doc._id);
+    let found = await collection.find(query, options).toArray();
+    // The range from `min` ends just before the greatest value.
+    if (found.length === 0)
+      found = await collection
+        .find({ $and: [filter, { _id: { $type: 'maxKey' } }] }, { projection: { _id: 1 }, hint: { _id: 1 } })
+        .toArray();
+    const ids = found.map((/** @type {any} */ doc) => doc._id);
     if (ids.some((/** @type {unknown} */ id) => mayBeReordered(id, false))) {
       throw new Error(
         'miri.backfill cannot address an `_id` with a numeric key, since JavaScript reorders those',

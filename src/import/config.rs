@@ -44,14 +44,28 @@ impl Takeover {
                 }
                 _ => error,
             })?;
-        // Node and dotenv read variables of their own.
-        let source = text::read(path)?;
-        let mut variables = evaluated["variables"].as_object().cloned().unwrap_or_default();
-        variables.retain(|name, _| source.contains(name.as_str()));
-        let mut takeover = Self::translate(context, &evaluated["exports"], &variables)
-            .map_err(|error| error.within(path.display()))?;
-        if source.contains("dotenv") {
-            takeover.add("envFile", ".env".into(), ".env".into());
+        let listed = |field: &str| -> Vec<&str> {
+            evaluated[field].as_array().into_iter().flatten().filter_map(Value::as_str).collect()
+        };
+        // Node and packages read variables of their own, which the project's files do not name.
+        let mut source = text::read(path)?;
+        source.extend(listed("readers").into_iter().filter_map(|file| text::read(Path::new(file)).ok()));
+        let (config, mut variables) =
+            (&evaluated["exports"], evaluated["variables"].as_object().cloned().unwrap_or_default());
+        variables.retain(|name, value| source.contains(name.as_str()) || *value == config["mongodb"]["url"]);
+        let mut takeover =
+            Self::translate(context, config, &variables).map_err(|error| error.within(path.display()))?;
+        // As in dotenv, the first file wins.
+        let env_files = listed("envFiles");
+        let present: Vec<&str> = env_files.iter().copied().filter(|file| Path::new(file).exists()).collect();
+        if let Some(file) = present.first().or(env_files.first()) {
+            takeover.add("envFile", (*file).into(), (*file).into());
+        }
+        if let [first, _, ..] = present[..] {
+            context.warn(format!(
+                "the config loads {}, and `envFile` takes {first} alone",
+                present.join(" and ")
+            ));
         }
         let written = Value::from(takeover.file.clone()).to_string();
         takeover.lost_variables =
@@ -113,7 +127,13 @@ impl Takeover {
 
 /// Folds the driver options into the URI.
 fn with_options(context: &Context, mut uri: Uri, options: &Value) -> Result<Uri> {
-    for (name, value) in options.as_object().into_iter().flatten() {
+    let concern = options["writeConcern"].as_object();
+    let others = options
+        .as_object()
+        .into_iter()
+        .flatten()
+        .filter(|(name, _)| *name != "writeConcern" || concern.is_none());
+    for (name, value) in others.chain(concern.into_iter().flatten()) {
         let text = |value: &Value| value.as_str().map(String::from);
         if name == "auth" {
             uri.user = text(&value["username"]).or(text(&value["user"])).or(uri.user);

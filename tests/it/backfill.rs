@@ -28,6 +28,8 @@ fn it_walks_ids_of_every_type_and_update_may_query_or_skip() {
             "a".into(),
             doc! { "k": 1 }.into(),
             binary.into(),
+            Bson::MinKey,
+            Bson::MaxKey,
             ObjectId::new().into(),
             true.into(),
             DateTime::now().into(),
@@ -37,10 +39,10 @@ fn it_walks_ids_of_every_type_and_update_may_query_or_skip() {
         p.db.insert("c", [doc! { "_id": 3, "n": 1, "skip": true }, doc! { "_id": 4, "n": 5 }]);
         p.db.insert("rates", [doc! { "by": 10 }]);
         p.write("g/a.js", patch("batchSize: 3, filter: { n: { $ne: 5 } }, update: (doc) => { if (!doc.skip) return { $set: { n: doc.n + db.rates.findOne().by } }; }"));
-        p.ok("sync").has("read: 11").has("updated: 10");
+        p.ok("sync").has("read: 13").has("updated: 12");
         assert_eq!(
             (p.db.count("c", doc! { "n": 11 }), p.db.count("migrations_checkpoints", doc! {})),
-            (10, 0)
+            (12, 0)
         );
     }
 }
@@ -178,7 +180,27 @@ fn a_retry_finds_each_checkpoint_whatever_it_skips() {
         p.write("init/a.js", format!("for (const tenant of db.c.distinct('tenant', {{ n: 0 }})) {each};"));
         p.run("sync").exits(1);
         p.db.insert("go", [doc! {}]);
-        Ran::of(p.command("sync").env("MIRI_X", "changed")).exits(1).has("with another filter half done");
+        Ran::of(p.command("sync").env("MIRI_X", "changed")).exits(1).has("with another filter");
         assert_eq!((p.ok("sync").stderr, p.db.count("c", doc! { "n": 1 })), ("".into(), 8));
     }
+}
+
+#[test]
+fn a_retry_neither_repeats_a_finished_backfill_nor_takes_it_for_another() {
+    let month = |number: i32| DateTime::from_millis(i64::from(number) * 30 * 86_400_000);
+    let p = Project::new();
+    p.db.insert("c", (0..8).map(|id| doc! { "_id": id, "month": month(id / 2), "n": 0 }));
+    let update = "(doc) => { if (doc._id === 5 && !db.go.findOne()) throw 1; return { $inc: { n: 1 } }; }";
+    let each = format!("miri.backfill({{ collection: 'c', filter: {{ month }}, update: {update} }})");
+    p.write("init/a.js", format!("for (const month of db.c.distinct('month', {{ n: 0 }})) {each};"));
+    p.write(
+        "init/b.js",
+        "miri.backfill({ collection: 'c', filter: { n: { $lt: Date.now() } }, update: () => ({ $inc: { n: 1 } }) });
+         throw 'later';",
+    );
+    p.run("sync").exits(1).has("init/a.js failed");
+    p.db.insert("go", [doc! {}]);
+    p.run("sync").exits(1).has("later");
+    p.run("sync").exits(1).has("with another filter");
+    assert_eq!(p.db.count("c", doc! { "n": 2 }), 8);
 }

@@ -309,3 +309,27 @@ fn an_imported_project_keeps_its_variables_folders_and_ways_to_export() {
         format!("{}_flag", p.db.name())
     );
 }
+
+#[test]
+fn import_follows_the_configs_own_modules_and_dotenv_file() {
+    let p = Project::new();
+    p.remove("../.mirirc");
+    p.write("../node_modules/.keep", "");
+    symlink(repository("node_modules/dotenv"), p.path("../node_modules/dotenv")).unwrap();
+    p.write("../.env", format!("SHOP_URL={}_other", p.uri()));
+    p.write("../.env.local", format!("SHOP_URL={}", p.uri()));
+    p.write(
+        "../src/config.js",
+        "require('dotenv').config({ path: '.env.local' }); exports.url = process.env.SHOP_URL; exports.stage = process.env.STAGE;",
+    );
+    p.write(
+        "../migrate-mongo-config.js",
+        "module.exports = { mongodb: { url: require('./src/config').url } };",
+    );
+    p.write("1.js", "exports.up = (db) => db.collection('log').insertOne({ did: 'up' });");
+    p.ok("import migrate-mongo").has("the config reads STAGE,");
+    let written: Value = serde_json::from_str(&p.read("../.mirirc")).unwrap();
+    assert_eq!((&written["db"], &written["envFile"]), (&json!("${SHOP_URL}"), &json!(".env.local")));
+    p.ok("sync");
+    assert_eq!(p.log(), "up");
+}

@@ -1,0 +1,101 @@
+'use strict';
+// Finds a backfill's checkpoint among those of the step's earlier attempts. A retry may skip some
+// backfills, loop over other values, or take a filter's dates from the clock. Filters may hold secrets,
+// so only their hashes and dates are stored.
+
+const crypto = require('node:crypto');
+const { types } = require('node:util');
+
+/**
+ * @typedef {object} Identity
+ * @property {string} _id
+ * @property {string} resume
+ * @property {string} place
+ * @property {string} update the hash of the function
+ * @property {number} order among the step's backfills
+ * @property {number[]} [dates] those of the filter
+ * @property {[number, number]} clock the span in which the script may have read the clock for them
+ */
+/** @typedef {Identity & { state: { revision: number, finished: boolean } }} Earlier */
+/**
+ * @typedef {object} Step
+ * @property {string} resume
+ * @property {string[]} backfills the checkpoints that this attempt has taken
+ * @property {Promise<Earlier[]>} [earlier]
+ */
+
+/** For dates that are cut to whole seconds. */
+const CLOCK_SLACK_MS = 1000;
+
+/** @param {string} text */
+const hash = (text) => crypto.createHash('sha256').update(text).digest('hex').slice(0, 16);
+
+/**
+ * The hashes are blind to formatting and to dates.
+ * @param {object} filter
+ * @param {Function} update
+ */
+function fingerprint(filter, update) {
+  /** @type {number[]} */
+  const dates = [];
+  /** @type {(this: any, key: string, value: unknown) => unknown} */
+  function stable(key, value) {
+    if (types.isDate(this[key])) return (dates.push(this[key].getTime()), 'date');
+    return types.isRegExp(value) || typeof value === 'bigint' ? String(value) : value;
+  }
+  const words = String(update).match(/[\p{L}\p{N}]+/gu);
+  return { both: hash(JSON.stringify([filter, words], stable)), update: hash(String(words)), dates };
+}
+
+/**
+ * Whether each date is the same, or has moved on as the clock has.
+ * @param {Identity} old
+ * @param {Pick<Identity, 'dates' | 'clock'>} now
+ */
+const followsTheClock = (old, { dates = [], clock: [from, to] }) =>
+  dates.every((date, position) => {
+    const moved = date - (old.dates?.[position] ?? NaN);
+    const [oldFrom, oldTo] = old.clock ?? [];
+    return moved === 0 || (moved >= from - oldTo - CLOCK_SLACK_MS && moved <= to - oldFrom + CLOCK_SLACK_MS);
+  });
+
+/**
+ * @param {any} collection of checkpoints
+ * @param {Step} step
+ * @param {{ place: string, filter: object, update: Function }} backfill
+ * @returns {Promise<Identity>}
+ */
+exports.identify = async (collection, step, { place, filter, update: change }) => {
+  const { resume, backfills } = step;
+  step.earlier ??= collection
+    .find({ resume }, { projection: { 'state.pending': 0 }, sort: { order: 1 } })
+    .toArray();
+  const earlier = await /** @type {Promise<Earlier[]>} */ (step.earlier);
+  const { both, update, dates } = fingerprint(filter, change);
+  const stem = `${resume}/${place}/${both}/`;
+  /** @type {[number, number]} */
+  const clock = [performance.timeOrigin, Date.now()];
+
+  const isFree = (/** @type {Earlier} */ old) => !backfills.includes(old._id);
+  const alike = earlier.filter((old) => old._id.startsWith(stem) && isFree(old));
+  const own =
+    alike.find((old) => String(old.dates ?? []) === String(dates)) ??
+    alike.find((old) => followsTheClock(old, { dates, clock }));
+
+  // A backfill is new only once this attempt has come as far as the last did.
+  const here = earlier.filter((old) => old.place === place);
+  const last = here.filter((old) => old.update === update).at(-1);
+  const isBehind = last !== undefined && isFree(last);
+  const mayOverlap = (/** @type {Earlier} */ old) =>
+    isFree(old) && old.state.revision > 0 && (!old.state.finished || (isBehind && old.update === update));
+  if (!own && here.some(mayOverlap)) {
+    throw new Error(
+      `miri.backfill: the last attempt backfilled ${place} with another filter, so this one might update ` +
+        'documents twice; an edited up() starts afresh',
+    );
+  }
+  const known = [...new Set([...earlier.map((old) => old._id), ...backfills])];
+  const _id = own?._id ?? stem + known.filter((key) => key.startsWith(stem)).length;
+  backfills.push(_id);
+  return { _id, resume, place, update, order: known.length, dates, clock };
+};
