@@ -143,6 +143,11 @@ impl Error {
         self
     }
 
+    pub(crate) fn without_report(mut self) -> Self {
+        self.0.report = None;
+        self
+    }
+
     pub(crate) fn with_report(mut self, report: Report) -> Self {
         self.0.report = Some(report);
         self

@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use futures_util::TryStreamExt;
+use futures_util::{Stream, TryStreamExt};
 use mongodb::{
     Database,
-    bson::{Bson, Document, doc},
+    bson::{Bson, Document, doc, serde_helpers::Utf8LossyDeserialization},
 };
 use serde::Serialize;
 
@@ -143,14 +143,23 @@ async fn each_pair(
     mut visit: impl FnMut(&Document, Option<&Document>),
 ) -> Result<()> {
     let key = |document: &Document| document.get("_id").map(comparable);
-    let mut batches = these.find(doc! {}).await?.try_chunks(BATCH).map_err(|failure| failure.1);
+    let mut batches = read(these, doc! {}).await?.try_chunks(BATCH).map_err(|failure| failure.1);
     while let Some(batch) = batches.try_next().await? {
         let ids: Vec<&Bson> = batch.iter().filter_map(|document| document.get("_id")).collect();
-        let found = those.find(doc! { "_id": { "$in": ids } }).batch_size(BATCH as u32 + 1).await?;
+        let found = read(those, doc! { "_id": { "$in": ids } }).await?;
         let twins: HashMap<_, Document> = found.map_ok(|twin| (key(&twin), twin)).try_collect().await?;
         batch.iter().for_each(|document| visit(document, twins.get(&key(document))));
     }
     Ok(())
+}
+
+/// Old data may hold strings that are not UTF-8.
+async fn read(
+    collection: &mongodb::Collection<Document>,
+    filter: Document,
+) -> Result<impl Stream<Item = mongodb::error::Result<Document>>> {
+    let lenient = collection.clone_with_type::<Utf8LossyDeserialization<Document>>();
+    Ok(lenient.find(filter).batch_size(BATCH as u32 + 1).await?.map_ok(|document| document.0))
 }
 
 type Differing<'a> = (String, Option<&'a Bson>, Option<&'a Bson>);

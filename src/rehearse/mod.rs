@@ -79,8 +79,24 @@ pub async fn rehearse(context: &Context, options: &Options) -> Result<Rehearsal>
 }
 
 fn scratch_context(context: &Context, uri: Uri) -> Context {
-    let settings =
-        Settings { uri, ssh: None, protected: false, direct_connection: true, ..(*context.settings).clone() };
+    // A script that opens its own connection usually takes the URI from a variable.
+    let mut variables = context.settings.variables.clone();
+    for value in variables.values_mut() {
+        let (named, target) =
+            (Uri::parse(value).ok().filter(|_| value.starts_with("mongodb")), &context.settings.uri);
+        if let Some(named) = named.filter(|named| named.hosts == target.hosts) {
+            let sibling = named.path.filter(|name| name != target.database());
+            *value = Uri { path: sibling.or(uri.path.clone()), ..uri.clone() }.reveal();
+        }
+    }
+    let settings = Settings {
+        uri,
+        variables,
+        ssh: None,
+        protected: false,
+        direct_connection: true,
+        ..(*context.settings).clone()
+    };
     let listener = context.listener.clone();
     // A line that says "applied" must not be printed for a copy.
     let listener = Arc::new(move |event: &Event| match event {
@@ -121,7 +137,8 @@ async fn on_scratch(
                     Some(probe.failure("fails", &error)),
                 )
             }
-            Err(error) => return Err(error),
+            // Its report would list steps as done that were done on the copy alone.
+            Err(error) => return Err(error.without_report()),
         };
         let definitions = steps.into_iter().filter(|step| step.subject != Subject::Script).collect();
         Ok(Rehearsal {

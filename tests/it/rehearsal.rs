@@ -120,3 +120,26 @@ fn a_stored_down_is_shown_and_no_examples_hides_values_in_errors() {
         .has("code: 241")
         .lacks("Private");
 }
+
+#[test]
+fn a_scripts_own_connection_reaches_the_copy_and_broken_text_is_compared() {
+    let p = Project::new();
+    let mut bytes = mongodb::bson::to_vec(&doc! { "_id": 1, "name": "caf?" }).unwrap();
+    *bytes.iter_mut().rfind(|byte| **byte == b'?').unwrap() = 0xE9;
+    let latin1 = mongodb::bson::RawDocumentBuf::from_bytes(bytes).unwrap();
+    database::block_on(async {
+        p.db.0.collection::<mongodb::bson::RawDocumentBuf>("users").insert_one(latin1).await
+    })
+    .unwrap();
+    p.configure(json!({ "db": "${SHOP_URL}" }));
+    p.write(
+        "g/a.js",
+        "const users = connect(process.env.SHOP_URL).users;
+         export const test = () => db.users.countDocuments({ _id: 1, n: null });
+         export const up = () => users.updateOne({ _id: 1 }, { $set: { n: 1 } });
+         export const down = () => users.updateOne({ _id: 1 }, { $unset: { n: 1 } });",
+    );
+    let before = p.db.hash();
+    Ran::of(p.command("rehearse").env("SHOP_URL", p.uri())).ok().has("users: 1 changed; fields n");
+    assert_eq!(p.db.hash(), before);
+}

@@ -64,7 +64,7 @@ fn show(app: &App, rehearsal: &Rehearsal) {
     let idle = if idle > 0 { format!(", {idle} not exercised") } else { String::new() };
     let (scripts, findings) =
         (count(rehearsal.patches.len(), "script"), count(rehearsal.findings(), "finding"));
-    app.ui.say(format!("\nRehearsed {scripts}{idle}: {findings}. The target was only read."));
+    app.ui.say(format!("\nRehearsed {scripts}{idle}: {findings}. miri only read the target."));
 }
 
 fn show_verdict(app: &App, verdict: &Verdict) {
