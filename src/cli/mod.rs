@@ -64,7 +64,9 @@ pub fn run_cli() -> ExitCode {
             answer.is_ok_and(|answer| !answer.is_empty() && writeln!(std::io::stdout(), "{answer}").is_ok());
         return ExitCode::from(u8::from(!is_answered));
     }
-    let Arguments { global, command } = match Arguments::try_parse_from(&words) {
+    let Arguments { global, command } = match Arguments::try_parse_from(&words)
+        .and_then(|parsed| refuse_misplaced_uri(&words).map(|()| parsed))
+    {
         Ok(arguments) => arguments,
         Err(refusal) => return refuse_usage(&refusal, &words),
     };
@@ -82,6 +84,24 @@ pub fn run_cli() -> ExitCode {
             outcome
         });
     ExitCode::from(ui.conclude(outcome))
+}
+
+/// As a folder or a name, it would be quoted in an error, with its password.
+fn refuse_misplaced_uri(words: &[OsString]) -> std::result::Result<(), clap::Error> {
+    // `-d` may end a cluster of short flags.
+    let takes_a_uri = |flag: &str| match flag.strip_prefix("--") {
+        Some(long) => ["db", "scratch-db"].contains(&long),
+        None => flag.starts_with('-') && flag.ends_with('d'),
+    };
+    let is_misplaced = |pair: &[OsString]| {
+        let is_uri =
+            ["mongodb://", "mongodb+srv://"].iter().any(|start| pair[1].to_string_lossy().starts_with(start));
+        is_uri && !takes_a_uri(&pair[0].to_string_lossy())
+    };
+    match words.windows(2).any(is_misplaced) {
+        true => Err(clap::Error::raw(clap::error::ErrorKind::InvalidValue, "a URI goes after --db\n")),
+        false => Ok(()),
+    }
 }
 
 fn refuse_usage(refusal: &clap::Error, words: &[OsString]) -> ExitCode {
@@ -133,7 +153,8 @@ impl App {
             context.confirm = Some(Arc::new(move |steps| asker.confirm(steps)));
         }
         context.prompting = match std::env::current_exe() {
-            _ if has_terminal => Prompting::Terminal,
+            // ssh asks on /dev/tty, so `2>&1 | tee log` does not hide its question.
+            _ if std::io::stdin().is_terminal() => Prompting::Terminal,
             Ok(program) => Prompting::Relay { program, read: Arc::new(read_piped_line) },
             Err(_) => Prompting::Never,
         };

@@ -65,6 +65,7 @@ pub fn meant(unknown: &str) -> Option<&'static str> {
     let lower = unknown.to_lowercase();
     let by_meaning = match lower.as_str() {
         "uri" | "url" | "host" | "port" => Some("db"),
+        "dbname" | "database" => Some("databaseName"),
         "env" | "envs" => Some("environments"),
         _ if lower.starts_with("protect") => Some("protected"),
         "bastion" | "tunnel" => Some("sshHost"),

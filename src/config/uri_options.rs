@@ -15,15 +15,15 @@ pub enum Audience {
 
 /// These decide which deployment is reached, and as whom.
 const BOTH: &str = "appName authMechanism authMechanismProperties authSource connectTimeoutMS \
-    directConnection heartbeatFrequencyMS loadBalanced proxyHost proxyPassword proxyPort proxyUsername \
+    directConnection loadBalanced proxyHost proxyPassword proxyPort proxyUsername \
     replicaSet retryReads retryWrites serverMonitoringMode serverSelectionTimeoutMS srvMaxHosts \
     srvServiceName tls tlsAllowInvalidCertificates tlsCAFile tlsCertificateKeyFile \
     tlsCertificateKeyFilePassword tlsInsecure";
 
 /// Tuning for scripts. miri's own connection keeps a majority write concern and a pool of its own.
 const SHELL: &str = "autoSelectFamily autoSelectFamilyAttemptTimeout bsonRegExp checkKeys compressors \
-    enableOverloadRetargeting enableUtf8Validation family forceServerObjectId fsync ignoreUndefined \
-    journal keepAliveInitialDelay localThresholdMS maxAdaptiveRetries maxConnecting maxIdleTimeMS \
+    enableOverloadRetargeting enableUtf8Validation family forceServerObjectId fsync heartbeatFrequencyMS \
+    ignoreUndefined journal keepAliveInitialDelay localThresholdMS maxAdaptiveRetries maxConnecting maxIdleTimeMS \
     maxPoolSize minHeartbeatFrequencyMS minPoolSize monitorCommands noDelay promoteBuffers promoteLongs \
     promoteValues readConcernLevel serializeFunctions socketTimeoutMS timeoutMS w waitQueueTimeoutMS \
     wtimeoutMS zlibCompressionLevel";
@@ -61,7 +61,9 @@ pub fn accept(written: &str, value: String) -> Result<Option<(&'static str, Stri
         return Err(Error::input(format!("the URI option `{name}` has an invalid value"))
             .with_hint("write true or false"));
     }
-    Ok(Some((name, value)).filter(|(_, value)| !value.is_empty()))
+    // The Rust driver does not know `authMechanism=DEFAULT`.
+    let is_unset = value.is_empty() || (name == "authMechanism" && value.eq_ignore_ascii_case("DEFAULT"));
+    Ok((!is_unset).then_some((name, value)))
 }
 
 pub fn check(uri: &Uri) -> Result<()> {

@@ -22,6 +22,22 @@ impl Values {
         self.0.iter().find(|shown| shown.key == key).map_or("default", |shown| &shown.source)
     }
 
+    /// A later source has a higher one.
+    fn rank(&self, key: &str) -> Option<usize> {
+        self.0.iter().find(|shown| shown.key == key).map(|shown| shown.rank)
+    }
+
+    /// A profile names a bastion of its own, which an earlier source's must not replace.
+    fn drop_earlier_bastion(&mut self) {
+        let profile = self.text("sshProfile").and(self.rank("sshProfile"));
+        if self.text("sshHost").is_some() && self.rank("sshHost") < profile {
+            let is_its = |shown: &&mut Shown| {
+                ["sshHost", "sshPort"].contains(&shown.key) && Some(shown.rank) < profile
+            };
+            self.0.iter_mut().filter(is_its).for_each(|shown| shown.value = Value::Null);
+        }
+    }
+
     fn text(&self, key: &str) -> Option<String> {
         self.get(key).as_str().map(String::from)
     }
@@ -53,8 +69,10 @@ impl Values {
     /// A URI that names its database beats a `databaseName` from an earlier source.
     fn uri(&self) -> Result<Uri> {
         let uri = parse_uri(&self.text("db").unwrap_or_default(), self.source("db"))?;
-        let rank = |key: &str| self.0.iter().find(|shown| shown.key == key).map(|shown| shown.rank);
-        match self.text("databaseName").filter(|_| uri.path.is_none() || rank("databaseName") >= rank("db")) {
+        match self
+            .text("databaseName")
+            .filter(|_| uri.path.is_none() || self.rank("databaseName") >= self.rank("db"))
+        {
             Some(name) => uri
                 .with_database(&name)
                 .map_err(|error| error.within(format!("{}: `databaseName`", self.source("databaseName")))),
@@ -90,12 +108,13 @@ impl Values {
     }
 
     pub fn into_settings(
-        self,
+        mut self,
         config_file: Option<PathBuf>,
         environment: Option<String>,
         variables: Variables,
         warnings: Vec<String>,
     ) -> Result<Settings> {
+        self.drop_earlier_bastion();
         let uri = self.uri()?;
         let mut shown = self.0.clone();
         shown.iter_mut().filter(|shown| shown.key == "db").for_each(|db| db.value = uri.masked().into());

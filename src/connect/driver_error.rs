@@ -76,13 +76,20 @@ pub fn while_connecting(error: &DriverError, settings: &Settings) -> Error {
         {
             let files = ["tlsCAFile", "tlsCertificateKeyFile"].iter();
             let files = files.filter_map(|name| Some(format!("{name} is {}", uri.option(name)?)));
+            let hint = match mentions("UnsupportedCertVersion") {
+                true => {
+                    "miri needs an X.509 version 3 certificate; sign it again with an extension, such as \
+                         `extendedKeyUsage=clientAuth`"
+                }
+                false => {
+                    "check the paths and tlsCertificateKeyFilePassword; an encrypted key must be PKCS#8 \
+                          with AES (`openssl pkcs8 -topk8 -v2 aes-256-cbc`)"
+                }
+            };
             return Error::input("a TLS file cannot be used")
                 .with_details(details)
                 .with_details(files)
-                .with_hint(
-                    "check the paths and tlsCertificateKeyFilePassword; an encrypted key must be PKCS#8 \
-                 (`openssl pkcs8 -topk8`)",
-                );
+                .with_hint(hint);
         }
         Kind::Authentication { .. } => (
             format!("{address} refused the login"),
@@ -91,6 +98,10 @@ pub fn while_connecting(error: &DriverError, settings: &Settings) -> Error {
         Kind::DnsResolve { .. } => {
             (format!("cannot resolve {address}"), "check the name; SRV records are looked up on this machine")
         }
+        _ if mentions("CaUsedAsEndEntity") => (
+            format!("the TLS certificate of {address} is an authority's own"),
+            "have the authority sign one for the server, or give a self-signed one `basicConstraints=CA:FALSE`",
+        ),
         _ if mentions("certificate") => (
             format!("the TLS certificate of {address} was refused"),
             "connect by a name that the certificate holds, and give its authority with `tlsCAFile`",

@@ -73,6 +73,10 @@ impl Route {
 
     pub fn for_driver(&self) -> String {
         let mut uri = self.only(&[Audience::Both]);
+        // To mongosh that means no limit, and to the Rust driver no time at all.
+        if uri.option("serverSelectionTimeoutMS") == Some("0") {
+            uri.set("serverSelectionTimeoutMS", i32::MAX);
+        }
         // rustls would trust its bundled roots alone, where mongosh trusts the system's.
         if let Some(roots) = uri.uses_tls().then(|| openssl_probe::probe().cert_file).flatten() {
             uri.set_default("tlsCAFile", roots.display());

@@ -1,7 +1,22 @@
 //! Hides secrets in text that comes back from scripts and servers.
 
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
 /// A shorter secret is hidden only as a whole word: masking every `1` would wreck `E11000`.
 const SHORT: usize = 4;
+/// The least of a secret that is known again where a message cuts it short.
+const BEGINNING: usize = 8;
+/// What `encodeURIComponent` escapes.
+const IN_URI_COMPONENT: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'_')
+    .remove(b'.')
+    .remove(b'!')
+    .remove(b'~')
+    .remove(b'*')
+    .remove(b'\'')
+    .remove(b'(')
+    .remove(b')');
 
 #[derive(Clone, Default)]
 pub struct Mask(Vec<String>);
@@ -16,7 +31,7 @@ impl Mask {
     }
 
     pub fn apply(&self, text: &str) -> String {
-        self.0.iter().fold(text.to_owned(), |text, secret| hide(&text, secret))
+        self.0.iter().fold(text.to_owned(), |text, secret| hide_beginnings(&hide(&text, secret), secret))
     }
 
     /// The length of the longest secret: text must be kept this far past a cut to be masked whole.
@@ -34,7 +49,8 @@ fn spellings(secret: &str) -> Vec<String> {
         let unquoted = json.replace("\\\"", "\"");
         [part.to_owned(), unquoted.replace('\'', "\\'"), unquoted, json]
     };
-    lines.chain([secret]).flat_map(escaped).collect()
+    let in_a_url = utf8_percent_encode(secret, IN_URI_COMPONENT).to_string();
+    lines.chain([secret]).flat_map(escaped).chain([in_a_url]).collect()
 }
 
 fn hide(text: &str, secret: &str) -> String {
@@ -53,6 +69,22 @@ fn hide(text: &str, secret: &str) -> String {
     masked + &text[copied..]
 }
 
+/// The server and V8 quote the beginning of a long value, and then three dots.
+fn hide_beginnings(text: &str, secret: &str) -> String {
+    if secret.len() <= BEGINNING {
+        return text.into();
+    }
+    let (mut masked, mut rest) = (String::new(), text);
+    while let Some(start) = rest.find(&secret[..secret.ceil_char_boundary(BEGINNING)]) {
+        let shared = rest[start..].chars().zip(secret.chars()).take_while(|(a, b)| a == b);
+        let end = start + shared.map(|(same, _)| same.len_utf8()).sum::<usize>();
+        let is_cut = rest[end..].trim_start_matches(['"', '\'', '\u{FFFD}']).starts_with("..");
+        masked.extend([&rest[..start], if is_cut { "***" } else { &rest[start..end] }]);
+        rest = &rest[end..];
+    }
+    masked + rest
+}
+
 #[cfg(test)]
 mod tests {
     use super::Mask;
@@ -62,6 +94,16 @@ mod tests {
         let mask = Mask::new(["it's \"one\"\nline two".to_owned()]);
         assert_eq!(mask.apply(r#"{"k":"it's \"one\"\nline two"}"#), r#"{"k":"***"}"#);
         assert_eq!(mask.apply("'it\\'s \"one\"\\n' +\n'line two'"), "'***\\n' +\n'***'");
+    }
+
+    #[test]
+    fn hides_a_secret_that_was_cut_short_or_put_in_a_url() {
+        let mask = Mask::new(["https://a/é 0123456789".to_owned()]);
+        assert_eq!(
+            mask.apply(r#"{ _id: "https://a/é 01..." }, "https://a/"... see https://b"#),
+            r#"{ _id: "***..." }, "***"... see https://b"#
+        );
+        assert_eq!(mask.apply("?to=https%3A%2F%2Fa%2F%C3%A9%200123456789"), "?to=***");
     }
 
     #[test]

@@ -50,7 +50,7 @@ fn scram_with_an_auth_source_and_an_encoded_password() {
 #[test]
 fn options_that_only_one_driver_knows_work() {
     let p = Project::new();
-    let options = "socketTimeoutMS=60000&timeoutMS=60000&family=4&j=true&wtimeout=60000&compressors=zlib&maxPoolSize=1&uuidRepresentation=standard&appName=shop&authSource=&ssl=false";
+    let options = "socketTimeoutMS=60000&timeoutMS=60000&family=4&j=true&wtimeout=60000&compressors=zlib&maxPoolSize=1&uuidRepresentation=standard&appName=shop&authSource=&ssl=false&authMechanism=DEFAULT&heartbeatFrequencyMS=400&serverSelectionTimeoutMS=0";
     p.write("g/a.js", marker("a").replace("'up a'", "process.env.ALL_PROXY"));
     let proxy = format!("socks5://127.0.0.1:{}", free_port());
     Ran::of(p.command("sync -d").arg(format!("{}?{options}", p.uri())).env("ALL_PROXY", &proxy)).ok();

@@ -88,3 +88,23 @@ fn variables_resolve_for_the_chosen_environment_only() {
         .lacks("hunter2");
     p.run("--config nowhere.json status").exits(2).has("cannot read nowhere.json");
 }
+
+#[test]
+fn an_environments_profile_replaces_the_top_levels_bastion() {
+    let p = Project::new();
+    p.configure(
+        json!({ "sshHost": "127.0.0.1", "sshPort": 1, "environments": { "own": { "sshProfile": "b" } } }),
+    );
+    let bastion = |words: &str| ["sshHost", "sshPort"].map(|key| setting(&p.json(words), key).0);
+    assert_eq!(bastion("config"), [json!("127.0.0.1"), json!(1)]);
+    assert_eq!(bastion("config -e own"), [Value::Null, Value::Null]);
+    assert_eq!(bastion("config -e own --ssh-host localhost")[0], "localhost");
+}
+
+#[test]
+fn a_uri_after_the_wrong_flag_keeps_its_password() {
+    let p = Project::new();
+    for flag in ["-m", "-e", "--config", "--ssh-host"] {
+        p.run(&format!("config {flag} mongodb://u:SECRET@127.0.0.1:{}/x", p.port)).exits(2).lacks("SECRET");
+    }
+}

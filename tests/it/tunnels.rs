@@ -123,7 +123,8 @@ fn an_encrypted_key_typed_at_a_terminal() {
     abandoned.wait_for("Enter passphrase");
     abandoned.type_line("\x03");
     abandoned.finish("stopped by Ctrl-C", 130);
-    let mut terminal = Terminal::start(&mut p.command("sync"));
+    let mut terminal =
+        Terminal::start(p.program("sh").args(["-c", r#""$0" sync 2>&1 | cat"#, env!("CARGO_BIN_EXE_miri")]));
     terminal.wait_for("Enter passphrase");
     terminal.type_line(PASSPHRASE);
     let screen = terminal.finish("Done", 0);
