@@ -1,8 +1,11 @@
 //! The first signal stops the run in good order; the second ends the process at once.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
 };
 
 use futures_util::future::select_all;
@@ -14,6 +17,8 @@ use crate::{
     context::Stop,
     error::{Error, ErrorKind},
 };
+
+const LAST_WORDS: Duration = Duration::from_millis(300);
 
 pub struct Signals {
     pub stop: Stop,
@@ -46,6 +51,12 @@ impl Signals {
                 }
                 let stopped = Error::new(ErrorKind::Stopped, format!("stopped by {name}"));
                 if std::mem::replace(&mut is_stopping, true) {
+                    // A reader that has stalled would hold up the last words.
+                    let code = stopped.kind().exit_code().into();
+                    std::thread::spawn(move || {
+                        std::thread::sleep(LAST_WORDS);
+                        std::process::exit(code)
+                    });
                     std::process::exit(ui.conclude(Err(stopped)).into());
                 }
                 stop.trigger(stopped);

@@ -19,6 +19,7 @@ use mongodb::{
 use self::route::Route;
 pub use self::{
     driver_error::{UNAUTHORIZED, is_transient, server_code},
+    processes::die_with_parent,
     tunnel::Tunnel,
 };
 use crate::{
@@ -138,7 +139,7 @@ fn require_primary(hello: &Document) -> Result<()> {
     let member = hello.get_str("me").unwrap_or("the server");
     Err(match hello.get_str("primary") {
         Ok(primary) => Error::connection(format!("{member} is a secondary; the primary is {primary}"))
-            .with_hint("pass --no-direct-connection to let miri find the primary, or name it in the URI"),
+            .with_hint("name the primary in the URI, or pass --no-direct-connection, with no `directConnection` in the URI"),
         Err(_) => Error::connection(format!("{member} is not a primary, and knows of none"))
             .with_hint("check the replica set with rs.status(), then try again"),
     })

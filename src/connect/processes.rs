@@ -1,4 +1,4 @@
-//! Signals and ssh's processes.
+//! Signals and child processes.
 
 use std::io;
 
@@ -6,6 +6,7 @@ use nix::{
     sys::signal::{SigHandler, Signal, kill, signal},
     unistd::Pid,
 };
+use tokio::process::Command;
 
 /// Ctrl-C reaches the whole process group, and the tunnel must last until the step is journalled.
 pub fn outlive_group_signals() -> io::Result<()> {
@@ -22,4 +23,13 @@ pub fn kill_with_children(pid: u32) {
     let children = std::fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap_or_default();
     let _ = kill(Pid::from_raw(pid as i32), Signal::SIGKILL);
     children.split_whitespace().filter_map(|child| child.parse().ok()).for_each(kill_with_children);
+}
+
+/// Has the kernel kill the child when miri dies, where the kernel can.
+pub fn die_with_parent(_command: &mut Command) {
+    #[cfg(target_os = "linux")]
+    // SAFETY: `prctl` is async-signal-safe.
+    unsafe {
+        _command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGKILL)?));
+    }
 }

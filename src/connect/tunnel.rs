@@ -24,7 +24,7 @@ use tokio::{
 
 use super::{
     askpass,
-    processes::{kill_with_children, outlive_group_signals},
+    processes::{die_with_parent, kill_with_children, outlive_group_signals},
     route::Forward,
     ssh_command, ssh_error,
 };
@@ -140,6 +140,8 @@ impl Master {
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).kill_on_drop(true);
         // SAFETY: `signal` is async-signal-safe, and no handler is installed.
         unsafe { command.pre_exec(outlive_group_signals) };
+        // Only during the login: the master is a fork of this process.
+        die_with_parent(&mut command);
 
         let mut child = command.spawn().map_err(local_failure)?;
         let unanswered = AtomicBool::new(false);
@@ -158,7 +160,9 @@ impl Master {
         if status.success() {
             return Ok(());
         }
-        Err(ssh_error::login(&self.bastion, &self.log(), unanswered.load(Ordering::Relaxed)))
+        let (log, unanswered) = (self.log(), unanswered.load(Ordering::Relaxed));
+        let by_a_jump_host = ssh_error::prohibited(&format!("before {}", self.bastion), &log);
+        Err(by_a_jump_host.unwrap_or_else(|| ssh_error::login(&self.bastion, &log, unanswered)))
     }
 
     /// Opens the forward on a free loopback port. Another process may take the port first.

@@ -19,7 +19,7 @@ use tokio::{
 
 use crate::{
     config::Uri,
-    connect::Connection,
+    connect::{Connection, die_with_parent},
     context::Context,
     error::{Error, Result},
 };
@@ -72,7 +72,7 @@ impl Throwaway {
             .stderr(Stdio::null())
             .process_group(0)
             .kill_on_drop(true);
-        crate::shell::die_with_parent(&mut command);
+        die_with_parent(&mut command);
         let uri = Uri {
             path: Some(target.database.name().into()),
             ..Uri::parse(&format!("mongodb://127.0.0.1:{port}/"))?

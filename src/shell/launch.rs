@@ -15,7 +15,7 @@ use tokio::{io::AsyncWriteExt, net::unix::pipe, process::Command};
 use super::prelude::{self, CHANNEL_FD, SOURCE_FD};
 use crate::{
     config::Settings,
-    connect::Connection,
+    connect::{Connection, die_with_parent},
     error::{Error, Result},
 };
 
@@ -80,15 +80,6 @@ pub fn command(
     // The worker also ends when its channel closes, but a script in a busy loop would not notice.
     die_with_parent(&mut command);
     Ok(command)
-}
-
-/// Has the kernel kill the child when miri dies, where the kernel can.
-pub fn die_with_parent(_command: &mut Command) {
-    #[cfg(target_os = "linux")]
-    // SAFETY: `prctl` is async-signal-safe.
-    unsafe {
-        _command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGKILL)?));
-    }
 }
 
 pub fn cannot_start(cause: io::Error) -> Error {

@@ -8,7 +8,7 @@ mod protocol;
 mod worker;
 
 pub use self::{
-    launch::{die_with_parent, find},
+    launch::find,
     protocol::{Call, Fault, Reply},
     worker::Worker,
 };

@@ -110,7 +110,17 @@ impl Lock {
         let mut announced = None;
         loop {
             let asked_at = Instant::now();
-            let Some(lock) = claim(store, actor, app_name, lease, patience).await? else { continue };
+            let stopped = async {
+                let reason = context.stop.triggered().await;
+                // Time for an answer that is on its way, since a lock that was won must be freed.
+                sleep(Duration::from_secs(2)).await;
+                reason
+            };
+            let claimed = tokio::select! {
+                            claimed = claim(store, actor, app_name, lease, patience) => claimed?,
+                            reason = stopped => return Err(reason),
+            };
+            let Some(lock) = claimed else { continue };
             let holder = Holder::from_document(&lock);
             if holder.run == actor.run {
                 let mut held = Self::hold(context, store, actor, &lock, asked_at);
