@@ -3,6 +3,7 @@
 
 const { setImmediate: nextTurn, setTimeout: pause } = require('node:timers/promises');
 
+const { Background, PATIENCE_MS } = require('./background.js');
 const { Timers } = require('./timers.js');
 
 /** A timeout that is due this soon after a script returns may still hold some of its writes. */
@@ -57,6 +58,7 @@ class Activity {
     const { sleep } = shell;
     shell.sleep = (/** @type {number} */ ms) => this.implicitlyAwaited(sleep(ms));
     this.timers = new Timers(shell);
+    this.background = new Background(shell);
   }
 
   warn = (/** @type {string} */ message) => void this.#warnings.add(message);
@@ -136,7 +138,7 @@ class Activity {
   }
 
   /**
-   * Runs `work`, then waits for the database calls that it started and did not await.
+   * Runs `work`, then waits for what it started and did not await.
    * @param {() => Promise<unknown>} work
    */
   async run(work) {
@@ -157,14 +159,26 @@ class Activity {
   /** One call's end may start the next, so only two quiet turns in a row count. */
   async #settle() {
     const deadline = performance.now() + TIMER_GRACE_MS;
-    for (let quiet = 0; quiet < 2;) {
-      const { cancelled, waiting } = this.timers.cancelAfter(deadline);
+    for (let quiet = 0, lastCall = performance.now(); quiet < 2 || this.#inFlight > 0;) {
+      if (this.#inFlight > 0) lastCall = performance.now();
+      const isAtWork = this.#waitsForBackground(lastCall);
+      // A function that is at work may be waiting for a timeout of any length.
+      const { cancelled, waiting } = this.timers.cancelAfter(isAtWork ? Number.MAX_VALUE : deadline);
       if (cancelled > 0) this.warn('a timer was left open, and miri cancelled it');
-      const isBusy = this.#inFlight + waiting > 0;
+      const isBusy = isAtWork || this.#inFlight + waiting > 0;
       quiet = isBusy ? 0 : quiet + 1;
       await (isBusy ? pause(1) : nextTurn());
     }
-    if (this.#inFlight > 0) await this.#settle();
+  }
+
+  /** @param {number} lastCall when a database call was last in flight */
+  #waitsForBackground(lastCall) {
+    if (!this.background.isBusy) return false;
+    const hasFailed = this.#errors.length > 0;
+    if (!hasFailed && performance.now() - lastCall < PATIENCE_MS) return true;
+    if (!hasFailed) this.warn('work that nobody awaits has not ended, and may yet write');
+    this.background.abandon();
+    return false;
   }
 
   async #abortTransactions() {

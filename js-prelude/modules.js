@@ -63,6 +63,13 @@ exports.instantiate = async (program, units, builtIns) => {
       get meta() {
         return { url: pathToFileURL(file.path).href, filename: file.path, dirname: path.dirname(file.path) };
       },
+      /** @type {(source: string) => Promise<void>} */
+      runGlobally: (source) =>
+        units.runGlobally(source, {
+          require: scriptRequire,
+          __filename: file.path,
+          __dirname: path.dirname(file.path),
+        }),
       /** @type {(name: string, get: () => unknown) => void} */
       bind: (name, get) => void Object.defineProperty(module.exports, name, { get, enumerable: true }),
       /** @type {(specifier: string) => Promise<any>} */

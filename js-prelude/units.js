@@ -30,16 +30,28 @@ class Units {
   }
 
   /** @param {string} id */
-  flaw(id) {
-    const unit = this.#compiled.get(id);
-    return typeof unit === 'function' ? undefined : unit?.error.message;
-  }
-
-  /** @param {string} id */
   get(id) {
     const unit = this.#compiled.get(id);
     if (typeof unit === 'function') return unit;
     throw unit?.error;
+  }
+
+  /**
+   * Runs a script as mongosh runs a file, and then gives the shell back the globals that it replaced.
+   * @param {string} source
+   * @param {Record<string, unknown>} globals for this script alone
+   */
+  async runGlobally(source, globals) {
+    const { shell } = this;
+    const before = Object.entries(Object.getOwnPropertyDescriptors(shell)).filter(
+      ([, { writable }]) => writable,
+    );
+    Object.assign(shell, globals);
+    try {
+      await this.#evaluateRewritten(source);
+    } finally {
+      for (const [name, { value }] of before) shell[name] = value;
+    }
   }
 
   /**

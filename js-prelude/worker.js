@@ -5,6 +5,7 @@ const { Activity } = require('./activity.js');
 const { backfill } = require('./backfill.js');
 const channel = require('./channel.js');
 const { describeError, toCount } = require('./describe.js');
+const { watchEnvironment } = require('./environment.js');
 const { instantiate } = require('./modules.js');
 const { NativeLoader } = require('./native.js');
 const { Units } = require('./units.js');
@@ -58,11 +59,21 @@ class Worker {
     await this.units.compile(units);
     for (const [id, program] of Object.entries(programs)) this.programs.set(id, program);
     this.native.prepare(Object.values(programs).filter((program) => program.style === 'native'));
-    const causes = Object.entries(programs).map(([id, program]) => [
-      id,
-      program.style === 'shell' && program.files.map((file) => this.units.flaw(file.unit)).find(Boolean),
-    ]);
-    return { broken: Object.fromEntries(causes.filter(([, cause]) => cause)) };
+    return {};
+  }
+
+  /** @param {string} id of a shell program */
+  instantiate(id) {
+    const program = /** @type {import('./modules.js').ShellProgram} */ (this.programs.get(id));
+    return instantiate(program, this.units, this.activity.timers.modules);
+  }
+
+  /** @param {{ program: string }} request */
+  async load({ program }) {
+    this.useDb(this.db);
+    this.step = undefined;
+    const { errors } = await this.activity.run(() => this.instantiate(program));
+    return errors.length > 0 ? { failure: describeError(errors) } : {};
   }
 
   /** @param {any} db */
@@ -80,7 +91,7 @@ class Worker {
       if (request.fresh) {
         this.useDb(this.db);
         this.current = {
-          exports: await instantiate(program, this.units, this.activity.timers.modules),
+          exports: await this.instantiate(request.program),
           db: this.shell.db,
         };
       }
@@ -109,10 +120,7 @@ class Worker {
     const lane = async () => {
       for (const id of queue) {
         try {
-          const program = /** @type {import('./modules.js').ShellProgram} */ (this.programs.get(id));
-          counts[id] = toCount(
-            await invoke(await instantiate(program, this.units, this.activity.timers.modules), 'test', false),
-          ).count;
+          counts[id] = toCount(await invoke(await this.instantiate(id), 'test', false)).count;
         } catch {
           counts[id] = undefined;
         }
@@ -127,22 +135,10 @@ class Worker {
   /** @param {{ program: string }} request */
   async evaluate(request) {
     const program = /** @type {import('./native.js').NativeProgram} */ (this.programs.get(request.program));
-    const [{ env }, read] = [process, new Set()];
-    process.env = new Proxy(env, {
-      get: (_, name) => (read.add(name), Reflect.get(env, name)),
-      set: (_, name, value) => Reflect.set(env, name, value),
-    });
+    const watched = watchEnvironment();
     const { value, errors } = await this.activity.run(() => this.native.load(program));
-    const variables = [...read]
-      .filter((name) => typeof name === 'string')
-      .map((name) => [name, env[name] ?? null]);
     if (errors.length > 0) return { failure: describeError(errors, program.path) };
-    return {
-      value: {
-        exports: JSON.parse(JSON.stringify(value) ?? 'null'),
-        variables: Object.fromEntries(variables),
-      },
-    };
+    return { value: { exports: JSON.parse(JSON.stringify(value) ?? 'null'), ...watched() } };
   }
 }
 
@@ -168,7 +164,7 @@ exports.main = (shell, _, files) => {
   /** @type {any} */ (process).domain?.exit();
   let turn = Promise.resolve();
   const send = channel.open(
-    (/** @type {{ op: 'connect' | 'define' | 'call' | 'probe' | 'evaluate' }} */ request) => {
+    (/** @type {{ op: 'connect' | 'define' | 'load' | 'call' | 'probe' | 'evaluate' }} */ request) => {
       turn = turn
         .then(() => worker[request.op](/** @type {any} */ (request)))
         .catch((error) => ({ failure: describeError([error]) }))

@@ -155,7 +155,7 @@ impl Entry {
         Error::new(ErrorKind::NeedsRepair, message)
             .with_field("group", &self.id.group)
             .with_field("name", &self.id.name)
-            .with_details(super::repair::CHOICES.map(String::from))
+            .with_details(super::repair::choices(&self.id, self.is_half_reverted()))
             .with_hint("`miri repair` shows what is known")
     }
 

@@ -24,6 +24,8 @@ pub struct Plan {
     pub warnings: Vec<String>,
     /// `--to` or `--steps` left patches pending.
     pub is_partial: bool,
+    /// `--steps`, where it also counts degraded patches, which only their tests can tell.
+    pub unsettled_limit: Option<usize>,
 }
 
 #[derive(Clone)]

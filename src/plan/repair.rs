@@ -1,13 +1,23 @@
 //! How a Failed or Interrupted step is settled.
 
 use super::{Entry, Plan, Status, Task, When};
-use crate::error::{Error, Result};
+use crate::{
+    error::{Error, Result},
+    project::{Kind, ScriptId},
+};
 
-pub const CHOICES: [&str; 3] = [
-    "miri repair --retry         runs it again",
-    "miri repair --mark-applied  records the script as applied, and runs nothing",
-    "miri repair --revert        runs down(), and leaves the script unapplied",
-];
+/// The commands that settle a script's `up()` or, `in_down`, its `down()`.
+pub fn choices(id: &ScriptId, in_down: bool) -> [String; 3] {
+    let undo = match id.kind() {
+        Kind::Init => format!("miri init remove {}  forgets it, once you have undone it by hand", id.name),
+        _ => "miri repair --revert        runs down(), and leaves the script unapplied".into(),
+    };
+    [
+        format!("miri repair --retry         runs {} again", if in_down { "down()" } else { "it" }),
+        "miri repair --mark-applied  records the script as applied, and runs nothing".into(),
+        undo,
+    ]
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Choice {

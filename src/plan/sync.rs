@@ -1,8 +1,8 @@
 //! What `sync` and `baseline` do.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, collections::HashSet};
 
-use super::{Entry, Plan, Status, Task, Trouble, When, select};
+use super::{Entry, Plan, Status, Step, Task, Trouble, When, select};
 use crate::{
     error::Result,
     project::{Kind, ScriptId},
@@ -65,7 +65,7 @@ pub struct Policy {
 
 pub fn plan(entries: &[Entry], options: &SyncOptions, scope: Scope, rerun_drivers: bool) -> Result<Plan> {
     let last = last_of(entries, options.to.as_deref())?;
-    let mut plan = Plan::default();
+    let mut plan = Plan { unsettled_limit: options.steps.filter(|_| options.degraded), ..Plan::default() };
     let mut pending_left = options.steps.unwrap_or(usize::MAX);
     let mut removed = vec![];
     for entry in entries {
@@ -189,6 +189,18 @@ impl Plan {
             }
         }
         Ok(())
+    }
+
+    /// Keeps the steps through the `limit`th patch that is pending or among the `degraded`.
+    pub fn cut_after(&mut self, limit: usize, degraded: &HashSet<ScriptId>) {
+        self.steps.retain(|step| step.is_certain() || degraded.contains(&step.id));
+        let applies = |step: &Step| step.id.kind().is_versioned() && matches!(step.task, Task::Apply(..));
+        let mut positions = (0..self.steps.len()).filter(|position| applies(&self.steps[*position]));
+        let Some(last) = limit.checked_sub(1).and_then(|before| positions.nth(before)) else { return };
+        let rest = self.steps.split_off(last + 1);
+        self.is_partial |= rest.iter().any(applies);
+        let is_partial = self.is_partial;
+        self.steps.extend(rest.into_iter().filter(|_| !is_partial));
     }
 
     /// Pruning comes after the init scripts and before the patches, which may build on its absence.

@@ -8,6 +8,7 @@ use super::{Needs, Session, Sources, Survey, status::ScriptStatus};
 use crate::{
     error::Result,
     plan::{Entry, Status, repair},
+    project::Kind,
     script::{Export, Script},
     state::{
         journal::{self, Attempt, Direction, Outcome},
@@ -74,41 +75,23 @@ impl HistoryEntry {
             }
             (Outcome::Ok | Outcome::Started, _) => "ok",
         };
-        let Attempt {
-            group,
-            name,
-            description,
-            direction,
-            reason,
-            user,
-            host,
-            commit,
-            run,
-            duration_ms,
-            before,
-            after,
-            error,
-            output,
-            ..
-        } = attempt;
-        let started_at = timestamp(&attempt.started_at);
         Self {
-            started_at,
-            group,
-            name,
-            description,
-            direction,
+            started_at: timestamp(&attempt.started_at),
             outcome,
-            reason,
-            user,
-            host,
-            commit,
-            run,
-            duration_ms,
-            before,
-            after,
-            error,
-            output,
+            group: attempt.group,
+            name: attempt.name,
+            description: attempt.description,
+            direction: attempt.direction,
+            reason: attempt.reason,
+            user: attempt.user,
+            host: attempt.host,
+            commit: attempt.commit,
+            run: attempt.run,
+            duration_ms: attempt.duration_ms,
+            before: attempt.before,
+            after: attempt.after,
+            error: attempt.error,
+            output: attempt.output,
         }
     }
 }
@@ -119,7 +102,7 @@ impl Session {
         let differing = survey
             .entries
             .iter()
-            .filter(|entry| entry.id.kind().is_versioned() && entry.status() != Status::Ok);
+            .filter(|entry| entry.id.kind() != Kind::Init && entry.status() != Status::Ok);
         let each = differing.map(|entry| {
             let diffs = self.export_diffs(entry)?;
             Ok(PatchDiff {
@@ -137,26 +120,15 @@ impl Session {
         let (stored, local) =
             (entry.applied.as_ref().and_then(|applied| applied.script.as_ref()), entry.local.as_ref());
         let is_legacy = entry.record().is_some_and(|record| record.is_legacy());
-        let forms = |script: Option<&Script>| {
-            script
-                .map(|script| {
-                    if is_legacy {
-                        self.analyzer.own_forms(script)
-                    } else {
-                        self.analyzer.fingerprints(script)
-                    }
-                })
-                .transpose()
+        let differing = match stored.zip(local) {
+            Some((stored, local)) if is_legacy => self.analyzer.legacy_differing(stored, local)?,
+            Some((stored, local)) => self.analyzer.differing(stored, local)?,
+            None => Export::ALL.to_vec(),
         };
-        let (old, new) = (forms(stored)?, forms(local)?);
         let mut diffs = vec![];
-        for export in Export::ALL.into_iter().filter(|export| {
-            old.as_ref().map(|old| old.of(*export)) != new.as_ref().map(|new| new.of(*export))
-        }) {
+        for export in differing {
             let listing = |script: Option<&Script>| {
-                script.map_or(Ok(String::new()), |script| {
-                    self.analyzer.with(&script.bundle, |code| code.listing(&script.id, export))
-                })
+                script.map_or(Ok(String::new()), |script| self.analyzer.listing(script, export))
             };
             let (from, to, name) = (listing(stored)?, listing(local)?, export.name());
             let diff = TextDiff::from_lines(&from, &to)

@@ -44,9 +44,9 @@ pub async fn execute(
     runner.verify = verify;
     let outcome = async {
         let survey = runner.survey(&sources, needs).await?;
-        let plan = planner(&survey.entries)?;
+        let mut plan = planner(&survey.entries)?;
         super::sync::refuse_unimported(&runner.session, &plan).await?;
-        let outline = runner.outline(&plan).await?;
+        let outline = runner.outline(&mut plan).await?;
         if runner.announce(outline, plan.steps.len()).await? {
             runner.perform(&plan.steps, &mut ()).await?;
         }

@@ -1,6 +1,9 @@
 //! Gets scripts into the worker, in batches, and calls them.
 
-use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::{
+    collections::{BTreeMap, HashMap, HashSet, VecDeque},
+    time::Duration,
+};
 
 use tokio::{
     sync::watch,
@@ -35,8 +38,6 @@ pub struct Scripts {
     /// What will be asked for, in order, and is not sent yet.
     expected: VecDeque<(Script, Purpose)>,
     defined: HashSet<String>,
-    /// Why mongosh cannot compile a program.
-    broken: HashMap<String, String>,
     /// The last batch in order: each program, and whether it is a test that may run beside others.
     batch: Vec<(String, bool)>,
     /// Tests taken ahead of their turn; `None` for one that must run alone.
@@ -114,8 +115,7 @@ impl Session {
             worker.connect(&self.connection, self.store.checkpoints.name()).await?;
             lease.iter().for_each(|lease| worker.bind_to(lease.clone()));
         }
-        let broken = worker.define(&programs).await?;
-        self.scripts.broken.extend(broken);
+        worker.define(&programs).await?;
         self.scripts.defined.extend(programs.into_keys());
         if order.len() > 1 {
             self.scripts.batch = order;
@@ -123,11 +123,19 @@ impl Session {
         Ok(())
     }
 
-    pub(super) async fn require_compiled(&mut self, script: &Script) -> Result<()> {
+    /// Runs the script's top level alone, which finds a missing package or variable.
+    pub(super) async fn require_loadable(&mut self, script: &Script) -> Result<()> {
         self.prepare(script, Purpose::Apply).await?;
-        self.scripts.broken.get(&key(script, Purpose::Apply)).map_or(Ok(()), |cause| {
-            Err(Error::new(ErrorKind::Script, format!("{}: {cause}", script.id))
-                .with_hint("its applied version was not reverted; fix the file"))
+        let (deadline, limit) = (self.deadline(), self.context.settings.step_timeout);
+        let Some(worker) = &mut self.scripts.worker else { return Ok(()) };
+        let loaded = in_time(deadline, limit, worker.load(&key(script, Purpose::Apply))).await;
+        worker.take_output();
+        loaded.map(drop).map_err(|fault| {
+            let error = fault.error.within(format!("{} cannot be loaded", script.id));
+            let error = error.with_field("group", &script.id.group).with_field("name", &script.id.name);
+            error.with_hint(
+                "its applied version was not reverted; fix the cause, or revert it with `miri patch remove`",
+            )
         })
     }
 
@@ -164,15 +172,7 @@ impl Session {
         };
         let program = key(script, purpose);
         let request = Call { program: &program, export: call.export, fresh: call.fresh, resume: call.resume };
-        let replied = match call.deadline {
-            Some(deadline) => timeout_at(deadline, worker.call(&request)).await.ok(),
-            None => Some(worker.call(&request).await),
-        };
-        let replied = replied.unwrap_or_else(|| {
-            let limit = self.context.settings.step_timeout.unwrap_or_default().as_secs_f64();
-            Err(Error::new(ErrorKind::Script, format!("the step passed its time limit of {limit} s")).into())
-        });
-        match replied {
+        match in_time(call.deadline, self.context.settings.step_timeout, worker.call(&request)).await {
             Ok(reply) => {
                 reply
                     .warnings
@@ -264,6 +264,18 @@ impl Session {
         self.context.stop.check()?;
         Ok(replied.map(drop).map_err(|fault| fault.error))
     }
+}
+
+async fn in_time(
+    deadline: Option<Instant>,
+    limit: Option<Duration>,
+    reply: impl Future<Output = std::result::Result<Reply, Fault>>,
+) -> std::result::Result<Reply, Fault> {
+    let Some(deadline) = deadline else { return reply.await };
+    timeout_at(deadline, reply).await.unwrap_or_else(|_| {
+        let limit = limit.unwrap_or_default().as_secs_f64();
+        Err(Error::new(ErrorKind::Script, format!("the step passed its time limit of {limit} s")).into())
+    })
 }
 
 pub struct Request<'a> {

@@ -1,6 +1,6 @@
 //! Goes through the steps of a plan that work on scripts, and notes how each ended.
 
-use std::time::Instant;
+use std::{collections::HashSet, time::Instant};
 
 use super::{Purpose, Runner, Session, scripts::Request};
 use crate::{
@@ -41,7 +41,8 @@ impl Observer for () {
 
 impl Runner {
     /// The steps that will do something. A dry run takes the tests that decide the others, as they are now.
-    pub(super) async fn outline(&mut self, plan: &Plan) -> Result<Vec<event::Step>> {
+    pub(super) async fn outline(&mut self, plan: &mut Plan) -> Result<Vec<event::Step>> {
+        self.settle_limit(plan).await?;
         plan.warnings.iter().for_each(|warning| self.session.context.warn(warning));
         let dry_run = self.report.dry_run;
         self.session.expect(plan.steps.iter().filter_map(|step| match &step.task {
@@ -68,6 +69,28 @@ impl Runner {
         Ok(outline)
     }
 
+    /// `--degraded --steps N` counts the patches that are degraded now.
+    async fn settle_limit(&mut self, plan: &mut Plan) -> Result<()> {
+        let Some(limit) = plan.unsettled_limit.take() else { return Ok(()) };
+        let candidates: Vec<Script> = plan
+            .steps
+            .iter()
+            .filter_map(|step| match &step.task {
+                Task::Apply(script, When::Degraded) => Some(script.clone()),
+                _ => None,
+            })
+            .collect();
+        self.session.expect(candidates.iter().map(|script| (script.clone(), Purpose::Test)));
+        let mut degraded = HashSet::new();
+        for script in candidates {
+            if degraded.len() < limit && self.session.remaining(&script).await?? > 0 {
+                degraded.insert(script.id);
+            }
+        }
+        plan.cut_after(limit, &degraded);
+        Ok(())
+    }
+
     pub(super) async fn perform<O: Observer>(&mut self, steps: &[Step], observer: &mut O) -> Result<()> {
         for (position, step) in steps.iter().enumerate() {
             self.session.context.stop.check()?;
@@ -84,11 +107,11 @@ impl Runner {
                 }
                 Task::Revert { script, then_up } => {
                     self.session.prepare(script, Purpose::Revert).await?;
-                    // The old version must not go for a new one that mongosh cannot compile.
+                    // The old version must not go for a new one that cannot even be loaded.
                     if let Some(Step { task: Task::Apply(successor, _), .. }) =
                         steps.get(position + 1).filter(|_| *then_up)
                     {
-                        self.session.require_compiled(successor).await?;
+                        self.session.require_loadable(successor).await?;
                     }
                     self.start_work().await?;
                     observer.before(&mut self.session, script).await?;

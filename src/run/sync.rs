@@ -54,7 +54,7 @@ impl Runner {
             schema::compare(&session.store, &schema_files),
         )?;
         self.adopt(&survey)?;
-        let plan = plan::sync::plan(
+        let mut plan = plan::sync::plan(
             &survey.entries,
             options,
             Scope::Everything,
@@ -67,12 +67,12 @@ impl Runner {
         if !runs_scripts {
             refuse_impossible(&schema_rows)?;
         }
+        let mut outline = self.outline(&mut plan).await?;
         let (init, patches) =
             plan.steps.split_at(plan.steps.partition_point(|step| step.id.kind() == Kind::Init));
         let hooks = |kind| sources.of_kind(kind).cloned().collect::<Vec<Script>>();
         let (before_hooks, after_hooks) = (hooks(Kind::BeforeHook), hooks(Kind::AfterHook));
 
-        let mut outline = self.outline(&plan).await?;
         let patch_outline = outline.split_off(init.len());
         let (missing, later): (Vec<_>, Vec<_>) =
             schema_rows.iter().partition(|row| is_missing_collection(row));

@@ -16,6 +16,7 @@ use super::{
 const ARRAY_MUTATORS: &[&str] = &["push", "pop", "shift", "unshift", "splice", "sort", "reverse"];
 /// Date libraries use these names for methods that change nothing, so the receiver must be known.
 const COLLECTION_MUTATORS: &[&str] = &["set", "add", "delete", "clear"];
+const CALLERS_AT_ONCE: &[&str] = &["forEach", "map", "flatMap", "filter", "reduce", "some", "every", "find"];
 
 pub fn mark(module: &mut Module) {
     let is_acting = |role: &Role| match role {
@@ -105,6 +106,9 @@ impl Visit for Search<'_> {
             self.acts |=
                 is_global(callee, "use", self.module.scopes) || is_global(callee, "load", self.module.scopes);
             self.enter(callee);
+        }
+        if effects::method(call).is_some_and(|method| CALLERS_AT_ONCE.contains(&method.as_str())) {
+            call.args.first().inspect(|callback| self.enter(&callback.expr));
         }
         call.visit_children_with(self);
     }

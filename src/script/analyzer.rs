@@ -7,8 +7,10 @@ use std::{
 };
 
 use super::{
-    Bundle, Code, Script, lower,
-    module::Module,
+    Bundle, Code, Script,
+    bundle::SourceFile,
+    lower,
+    module::{Grain, Module},
     parse::{self, Language},
     with_deep_stack,
 };
@@ -23,23 +25,26 @@ pub struct Analyzer {
     helpers: Mutex<HashMap<Text, Arc<Module>>>,
 }
 
-type Text = (Language, Arc<str>);
+type Text = (Language, Grain, Arc<str>);
 
 impl Analyzer {
     pub fn new(root: PathBuf) -> Self {
         Self { root, helpers: Mutex::default() }
     }
 
-    pub(super) fn module(&self, path: &str, text: &Arc<str>, is_helper: bool) -> Result<Arc<Module>> {
-        let helpers = || self.helpers.lock().unwrap_or_else(PoisonError::into_inner);
-        let key = (Language::of(path), text.clone());
-        if let Some(known) = is_helper.then(|| helpers().get(&key).cloned()).flatten() {
-            return Ok(known);
+    /// `position` is the file's in its bundle.
+    pub(super) fn module(&self, file: &SourceFile, position: usize, helpers: Grain) -> Result<Arc<Module>> {
+        let (is_helper, known) =
+            (position > 0, || self.helpers.lock().unwrap_or_else(PoisonError::into_inner));
+        let key = (Language::of(&file.path), helpers, file.text.clone());
+        if let Some(module) = is_helper.then(|| known().get(&key).cloned()).flatten() {
+            return Ok(module);
         }
-        let (program, scopes) = parse::parse(&self.shown(path), text)?;
-        let module = Arc::new(lower::lower(program, scopes));
+        let (program, scopes) = parse::parse(&self.shown(&file.path), &file.text)?;
+        let module =
+            Arc::new(lower::lower(program, scopes, if is_helper { helpers } else { Grain::Members }));
         if is_helper {
-            helpers().insert(key, module.clone());
+            known().insert(key, module.clone());
         }
         Ok(module)
     }
@@ -50,13 +55,22 @@ impl Analyzer {
 
     /// Parses a bundle and hands it to `work`, on a stack that is deep enough for any walk.
     pub fn with<T>(&self, bundle: &Bundle, work: impl FnOnce(&Code<'_>) -> T) -> Result<T> {
+        self.with_grain(bundle, Grain::Members, work)
+    }
+
+    pub(super) fn with_grain<T>(
+        &self,
+        bundle: &Bundle,
+        helpers: Grain,
+        work: impl FnOnce(&Code<'_>) -> T,
+    ) -> Result<T> {
         let links = bundle.files.iter().flat_map(|file| &file.imports);
         if bundle.files.is_empty() || links.into_iter().any(|link| link.file as usize >= bundle.files.len()) {
             return Err(Error::database("the stored source is incomplete"));
         }
         with_deep_stack(|| {
             let files = bundle.files.iter().enumerate();
-            let modules = files.map(|(position, file)| self.module(&file.path, &file.text, position > 0));
+            let modules = files.map(|(position, file)| self.module(file, position, helpers));
             Ok(work(&Code { bundle, modules: modules.collect::<Result<_>>()?, analyzer: self }))
         })
     }

@@ -24,7 +24,7 @@ pub enum Awaits {
 }
 
 /// The variable that inserted code holds a call's result in, for an instant.
-pub const RESULT: &str = "__result";
+pub const RESULT: &str = "__miriCallResult";
 const LABEL_LENGTH: usize = 60;
 
 impl Code<'_> {
@@ -158,6 +158,12 @@ impl Visit for Calls<'_> {
         let outer = std::mem::replace(&mut self.in_try, true);
         statement.visit_children_with(self);
         self.in_try = outer;
+    }
+
+    fn visit_catch_clause(&mut self, clause: &CatchClause) {
+        // The rewriter takes its own wrapping out of the message of a caught error.
+        self.is_intricate |= clause.param.is_some();
+        clause.visit_children_with(self);
     }
 
     fn visit_for_of_stmt(&mut self, statement: &ForOfStmt) {

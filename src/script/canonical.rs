@@ -177,7 +177,12 @@ impl VisitMut for Canonical {
 
     fn visit_mut_stmts(&mut self, statements: &mut Vec<Stmt>) {
         statements.visit_mut_children_with(self);
-        statements.retain(|statement| !statement.is_empty());
+        let flat = |statement: Stmt| match statement {
+            Stmt::Empty(_) => vec![],
+            Stmt::Block(block) if !block.stmts.iter().any(Stmt::is_decl) => block.stmts,
+            other => vec![other],
+        };
+        *statements = statements.drain(..).flat_map(flat).collect();
     }
 
     fn visit_mut_class_members(&mut self, members: &mut Vec<ClassMember>) {

@@ -1,6 +1,11 @@
 //! Whether two scripts are the same code, and what to show where they are not.
 
-use super::{Analyzer, Code, Export, Role, Script, canonical, code::Spot, module::Slot};
+use super::{
+    Analyzer, Code, Export, Role, Script, canonical,
+    code::Spot,
+    module::{Grain, Slot, passed_on},
+    parse::Language,
+};
 use crate::{error::Result, project::ScriptId, text::sha256};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -14,17 +19,48 @@ pub enum Difference {
 
 impl Analyzer {
     pub fn fingerprints(&self, script: &Script) -> Result<Fingerprints> {
-        self.with(&script.bundle, |code| match script.id.kind().is_versioned() {
+        self.fingerprints_at(script, Grain::Members)
+    }
+
+    fn fingerprints_at(&self, script: &Script, helpers: Grain) -> Result<Fingerprints> {
+        self.with_grain(&script.bundle, helpers, |code| match script.id.kind().is_versioned() {
             true => Fingerprints(Export::ALL.map(|export| code.fingerprint(export))),
             false => Fingerprints([String::new(), code.whole_fingerprint(), String::new()]),
         })
     }
 
     pub fn difference(&self, stored: &Script, local: &Script) -> Result<Difference> {
-        if stored.hash == local.hash {
-            return Ok(Difference::None);
+        self.differing(stored, local).map(|exports| Difference::of(&exports))
+    }
+
+    /// An export is the same if the members that it takes from helpers are, or else the whole objects,
+    /// as when a constant has moved into `_lib/`.
+    pub fn differing(&self, stored: &Script, local: &Script) -> Result<Vec<Export>> {
+        let mut exports = if stored.hash == local.hash { vec![] } else { Export::ALL.to_vec() };
+        for grain in [Grain::Members, Grain::Whole] {
+            let has_helpers = [stored, local].iter().any(|script| script.bundle.files.len() > 1);
+            if !exports.is_empty() && (grain == Grain::Members || has_helpers) {
+                let found =
+                    self.fingerprints_at(stored, grain)?.differing(&self.fingerprints_at(local, grain)?);
+                exports.retain(|export| found.contains(export));
+            }
         }
-        Ok(self.fingerprints(stored)?.difference(&self.fingerprints(local)?))
+        Ok(exports)
+    }
+
+    /// An export's source after that of all it reaches, for `patch diff`.
+    pub fn listing(&self, script: &Script, export: Export) -> Result<String> {
+        self.with_grain(&script.bundle, Grain::Whole, |code| code.listing(&script.id, export))
+    }
+}
+
+impl Difference {
+    pub(super) fn of(differing: &[Export]) -> Self {
+        match differing {
+            [] => Self::None,
+            some if some.contains(&Export::Up) => Self::Up,
+            _ => Self::Beside,
+        }
     }
 }
 
@@ -33,16 +69,11 @@ impl Analyzer {
 pub struct Fingerprints(pub(super) [String; 3]);
 
 impl Fingerprints {
-    pub fn of(&self, export: Export) -> &str {
-        &self.0[export as usize]
-    }
-
-    pub fn difference(&self, other: &Self) -> Difference {
-        match (self.of(Export::Up) == other.of(Export::Up), self == other) {
-            (false, _) => Difference::Up,
-            (true, false) => Difference::Beside,
-            (true, true) => Difference::None,
-        }
+    pub fn differing(&self, other: &Self) -> Vec<Export> {
+        Export::ALL
+            .into_iter()
+            .filter(|export| self.0[*export as usize] != other.0[*export as usize])
+            .collect()
     }
 }
 
@@ -80,15 +111,14 @@ impl Code<'_> {
             },
             Role::Statement(statement) => canonical::form(statement.clone()),
             Role::Export { slot, value } => {
+                let top = self.modules[spot.0].scopes.top;
+                let local = value.unwrap_parens().as_ident().filter(|local| local.ctxt == top);
                 let name = match slot {
-                    Slot::Named(name) | Slot::InDefault(name) => name,
-                    Slot::Whole => "default",
+                    Slot::Named(name) | Slot::InDefault(name) if name != "default" => name,
+                    _ if local.is_some() => return None,
+                    _ => self.imported_as(spot.0),
                 };
-                if value
-                    .unwrap_parens()
-                    .as_ident()
-                    .is_some_and(|local| local.ctxt == self.modules[spot.0].scopes.top)
-                {
+                if local.is_some_and(|local| local.sym == name || local.sym == passed_on(name)) {
                     return None;
                 }
                 format!("{:?} = {}", [name], canonical::value_form(value.unwrap_parens().clone()))
@@ -96,12 +126,36 @@ impl Code<'_> {
             Role::Import { local, from, member, .. } if self.bundle.files[spot.0].linked(from).is_none() => {
                 format!("{local:?} = {member:?} of {}", from.trim_start_matches("node:"))
             }
+            // Two names for one thing reach it once, so only the renaming tells which thing is meant.
+            Role::Import { local: Some(local), member: Some(member), .. }
+                if member != "default" && local != member && *local != passed_on(member) =>
+            {
+                format!("{local} = {member}")
+            }
             _ => return None,
         })
     }
 
-    /// An export's source after that of all it reaches, for `patch diff`.
-    pub fn listing(&self, id: &ScriptId, export: Export) -> String {
+    /// The name under which a file's nameless export is used.
+    fn imported_as(&self, target: usize) -> &str {
+        let mut items = self
+            .modules
+            .iter()
+            .zip(&self.bundle.files)
+            .flat_map(|(module, file)| module.items.iter().map(move |item| (&item.role, file)));
+        let local = items.find_map(|(role, file)| match role {
+            Role::Import { local, from, member, .. }
+                if file.linked(from) == Some(target)
+                    && member.as_ref().is_none_or(|name| name == "default") =>
+            {
+                local.as_deref()
+            }
+            _ => None,
+        });
+        local.unwrap_or("default")
+    }
+
+    fn listing(&self, id: &ScriptId, export: Export) -> String {
         let value = self.value(export.name()).filter(|_| id.kind().is_versioned());
         let via = value.map(|value| value.via).unwrap_or_default();
         let reached = if id.kind().is_versioned() {
@@ -112,8 +166,22 @@ impl Code<'_> {
         let shown = reached.into_iter().filter(|spot| {
             !via.contains(spot) && self.form(*spot).is_some() && (id.kind().is_versioned() || spot.0 > 0)
         });
-        let parts =
-            shown.filter_map(|spot| self.text(spot.0, self.item(spot).span)).chain(self.body(id, export));
-        parts.flat_map(|part| [part.trim_end(), "\n"]).collect()
+        let mut parts: Vec<&str> =
+            shown.filter_map(|spot| self.source(spot)).chain(self.body(id, export)).collect();
+        parts.dedup();
+        parts.into_iter().flat_map(|part| [part.trim_end(), "\n"]).collect()
+    }
+
+    fn source(&self, spot: Spot) -> Option<&str> {
+        let (file, span) = (&self.bundle.files[spot.0], self.item(spot).span);
+        match &self.item(spot).role {
+            _ if Language::of(&file.path) == Language::Json => Some(&file.text),
+            // The span is the specifier's, and the names stand before it.
+            Role::Import { by_require: false, .. } => {
+                let before = file.text.get(..span.hi.0.saturating_sub(1) as usize)?;
+                Some(&before[["import", "export"].iter().filter_map(|word| before.rfind(word)).max()?..])
+            }
+            _ => self.text(spot.0, span),
+        }
     }
 }

@@ -57,10 +57,14 @@ impl Analyzer {
         if !local.id.kind().is_versioned() {
             return self.difference(stored, local);
         }
-        Ok(self.own_forms(stored)?.difference(&self.own_forms(local)?))
+        self.legacy_differing(stored, local).map(|exports| Difference::of(&exports))
     }
 
-    pub fn own_forms(&self, script: &Script) -> Result<Fingerprints> {
+    pub fn legacy_differing(&self, stored: &Script, local: &Script) -> Result<Vec<Export>> {
+        Ok(self.own_forms(stored)?.differing(&self.own_forms(local)?))
+    }
+
+    fn own_forms(&self, script: &Script) -> Result<Fingerprints> {
         self.with(&script.bundle, |code| {
             let form =
                 |export: Export| Some(canonical::value_form(code.value(export.name())?.expr.into_owned()));

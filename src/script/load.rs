@@ -12,8 +12,8 @@ use swc_ecma_ast::Expr;
 use super::{
     Analyzer, Bundle, Code, Export, Script,
     bundle::{Link, SourceFile, is_local},
-    module::{Module, Role, Slot},
-    parse,
+    module::{Grain, Module, Role, Slot},
+    parse::{self, Language},
     uses::string_value,
     with_deep_stack,
 };
@@ -73,7 +73,7 @@ impl<'a> Loader<'a> {
         let (mut paths, mut modules) = (vec![entry.to_path_buf()], vec![]);
         while let Some(file) = bundle.files.get(modules.len()).cloned() {
             let position = modules.len();
-            let module = self.analyzer.module(&file.path, &file.text, position > 0)?;
+            let module = self.analyzer.module(&file, position, Grain::Members)?;
             for (specifier, span) in module.specifiers().filter(|(specifier, _)| is_local(specifier)) {
                 // Node loads a driver-style script's imports, which may be the whole application.
                 if id.kind() == Kind::Driver {
@@ -174,10 +174,14 @@ fn check_imports(code: &Code<'_>) -> Result<()> {
                 Role::Export { slot: Slot::Named(name), .. } => Some(name.as_str()),
                 _ => None,
             });
+            let mut hint = did_you_mean(member, names, "export it there");
+            if Language::of(&code.bundle.files[file].path) == Language::TypeScript {
+                hint += " (a type is passed on with `export type`)";
+            }
             return Err(code
                 .place(file, item.span)
                 .error(format!("`{from}` does not export `{member}`"))
-                .with_hint(did_you_mean(member, names, "export it there")));
+                .with_hint(hint));
         }
     }
     Ok(())
@@ -222,7 +226,15 @@ fn check_exports(code: &Code<'_>, id: &ScriptId, path: &Path) -> Result<bool> {
             |expr: &Expr| matches!(expr, Expr::Lit(_) | Expr::Object(_) | Expr::Array(_) | Expr::Tpl(_));
         // `export const up = db.users.drop()` would run on loading, during `status` too.
         let is_query = |expr: &Expr| expr.as_call().is_some_and(starts_at_db);
-        expect(export.name(), "a function", &|expr| !is_data(expr) && !is_query(expr))?;
+        // Only a statement could make a global of that name.
+        let is_undeclared = |expr: &Expr| {
+            let module = &code.modules[0];
+            expr.as_ident().is_some_and(|name| name.ctxt == module.scopes.global)
+                && !module.items.iter().any(|item| item.role.acts())
+        };
+        expect(export.name(), "a function", &|expr| {
+            !is_data(expr) && !is_query(expr) && !is_undeclared(expr)
+        })?;
     }
     for flag in ["idempotent", "irreversible"] {
         expect(flag, "a plain true or false", &|expr| {

@@ -7,18 +7,18 @@ use swc_ecma_visit::{Visit, VisitWith};
 use super::{
     acting,
     bundle::is_local,
-    module::{Item, Module, Role, Slot},
+    module::{Grain, Item, Module, Role, Slot, passed_on},
     parse::Scopes,
     uses::{self, Use, is_global, key_name, member_name, required, string_value},
 };
 
-pub fn lower(program: Program, scopes: Scopes) -> Module {
+pub fn lower(program: Program, scopes: Scopes, grain: Grain) -> Module {
     let body = match program {
         Program::Module(module) => module.body,
         Program::Script(script) => script.body.into_iter().map(ModuleItem::Stmt).collect(),
     };
     let is_esm = body.iter().any(ModuleItem::is_module_decl);
-    let mut module = Module { items: vec![], scopes, has_own_default: is_esm, is_esm };
+    let mut module = Module { items: vec![], scopes, has_own_default: is_esm, is_esm, grain };
     for item in body {
         match item {
             ModuleItem::Stmt(statement) => module.statement(statement),
@@ -119,7 +119,7 @@ impl Module {
         }
         let local = match from {
             Some(from) => {
-                let local = format!("__reexport_{}", hex::encode(&exported));
+                let local = passed_on(&exported);
                 self.import(Some(&local), from, original);
                 local
             }
@@ -150,7 +150,8 @@ impl Module {
                 .push(Role::Declaration { names, statement: Stmt::Decl(declaration), acts: false }, span);
         };
         let VarDecl { kind, ctxt, decls, .. } = *variables;
-        for declarator in decls {
+        let scopes = self.scopes;
+        for declarator in decls.into_iter().flat_map(|declarator| one_per_property(declarator, scopes)) {
             let span = declarator.span;
             if let Some(imports) = self.required_names(&declarator) {
                 imports.into_iter().for_each(|import| self.push(import, span));
@@ -271,7 +272,8 @@ impl Module {
         let is_const = |position: &usize| matches!(&self.items[*position].role, Role::Declaration { statement: Stmt::Decl(Decl::Var(declared)), .. } if declared.kind == VarDeclKind::Const);
         let declared = declared.filter(|position| is_const(position) || mentions.count() == 0);
         let object = declared.and_then(|position| self.items[position].role.declared_value());
-        let Some(members) = plain_members(object.as_deref().unwrap_or(&value), self.scopes) else {
+        let members = plain_members(object.as_deref().unwrap_or(&value), self.scopes);
+        let Some(members) = members.filter(|_| self.grain == Grain::Members) else {
             let slot = if of_default { Slot::Named("default".into()) } else { Slot::Whole };
             return self.push(Role::Export { slot, value }, span);
         };
@@ -285,6 +287,36 @@ impl Module {
         let end = self.items.len();
         self.items.splice(declared.map_or(end..end, |position| position..position + 1), items);
     }
+}
+
+/// `const { a, b } = __env` as two declarators, so that adding `b` for `down` is no edit to `up`.
+fn one_per_property(declarator: VarDeclarator, scopes: Scopes) -> Vec<VarDeclarator> {
+    let mut source = declarator.init.as_deref().map(Expr::unwrap_parens);
+    while let Some(Expr::Member(member)) =
+        source.filter(|source| source.as_member().and_then(member_name).is_some())
+    {
+        source = Some(member.obj.unwrap_parens());
+    }
+    let can_be_read_again = source.is_some_and(|source| {
+        source.is_ident() || source.as_call().is_some_and(|call| required(call, scopes).is_some())
+    });
+    let is_split = |pattern: &&ObjectPat| {
+        can_be_read_again && pattern.props.len() > 1 && !pattern.props.iter().any(ObjectPatProp::is_rest)
+    };
+    let Some(pattern) = declarator.name.as_object().filter(is_split) else { return vec![declarator] };
+    let each = pattern.props.iter().map(|property| VarDeclarator {
+        span: declarator.span,
+        name: ObjectPat {
+            span: pattern.span,
+            props: vec![property.clone()],
+            optional: false,
+            type_ann: None,
+        }
+        .into(),
+        init: declarator.init.clone(),
+        definite: false,
+    });
+    each.collect()
 }
 
 /// The members of an object literal whose keys are all written out.

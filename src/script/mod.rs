@@ -10,6 +10,7 @@ mod compare;
 pub mod draft;
 mod early_errors;
 pub mod effects;
+mod global_scope;
 pub mod legacy;
 mod load;
 mod lower;
@@ -21,6 +22,7 @@ mod reach;
 mod runnable;
 #[cfg(test)]
 mod tests;
+mod unawaited;
 mod uses;
 
 use std::sync::Arc;

@@ -15,6 +15,21 @@ pub struct Module {
     pub has_own_default: bool,
     /// It uses `import` or `export` statements.
     pub is_esm: bool,
+    pub grain: Grain,
+}
+
+/// How a file's exported object is lowered.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Grain {
+    /// Each member is an export of its own.
+    Members,
+    /// It stays one value, as it would be in the file that uses it.
+    Whole,
+}
+
+/// The local name of what `export { … as name } from` passes on.
+pub fn passed_on(name: &str) -> String {
+    format!("__reexport_{}", hex::encode(name))
 }
 
 pub struct Item {

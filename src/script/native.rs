@@ -85,7 +85,7 @@ fn for_text(path: &Path, text: &str) -> Result<NativeProgram> {
 fn translate(path: &Path, text: &str) -> Result<(Helper, Vec<PathBuf>)> {
     let file = path.to_string_lossy();
     let (mut program, scopes) = parse::parse(&file, text)?;
-    let module = lower::lower(program.clone(), scopes);
+    let module = lower::lower(program.clone(), scopes, super::module::Grain::Members);
     let local = module.specifiers().filter(|(specifier, _)| is_local(specifier));
     let imports = local.filter_map(|(specifier, _)| Some(resolve(path, specifier)?.0)).collect();
     if Language::of(&file) != Language::TypeScript {

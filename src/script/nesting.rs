@@ -7,13 +7,19 @@ use swc_ecma_visit::{Visit, VisitWith};
 
 pub const MAX_BRACKETS: usize = 200;
 pub const MAX_TREE_DEPTH: usize = 1000;
-const MAX_RUN: usize = 50_000;
+pub const MAX_RUN: usize = 50_000;
 
-/// An upper bound on how deep the parser can go, or the offset at which a limit is passed.
+/// A limit, with the offset at which it is passed.
+pub enum Limit {
+    Brackets(usize),
+    Run(usize),
+}
+
+/// An upper bound on how deep the parser can go.
 ///
 /// Each level takes a bracket, an operator or a word, and a `,` or `;` closes the levels since the
 /// last bracket, unless `else` follows.
-pub fn bound(text: &str) -> Result<usize, usize> {
+pub fn bound(text: &str) -> Result<usize, Limit> {
     let bytes = text.as_bytes();
     let mut open: Vec<(u8, usize)> = vec![];
     let (mut run, mut deepest, mut at, mut previous) = (0, 0, 0, b';');
@@ -55,8 +61,11 @@ pub fn bound(text: &str) -> Result<usize, usize> {
         }
         previous = byte;
         deepest = deepest.max(run);
-        if open.len() > MAX_BRACKETS || run > MAX_RUN {
-            return Err(at - 1);
+        if open.len() > MAX_BRACKETS {
+            return Err(Limit::Brackets(at - 1));
+        }
+        if run > MAX_RUN {
+            return Err(Limit::Run(at - 1));
         }
     }
     Ok(deepest)

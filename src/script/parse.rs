@@ -2,12 +2,12 @@
 
 use swc_common::{BytePos, GLOBALS, Mark, Span, Spanned, SyntaxContext, input::StringInput};
 use swc_ecma_ast::{Callee, Expr, OptCall, OptChainBase, OptChainExpr, Program};
-use swc_ecma_parser::{EsSyntax, Parser, Syntax, TsSyntax};
+use swc_ecma_parser::{EsSyntax, Parser, Syntax, TsSyntax, error::SyntaxError};
 use swc_ecma_transforms_base::{fixer::fixer, resolver};
 use swc_ecma_transforms_typescript::strip;
 use swc_ecma_visit::{VisitMut, VisitMutWith};
 
-use super::nesting::{self, MAX_BRACKETS, MAX_TREE_DEPTH};
+use super::nesting::{self, Limit, MAX_BRACKETS, MAX_RUN, MAX_TREE_DEPTH};
 use crate::{
     error::{Error, Result},
     text::{Place, json},
@@ -57,7 +57,13 @@ pub fn parse(file: &str, text: &str) -> Result<(Program, Scopes)> {
             "the limits are {MAX_BRACKETS} open brackets and {MAX_TREE_DEPTH} levels; split the expression"
         ))
     };
-    let stack = (nesting::bound(text).map_err(too_deep)? * STACK_PER_LEVEL).max(1 << 20);
+    let passed = |limit: Limit| match limit {
+        Limit::Brackets(at) => too_deep(at),
+        Limit::Run(at) => Place::new(file, text, at)
+            .error(format!("more than {MAX_RUN} words and operators stand without a comma or semicolon"))
+            .with_hint("end the statements with semicolons, or split the expression"),
+    };
+    let stack = (nesting::bound(text).map_err(passed)? * STACK_PER_LEVEL).max(1 << 20);
     let mut program = stacker::maybe_grow(stack, stack + (1 << 20), || {
         let program = syntax_tree(file, text, language)?;
         nesting::too_deep(&program).map_or(Ok(program), |span| Err(too_deep(offset(span))))
@@ -72,10 +78,10 @@ pub fn parse(file: &str, text: &str) -> Result<(Program, Scopes)> {
         }
         let (global, top) = (Mark::new(), Mark::new());
         program.mutate(resolver(global, top, false));
-        if let Some((span, flaw)) = super::early_errors::first(&program) {
+        let context = |mark| SyntaxContext::empty().apply_mark(mark);
+        if let Some((span, flaw)) = super::early_errors::first(&program, context(global)) {
             return Err(Place::new(file, text, offset(span)).error(flaw).with_hint("fix the syntax"));
         }
-        let context = |mark| SyntaxContext::empty().apply_mark(mark);
         Ok((program, Scopes { top: context(top), global: context(global) }))
     })
 }
@@ -92,11 +98,20 @@ fn syntax_tree(file: &str, text: &str, language: Language) -> Result<Program> {
     let input = StringInput::new(text, BytePos(1), BytePos(1 + text.len() as u32));
     let mut parser = Parser::new(syntax, input, None);
     let parsed = parser.parse_program();
-    let flaw = match (parser.take_errors().into_iter().next(), parsed) {
+    // `export` turns on strict syntax, but a patch is mongosh code, where `new Date(2020, 01, 01)` is fine.
+    let is_strict = text.contains("use strict");
+    let mut flaws =
+        parser.take_errors().into_iter().filter(|flaw| is_strict || !is_legal_in_mongosh(flaw.kind()));
+    let flaw = match (flaws.next(), parsed) {
         (None, Ok(program)) => return Ok(program),
         (Some(flaw), _) | (None, Err(flaw)) => flaw,
     };
     Err(Place::new(file, text, offset(flaw.span())).error(flaw.kind().msg()).with_hint("fix the syntax"))
+}
+
+fn is_legal_in_mongosh(flaw: &SyntaxError) -> bool {
+    use SyntaxError::{InvalidIdentInStrict, LegacyDecimal, LegacyOctal, TS1085};
+    matches!(flaw, LegacyOctal | LegacyDecimal | TS1085 | InvalidIdentInStrict(_))
 }
 
 /// swc ends the optional chain at the `!` of `a?.b!.c`, where TypeScript goes on with it.

@@ -16,6 +16,7 @@ use super::{
     effects,
     module::{Role, Slot},
     native::NativeProgram,
+    unawaited::Announcer,
 };
 use crate::text::sha256;
 
@@ -143,7 +144,12 @@ impl Code<'_> {
         for role in roles() {
             let _ = match role {
                 Role::Declaration { statement, .. } | Role::Statement(statement) => {
-                    writeln!(body, "{}", wiring.print(statement.clone()))
+                    let mut statement = statement.clone();
+                    // mongosh makes it a `var`, so `const db = db.getSiblingDB(…)` works there.
+                    if let (true, Stmt::Decl(Decl::Var(declared))) = (role.declares("db"), &mut statement) {
+                        declared.kind = VarDeclKind::Var;
+                    }
+                    writeln!(body, "{}", wiring.print(statement))
                 }
                 Role::Import { local: Some(local), from, member, by_require: true } => {
                     let member = member.as_deref().map(|member| format!("[{}]", quote(member)));
@@ -184,8 +190,15 @@ impl Code<'_> {
                 Role::Import { .. } | Role::Directive => Ok(()),
             };
         }
+        if file == 0 && called.is_none() && self.needs_global_scope() {
+            let code = format!("(__module) => __module.runGlobally({})", quote(&(head + &body)));
+            return Unit { id: sha256(&code), code, rewrite: false };
+        }
         // `var db = db.getSiblingDB(…)` must start from the shell's `db`, as it does at the top of a script.
-        if roles().any(|role| role.is_var() && role.declares("db")) {
+        if roles().any(|role| {
+            matches!(role, Role::Declaration { statement: Stmt::Decl(Decl::Var(_)), .. })
+                && role.declares("db")
+        }) {
             head.push_str("var db = globalThis.db;\n");
         }
         let parameters = PARAMETERS.map(|name| match roles().any(|role| role.declares(name)) {
@@ -214,9 +227,10 @@ struct Wiring<'a> {
 impl<'a> Wiring<'a> {
     fn print<N>(&mut self, mut node: N) -> String
     where
-        N: VisitMutWith<Self> + VisitMutWith<Inserter<'a>> + swc_ecma_codegen::Node,
+        N: VisitMutWith<Self> + VisitMutWith<Announcer> + VisitMutWith<Inserter<'a>> + swc_ecma_codegen::Node,
     {
         self.inserter.iter_mut().for_each(|inserter| node.visit_mut_with(inserter));
+        node.visit_mut_with(&mut Announcer);
         node.visit_mut_with(self);
         to_code(&node)
     }

@@ -66,6 +66,10 @@ fn whatever_up_reaches_is_a_change() {
             "function up() { const { N } = this } module.exports = { N: #, up, test() {}, down() {} };",
             "REST export { a as up } from HELPER; --- export const a = () => #;",
             "REST export const up = () => String.raw`\\x3#`;",
+            "REST const all = require(HELPER); export const up = () => all[role]; --- const K1 = 'a', K2 = 'b'; module.exports = { x: K1, y: K2, z: K# };",
+            "REST import all from HELPER; export const up = () => ({ ...all }); --- const EUR = 0; export default { key#: EUR };",
+            "REST import { K1, K2, K# as z } from HELPER; export const up = () => [K1, K2, z]; --- export const K1 = 'a', K2 = 'b';",
+            "REST const all = [], ids = [#].map((id) => all.push(id)); export const up = () => all;",
         ],
     );
 }
@@ -79,6 +83,8 @@ fn what_only_test_or_down_reaches_is_an_update() {
             "const K = #; export const test = () => K, up = (K) => K, down = () => 0;",
             "const K = #; export const test = () => K, up = () => ({ K: 1 }).K, down = () => 0;",
             "const patch = { test() {}, up() {}, down() { return # } }; module.exports = patch;",
+            "const { A, B#: B } = __env; export const test = () => 0, up = () => A, down = () => B;",
+            "const { a, b = # } = require('node:crypto'); export const test = () => 0, up = () => a, down = () => b;",
             "const now = dayjs(), cutoff = now.add(#, 'day'); export const test = () => cutoff, up = () => 0, down = up;",
             "class R { constructor() { this.test = 0 } } export const test = () => #, up = () => new R(), down = () => 0;",
             "module.exports = { test() {}, up() { f(function () { return Object.keys(this) }) }, down() { return # } };",
@@ -126,10 +132,33 @@ fn the_same_code_may_be_arranged_in_any_way() {
 }
 
 #[test]
+fn a_value_may_move_into_a_helper_in_any_way() {
+    for (value, usage) in
+        [("{ a: 1, b: [2] }", "({ ...M })"), ("{ a: 1, b: 2 }", "M.a"), ("(x) => x", "M(1)")]
+    {
+        let patch = format!("{REST} export const up = () => {usage};");
+        for moved in [
+            format!("import M from HELPER; {patch} --- const M = {value}; export default M;"),
+            format!("import M from HELPER; {patch} --- export default {value};"),
+            format!("import {{ M }} from HELPER; {patch} --- export const M = {value};"),
+            format!("const M = require(HELPER); {patch} --- const M = {value}; module.exports = M;"),
+            format!("const M = require(HELPER); {patch} --- module.exports = {value};"),
+        ] {
+            assert_eq!(
+                difference(&format!("const M = {value}; {patch}"), &moved),
+                Difference::None,
+                "{moved}"
+            );
+        }
+    }
+}
+
+#[test]
 fn other_spellings_of_the_same_code_agree() {
     for (before, after) in [
         ("((a(), b()), c())", "(a(), b(), c())"),
         ("db.c", "db['c']"),
+        ("{ switch (a) { case 1: f(); break } }", "{ switch (a) { case 1: { f(); break } } }"),
         ("class { x; m() {} }", "class { m() {} }"),
         ("{ const { a } = b; }", "{ const { 'a': a } = b; }"),
         ("require('fs')", "require('node:fs')"),
@@ -165,7 +194,21 @@ fn early_errors_are_found_and_legal_repeats_are_not() {
     assert_eq!(flaw("() => { const a = 1; let a }").unwrap(), "a.js:1:26: `a` is already declared");
     assert_eq!(flaw("const a = 1; export { a, a }").unwrap(), "a.js:1:26: `a` is already exported");
     assert!(flaw("x = /(/").unwrap().starts_with("a.js:1:5: the regular expression is invalid"));
-    let legal = r"var a; var a; function f() {} function f() {} let b; { let b } for (let b;;) { let b } for (const b of c) { const b = 1 }
+    for broken in [
+        "f({ a = 1 })",
+        "f((a) => { const a = 1 })",
+        "function f(a) { let a }",
+        "try {} catch (e) { let e }",
+        "(a, a) => 0",
+        "export { up }",
+        "'use strict'; x = 01",
+    ] {
+        assert!(flaw(broken).is_some_and(|message| message.starts_with("a.js:1:")), "{broken}");
+    }
+    assert_eq!(flaw("export const package = new Date(2020, 01, 09)"), None);
+    let legal = r"({ a = 1 } = b); [{ a = 1 }] = b; ({ a = 1 }) => { var a; { let a } }; for ({ a = 1 } of b); (function (a, a) { var a; function a() {} });
+try {} catch (e) { var e } try {} catch (e) { { let e } } (a) => (a) => a; ({ m(a) {}, n(a) {}, set p(a) {} }); (class { constructor(a) {} m(a) {} });
+var a; var a; function f() {} function f() {} let b; { let b } for (let b;;) { let b } for (const b of c) { const b = 1 }
 switch (1) { case 1: let b } try { let b } catch (e) { let b } finally { let b } class K { m() { let b } n() { let b } static { let b } }
 x = [function g() { let g }, () => { let b }, { get p() { let b }, set p(v) { let b } }, /[\w-.]{,2}\-]\p{L}(?<n>a)\k<n>/, /\p{L}/u]";
     assert_eq!(flaw(legal), None);

@@ -38,7 +38,6 @@ pub enum Message {
 pub struct Reply {
     pub count: Option<u64>,
     pub counts: HashMap<String, u64>,
-    pub broken: HashMap<String, String>,
     pub value: Value,
     pub warnings: Vec<String>,
     /// The call left backfill checkpoints.

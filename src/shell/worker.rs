@@ -1,7 +1,7 @@
 //! One mongosh process that serves a whole run.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{BTreeMap, HashSet},
     io,
     process::Stdio,
 };
@@ -149,8 +149,7 @@ impl Worker {
         })
     }
 
-    /// Returns those that mongosh cannot compile, with the cause.
-    pub async fn define(&mut self, programs: &BTreeMap<String, Program>) -> Result<HashMap<String, String>> {
+    pub async fn define(&mut self, programs: &BTreeMap<String, Program>) -> Result<()> {
         let files = programs.values().flat_map(|program| match program {
             Program::Shell { files, .. } => files.as_slice(),
             Program::Native(_) => &[],
@@ -159,7 +158,7 @@ impl Worker {
             files.map(|file| &file.unit).filter(|unit| self.sent_units.insert(unit.id.clone())).collect();
         let request =
             json!({ "op": "define", "programs": serde_json::to_value(programs).ok(), "units": units });
-        self.request(&request).await.map(|reply| reply.broken).map_err(|fault| fault.error)
+        self.request(&request).await.map(drop).map_err(|fault| fault.error)
     }
 
     pub async fn call(&mut self, call: &Call<'_>) -> std::result::Result<Reply, Fault> {
@@ -172,11 +171,16 @@ impl Worker {
         let _ = self.requests.send(self.ahead.insert(line).clone());
     }
 
+    /// Runs a patch's top level, and none of its exports.
+    pub async fn load(&mut self, program: &str) -> std::result::Result<Reply, Fault> {
+        self.request(&json!({ "op": "load", "program": program })).await
+    }
+
     pub async fn probe(&mut self, programs: &[String]) -> std::result::Result<Reply, Fault> {
         self.request(&json!({ "op": "probe", "programs": programs })).await
     }
 
-    /// Loads a module with Node's loader, and returns its `exports` and the `variables` that it read, as JSON.
+    /// Loads a module with Node's loader, and returns its `exports` and what `environment.js` saw it read.
     pub async fn evaluate(&mut self, module: Program) -> Result<serde_json::Value> {
         self.ready().await?;
         self.define(&BTreeMap::from([("module".into(), module)])).await?;

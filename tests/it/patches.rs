@@ -196,12 +196,47 @@ fn the_code_that_runs_behaves_as_its_source() {
 }
 
 #[test]
-fn the_old_version_stays_if_mongosh_cannot_compile_the_new() {
+fn the_old_version_stays_if_the_new_cannot_be_loaded() {
     let p = Project::with(&["a"]);
     p.ok("sync");
-    p.edit("g/a.js", "db.log.insertOne({ did: 'up a' })", "((twice) => { let twice; })()");
-    p.run("sync").exits(1).has("mongosh cannot run this code").has("was not reverted");
-    assert_eq!((p.log(), p.statuses()), ("up a".into(), "a Changed".into()));
+    for (top, message) in [
+        ("const x = { __proto__: 1, __proto__: 2 };", "mongosh cannot run this code"),
+        ("import x from 'not-installed';", "Cannot find module 'not-installed'"),
+        ("const x = __env.NEEDED.trim();", "Cannot read properties of undefined"),
+    ] {
+        p.write("g/a.js", top.to_owned() + &marker("a").replace("'up a'", "x"));
+        p.run("sync").exits(1).has(message).has("was not reverted");
+    }
+    p.write("g/a.js", "const test = () => 0, upp = test, down = test; module.exports = { test, up, down };");
+    p.run("sync").exits(2).has("the export `up` is not a function");
+    assert_eq!((p.log(), p.db.count("migrations", doc! {})), ("up a".into(), 1));
+}
+
+#[test]
+fn plain_scripts_share_their_variables_and_db_with_what_they_load() {
+    let p = Project::with(&["a"]);
+    let other = p.db.sibling(&format!("{}_tenant", p.db.name()));
+    let switch = format!("const db = db.getSiblingDB('{}');", other.name());
+    p.write("_lib/seed.js", "count = 5; db.seeds.insertOne({ _id: tenant });");
+    p.write("init/1.js", format!("{switch} db.seeds.insertOne({{ _id: 0 }});"));
+    p.write(
+        "init/2.js",
+        format!(
+            "{switch} let count; const version = 1, print = 2;
+             var tenant; for (tenant = 1; tenant < 3; tenant++) load(__dirname + '/../_lib/seed.js');
+             db.seeds.insertOne({{ _id: count }});"
+        ),
+    );
+    p.edit(
+        "g/a.js",
+        "export",
+        "for (const day of [new Date(2020, 01, 09)]) print(day.getMonth(), day.getDate()); export",
+    );
+    p.ok("sync").has("1 9");
+    assert_eq!(
+        (other.all("seeds"), p.log()),
+        ([0, 1, 2, 5].map(|id| doc! { "_id": id }).to_vec(), "up a".into())
+    );
 }
 
 #[test]
@@ -223,4 +258,25 @@ fn timers_neither_hang_a_step_nor_lose_writes_in_silence() {
         .lacks("init/b.js: a timer")
         .has("init/c.js: a timer was left open");
     assert_eq!(p.db.count("late", doc! {}), 2);
+}
+
+#[test]
+fn work_that_nobody_awaits_ends_inside_its_own_step() {
+    let p = Project::new();
+    p.write(
+        "init/1.js",
+        "const hash = require('util').promisify(require('crypto').pbkdf2);
+         ['hashed'].forEach(async (did) => { await hash('pw', did, 300000, 32, 'sha512'); db.log.insertOne({ did }); });",
+    );
+    p.write(
+        "init/2.js",
+        "setInterval(async () => { await db.log.findOne(); await sleep(20); }, 5);
+         require('child_process').exec('sleep 0.3', () => db.log.insertOne({ did: 'child' }));",
+    );
+    p.write(
+        "init/3.js",
+        "(async function () { await new Promise((go) => setTimeout(go, 2500)); throw 'late'; })();",
+    );
+    p.run("sync").exits(1).has("init/3.js failed: the script threw 'late'");
+    assert_eq!((p.log(), p.statuses()), ("hashed, child".into(), "1 Ok, 2 Ok, 3 Failed".into()));
 }

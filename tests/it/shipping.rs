@@ -170,3 +170,33 @@ fn the_library_migrates_at_start_up() {
     assert_eq!((status[1].status, status[1].remaining, plan.steps.len()), (Status::New, Some(1), 1));
     assert_eq!((p.log(), events.try_iter().count()), ("down b".into(), 1));
 }
+
+#[test]
+fn steps_count_degraded_patches_too() {
+    let p = Project::with(&["a", "b", "c"]);
+    p.ok("sync");
+    p.log();
+    p.db.delete("done", doc! { "_id": { "$ne": "a" } });
+    p.write("g/d.js", marker("d"));
+    p.write("_repeatable/r.js", "db.log.insertOne({ did: 'r' })");
+    assert_eq!(p.json("sync --degraded --steps 1 --dry-run")["steps"].as_array().unwrap().len(), 1);
+    p.ok("sync --degraded --steps 1");
+    assert_eq!(p.log(), "up b");
+    p.ok("sync --degraded --steps 2");
+    assert_eq!(p.log(), "up c, up d, r");
+}
+
+#[test]
+fn a_diff_shows_the_helpers_and_data_that_changed() {
+    let p = Project::new();
+    p.write("_lib/data.json", "{\n  \"country\": \"Österreich\"\n}");
+    p.write("_lib/keys.js", "export default { a: 1 };");
+    p.write("_repeatable/r.js", "print(1)");
+    let imports = "import data from '../_lib/data.json'; import keys from '../_lib/keys.js';";
+    p.write("g/a.js", imports.to_owned() + &marker("a").replace("'up a'", "[data, keys]"));
+    p.ok("baseline");
+    p.edit("_lib/data.json", "Österreich", "Schweiz");
+    p.edit("_lib/keys.js", "a:", "b:");
+    p.write("_repeatable/r.js", "print(2)");
+    p.ok("patch diff").has("+  \"country\": \"Schweiz\"").has("+export default { b: 1 };").has("+print(2)");
+}

@@ -6,9 +6,10 @@ use crate::{
     error::Result,
     plan::{
         Entry, Status,
-        repair::{self, CHOICES, Choice},
+        repair::{self, Choice},
         select,
     },
+    project::ScriptId,
     run::{self, Needs, Session, Sources, inspect::Unsettled},
     state::journal::Direction,
 };
@@ -83,11 +84,14 @@ fn explain(app: &App, unsettled: &[Unsettled]) -> Done {
             let caution = if remaining == 0 { " That does not prove that the step finished." } else { "" };
             app.ui.say(format!("test() is now {remaining}.{caution}"));
         }
+        if now.status != Status::Running {
+            let choices =
+                repair::choices(&ScriptId::new(&now.group, &now.name), attempt.direction == Direction::Down);
+            app.ui.say(format!("\nSettle it with one of:\n  {}", choices.join("\n  ")));
+        }
     }
-    app.ui.say(if unsettled.is_empty() {
-        format!("Nothing to do: {IDLE}.")
-    } else {
-        format!("\nSettle it with one of:\n  {}", CHOICES.join("\n  "))
-    });
+    if unsettled.is_empty() {
+        app.ui.say(format!("Nothing to do: {IDLE}."));
+    }
     json!({ "patches": unsettled }).into()
 }

@@ -1,0 +1,60 @@
+//! Lets the worker see the script's `async` functions that nobody awaits. One that waits for a hash or
+//! an HTTP reply has no database call in flight, and yet its writes are still to come.
+
+use swc_common::{DUMMY_SP, util::take::Take};
+use swc_ecma_ast::*;
+use swc_ecma_visit::{VisitMut, VisitMutWith};
+
+/// `activity.js` defines it.
+const BEGIN: &str = "__miriBeginAsync";
+const END: &str = "__miriEndAsync";
+
+/// Makes each such body `const END = BEGIN(); try { body } finally { END(); }`.
+pub struct Announcer;
+
+impl VisitMut for Announcer {
+    fn visit_mut_function(&mut self, function: &mut Function) {
+        function.visit_mut_children_with(self);
+        if let (true, Some(body)) = (function.is_async && !function.is_generator, &mut function.body) {
+            announce(&mut body.stmts);
+        }
+    }
+
+    fn visit_mut_arrow_expr(&mut self, arrow: &mut ArrowExpr) {
+        arrow.visit_mut_children_with(self);
+        if !arrow.is_async {
+            return;
+        }
+        let mut stmts = match &mut *arrow.body {
+            ArrowFunctionBody::FunctionBody(body) => body.stmts.take(),
+            ArrowFunctionBody::Expr(value) => {
+                vec![ReturnStmt { span: DUMMY_SP, arg: Some(value.take()) }.into()]
+            }
+        };
+        announce(&mut stmts);
+        *arrow.body = ArrowFunctionBody::FunctionBody(FunctionBody { span: DUMMY_SP, stmts });
+    }
+}
+
+fn announce(body: &mut Vec<Stmt>) {
+    let name = |name: &str| Ident::new_no_ctxt(name.into(), DUMMY_SP);
+    let call = |callee: &str| {
+        Box::new(Expr::from(CallExpr { callee: Callee::Expr(name(callee).into()), ..Default::default() }))
+    };
+    let block = |stmts| BlockStmt { stmts, ..Default::default() };
+    let begun =
+        VarDeclarator { span: DUMMY_SP, name: name(END).into(), init: Some(call(BEGIN)), definite: false };
+    let ended = ExprStmt { span: DUMMY_SP, expr: call(END) };
+    let directives =
+        body.iter().take_while(|first| first.as_expr().is_some_and(|first| first.expr.is_lit())).count();
+    let guarded = TryStmt {
+        span: DUMMY_SP,
+        block: block(body.split_off(directives)),
+        handler: None,
+        finalizer: Some(block(vec![ended.into()])),
+    };
+    body.extend([
+        VarDecl { kind: VarDeclKind::Const, decls: vec![begun], ..Default::default() }.into(),
+        guarded.into(),
+    ]);
+}
