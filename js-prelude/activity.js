@@ -1,6 +1,8 @@
 'use strict';
 // Decides when a script's call is really over, and whether anything went wrong behind its back.
 
+// A script's own `performance` may stand in the place of the global one.
+const { performance } = require('node:perf_hooks');
 const { setImmediate: nextTurn, setTimeout: pause } = require('node:timers/promises');
 
 const { Background, PATIENCE_MS } = require('./background.js');
@@ -158,12 +160,15 @@ class Activity {
 
   /** One call's end may start the next, so only two quiet turns in a row count. */
   async #settle() {
-    const deadline = performance.now() + TIMER_GRACE_MS;
+    let deadline;
     for (let quiet = 0, lastCall = performance.now(); quiet < 2 || this.#inFlight > 0;) {
       if (this.#inFlight > 0) lastCall = performance.now();
       const isAtWork = this.#waitsForBackground(lastCall);
+      if (!isAtWork) deadline ??= performance.now() + TIMER_GRACE_MS;
       // A function that is at work may be waiting for a timeout of any length.
-      const { cancelled, waiting } = this.timers.cancelAfter(isAtWork ? Number.MAX_VALUE : deadline);
+      const { cancelled, waiting } = this.timers.cancelAfter(
+        (isAtWork ? undefined : deadline) ?? Number.MAX_VALUE,
+      );
       if (cancelled > 0) this.warn('a timer was left open, and miri cancelled it');
       const isBusy = isAtWork || this.#inFlight + waiting > 0;
       quiet = isBusy ? 0 : quiet + 1;

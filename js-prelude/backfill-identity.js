@@ -14,6 +14,7 @@ const { types } = require('node:util');
  * @property {string} update the hash of the function
  * @property {number} order among the step's backfills
  * @property {number[]} [dates] those of the filter
+ * @property {Record<string, string>} [equals] hashes of the filter's fields that must have one value, and of that
  * @property {[number, number]} clock the span in which the script may have read the clock for them
  */
 /** @typedef {Identity & { state: { revision: number, finished: boolean } }} Earlier */
@@ -47,6 +48,18 @@ function fingerprint(filter, update) {
   return { both: hash(JSON.stringify([filter, words], stable)), update: hash(String(words)), dates };
 }
 
+/** @param {object} filter */
+function equalities(filter) {
+  const isOneValue = (/** @type {any} */ value) =>
+    ['string', 'number', 'boolean'].includes(typeof value) ||
+    types.isDate(value) ||
+    value?._bsontype === 'ObjectId';
+  const fields = Object.entries(filter).filter(
+    ([field, value]) => !field.startsWith('$') && isOneValue(value),
+  );
+  return Object.fromEntries(fields.map(([field, value]) => [hash(field), hash(JSON.stringify(value))]));
+}
+
 /**
  * Whether each date is the same, or has moved on as the clock has.
  * @param {Identity} old
@@ -77,17 +90,23 @@ exports.identify = async (collection, step, { place, filter, update: change }) =
   const clock = [performance.timeOrigin, Date.now()];
 
   const isFree = (/** @type {Earlier} */ old) => !backfills.includes(old._id);
-  const alike = earlier.filter((old) => old._id.startsWith(stem) && isFree(old));
-  const own =
-    alike.find((old) => String(old.dates ?? []) === String(dates)) ??
-    alike.find((old) => followsTheClock(old, { dates, clock }));
+  const equals = equalities(filter);
+  const isApart = (/** @type {Earlier} */ old) =>
+    Object.entries(old.equals ?? {}).some(([field, value]) => field in equals && equals[field] !== value);
+  const alike = earlier.filter((old) => old._id.startsWith(stem));
+  // Several that differ only in their dates come from a loop over dates, not from the clock.
+  const isLater = (/** @type {Earlier} */ old) =>
+    alike.length === 1 && !isApart(old) && followsTheClock(old, { dates, clock });
+  const own = alike.filter(isFree).find((old) => String(old.dates ?? []) === String(dates) || isLater(old));
 
-  // A backfill is new only once this attempt has come as far as the last did.
+  // A backfill is new once this attempt has come as far as the last did, or if it is for other documents.
   const here = earlier.filter((old) => old.place === place);
   const last = here.filter((old) => old.update === update).at(-1);
   const isBehind = last !== undefined && isFree(last);
   const mayOverlap = (/** @type {Earlier} */ old) =>
-    isFree(old) && old.state.revision > 0 && (!old.state.finished || (isBehind && old.update === update));
+    isFree(old) &&
+    old.state.revision > 0 &&
+    (!old.state.finished || (isBehind && old.update === update && !isApart(old)));
   if (!own && here.some(mayOverlap)) {
     throw new Error(
       `miri.backfill: the last attempt backfilled ${place} with another filter, so this one might update ` +
@@ -97,5 +116,5 @@ exports.identify = async (collection, step, { place, filter, update: change }) =
   const known = [...new Set([...earlier.map((old) => old._id), ...backfills])];
   const _id = own?._id ?? stem + known.filter((key) => key.startsWith(stem)).length;
   backfills.push(_id);
-  return { _id, resume, place, update, order: known.length, dates, clock };
+  return { _id, resume, place, update, order: known.length, dates, equals, clock };
 };

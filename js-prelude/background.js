@@ -2,11 +2,13 @@
 // A script's work outside the database that may still lead to writes: its `async` functions that
 // nobody awaits, its file operations and its child processes.
 
+const { getActiveResourcesInfo } = require('node:process');
+
 /** How long such work may go on with no database call in flight. It may be waiting for ever. */
 const PATIENCE_MS = 30_000;
 const RESOURCES = new Set(['FSReqCallback', 'FSReqPromise', 'CloseReq', 'ProcessWrap']);
 
-const countResources = () => process.getActiveResourcesInfo().filter((kind) => RESOURCES.has(kind)).length;
+const countResources = () => getActiveResourcesInfo().filter((kind) => RESOURCES.has(kind)).length;
 
 class Background {
   /** @type {Set<object>} */

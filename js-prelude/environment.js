@@ -26,7 +26,8 @@ exports.watchEnvironment = () => {
     set: (_, name, value) => Reflect.set(env, name, value),
   });
   /** @type {any} */ (fs).readFileSync = (/** @type {any} */ file, /** @type {any} */ options) => {
-    if (callingFile().includes('/dotenv') && typeof file === 'string') envFiles.add(path.relative('', file));
+    if (callingFile().includes('/dotenv'))
+      envFiles.add(path.relative('', file instanceof URL ? fileURLToPath(file) : String(file)));
     return readFileSync(file, options);
   };
   return () => ({

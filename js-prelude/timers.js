@@ -1,6 +1,7 @@
 'use strict';
 // The timers that scripts start. One that fired after its step would run inside another script's.
 
+const { performance } = require('node:perf_hooks');
 const timers = require('node:timers');
 const promises = require('node:timers/promises');
 

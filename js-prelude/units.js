@@ -8,9 +8,15 @@ const { cached } = require('./cache.js');
 
 /** @typedef {{ id: string, code: string, rewrite: boolean }} Unit */
 
+/** Globals whose setters keep the new value out of the descriptor's sight. */
+const BEHIND_ACCESSORS = ['process', 'Buffer', 'performance'];
+
 class Units {
   /** @type {Map<string, Function | { error: Error }>} */
   #compiled = new Map();
+  /** @type {PropertyDescriptorMap | undefined} as they were before `runGlobally` */
+  #globals;
+  #values = {};
 
   /** @param {any} shell */
   constructor(shell) {
@@ -37,21 +43,27 @@ class Units {
   }
 
   /**
-   * Runs a script as mongosh runs a file, and then gives the shell back the globals that it replaced.
+   * Runs a script as mongosh runs a file. `restoreGlobals` must follow once its work has ended.
    * @param {string} source
    * @param {Record<string, unknown>} globals for this script alone
    */
   async runGlobally(source, globals) {
-    const { shell } = this;
-    const before = Object.entries(Object.getOwnPropertyDescriptors(shell)).filter(
-      ([, { writable }]) => writable,
-    );
-    Object.assign(shell, globals);
-    try {
-      await this.#evaluateRewritten(source);
-    } finally {
-      for (const [name, { value }] of before) shell[name] = value;
+    this.#globals = Object.getOwnPropertyDescriptors(this.shell);
+    this.#values = Object.fromEntries(BEHIND_ACCESSORS.map((name) => [name, this.shell[name]]));
+    Object.assign(this.shell, globals);
+    await this.#evaluateRewritten(source);
+  }
+
+  restoreGlobals() {
+    const [{ shell }, before] = [this, this.#globals];
+    if (!before) return;
+    for (const name of Object.getOwnPropertyNames(shell)) {
+      if (!Object.hasOwn(before, name) && !Reflect.deleteProperty(shell, name))
+        Reflect.set(shell, name, undefined);
     }
+    for (const [name, descriptor] of Object.entries(before)) Reflect.defineProperty(shell, name, descriptor);
+    Object.assign(shell, this.#values);
+    this.#globals = undefined;
   }
 
   /**

@@ -98,6 +98,7 @@ class Worker {
       this.useDb(this.current.db);
       return invoke(this.current.exports, request.export, program.isPlain);
     });
+    this.units.restoreGlobals();
     const file = program.style === 'native' && !program.source ? program.path : undefined;
     /** @type {Outcome} */
     let outcome = {};

@@ -56,7 +56,8 @@ impl Takeover {
         let mut takeover =
             Self::translate(context, config, &variables).map_err(|error| error.within(path.display()))?;
         // As in dotenv, the first file wins.
-        let env_files = listed("envFiles");
+        let mut env_files = listed("envFiles");
+        env_files.extend((env_files.is_empty() && source.contains("dotenv")).then_some(".env"));
         let present: Vec<&str> = env_files.iter().copied().filter(|file| Path::new(file).exists()).collect();
         if let Some(file) = present.first().or(env_files.first()) {
             takeover.add("envFile", (*file).into(), (*file).into());

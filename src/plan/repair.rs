@@ -9,14 +9,16 @@ use crate::{
 /// The commands that settle a script's `up()` or, `in_down`, its `down()`.
 pub fn choices(id: &ScriptId, in_down: bool) -> [String; 3] {
     let undo = match id.kind() {
-        Kind::Init => format!("miri init remove {}  forgets it, once you have undone it by hand", id.name),
-        _ => "miri repair --revert        runs down(), and leaves the script unapplied".into(),
+        Kind::Init => (format!("init remove {}", id.name), "forgets it, once you have undone it by hand"),
+        _ => ("repair --revert".into(), "runs down(), and leaves the script unapplied"),
     };
-    [
-        format!("miri repair --retry         runs {} again", if in_down { "down()" } else { "it" }),
-        "miri repair --mark-applied  records the script as applied, and runs nothing".into(),
+    let all = [
+        ("repair --retry".into(), if in_down { "runs down() again" } else { "runs it again" }),
+        ("repair --mark-applied".into(), "records the script as applied, and runs nothing"),
         undo,
-    ]
+    ];
+    let width = all.iter().map(|(command, _)| command.chars().count()).max().unwrap_or_default();
+    all.map(|(command, effect)| format!("miri {command:width$}  {effect}"))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -88,7 +88,7 @@ impl Session {
         Rules { undeclared: self.context.settings.undeclared_indexes, converts_in_place }
     }
 
-    pub async fn index_status(&self, files: &[&IndexFile]) -> Result<Vec<IndexStatus>> {
+    pub async fn index_status(&self, files: &[&IndexFile], with_usage: bool) -> Result<Vec<IndexStatus>> {
         let rows =
             self.context.stop.or(indexes::live::compare(&self.store, files, self.index_rules())).await?;
         let reads = files.iter().map(|file| async {
@@ -114,8 +114,8 @@ impl Session {
                 name: row.name,
                 status: row.status,
                 definition: row.definition,
-                size_bytes: used.bytes,
-                uses: used.uses,
+                size_bytes: used.bytes.filter(|_| with_usage),
+                uses: used.uses.filter(|_| with_usage),
             }
         });
         Ok(each.collect())

@@ -81,11 +81,12 @@ impl Code<'_> {
     fn fingerprint(&self, export: Export) -> String {
         let value = self.value(export.name());
         let via = value.as_ref().map(|value| value.via.clone()).unwrap_or_default();
-        let others = self.reached_by(export).into_iter().filter(|spot| !via.contains(spot));
+        let reached = self.reached_by(export);
+        let others = reached.iter().filter(|spot| !via.contains(spot));
         let forms = value
             .map(|value| canonical::value_form(value.expr.into_owned()))
             .into_iter()
-            .chain(others.filter_map(|spot| self.form(spot)));
+            .chain(others.filter_map(|spot| self.form(*spot, &reached)));
         sha256(forms.collect::<Vec<_>>().join("\n"))
     }
 
@@ -97,12 +98,12 @@ impl Code<'_> {
             })
         };
         let reached = self.reach(&self.spots(0, |role| !is_metadata(role)));
-        sha256(reached.into_iter().filter_map(|spot| self.form(spot)).collect::<Vec<_>>().join("\n"))
+        sha256(reached.iter().filter_map(|spot| self.form(*spot, &reached)).collect::<Vec<_>>().join("\n"))
     }
 
     /// What an item adds to a fingerprint. Plumbing that only passes a name along adds nothing, so a
     /// helper can move into `_lib/` without changing its patches.
-    fn form(&self, spot: Spot) -> Option<String> {
+    fn form(&self, spot: Spot, reached: &[Spot]) -> Option<String> {
         let role = &self.item(spot).role;
         Some(match role {
             Role::Declaration { names, statement, .. } => match role.declared_value() {
@@ -116,7 +117,7 @@ impl Code<'_> {
                 let name = match slot {
                     Slot::Named(name) | Slot::InDefault(name) if name != "default" => name,
                     _ if local.is_some() => return None,
-                    _ => self.imported_as(spot.0),
+                    _ => self.imported_as(spot.0, reached),
                 };
                 if local.is_some_and(|local| local.sym == name || local.sym == passed_on(name)) {
                     return None;
@@ -136,13 +137,9 @@ impl Code<'_> {
         })
     }
 
-    /// The name under which a file's nameless export is used.
-    fn imported_as(&self, target: usize) -> &str {
-        let mut items = self
-            .modules
-            .iter()
-            .zip(&self.bundle.files)
-            .flat_map(|(module, file)| module.items.iter().map(move |item| (&item.role, file)));
+    /// The name under which the `reached` code first uses a file's nameless export.
+    fn imported_as(&self, target: usize, reached: &[Spot]) -> &str {
+        let mut items = reached.iter().map(|spot| (&self.item(*spot).role, &self.bundle.files[spot.0]));
         let local = items.find_map(|(role, file)| match role {
             Role::Import { local, from, member, .. }
                 if file.linked(from) == Some(target)
@@ -163,8 +160,10 @@ impl Code<'_> {
         } else {
             self.reach(&self.spots(0, |_| true))
         };
-        let shown = reached.into_iter().filter(|spot| {
-            !via.contains(spot) && self.form(*spot).is_some() && (id.kind().is_versioned() || spot.0 > 0)
+        let shown = reached.iter().copied().filter(|spot| {
+            !via.contains(spot)
+                && self.form(*spot, &reached).is_some()
+                && (id.kind().is_versioned() || spot.0 > 0)
         });
         let mut parts: Vec<&str> =
             shown.filter_map(|spot| self.source(spot)).chain(self.body(id, export)).collect();

@@ -1,7 +1,7 @@
 //! Text to a JavaScript syntax tree with resolved scopes. Types are stripped here.
 
 use swc_common::{BytePos, GLOBALS, Mark, Span, Spanned, SyntaxContext, input::StringInput};
-use swc_ecma_ast::{Callee, Expr, OptCall, OptChainBase, OptChainExpr, Program};
+use swc_ecma_ast::{Callee, Expr, OptCall, OptChainBase, OptChainExpr, Program, Stmt};
 use swc_ecma_parser::{EsSyntax, Parser, Syntax, TsSyntax, error::SyntaxError};
 use swc_ecma_transforms_base::{fixer::fixer, resolver};
 use swc_ecma_transforms_typescript::strip;
@@ -99,7 +99,11 @@ fn syntax_tree(file: &str, text: &str, language: Language) -> Result<Program> {
     let mut parser = Parser::new(syntax, input, None);
     let parsed = parser.parse_program();
     // `export` turns on strict syntax, but a patch is mongosh code, where `new Date(2020, 01, 01)` is fine.
-    let is_strict = text.contains("use strict");
+    let first = parsed.as_ref().ok().and_then(|program| match program {
+        Program::Module(module) => module.body.first()?.as_stmt(),
+        Program::Script(script) => script.body.first(),
+    });
+    let is_strict = first.is_some_and(Stmt::is_use_strict);
     let mut flaws =
         parser.take_errors().into_iter().filter(|flaw| is_strict || !is_legal_in_mongosh(flaw.kind()));
     let flaw = match (flaws.next(), parsed) {

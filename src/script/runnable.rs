@@ -121,7 +121,12 @@ impl Code<'_> {
             }
             _ => None,
         };
-        let mut wiring = Wiring { top: module.scopes.top, imports: HashMap::new(), inserter };
+        let mut wiring = Wiring {
+            top: module.scopes.top,
+            imports: HashMap::new(),
+            inserter,
+            announcer: Announcer::for_code(roles()),
+        };
         // ES modules hoist their imports and bind their exports late.
         let (mut head, mut body, mut tail) = (String::new(), String::new(), String::new());
         if roles().any(|role| matches!(role, Role::Directive)) {
@@ -145,8 +150,7 @@ impl Code<'_> {
             let _ = match role {
                 Role::Declaration { statement, .. } | Role::Statement(statement) => {
                     let mut statement = statement.clone();
-                    // mongosh makes it a `var`, so `const db = db.getSiblingDB(…)` works there.
-                    if let (true, Stmt::Decl(Decl::Var(declared))) = (role.declares("db"), &mut statement) {
+                    if let (true, Stmt::Decl(Decl::Var(declared))) = (replaces_db(role), &mut statement) {
                         declared.kind = VarDeclKind::Var;
                     }
                     writeln!(body, "{}", wiring.print(statement))
@@ -191,14 +195,11 @@ impl Code<'_> {
             };
         }
         if file == 0 && called.is_none() && self.needs_global_scope() {
-            let code = format!("(__module) => __module.runGlobally({})", quote(&(head + &body)));
+            // Without "use strict", which would keep its variables to itself.
+            let code = format!("(__module) => __module.runGlobally({})", quote(&body));
             return Unit { id: sha256(&code), code, rewrite: false };
         }
-        // `var db = db.getSiblingDB(…)` must start from the shell's `db`, as it does at the top of a script.
-        if roles().any(|role| {
-            matches!(role, Role::Declaration { statement: Stmt::Decl(Decl::Var(_)), .. })
-                && role.declares("db")
-        }) {
+        if roles().any(replaces_db) {
             head.push_str("var db = globalThis.db;\n");
         }
         let parameters = PARAMETERS.map(|name| match roles().any(|role| role.declares(name)) {
@@ -211,6 +212,11 @@ impl Code<'_> {
     }
 }
 
+/// `const db = db.getSiblingDB(…)` must start from the shell's `db`, as it does at the top of a mongosh script.
+fn replaces_db(role: &Role) -> bool {
+    role.declares("db") && (role.is_var() || role.declared_value().is_some_and(|value| !value.is_fn_expr()))
+}
+
 const DEFAULT_OBJECT: &str = "(__module.exports.default = __module.exports.default || {})";
 
 pub(super) fn quote(text: &str) -> String {
@@ -220,6 +226,7 @@ pub(super) fn quote(text: &str) -> String {
 /// Points imported names, `import()` and `import.meta` at the wrapper's `__module`.
 struct Wiring<'a> {
     inserter: Option<Inserter<'a>>,
+    announcer: Option<Announcer>,
     top: SyntaxContext,
     imports: HashMap<String, (usize, Option<String>)>,
 }
@@ -230,7 +237,7 @@ impl<'a> Wiring<'a> {
         N: VisitMutWith<Self> + VisitMutWith<Announcer> + VisitMutWith<Inserter<'a>> + swc_ecma_codegen::Node,
     {
         self.inserter.iter_mut().for_each(|inserter| node.visit_mut_with(inserter));
-        node.visit_mut_with(&mut Announcer);
+        self.announcer.iter_mut().for_each(|announcer| node.visit_mut_with(announcer));
         node.visit_mut_with(self);
         to_code(&node)
     }

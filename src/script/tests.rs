@@ -83,6 +83,7 @@ fn what_only_test_or_down_reaches_is_an_update() {
             "const K = #; export const test = () => K, up = (K) => K, down = () => 0;",
             "const K = #; export const test = () => K, up = () => ({ K: 1 }).K, down = () => 0;",
             "const patch = { test() {}, up() {}, down() { return # } }; module.exports = patch;",
+            "import old# from HELPER; import f from HELPER; export const test = () => 0, up = () => f(), down = () => old#(); --- export default () => 0;",
             "const { A, B#: B } = __env; export const test = () => 0, up = () => A, down = () => B;",
             "const { a, b = # } = require('node:crypto'); export const test = () => 0, up = () => a, down = () => b;",
             "const now = dayjs(), cutoff = now.add(#, 'day'); export const test = () => cutoff, up = () => 0, down = up;",
@@ -205,7 +206,7 @@ fn early_errors_are_found_and_legal_repeats_are_not() {
     ] {
         assert!(flaw(broken).is_some_and(|message| message.starts_with("a.js:1:")), "{broken}");
     }
-    assert_eq!(flaw("export const package = new Date(2020, 01, 09)"), None);
+    assert_eq!(flaw("export const package = new Date(2020, 01, 09) // use strict"), None);
     let legal = r"({ a = 1 } = b); [{ a = 1 }] = b; ({ a = 1 }) => { var a; { let a } }; for ({ a = 1 } of b); (function (a, a) { var a; function a() {} });
 try {} catch (e) { var e } try {} catch (e) { { let e } } (a) => (a) => a; ({ m(a) {}, n(a) {}, set p(a) {} }); (class { constructor(a) {} m(a) {} });
 var a; var a; function f() {} function f() {} let b; { let b } for (let b;;) { let b } for (const b of c) { const b = 1 }

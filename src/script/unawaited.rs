@@ -5,12 +5,27 @@ use swc_common::{DUMMY_SP, util::take::Take};
 use swc_ecma_ast::*;
 use swc_ecma_visit::{VisitMut, VisitMutWith};
 
-/// `activity.js` defines it.
+use super::{Role, effects};
+
+/// `background.js` defines it.
 const BEGIN: &str = "__miriBeginAsync";
 const END: &str = "__miriEndAsync";
 
 /// Makes each such body `const END = BEGIN(); try { body } finally { END(); }`.
 pub struct Announcer;
+
+impl Announcer {
+    /// None for code that calls `Promise.race` or `Promise.any`, whose losers are meant to be left behind.
+    pub fn for_code<'a>(roles: impl Iterator<Item = &'a Role>) -> Option<Self> {
+        let mut races = false;
+        for node in roles.filter_map(Role::node) {
+            effects::each_call(&node, true, &mut |call| {
+                races |= effects::method(call).is_some_and(|name| name == "race" || name == "any");
+            });
+        }
+        (!races).then_some(Self)
+    }
+}
 
 impl VisitMut for Announcer {
     fn visit_mut_function(&mut self, function: &mut Function) {
@@ -38,13 +53,30 @@ impl VisitMut for Announcer {
 
 fn announce(body: &mut Vec<Stmt>) {
     let name = |name: &str| Ident::new_no_ctxt(name.into(), DUMMY_SP);
-    let call = |callee: &str| {
-        Box::new(Expr::from(CallExpr { callee: Callee::Expr(name(callee).into()), ..Default::default() }))
+    let call = |callee: Expr| {
+        Box::new(Expr::from(CallExpr { callee: Callee::Expr(callee.into()), ..Default::default() }))
     };
+    // A function that is sent to a worker thread as text finds no `BEGIN`, and `Function()` does nothing.
+    let begin = BinExpr {
+        span: DUMMY_SP,
+        op: BinaryOp::LogicalOr,
+        left: MemberExpr {
+            span: DUMMY_SP,
+            obj: name("globalThis").into(),
+            prop: IdentName::from(BEGIN).into(),
+        }
+        .into(),
+        right: name("Function").into(),
+    };
+    let begin = ParenExpr { span: DUMMY_SP, expr: begin.into() };
     let block = |stmts| BlockStmt { stmts, ..Default::default() };
-    let begun =
-        VarDeclarator { span: DUMMY_SP, name: name(END).into(), init: Some(call(BEGIN)), definite: false };
-    let ended = ExprStmt { span: DUMMY_SP, expr: call(END) };
+    let begun = VarDeclarator {
+        span: DUMMY_SP,
+        name: name(END).into(),
+        init: Some(call(begin.into())),
+        definite: false,
+    };
+    let ended = ExprStmt { span: DUMMY_SP, expr: call(name(END).into()) };
     let directives =
         body.iter().take_while(|first| first.as_expr().is_some_and(|first| first.expr.is_lit())).count();
     let guarded = TryStmt {

@@ -204,3 +204,23 @@ fn a_retry_neither_repeats_a_finished_backfill_nor_takes_it_for_another() {
     p.run("sync").exits(1).has("with another filter");
     assert_eq!(p.db.count("c", doc! { "n": 2 }), 8);
 }
+
+#[test]
+fn a_retry_goes_on_after_a_failure_between_backfills_of_different_documents() {
+    let p = Project::new();
+    p.db.insert(
+        "c",
+        (0..4).map(|id| doc! { "_id": id, "at": DateTime::from_millis(i64::from(id) * 1000), "n": 0 }),
+    );
+    p.write(
+        "init/a.js",
+        "for (const at of db.c.distinct('at', { n: 0 })) {
+           if (at.getTime() === 1000 && !db.go.findOne()) throw 1;
+           miri.backfill({ collection: 'c', filter: { at }, update: () => ({ $inc: { n: 1 } }) });
+         }",
+    );
+    p.run("sync").exits(1);
+    p.db.insert("go", [doc! {}]);
+    p.ok("sync");
+    assert_eq!(p.db.count("c", doc! { "n": 1 }), 4);
+}

@@ -222,11 +222,13 @@ fn plain_scripts_share_their_variables_and_db_with_what_they_load() {
     p.write(
         "init/2.js",
         format!(
-            "{switch} let count; const version = 1, print = 2;
+            "'use strict'; {switch} let count; const version = 1, print = 2;
              var tenant; for (tenant = 1; tenant < 3; tenant++) load(__dirname + '/../_lib/seed.js');
-             db.seeds.insertOne({{ _id: count }});"
+             db.seeds.insertOne({{ _id: count }});
+             var process = 3, performance = 4;"
         ),
     );
+    p.write("init/3.js", "if (typeof tenant !== 'undefined' || !process.pid) throw 'leaked';");
     p.edit(
         "g/a.js",
         "export",
@@ -273,10 +275,11 @@ fn work_that_nobody_awaits_ends_inside_its_own_step() {
         "setInterval(async () => { await db.log.findOne(); await sleep(20); }, 5);
          require('child_process').exec('sleep 0.3', () => db.log.insertOne({ did: 'child' }));",
     );
+    p.write("init/2a.js", "const limit = async () => new Promise((go) => setTimeout(go, 600000)); await Promise.race([1, limit()]);");
     p.write(
         "init/3.js",
         "(async function () { await new Promise((go) => setTimeout(go, 2500)); throw 'late'; })();",
     );
-    p.run("sync").exits(1).has("init/3.js failed: the script threw 'late'");
-    assert_eq!((p.log(), p.statuses()), ("hashed, child".into(), "1 Ok, 2 Ok, 3 Failed".into()));
+    p.run("sync").exits(1).has("init/3.js failed: the script threw 'late'").lacks("has not ended");
+    assert_eq!((p.log(), p.statuses()), ("hashed, child".into(), "1 Ok, 2 Ok, 2a Ok, 3 Failed".into()));
 }

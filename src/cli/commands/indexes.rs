@@ -68,7 +68,7 @@ impl Indexes {
                 let sources = Sources::load(&context)?;
                 let files = sources.index_files(collection.as_deref())?;
                 let session = Session::open(&context, &sources, false).await?;
-                let indexes = session.index_status(&files).await;
+                let indexes = session.index_status(&files, true).await;
                 let mut indexes = session.close(indexes).await?;
                 let tally = table::tally(indexes.iter().map(|index| index.status));
                 indexes.retain(|index| !quiet || index.status != Status::Ok);

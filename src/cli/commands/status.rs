@@ -38,7 +38,7 @@ impl Status {
             if !self.check {
                 return Ok((scripts, None));
             }
-            let indexes = session.index_status(&sources.index_files(None)?).await?;
+            let indexes = session.index_status(&sources.index_files(None)?, false).await?;
             Ok((scripts, Some((indexes, session.schema_status(&sources.schema_files(None)?).await?))))
         };
         let read = read.await;
