@@ -1,12 +1,11 @@
-//! Whether two scripts are the same code, and what to show where they are not.
+//! Whether two scripts are the same code.
 
 use super::{
     Analyzer, Code, Export, Role, Script, canonical,
     code::Spot,
     module::{Grain, Slot, passed_on},
-    parse::Language,
 };
-use crate::{error::Result, project::ScriptId, text::sha256};
+use crate::{error::Result, text::sha256};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Difference {
@@ -46,11 +45,6 @@ impl Analyzer {
             }
         }
         Ok(exports)
-    }
-
-    /// An export's source after that of all it reaches, for `patch diff`.
-    pub fn listing(&self, script: &Script, export: Export) -> Result<String> {
-        self.with_grain(&script.bundle, Grain::Whole, |code| code.listing(&script.id, export))
     }
 }
 
@@ -103,7 +97,7 @@ impl Code<'_> {
 
     /// What an item adds to a fingerprint. Plumbing that only passes a name along adds nothing, so a
     /// helper can move into `_lib/` without changing its patches.
-    fn form(&self, spot: Spot, reached: &[Spot]) -> Option<String> {
+    pub(super) fn form(&self, spot: Spot, reached: &[Spot]) -> Option<String> {
         let role = &self.item(spot).role;
         Some(match role {
             Role::Declaration { names, statement, .. } => match role.declared_value() {
@@ -150,37 +144,5 @@ impl Code<'_> {
             _ => None,
         });
         local.unwrap_or("default")
-    }
-
-    fn listing(&self, id: &ScriptId, export: Export) -> String {
-        let value = self.value(export.name()).filter(|_| id.kind().is_versioned());
-        let via = value.map(|value| value.via).unwrap_or_default();
-        let reached = if id.kind().is_versioned() {
-            self.reached_by(export)
-        } else {
-            self.reach(&self.spots(0, |_| true))
-        };
-        let shown = reached.iter().copied().filter(|spot| {
-            !via.contains(spot)
-                && self.form(*spot, &reached).is_some()
-                && (id.kind().is_versioned() || spot.0 > 0)
-        });
-        let mut parts: Vec<&str> =
-            shown.filter_map(|spot| self.source(spot)).chain(self.body(id, export)).collect();
-        parts.dedup();
-        parts.into_iter().flat_map(|part| [part.trim_end(), "\n"]).collect()
-    }
-
-    fn source(&self, spot: Spot) -> Option<&str> {
-        let (file, span) = (&self.bundle.files[spot.0], self.item(spot).span);
-        match &self.item(spot).role {
-            _ if Language::of(&file.path) == Language::Json => Some(&file.text),
-            // The span is the specifier's, and the names stand before it.
-            Role::Import { by_require: false, .. } => {
-                let before = file.text.get(..span.hi.0.saturating_sub(1) as usize)?;
-                Some(&before[["import", "export"].iter().filter_map(|word| before.rfind(word)).max()?..])
-            }
-            _ => self.text(spot.0, span),
-        }
     }
 }

@@ -12,6 +12,7 @@ mod early_errors;
 pub mod effects;
 mod global_scope;
 pub mod legacy;
+mod listing;
 mod load;
 mod lower;
 mod module;
