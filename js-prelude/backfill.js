@@ -1,6 +1,7 @@
 'use strict';
 // `miri.backfill`: walks a collection in `_id` order and writes in bulk, from a checkpoint.
 
+const v8 = require('node:v8');
 const { mayBeReordered } = require('./bson-order.js');
 const { Checkpoint } = require('./backfill-checkpoint.js');
 const { guardedWriter } = require('./backfill-guarded.js');
@@ -106,6 +107,8 @@ exports.backfill = async (given, db, home, step) => {
     },
   };
   if (!checkpoint.state.finished) {
+    // V8 would let the garbage of past batches grow to several times the live heap.
+    v8.setFlagsFromString('--heap-growing-percent=20');
     const write = await (home.transactions ? transactionWriter(job) : guardedWriter(job));
     const pace = new Pace(client, { maxRate, maxLagSeconds }, home.send);
     await walk(job, filter, Math.max(1, Math.min(batchSize, Math.floor(maxRate))), write, pace);
