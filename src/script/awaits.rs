@@ -1,4 +1,4 @@
-//! Who supplies the implicit awaits. mongosh's rewriter can do it for any code, and takes 5 ms a patch.
+//! Who supplies the implicit awaits. mongosh's rewriter can do it for any code, and is slow.
 //! Most patches are a few plain statements, which miri can treat the same way at no cost.
 
 use swc_common::{DUMMY_SP, Span, Spanned, util::take::Take};
