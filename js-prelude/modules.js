@@ -40,11 +40,10 @@ async function importFrom(file, specifier) {
  * Runs the script's top level and returns its exports.
  * @param {ShellProgram} program
  * @param {import('./units.js').Units} units
- * @param {Record<string, object>} builtIns what stands in for some of Node's own modules
+ * @param {Map<string, object>} builtIns what stands in for some of Node's own modules
  */
 exports.instantiate = async (program, units, builtIns) => {
-  const builtIn = (/** @type {string} */ specifier) =>
-    new Map(Object.entries(builtIns)).get(specifier.replace(/^node:/, ''));
+  const builtIn = (/** @type {string} */ specifier) => builtIns.get(specifier.replace(/^node:/, ''));
   /** @type {Map<number, Instance>} */
   const instances = new Map();
 

@@ -31,8 +31,10 @@ class Timers {
       options
         ? promises.setTimeout(ms, value, options)
         : new Promise((resolve) => own.setTimeout(resolve, ms, value));
-    /** @type {Record<string, object>} what scripts get for Node's own modules */
-    this.modules = { timers: { ...timers, ...own }, 'timers/promises': { ...promises, setTimeout: wait } };
+    /** @type {Map<string, object>} what scripts get for Node's own modules */
+    this.modules = new Map(
+      Object.entries({ timers: { ...timers, ...own }, 'timers/promises': { ...promises, setTimeout: wait } }),
+    );
   }
 
   /**

@@ -14,17 +14,21 @@ pub fn parse_uri(text: &str, source: &str) -> Result<Uri> {
 pub struct Values(pub Vec<Shown>);
 
 impl Values {
+    fn find(&self, key: &str) -> Option<&Shown> {
+        self.0.iter().find(|shown| shown.key == key)
+    }
+
     fn get(&self, key: &str) -> &Value {
-        self.0.iter().find(|shown| shown.key == key).map_or(&Value::Null, |shown| &shown.value)
+        self.find(key).map_or(&Value::Null, |shown| &shown.value)
     }
 
     fn source(&self, key: &str) -> &str {
-        self.0.iter().find(|shown| shown.key == key).map_or("default", |shown| &shown.source)
+        self.find(key).map_or("default", |shown| &shown.source)
     }
 
     /// A later source has a higher one.
     fn rank(&self, key: &str) -> Option<usize> {
-        self.0.iter().find(|shown| shown.key == key).map(|shown| shown.rank)
+        self.find(key).map(|shown| shown.rank)
     }
 
     /// A profile names a bastion of its own, which an earlier source's must not replace.

@@ -199,8 +199,9 @@ impl Plan {
         let Some(last) = limit.checked_sub(1).and_then(|before| positions.nth(before)) else { return };
         let rest = self.steps.split_off(last + 1);
         self.is_partial |= rest.iter().any(applies);
-        let is_partial = self.is_partial;
-        self.steps.extend(rest.into_iter().filter(|_| !is_partial));
+        if !self.is_partial {
+            self.steps.extend(rest);
+        }
     }
 
     /// Pruning comes after the init scripts and before the patches, which may build on its absence.

@@ -20,11 +20,11 @@ const CALLERS_AT_ONCE: &[&str] = &["forEach", "map", "flatMap", "filter", "reduc
 
 pub fn mark(module: &mut Module) {
     let is_acting = |role: &Role| match role {
-        Role::Declaration { statement, names, .. } => {
+        Role::Declaration { statement, .. } => {
             let mut search = Search { module, entered: HashSet::new(), acts: false };
             statement.visit_with(&mut search);
             // `var db = …` replaces the shell's.
-            search.acts || (names.iter().any(|name| name == "db") && role.is_var())
+            search.acts || (role.declares("db") && role.is_var())
         }
         _ => false,
     };
@@ -39,7 +39,7 @@ pub fn mark(module: &mut Module) {
 /// Walks the code that runs at once, and into the top-level functions and classes that it calls.
 struct Search<'a> {
     module: &'a Module,
-    entered: HashSet<String>,
+    entered: HashSet<Id>,
     acts: bool,
 }
 
@@ -60,9 +60,8 @@ impl<'a> Search<'a> {
 
     fn enter(&mut self, callee: &Expr) {
         let declared = self.declaration(callee);
-        if declared.is_some()
-            && !self.entered.insert(format!("{:?}", callee.unwrap_parens().as_ident().map(Ident::to_id)))
-        {
+        let name = declared.and(callee.unwrap_parens().as_ident());
+        if name.is_some_and(|name| !self.entered.insert(name.to_id())) {
             return;
         }
         if let Some(Role::Declaration { statement: Stmt::Decl(Decl::Class(declared)), .. }) = declared {

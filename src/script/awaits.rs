@@ -10,6 +10,7 @@ use super::{
     code::Spot,
     effects::makes_value,
     module::Slot,
+    nodes::{call, identifier, member_of},
     parse::{self, Scopes},
     uses::{self, is_global},
 };
@@ -207,7 +208,7 @@ pub struct Inserter<'a> {
 impl Inserter<'_> {
     /// V8 quotes the wrapping in its messages. `describe.js` puts this label in its place.
     fn label(&self, span: Span) -> Expr {
-        let source = self.text.get(parse::offset(span)..span.hi.0.saturating_sub(1) as usize);
+        let source = self.text.get(parse::range(span));
         let words = source.unwrap_or_default().split_whitespace().flat_map(|word| word.chars().chain([' ']));
         let mut label: Vec<char> = words.take(LABEL_LENGTH).collect();
         let is_cut = label.len() == LABEL_LENGTH;
@@ -234,17 +235,16 @@ impl VisitMut for Inserter<'_> {
         if !may_be_pending(expr, self.scopes) {
             return;
         }
-        let name = |name: &str| Ident::new_no_ctxt(name.into(), DUMMY_SP);
-        let result = || Box::new(Expr::from(name(RESULT)));
+        let result = || Box::new(identifier(RESULT));
         let (span, label) = (DUMMY_SP, self.label(expr.span()));
-        let held =
-            AssignExpr { span, op: AssignOp::Assign, left: name(RESULT).into(), right: expr.take().into() };
-        let asks =
-            MemberExpr { span, obj: name("__module").into(), prop: IdentName::from("isPending").into() };
-        let is_pending =
-            CallExpr { callee: Callee::Expr(asks.into()), args: vec![result().into()], ..Default::default() };
-        let awaited = AwaitExpr { span, arg: result() };
-        let settled = CondExpr { span, test: is_pending.into(), cons: awaited.into(), alt: result() };
+        let held = AssignExpr {
+            span,
+            op: AssignOp::Assign,
+            left: Ident::from(RESULT).into(),
+            right: expr.take().into(),
+        };
+        let test = call(member_of("__module", "isPending"), Some(identifier(RESULT)));
+        let settled = CondExpr { span, test, cons: AwaitExpr { span, arg: result() }.into(), alt: result() };
         let sequence = SeqExpr { span, exprs: vec![label.into(), held.into(), settled.into()] };
         *expr = ParenExpr { span, expr: sequence.into() }.into();
     }

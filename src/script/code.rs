@@ -142,7 +142,7 @@ impl Code<'_> {
     }
 
     pub(super) fn text(&self, file: usize, span: Span) -> Option<&str> {
-        self.bundle.files[file].text.get(parse::offset(span)..span.hi.0.saturating_sub(1) as usize)
+        self.bundle.files[file].text.get(parse::range(span))
     }
 
     pub(super) fn script(&self, id: &ScriptId, bundle: Arc<Bundle>) -> Script {

@@ -35,14 +35,17 @@ impl Analyzer {
     /// An export is the same if the members that it takes from helpers are, or else the whole objects,
     /// as when a constant has moved into `_lib/`.
     pub fn differing(&self, stored: &Script, local: &Script) -> Result<Vec<Export>> {
-        let mut exports = if stored.hash == local.hash { vec![] } else { Export::ALL.to_vec() };
-        for grain in [Grain::Members, Grain::Whole] {
-            let has_helpers = [stored, local].iter().any(|script| script.bundle.files.len() > 1);
-            if !exports.is_empty() && (grain == Grain::Members || has_helpers) {
-                let found =
-                    self.fingerprints_at(stored, grain)?.differing(&self.fingerprints_at(local, grain)?);
-                exports.retain(|export| found.contains(export));
-            }
+        if stored.hash == local.hash {
+            return Ok(vec![]);
+        }
+        let at = |grain| -> Result<Vec<Export>> {
+            Ok(self.fingerprints_at(stored, grain)?.differing(&self.fingerprints_at(local, grain)?))
+        };
+        let mut exports = at(Grain::Members)?;
+        let has_helpers = [stored, local].iter().any(|script| script.bundle.files.len() > 1);
+        if has_helpers && !exports.is_empty() {
+            let as_wholes = at(Grain::Whole)?;
+            exports.retain(|export| as_wholes.contains(export));
         }
         Ok(exports)
     }

@@ -1,6 +1,11 @@
 //! The text that `patch diff` compares.
 
-use super::{Analyzer, Code, Export, Role, Script, code::Spot, module::Grain, parse::Language};
+use super::{
+    Analyzer, Code, Export, Role, Script,
+    code::Spot,
+    module::Grain,
+    parse::{self, Language},
+};
 use crate::{error::Result, project::ScriptId};
 
 impl Analyzer {
@@ -36,7 +41,7 @@ impl Code<'_> {
             _ if Language::of(&file.path) == Language::Json => Some(&file.text),
             // The span is the specifier's, and the names stand before it.
             Role::Import { by_require: false, .. } => {
-                let before = file.text.get(..span.hi.0.saturating_sub(1) as usize)?;
+                let before = file.text.get(..parse::range(span).end)?;
                 Some(&before[["import", "export"].iter().filter_map(|word| before.rfind(word)).max()?..])
             }
             _ => self.text(spot.0, span),

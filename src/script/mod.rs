@@ -18,6 +18,7 @@ mod lower;
 mod module;
 pub mod native;
 mod nesting;
+mod nodes;
 mod parse;
 mod reach;
 mod runnable;

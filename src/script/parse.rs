@@ -1,5 +1,7 @@
 //! Text to a JavaScript syntax tree with resolved scopes. Types are stripped here.
 
+use std::ops::Range;
+
 use swc_common::{BytePos, GLOBALS, Mark, Span, Spanned, SyntaxContext, input::StringInput};
 use swc_ecma_ast::{Callee, Expr, OptCall, OptChainBase, OptChainExpr, Program, Stmt};
 use swc_ecma_parser::{EsSyntax, Parser, Syntax, TsSyntax, error::SyntaxError};
@@ -43,6 +45,11 @@ pub struct Scopes {
 /// The byte offset of a span's start. swc counts from 1.
 pub fn offset(span: Span) -> usize {
     span.lo.0.saturating_sub(1) as usize
+}
+
+/// The bytes that a span covers.
+pub fn range(span: Span) -> Range<usize> {
+    offset(span)..span.hi.0.saturating_sub(1) as usize
 }
 
 /// `file` names the text in errors, and its extension gives the language.

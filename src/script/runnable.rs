@@ -16,6 +16,7 @@ use super::{
     effects,
     module::{Role, Slot},
     native::NativeProgram,
+    nodes::{identifier, member_of},
     unawaited::Announcer,
 };
 use crate::text::sha256;
@@ -247,16 +248,6 @@ impl<'a> Wiring<'a> {
         let namespace = format!("__import{number}");
         Some(member.as_deref().map_or_else(|| identifier(&namespace), |member| member_of(&namespace, member)))
     }
-}
-
-fn identifier(name: &str) -> Expr {
-    Ident::new_no_ctxt(name.into(), DUMMY_SP).into()
-}
-
-fn member_of(object: &str, member: &str) -> Expr {
-    let prop =
-        MemberProp::Computed(ComputedPropName { span: DUMMY_SP, expr: Box::new(Str::from(member).into()) });
-    MemberExpr { span: DUMMY_SP, obj: Box::new(identifier(object)), prop }.into()
 }
 
 impl VisitMut for Wiring<'_> {

@@ -5,7 +5,10 @@ use swc_common::{DUMMY_SP, util::take::Take};
 use swc_ecma_ast::*;
 use swc_ecma_visit::{VisitMut, VisitMutWith};
 
-use super::{Role, effects};
+use super::{
+    Role, effects,
+    nodes::{call, identifier, member_of},
+};
 
 /// `background.js` defines it.
 const BEGIN: &str = "__miriBeginAsync";
@@ -52,31 +55,22 @@ impl VisitMut for Announcer {
 }
 
 fn announce(body: &mut Vec<Stmt>) {
-    let name = |name: &str| Ident::new_no_ctxt(name.into(), DUMMY_SP);
-    let call = |callee: Expr| {
-        Box::new(Expr::from(CallExpr { callee: Callee::Expr(callee.into()), ..Default::default() }))
-    };
     // A function that is sent to a worker thread as text finds no `BEGIN`, and `Function()` does nothing.
     let begin = BinExpr {
         span: DUMMY_SP,
         op: BinaryOp::LogicalOr,
-        left: MemberExpr {
-            span: DUMMY_SP,
-            obj: name("globalThis").into(),
-            prop: IdentName::from(BEGIN).into(),
-        }
-        .into(),
-        right: name("Function").into(),
+        left: member_of("globalThis", BEGIN).into(),
+        right: identifier("Function").into(),
     };
     let begin = ParenExpr { span: DUMMY_SP, expr: begin.into() };
     let block = |stmts| BlockStmt { stmts, ..Default::default() };
     let begun = VarDeclarator {
         span: DUMMY_SP,
-        name: name(END).into(),
-        init: Some(call(begin.into())),
+        name: Ident::from(END).into(),
+        init: Some(call(begin.into(), None)),
         definite: false,
     };
-    let ended = ExprStmt { span: DUMMY_SP, expr: call(name(END).into()) };
+    let ended = ExprStmt { span: DUMMY_SP, expr: call(identifier(END), None) };
     let directives =
         body.iter().take_while(|first| first.as_expr().is_some_and(|first| first.expr.is_lit())).count();
     let guarded = TryStmt {
