@@ -14,6 +14,7 @@ mod output;
 mod patches;
 mod recovery;
 mod rehearsal;
+mod released;
 mod rig;
 mod schema;
 mod settings;
