@@ -11,16 +11,17 @@
  */
 exports.boot = (shell, nodeRequire, files, entry, argument) => {
   const Module = nodeRequire('node:module');
+  const { dirname, join } = nodeRequire('node:path');
   /** @type {Map<string, any>} */
   const loaded = new Map();
   /** @type {(name: string) => any} */
   const load = (name) => {
-    if (!name.startsWith('./')) return nodeRequire(name);
     if (!loaded.has(name)) {
       const module = new Module(name);
-      module.require = load;
+      module.require = (/** @type {string} */ wanted) =>
+        wanted.startsWith('.') ? load(join(dirname(name), wanted)) : nodeRequire(wanted);
       loaded.set(name, module);
-      module._compile(files[name], `/miri-prelude/${name.slice(2)}`);
+      module._compile(files[name], `/miri-prelude/${name}`);
     }
     return loaded.get(name).exports;
   };

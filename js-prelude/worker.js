@@ -1,18 +1,18 @@
 'use strict';
 // Serves miri's requests, one at a time, until miri ends the process.
 
-const { Activity } = require('./activity.js');
-const { backfill } = require('./backfill.js');
-const channel = require('./channel.js');
-const { describeError, toCount } = require('./describe.js');
-const { watchEnvironment } = require('./environment.js');
-const { instantiate } = require('./modules.js');
-const { NativeLoader } = require('./native.js');
-const { Units } = require('./units.js');
+const { Activity } = require('./calls/activity.js');
+const { backfill } = require('./backfill/backfill.js');
+const channel = require('./calls/channel.js');
+const { describeError, toCount } = require('./calls/describe.js');
+const { watchEnvironment } = require('./node/environment.js');
+const { instantiate } = require('./mongosh/modules.js');
+const { NativeLoader } = require('./node/native.js');
+const { Units } = require('./mongosh/units.js');
 const session = require('./session.js');
 
-/** @typedef {import('./modules.js').ShellProgram | import('./native.js').NativeProgram} Program */
-/** @typedef {{ count?: number, failure?: import('./describe.js').Failure }} Outcome */
+/** @typedef {import('./mongosh/modules.js').ShellProgram | import('./node/native.js').NativeProgram} Program */
+/** @typedef {{ count?: number, failure?: import('./calls/describe.js').Failure }} Outcome */
 
 const CONCURRENT_TESTS = 8;
 
@@ -23,7 +23,7 @@ class Worker {
   current = { exports: /** @type {any} */ (undefined), db: /** @type {any} */ (undefined) };
   /** @type {any} */
   db;
-  /** @type {import('./backfill.js').Step | undefined} */
+  /** @type {import('./backfill/backfill.js').Step | undefined} */
   step;
 
   /**
@@ -36,7 +36,7 @@ class Worker {
     this.send = send;
     this.units = new Units(shell);
     this.activity = new Activity(shell);
-    this.native = new NativeLoader(files['./loader-hooks.mjs'], this.activity);
+    this.native = new NativeLoader(files['node/loader-hooks.mjs'], this.activity);
   }
 
   /** @param {import('./session.js').Target & { checkpoints: string, transactions: boolean }} target */
@@ -54,7 +54,7 @@ class Worker {
     return {};
   }
 
-  /** @param {{ programs: Record<string, Program>, units: import('./units.js').Unit[] }} batch */
+  /** @param {{ programs: Record<string, Program>, units: import('./mongosh/units.js').Unit[] }} batch */
   async define({ programs, units }) {
     await this.units.compile(units);
     for (const [id, program] of Object.entries(programs)) this.programs.set(id, program);
@@ -64,7 +64,7 @@ class Worker {
 
   /** @param {string} id of a shell program */
   instantiate(id) {
-    const program = /** @type {import('./modules.js').ShellProgram} */ (this.programs.get(id));
+    const program = /** @type {import('./mongosh/modules.js').ShellProgram} */ (this.programs.get(id));
     return instantiate(program, this.units, this.activity.timers.modules);
   }
 
@@ -135,7 +135,9 @@ class Worker {
 
   /** @param {{ program: string }} request */
   async evaluate(request) {
-    const program = /** @type {import('./native.js').NativeProgram} */ (this.programs.get(request.program));
+    const program = /** @type {import('./node/native.js').NativeProgram} */ (
+      this.programs.get(request.program)
+    );
     const watched = watchEnvironment();
     const { value, errors } = await this.activity.run(() => this.native.load(program));
     if (errors.length > 0) return { failure: describeError(errors, program.path) };

@@ -3,18 +3,19 @@
 use std::sync::Arc;
 
 use crate::{
+    command::{
+        status::{self, ScriptStatus, StatusOptions},
+        sync,
+    },
     config::Settings,
     context::{Context, Stop},
     error::Result,
     event::{Event, Report, Step},
     plan::{
         rollback::{self, Rollback},
-        sync::SyncOptions,
+        sync::{Scope, SyncOptions},
     },
-    run::{
-        self, Needs, Session, Sources,
-        status::{ScriptStatus, StatusOptions},
-    },
+    run::{Session, Sources},
 };
 
 /// A project and its database. Each call connects, does its work as the command of the same name
@@ -48,20 +49,19 @@ impl Miri {
     pub async fn status(&self, options: StatusOptions) -> Result<Vec<ScriptStatus>> {
         let context = self.begin();
         let sources = Sources::load(&context)?;
-        let mut session = Session::open(&context, &sources, sources.has_tests(options)).await?;
-        let rows = session.status(&sources, options).await;
+        let mut session = Session::open(&context, &sources, status::has_tests(&sources, options)).await?;
+        let rows = status::status(&mut session, &sources, options).await;
         session.close(rows).await
     }
 
     /// Applies whatever is pending, under the lock.
     pub async fn sync(&self, options: &SyncOptions) -> Result<Report> {
-        run::sync::sync(&self.begin(), options, &mut ()).await
+        sync::sync(&self.begin(), options, Scope::Everything, None).await
     }
 
     /// Reverts applied patches, newest first, with their stored `down()`.
     pub async fn rollback(&self, extent: &Rollback) -> Result<Report> {
-        let needs = Needs { removed_code: true, remote: false };
-        run::execute(&self.begin(), needs, false, false, |entries| rollback::plan(entries, extent)).await
+        sync::on_scripts(&self.begin(), false, false, |now| rollback::plan(now, extent)).await
     }
 
     /// A lock that one call lost must not stop the next.

@@ -10,33 +10,35 @@
 mod api;
 mod catalog;
 mod cli;
+mod command;
 mod config;
 mod connect;
 mod context;
 mod error;
 mod event;
 mod import;
-mod indexes;
 mod lint;
 mod plan;
 mod project;
 mod rehearse;
 mod run;
 mod scaffold;
-mod schema;
 mod script;
 mod shell;
 mod state;
+mod status;
+mod stored;
 mod text;
 
 pub use self::{
     api::Miri,
     cli::run_cli,
+    command::status::{ScriptStatus, StatusOptions},
     config::{Settings, SettingsBuilder},
     error::{Error, ErrorKind, Result},
     event::{Action, Event, Progress, Report, Step, Subject, Target},
-    plan::{Status, rollback::Rollback, sync::SyncOptions},
-    run::status::{ScriptStatus, StatusOptions},
+    plan::{rollback::Rollback, sync::SyncOptions},
+    status::Status,
 };
 
 /// Property tests take the same cases on every run.

@@ -77,7 +77,7 @@ fn read_value(name: &str, value: &Value, takes: Takes) -> Result<Bson> {
             (json::boolean(value).or(numeric).map(Bson::from), "true or false".into())
         }
         (Takes::Number, _) => {
-            let number = json::number(value).or(crate::state::number(&extended));
+            let number = json::number(value).or(crate::stored::number(&extended));
             (number.map(|number| plain_numbers(&number.into())), "a number".into())
         }
         (Takes::Text, _) => {

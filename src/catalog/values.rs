@@ -3,7 +3,7 @@
 use mongodb::bson::{Bson, Document};
 use serde_json::{Value, json};
 
-use crate::state::number;
+use crate::stored::number;
 
 /// A text that is equal for equal values: numbers of any type agree, and the order of keys counts,
 /// which `Document`'s own `==` ignores.

@@ -5,7 +5,10 @@ use std::path::PathBuf;
 use clap::{Args, Parser};
 
 use super::commands::Command;
-use crate::config::{Settings, SettingsBuilder};
+use crate::{
+    config::{Settings, SettingsBuilder},
+    plan::sync::SyncOptions,
+};
 
 /// A MongoDB migration and patch manager
 #[derive(Parser)]
@@ -104,4 +107,10 @@ pub struct DryRun {
     /// Print the steps and why, and write nothing
     #[arg(long)]
     pub dry_run: bool,
+}
+
+impl DryRun {
+    pub fn options(self) -> SyncOptions {
+        SyncOptions { dry_run: self.dry_run, ..SyncOptions::default() }
+    }
 }

@@ -8,7 +8,7 @@ use crate::{
     config::{Uri, accept_uri_option},
     context::Context,
     error::{Error, Result},
-    script::native,
+    script::emit::native,
     shell::Worker,
     text,
 };

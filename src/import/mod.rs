@@ -13,12 +13,12 @@ use crate::{
     event::{Action, Report, Step, Subject},
     plan::Entry,
     project::{Kind, ROOT, ScriptId},
-    run::{Needs, Runner, Sources},
+    run::{Needs, Runner, Sources, Survey},
     state::{
         foreign::{self, Tool},
-        journal::{Attempt, Direction},
-        records::Record,
+        records::to_document,
     },
+    stored::{Attempt, Direction, Record},
     text::sha256,
 };
 
@@ -36,8 +36,9 @@ pub async fn import(
 }
 
 async fn copy_state(runner: &mut Runner, sources: &Sources, tool: Tool, collection: &str) -> Result<()> {
-    let entries = runner.survey(sources, Needs::default()).await?.entries;
-    let session = &runner.session;
+    let survey = Survey::take(&runner.session, sources, Needs::default()).await?;
+    runner.adopt(&survey)?;
+    let (entries, session) = (survey.entries, &runner.session);
     let foreign = tool.unimported(&session.store, collection).await?;
     let mut order =
         entries.iter().filter_map(Entry::record).map(|record| record.order).max().unwrap_or_default();
@@ -65,7 +66,7 @@ async fn copy_state(runner: &mut Runner, sources: &Sources, tool: Tool, collecti
             order += 1;
             let run = applied.block.map(|block| format!("{}-{block}", tool.name()));
             let record = Record { run, applied_at: applied.applied_at, ..Record::new(&id, order, "") };
-            records.push(record.to_document(script, &session.analyzer)?);
+            records.push(to_document(&record, script, &session.analyzer)?);
             let reason = format!(
                 "applied by {}{}",
                 tool.name(),
@@ -79,12 +80,12 @@ async fn copy_state(runner: &mut Runner, sources: &Sources, tool: Tool, collecti
         attempt.started_at = attempt.started_at.max(applied.applied_at.unwrap_or(attempt.started_at));
         journal.push(attempt.to_document());
     }
-    if runner.announce(steps.clone(), steps.len()).await? {
+    if runner.reporter.announce(steps.clone(), steps.len()).await? {
         let fence = runner.fence()?;
         // Records first: a journal entry without its record would mean "rolled back".
         fence.put(&runner.session.store.records, &records).await?;
         fence.put(&runner.session.store.journal, &journal).await?;
-        steps.into_iter().for_each(|step| runner.done(step));
+        steps.into_iter().for_each(|step| runner.reporter.done(step));
     }
     Ok(())
 }

@@ -3,18 +3,18 @@
 use swc_ecma_ast::Expr;
 
 use super::{Finding, all_items};
-use crate::script::{Code, effects};
+use crate::script::{Code, analysis::calls};
 
 pub fn check(code: &Code<'_>) -> Vec<Finding> {
     let mut findings = vec![];
     for (file, node) in all_items(code).filter_map(|(file, role)| Some((file, role.node()?))) {
-        effects::each_call(&node, true, &mut |call| {
+        calls::each_call(&node, true, &mut |call| {
             let is_async = match call.args.first().map(|callback| callback.expr.unwrap_parens()) {
                 Some(Expr::Arrow(arrow)) => arrow.is_async,
                 Some(Expr::Fn(declared)) => declared.function.is_async,
                 _ => false,
             };
-            if is_async && effects::method(call).is_some_and(|method| method == "forEach") {
+            if is_async && calls::method(call).is_some_and(|method| method == "forEach") {
                 findings.push(Finding {
                     code: "async-foreach",
                     place: code.place(file, call.span),

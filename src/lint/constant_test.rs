@@ -5,7 +5,7 @@ use swc_ecma_ast::{ArrowExpr, ArrowFunctionBody, Expr, Function, ReturnStmt};
 use swc_ecma_visit::{Visit, VisitWith};
 
 use super::Finding;
-use crate::script::{Code, Export, effects};
+use crate::script::{Code, Export, analysis::calls};
 
 pub fn check(code: &Code<'_>) -> Vec<Finding> {
     let Some(test) = code.value("test") else { return vec![] };
@@ -20,7 +20,7 @@ pub fn check(code: &Code<'_>) -> Vec<Finding> {
     }
     let mut calls = false;
     for node in code.reached_by(Export::Test).into_iter().filter_map(|spot| code.item(spot).role.node()) {
-        effects::each_call(&node, true, &mut |_| calls = true);
+        calls::each_call(&node, true, &mut |_| calls = true);
     }
     let always_the_same = returns.0.iter().all(|literal| literal.is_some() && *literal == returns.0[0]);
     if calls && !always_the_same {

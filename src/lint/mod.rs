@@ -14,7 +14,7 @@ use swc_common::Span;
 use crate::{
     error::Result,
     project::Kind,
-    script::{Analyzer, Code, Role, Script, effects},
+    script::{Analyzer, Code, Role, Script, analysis::calls},
     text::Place,
 };
 
@@ -57,7 +57,7 @@ fn start_of(analyzer: &Analyzer, script: &Script) -> Place {
 }
 
 fn writes_in(role: &Role, into_functions: bool) -> Vec<(Span, String)> {
-    role.node().map(|node| effects::writes(&node, into_functions)).unwrap_or_default()
+    role.node().map(|node| calls::writes(&node, into_functions)).unwrap_or_default()
 }
 
 fn all_items<'a>(code: &'a Code<'_>) -> impl Iterator<Item = (usize, &'a Role)> {

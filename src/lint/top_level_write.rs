@@ -1,7 +1,7 @@
 //! A write outside any function of a patch, which happens whenever the patch is loaded.
 
 use super::{Finding, all_items, writes_in};
-use crate::script::{Code, effects};
+use crate::script::{Code, analysis::calls};
 
 pub fn check(code: &Code<'_>) -> Vec<Finding> {
     let mut findings = vec![];
@@ -12,7 +12,7 @@ pub fn check(code: &Code<'_>) -> Vec<Finding> {
             declared.is_some_and(|function| role.acts() && !writes_in(&function.role, true).is_empty())
         };
         role.node().inspect(|node| {
-            effects::each_call(node, false, &mut |call| {
+            calls::each_call(node, false, &mut |call| {
                 let called = call
                     .callee
                     .as_expr()

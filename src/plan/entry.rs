@@ -1,51 +1,27 @@
 //! All that is known about one script, and the status that follows from it.
 
-use std::fmt;
+use std::collections::HashSet;
 
-use serde::Serialize;
-
+use super::catalog::Catalog;
 use crate::{
     error::{Error, ErrorKind, Result},
     project::{Kind, ScriptId},
     script::{Difference, Script},
-    state::{
-        journal::{Attempt, Direction, Outcome},
-        records::Record,
-    },
+    status::Status,
+    stored::{Attempt, Direction, Outcome, Record},
 };
 
-/// Where a script stands.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[non_exhaustive]
-pub enum Status {
-    /// Applied, and the same code.
-    Ok,
-    /// Not applied.
-    New,
-    /// Applied; only `test` or `down` differs.
-    Updated,
-    /// Applied; `up` differs.
-    Changed,
-    /// Applied and the same code, but `test()` is above 0.
-    Degraded,
-    /// Applied, and the file is gone.
-    Removed,
-    /// Applied under another name.
-    Renamed,
-    /// Its `up()` or `down()` threw.
-    Failed,
-    /// A run ended inside its `up()` or `down()`.
-    Interrupted,
-    /// Another run is inside its `up()` or `down()`.
-    Running,
-    /// Its `test()` threw.
-    Error,
-}
-
-impl fmt::Display for Status {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Debug::fmt(self, f)
-    }
+/// All that a planner is told.
+#[derive(Default)]
+pub struct Situation {
+    /// In order, without hooks.
+    pub entries: Vec<Entry>,
+    pub hooks: Vec<Script>,
+    pub catalog: Catalog,
+    /// migrate-mongo's `useFileHash`.
+    pub rerun_drivers: bool,
+    /// The answer to a plan's `count_first`.
+    pub degraded: Option<HashSet<ScriptId>>,
 }
 
 #[derive(Clone)]
@@ -155,7 +131,7 @@ impl Entry {
         Error::new(ErrorKind::NeedsRepair, message)
             .with_field("group", &self.id.group)
             .with_field("name", &self.id.name)
-            .with_details(super::repair::choices(&self.id, self.is_half_reverted()))
+            .with_details(repair_choices(&self.id, self.is_half_reverted()))
             .with_hint("`miri repair` shows what is known")
     }
 
@@ -209,4 +185,23 @@ impl Entry {
                 .with_hint(format!("undo it by hand, then delete its record with `{forget}`"))
         })
     }
+}
+
+pub fn refuse_unrepaired<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> Result<()> {
+    entries.into_iter().find(|entry| entry.needs_repair()).map_or(Ok(()), |entry| Err(entry.repair_error()))
+}
+
+/// The commands that settle a script's `up()` or, `in_down`, its `down()`.
+pub fn repair_choices(id: &ScriptId, in_down: bool) -> [String; 3] {
+    let undo = match id.kind() {
+        Kind::Init => (format!("init remove {}", id.name), "forgets it, once you have undone it by hand"),
+        _ => ("repair --revert".into(), "runs down(), and leaves the script unapplied"),
+    };
+    let all = [
+        ("repair --retry".into(), if in_down { "runs down() again" } else { "runs it again" }),
+        ("repair --mark-applied".into(), "records the script as applied, and runs nothing"),
+        undo,
+    ];
+    let width = all.iter().map(|(command, _)| command.chars().count()).max().unwrap_or_default();
+    all.map(|(command, effect)| format!("miri {command:width$}  {effect}"))
 }

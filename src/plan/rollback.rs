@@ -2,8 +2,11 @@
 
 use std::cmp::Reverse;
 
-use super::{Entry, Plan, Status, select, sync::refuse_unrepaired};
-use crate::error::{Error, Result};
+use super::{Entry, Plan, Situation, draft::Draft, refuse_unrepaired, select};
+use crate::{
+    error::{Error, Result},
+    status::Status,
+};
 
 /// How far a rollback goes.
 #[derive(Debug, Clone)]
@@ -17,7 +20,7 @@ pub enum Rollback {
     LastRun,
 }
 
-pub fn plan(entries: &[Entry], extent: &Rollback) -> Result<Plan> {
+pub fn plan(Situation { entries, .. }: &Situation, extent: &Rollback) -> Result<Plan> {
     let mut applied: Vec<&Entry> =
         entries.iter().filter(|entry| entry.id.kind().is_versioned() && entry.applied.is_some()).collect();
     applied.sort_by_cached_key(|entry| Reverse(entry.record().map(|record| record.sequence())));
@@ -46,14 +49,15 @@ pub fn plan(entries: &[Entry], extent: &Rollback) -> Result<Plan> {
         entry.status() == Status::Failed && applied.iter().any(|chosen| chosen.id == entry.id)
     };
     refuse_unrepaired(entries.iter().filter(|entry| !is_asked_again(entry)))?;
-    let mut plan = Plan::default();
+    let mut draft = Draft::default();
     for entry in entries.iter().filter(|entry| entry.status() == Status::Failed && entry.applied.is_none()) {
-        plan.warnings
+        draft
+            .warnings
             .push(format!("{} failed and is not applied; `miri repair --revert` undoes its part", entry.id));
     }
     for entry in applied {
-        plan.follow_rename(entry);
-        plan.revert(entry, false, "rollback")?;
+        draft.follow_rename(entry);
+        draft.revert(entry, false, "rollback")?;
     }
-    Ok(plan)
+    draft.finish()
 }

@@ -1,17 +1,21 @@
 use std::sync::Arc;
 
+use mongodb::bson::doc;
+use proptest::prelude::*;
+
 use super::{
+    catalog::{Catalog, Part},
     sync::{Scope, SyncOptions},
     *,
 };
 use crate::{
+    catalog::{indexes, schema},
     error::ErrorKind,
+    project::{Kind, ScriptId},
     script::{Analyzer, Bundle, Difference},
-    state::{
-        Actor,
-        journal::{Attempt, Direction, Outcome},
-        records::Record,
-    },
+    state::current_actor,
+    status::Status,
+    stored::{Attempt, Direction, Outcome, Record},
 };
 
 fn new(group: &str) -> Entry {
@@ -32,7 +36,11 @@ fn applied(group: &str, difference: Difference) -> Entry {
 }
 
 fn attempt(direction: Direction, outcome: Outcome) -> Attempt {
-    Attempt { outcome, open: true, ..Attempt::new(&ScriptId::new("g", "a.js"), direction, "", &Actor::new()) }
+    Attempt {
+        outcome,
+        open: true,
+        ..Attempt::new(&ScriptId::new("g", "a.js"), direction, "", &current_actor())
+    }
 }
 
 fn troubled(entry: Entry, direction: Direction, trouble: Trouble) -> Entry {
@@ -53,12 +61,16 @@ fn tasks(entry: &Entry) -> [String; 4] {
     [0, 1, 2, 3].map(|flag| {
         let options =
             SyncOptions { degraded: flag == 1, all: flag == 2, retry: flag == 3, ..SyncOptions::default() };
-        let name = |step: &Step| match &step.task {
+        let name = |step: &ScriptStep| match &step.task {
             Task::Apply(_, when) => format!("{when:?}"),
             _ => format!("{:?}", step.outline().action),
         };
-        match sync::plan(std::slice::from_ref(entry), &options, Scope::Everything, false) {
-            Ok(plan) => plan.steps.iter().map(name).collect::<Vec<_>>().join(" "),
+        match sync::plan(
+            &Situation { entries: vec![entry.clone()], ..Situation::default() },
+            &options,
+            Scope::Everything,
+        ) {
+            Ok(plan) => plan.scripts().map(name).collect::<Vec<_>>().join(" "),
             Err(error) if error.kind() == ErrorKind::NeedsRepair => "repair".into(),
             Err(error) => panic!("{error}"),
         }
@@ -115,4 +127,114 @@ fn the_record_decides_what_an_open_entry_means() {
     assert_eq!(conclusion(&down, None, None), None);
     assert_eq!(conclusion(&Attempt { then_up: true, ..down.clone() }, None, None), Some(Trouble::OwesUp));
     assert_eq!(conclusion(&Attempt { had_record: false, ..down }, None, None), Some(Trouble::Interrupted));
+}
+
+/// A script of each kind in each state, and catalog rows, as the bits and numbers say.
+fn situation(states: &[u8], catalog: u8) -> Situation {
+    let groups = ["init", ".", "g1", "g2", "g3", "g4", "_repeatable"];
+    let entry = |(group, state): (&str, &u8)| match state {
+        0 => new(group),
+        1 => applied(group, Difference::Up),
+        2 => Entry { local: None, ..applied(group, Difference::Up) },
+        3 if group == "g2" => troubled(new(group), Direction::Up, Trouble::Interrupted),
+        _ => applied(group, Difference::None),
+    };
+    let schema = |name: &str, fix| schema::Row {
+        name: name.into(),
+        is_view: name == "view",
+        declared: doc! { "validator": {} },
+        differences: vec![],
+        fix,
+    };
+    let mut schemas = vec![schema("new", schema::Fix::Create), schema("view", schema::Fix::Create)];
+    schemas.retain(|row| catalog & (1 << u8::from(row.is_view)) > 0);
+    let (collection, name, definition, reason) = Default::default();
+    let fix = if catalog & 4 > 0 { indexes::Fix::Drop } else { indexes::Fix::None };
+    let indexes = vec![indexes::Row {
+        collection,
+        name,
+        definition,
+        reason,
+        status: Status::Removed,
+        existing: None,
+        fix,
+    }];
+    Situation {
+        entries: groups.into_iter().zip(states).map(entry).collect(),
+        hooks: ["_hooks/before", "_hooks/after"].into_iter().filter_map(|group| new(group).local).collect(),
+        catalog: Catalog { indexes, schemas },
+        ..Situation::default()
+    }
+}
+
+fn stage(step: &Step) -> u8 {
+    match step {
+        Step::BeforeWork(_) => 0,
+        Step::Recheck { part: Part::Collections { .. }, .. } => 2,
+        Step::Recheck { part: Part::Indexes, .. } => 3,
+        Step::Script(step) if step.reason == "removed" => 4,
+        Step::Script(step) => [0, 1, 5, 6, 7][step.id.kind() as usize],
+        Step::Recheck { part: Part::Schemas, .. } => 8,
+        Step::AfterWork(_) => 9,
+    }
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(500))]
+
+    #[test]
+    fn a_sync_keeps_its_order_and_obeys_each_flag(
+        states in prop::collection::vec(0..5u8, 7),
+        catalog in 0..8u8,
+        [degraded, all, prune, retry, verify, dry_run] in any::<[bool; 6]>(),
+        to in prop::option::of(1..5u8),
+        steps in prop::option::of(1..4usize),
+        scope in prop::sample::select(vec![Scope::Everything, Scope::Everything, Scope::Init, Scope::Patches, Scope::Indexes, Scope::Schemas]),
+    ) {
+        let mut situation = situation(&states, catalog);
+        let options = SyncOptions { degraded, all, prune, retry, verify, dry_run, steps, to: to.map(|to| format!("g{to}")) };
+        let mut plan = match sync::plan(&situation, &options, scope) {
+            Ok(plan) => plan,
+            Err(error) => {
+                prop_assert!(error.kind() == ErrorKind::NeedsRepair && states[3] == 3);
+                return Ok(());
+            }
+        };
+        prop_assert!(retry || states[3] != 3 || matches!(scope, Scope::Indexes | Scope::Schemas));
+        prop_assert_eq!(plan.count_first, steps.filter(|_| degraded));
+        if plan.count_first.is_some() {
+            situation.degraded = Some(plan.scripts().map(|step| step.id.clone()).collect());
+            let Ok(again) = sync::plan(&situation, &options, scope) else { return Ok(()) };
+            plan = again;
+        }
+        let stages: Vec<u8> = plan.steps.iter().map(stage).collect();
+        let allowed: &[u8] = match scope {
+            Scope::Init => &[1],
+            Scope::Patches => &[4, 5, 6],
+            Scope::Indexes => &[2, 3],
+            Scope::Schemas => &[8],
+            _ => &[0, 1, 2, 3, 4, 5, 6, 7, 8, 9],
+        };
+        prop_assert!(stages.is_sorted() && stages.iter().all(|stage| allowed.contains(stage)), "{stages:?}");
+        prop_assert!(prune || !stages.contains(&4));
+        prop_assert!(degraded || plan.scripts().all(|step| step.repair().is_none()));
+
+        let applies = |step: &&ScriptStep| step.id.kind().is_versioned() && matches!(step.task, Task::Apply(..));
+        let applied: Vec<&ScriptId> = plan.scripts().filter(applies).map(|step| &step.id).collect();
+        prop_assert!(applied.is_sorted() && applied.len() <= steps.unwrap_or(usize::MAX));
+        prop_assert!(options.to.iter().all(|to| applied.iter().all(|id| id.group <= *to)));
+        let outline = plan.outline(|step| Some(step.outline()));
+        let works = outline.iter().any(|step| step.reason != "hook" && step.touches_data());
+        prop_assert_eq!(outline.iter().any(|step| step.reason == "hook"), works && scope == Scope::Everything);
+        if scope == Scope::Everything {
+            let patches = || situation.entries.iter().filter(|entry| entry.id.kind() == Kind::Patch && entry.local.is_some());
+            let is_left = patches().any(|entry| entry.status() == Status::New && !applied.contains(&&entry.id));
+            prop_assert!(!is_left || !(stages.contains(&7) || stages.contains(&8)));
+            prop_assert_eq!(outline.iter().filter(|step| step.group == "new").count(), usize::from(catalog & 1));
+            if to.is_none() && steps.is_none() {
+                prop_assert!(!is_left && stages.contains(&8));
+                prop_assert!(!(all || degraded) || applied.iter().filter(|id| id.kind() == Kind::Patch).count() == patches().count());
+            }
+        }
+    }
 }

@@ -12,11 +12,10 @@ use serde::Serialize;
 use super::copy;
 use crate::{
     catalog::{
-        self, Collection,
+        self, Collection, indexes, schema,
         values::{comparable, inline, sorted, to_json},
     },
     error::Result,
-    indexes, schema,
     state::Store,
     text::Mask,
 };

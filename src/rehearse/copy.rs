@@ -8,10 +8,9 @@ use mongodb::{
 };
 
 use crate::{
-    catalog::{self, Collection},
+    catalog::{self, Collection, indexes},
     error::{Error, Result},
     event::Event,
-    indexes,
     run::Session,
 };
 

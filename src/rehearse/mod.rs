@@ -19,12 +19,13 @@ pub use self::{
 use self::{probe::Probe, scratch::Throwaway};
 use crate::{
     catalog,
+    command::sync::sync_sources,
     config::{Settings, Uri},
     context::Context,
     error::{Error, ErrorKind, Result},
     event::{Event, Step, Subject},
-    plan::sync::SyncOptions,
-    run::{Session, Sources, sync::sync_sources},
+    plan::sync::{Scope, SyncOptions},
+    run::{Session, Sources},
 };
 
 pub struct Options {
@@ -126,20 +127,23 @@ async fn on_scratch(
     let rehearsed = async {
         let (copied_collections, copied_documents) =
             target.context.stop.or(copy::sample(target, scratch, options.sample)).await?;
-        let (steps, failure) = match sync_sources(&scratch.context, sources, &options.sync, &mut probe).await
-        {
-            Ok(report) => (report.steps, None),
-            Err(error)
-                if matches!(error.kind(), ErrorKind::Script | ErrorKind::Database) && !probe.is_broken =>
+        let (steps, failure) =
+            match sync_sources(&scratch.context, sources, &options.sync, Scope::Everything, None, &mut probe)
+                .await
             {
-                (
-                    error.report().map(|report| report.steps.clone()).unwrap_or_default(),
-                    Some(probe.failure("fails", &error)),
-                )
-            }
-            // Its report would list steps as done that were done on the copy alone.
-            Err(error) => return Err(error.without_report()),
-        };
+                Ok(report) => (report.steps, None),
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Script | ErrorKind::Database)
+                        && !probe.is_broken =>
+                {
+                    (
+                        error.report().map(|report| report.steps.clone()).unwrap_or_default(),
+                        Some(probe.failure("fails", &error)),
+                    )
+                }
+                // Its report would list steps as done that were done on the copy alone.
+                Err(error) => return Err(error.without_report()),
+            };
         let definitions = steps.into_iter().filter(|step| step.subject != Subject::Script).collect();
         Ok(Rehearsal {
             copied_collections,

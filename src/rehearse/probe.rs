@@ -126,7 +126,7 @@ impl Probe {
             }
             _ => (&self.after, "not-repeatable", "a second up() changes the data again"),
         };
-        let finding = match session.try_out(script, export).await? {
+        let finding = match session.scripts.try_out(script, export).await? {
             Err(error) => Some(self.failure(code, &error)),
             Ok(()) => Some(self.changes_since(snapshot).await?)
                 .filter(|changes| !changes.is_empty())

@@ -1,44 +1,46 @@
-//! One `up` or one `down`, from its intent to its record.
+//! One step on a script, from its intent to its record.
 
 use std::time::Instant;
 
 use mongodb::bson::doc;
 
-use super::{
-    Purpose, Runner, Session,
-    scripts::Request,
-    steps::{FIX_TEST, conclude, journal_text},
-};
+use super::{Purpose, Session, ledger::Ledger, reporter::Reporter, scripts::Request};
 use crate::{
     error::{Error, ErrorKind, Result},
-    event::{self, Action},
-    plan::{Step, When},
+    event::{self, Action, Event},
+    plan::{ScriptStep, Task, When, hook_outline},
     project::Kind,
-    script::{Difference, Export, Script},
-    state::{
-        journal::{Attempt, Direction, Outcome},
-        records::source_from_bson,
-    },
+    script::{Difference, Export, Script, compare},
+    shell::Fault,
+    state::records::source_from_bson,
+    stored::{Attempt, Direction, Outcome},
 };
 
+pub const FIX_TEST: &str = "its up() did not run; fix the cause and run miri again";
 const FIX_UP: &str = "what it wrote before the error stays; fix the cause, and the next sync runs it again";
 const REPAIR: &str = "any part of it may have happened; `miri repair` shows the choices";
 
-impl Runner {
+pub struct Attempts<'a> {
+    pub session: &'a mut Session,
+    pub ledger: &'a mut Ledger,
+    pub reporter: &'a mut Reporter,
+}
+
+impl Attempts<'_> {
     /// `next` is the patch that is applied straight after this one.
-    pub(super) async fn apply(
+    pub async fn apply(
         &mut self,
-        step: &Step,
+        step: &ScriptStep,
         script: &Script,
         when: When,
         counted: Option<u64>,
         next: Option<&Script>,
+        verify: bool,
     ) -> Result<event::Step> {
-        let verify = self.verify;
-        let (session, ledger) = self.parts()?;
-        session.prepare(script, Purpose::Apply).await?;
+        let Self { session, ledger, .. } = self;
+        session.scripts.prepare(script, Purpose::Apply).await?;
         let (started, deadline, is_patch) =
-            (Instant::now(), session.deadline(), script.id.kind() == Kind::Patch);
+            (Instant::now(), session.scripts.deadline(), script.id.kind() == Kind::Patch);
         let test = |fresh| Request { export: Export::Test, fresh, resume: None, deadline };
         let mut attempt = ledger.attempt(session, &step.id, Direction::Up, &step.reason).await;
         attempt.description = script.description.clone();
@@ -46,7 +48,7 @@ impl Runner {
 
         let tests_first = is_patch && counted.is_none();
         if tests_first {
-            match session.call(script, Purpose::Apply, test(true)).await {
+            match session.scripts.call(script, Purpose::Apply, test(true)).await {
                 Ok(reply) => done.before = reply.count,
                 Err(fault) => return Err(self.fail(attempt, started, fault, false).with_hint(FIX_TEST)),
             }
@@ -55,7 +57,7 @@ impl Runner {
         if when == When::Needed && done.before == Some(0) {
             (done.action, done.reason) = (Action::Record, "test() is 0, so up() was not needed".into());
             (attempt.direction, attempt.reason) = (Direction::Record, done.reason.clone());
-            next.inspect(|next| session.test_ahead(next));
+            next.inspect(|next| session.scripts.test_ahead(next));
             ledger.record(session, script).await?;
             return Ok(self.succeed(attempt, done, started));
         }
@@ -65,7 +67,7 @@ impl Runner {
         session.context.stop.check()?;
         ledger.begin(session, &mut attempt, script).await?;
         let up = Request { export: Export::Up, fresh: !tests_first, resume: Some(&resume), deadline };
-        let checkpointed = match session.call(script, Purpose::Apply, up).await {
+        let checkpointed = match session.scripts.call(script, Purpose::Apply, up).await {
             Ok(reply) => reply.checkpointed,
             Err(fault) => {
                 let hint = if fault.uncertain { REPAIR } else { FIX_UP };
@@ -77,11 +79,14 @@ impl Runner {
         let (record, document) = ledger.draft_record(session, script, Some(&attempt)).await?;
         let records = session.store.records.clone();
         let testing = async {
-            let tested =
-                if is_patch { Some(session.call(script, Purpose::Apply, test(false)).await) } else { None };
+            let tested = if is_patch {
+                Some(session.scripts.call(script, Purpose::Apply, test(false)).await)
+            } else {
+                None
+            };
             let goes_on = matches!(&tested, Some(Ok(reply)) if !verify || reply.count == Some(0));
             // The data is now as the next patch will find it, and the record still waits for a majority.
-            next.filter(|_| goes_on).inspect(|next| session.test_ahead(next));
+            next.filter(|_| goes_on).inspect(|next| session.scripts.test_ahead(next));
             tested
         };
         let (stored, tested) = tokio::join!(ledger.store(&records, record, document), testing);
@@ -117,14 +122,9 @@ impl Runner {
         }
     }
 
-    pub(super) async fn revert(
-        &mut self,
-        step: &Step,
-        script: &Script,
-        then_up: bool,
-    ) -> Result<event::Step> {
-        let (session, ledger) = self.parts()?;
-        session.prepare(script, Purpose::Revert).await?;
+    pub async fn revert(&mut self, step: &ScriptStep, script: &Script, then_up: bool) -> Result<event::Step> {
+        let Self { session, ledger, .. } = self;
+        session.scripts.prepare(script, Purpose::Revert).await?;
         let (started, mut attempt) =
             (Instant::now(), ledger.attempt(session, &step.id, Direction::Down, &step.reason).await);
         let earlier = ledger.earlier(&step.id);
@@ -140,9 +140,9 @@ impl Runner {
             export: Export::Down,
             fresh: true,
             resume: Some(&resume),
-            deadline: session.deadline(),
+            deadline: session.scripts.deadline(),
         };
-        let checkpointed = match session.call(script, Purpose::Revert, down).await {
+        let checkpointed = match session.scripts.call(script, Purpose::Revert, down).await {
             Ok(reply) => reply.checkpointed,
             Err(mut fault) => {
                 fault.error =
@@ -164,8 +164,70 @@ impl Runner {
             clear_checkpoints(session, &resume).await;
         }
         let done = step.outline().took(started);
-        self.done(done.clone());
+        self.reporter.done(done.clone());
         Ok(done)
+    }
+
+    /// Hooks have no record, and one that fails or is cut short blocks nothing.
+    pub async fn hook(&mut self, hook: &Script) -> Result<()> {
+        let Self { session, ledger, .. } = self;
+        session.context.emit(Event::Started(hook.id.to_string()));
+        session.scripts.prepare(hook, Purpose::Apply).await?;
+        let (started, attempt) =
+            (Instant::now(), ledger.attempt(session, &hook.id, Direction::Up, "hook").await);
+        ledger.fence.check().await?;
+        let (resume, deadline) = (attempt.key.to_hex(), session.scripts.deadline());
+        let request = Request { export: Export::Up, fresh: true, resume: Some(&resume), deadline };
+        if let Err(fault) = session.scripts.call(hook, Purpose::Apply, request).await {
+            return Err(self.fail(attempt, started, fault, false));
+        }
+        self.succeed(attempt, hook_outline(hook), started);
+        Ok(())
+    }
+
+    /// The steps that change a record and run nothing.
+    pub async fn amend(&mut self, step: &ScriptStep) -> Result<()> {
+        let (Self { session, ledger, .. }, started) = (&mut *self, Instant::now());
+        let (direction, script) = match &step.task {
+            Task::Refresh(script) => (Direction::Refresh, Some(script)),
+            Task::Move { script, from } => {
+                ledger.rename(session, from, &step.id).await?;
+                (Direction::Move, Some(script))
+            }
+            Task::Record(script) => (Direction::Record, Some(script)),
+            _ => (Direction::Forget, None),
+        };
+        let mut attempt = ledger.attempt(session, &step.id, direction, &step.reason).await;
+        match script {
+            Some(script) => {
+                attempt.description = script.description.clone();
+                ledger.record(session, script).await?;
+            }
+            None => {
+                // First, or an open `down` beside no record would read as one that ran through.
+                ledger.settle(&step.id);
+                ledger.flush(session).await?;
+                ledger.forget(session, &step.id).await?;
+            }
+        }
+        self.succeed(attempt, step.outline(), started);
+        Ok(())
+    }
+
+    fn succeed(&mut self, mut attempt: Attempt, step: event::Step, started: Instant) -> event::Step {
+        conclude(self.session, &mut attempt, started);
+        self.ledger.end(attempt, Outcome::Ok, false);
+        let step = step.took(started);
+        self.reporter.done(step.clone());
+        step
+    }
+
+    /// With `began`, the script may have written, and its entry stays open.
+    fn fail(&mut self, mut attempt: Attempt, started: Instant, fault: Fault, began: bool) -> Error {
+        conclude(self.session, &mut attempt, started);
+        attempt.error = Some(journal_text(&fault.error));
+        self.ledger.end(attempt, if fault.uncertain { Outcome::Interrupted } else { Outcome::Failed }, began);
+        fault.error
     }
 }
 
@@ -177,7 +239,7 @@ fn resume_token(session: &Session, earlier: Option<&Attempt>, attempt: &Attempt,
             .as_ref()
             .and_then(source_from_bson)
             .and_then(|bundle| session.analyzer.restore(&script.id, bundle).ok());
-        match ran.and_then(|ran| session.analyzer.difference(&ran, script).ok()) {
+        match ran.and_then(|ran| compare::difference(&session.analyzer, &ran, script).ok()) {
             Some(Difference::None) => true,
             Some(Difference::Beside) => attempt.direction == Direction::Up,
             _ => false,
@@ -190,4 +252,16 @@ fn resume_token(session: &Session, earlier: Option<&Attempt>, attempt: &Attempt,
 /// Best effort: nothing reads a finished step's checkpoints.
 async fn clear_checkpoints(session: &Session, resume: &str) {
     let _ = session.store.checkpoints.delete_many(doc! { "resume": resume }).await;
+}
+
+fn conclude(session: &mut Session, attempt: &mut Attempt, started: Instant) {
+    attempt.duration_ms = Some(started.elapsed().as_millis() as i64);
+    attempt.output = session.scripts.take_output();
+}
+
+fn journal_text(error: &Error) -> String {
+    std::iter::once(error.message())
+        .chain(error.details().iter().map(String::as_str))
+        .collect::<Vec<_>>()
+        .join("\n")
 }

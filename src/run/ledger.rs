@@ -16,9 +16,9 @@ use crate::{
     script::Script,
     state::{
         Fence, git_commit,
-        journal::{Attempt, Direction, Outcome},
-        records::{Record, source_to_bson},
+        records::{self, source_to_bson},
     },
+    stored::{Attempt, Direction, Outcome, Record},
 };
 
 pub struct Ledger {
@@ -163,7 +163,8 @@ impl Ledger {
             kept = session.store.records.find_one(doc! { "_id": &record.key }).await?;
             kept.iter_mut().for_each(|document| drop(document.insert("attempt", record.attempt)));
         }
-        let document = kept.map_or_else(|| record.to_document(Some(script), &session.analyzer), Ok)?;
+        let document =
+            kept.map_or_else(|| records::to_document(&record, Some(script), &session.analyzer), Ok)?;
         Ok((record, document))
     }
 

@@ -1,26 +1,22 @@
-//! Carries plans out, and reports through events. Nothing here prints or prompts.
+//! The engine: carries plans out under the lock, and reports through events.
 
 mod attempts;
-pub mod definitions;
-pub mod doctor;
-pub mod inspect;
+mod execute;
+mod executor;
 mod ledger;
-pub mod lock;
-pub mod pull;
+mod reporter;
 mod runner;
 mod scripts;
 mod session;
 mod sources;
-pub mod status;
-mod steps;
 mod survey;
-pub mod sync;
 
 pub use self::{
-    runner::{Runner, execute},
+    execute::execute,
+    executor::{Job, Observer},
+    runner::Runner,
     scripts::Purpose,
     session::Session,
-    sources::Sources,
-    steps::Observer,
+    sources::{Files, Sources},
     survey::{Needs, Survey},
 };

@@ -2,20 +2,26 @@
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet, VecDeque},
+    sync::Arc,
     time::Duration,
 };
 
 use tokio::{
     sync::watch,
-    time::{Instant, timeout_at},
+    time::{Instant, timeout, timeout_at},
 };
 
-use super::Session;
 use crate::{
+    connect::Connection,
+    context::Context,
     error::{Error, ErrorKind, Result},
     project::Kind,
-    script::{Export, Program, Script},
-    shell::{Call, Fault, Reply, Worker},
+    script::{
+        Analyzer, Export, Program, Script,
+        emit::{native_program, shell_program},
+    },
+    shell::{Call, Fault, Reply, Target, Worker},
+    state::{Store, orphans},
 };
 
 /// Large enough to spread the rewriter's fixed cost, and small enough that a new patch spoils the
@@ -30,13 +36,25 @@ pub enum Purpose {
     Revert,
 }
 
-#[derive(Default)]
 pub struct Scripts {
-    worker: Option<Worker>,
-    is_connected: bool,
+    context: Context,
+    analyzer: Arc<Analyzer>,
+    target: Target,
+    client: mongodb::Client,
+    app_name: String,
+    /// Ending this run's operations has failed once, and waiting for it again would only delay the exit.
+    is_cut_off: bool,
     pub lease: Option<watch::Receiver<Instant>>,
     /// What will be asked for, in order, and is not sent yet.
     expected: VecDeque<(Script, Purpose)>,
+    held: Held,
+}
+
+/// What ends with the mongosh process.
+#[derive(Default)]
+struct Held {
+    worker: Option<Worker>,
+    is_connected: bool,
     defined: HashSet<String>,
     /// The last batch in order: each program, and whether it is a test that may run beside others.
     batch: Vec<(String, bool)>,
@@ -51,43 +69,60 @@ fn key(script: &Script, purpose: Purpose) -> String {
 }
 
 impl Scripts {
-    pub fn new(worker: Option<Worker>) -> Self {
-        Self { worker, ..Self::default() }
+    pub fn new(
+        context: &Context,
+        connection: &Connection,
+        store: &Store,
+        analyzer: Arc<Analyzer>,
+        worker: Option<Worker>,
+    ) -> Self {
+        Self {
+            context: context.clone(),
+            analyzer,
+            target: Target::new(&context.settings, connection, store.checkpoints.name()),
+            client: store.database.client().clone(),
+            app_name: connection.app_name.clone(),
+            is_cut_off: false,
+            lease: None,
+            expected: VecDeque::new(),
+            held: Held { worker, ..Held::default() },
+        }
+    }
+
+    /// Ends mongosh and whatever this run still has going on the server. False if that is not certain.
+    pub async fn end_operations(&mut self) -> bool {
+        self.kill().await;
+        let own = [self.app_name.as_str()];
+        let ended = timeout(Duration::from_secs(5), orphans::end(&self.client, &own));
+        self.is_cut_off = self.is_cut_off || !matches!(ended.await, Ok(Ok(_)));
+        !self.is_cut_off
     }
 
     pub async fn kill(&mut self) {
-        if let Some(worker) = &mut self.worker {
+        if let Some(worker) = &mut self.held.worker {
             worker.kill().await;
         }
     }
 
     pub fn take_output(&mut self) -> Option<String> {
-        self.worker.as_mut().map(Worker::take_output).filter(|output| !output.is_empty())
+        self.held.worker.as_mut().map(Worker::take_output).filter(|output| !output.is_empty())
     }
-}
 
-impl Session {
     /// Says what will be run, so that it can be sent in batches.
     pub fn expect(&mut self, scripts: impl IntoIterator<Item = (Script, Purpose)>) {
-        self.scripts.expected.extend(scripts);
+        self.expected.extend(scripts);
     }
 
     /// Starts mongosh if need be, and gives it the script.
-    pub(super) async fn prepare(&mut self, script: &Script, purpose: Purpose) -> Result<()> {
-        if self.scripts.worker.as_ref().is_none_or(|worker| !worker.is_alive()) {
-            let worker = Some(Worker::spawn(&self.context)?);
-            self.scripts = Scripts {
-                worker,
-                lease: self.scripts.lease.take(),
-                expected: std::mem::take(&mut self.scripts.expected),
-                ..Scripts::default()
-            };
+    pub async fn prepare(&mut self, script: &Script, purpose: Purpose) -> Result<()> {
+        if self.held.worker.as_ref().is_none_or(|worker| !worker.is_alive()) {
+            self.held = Held { worker: Some(Worker::spawn(&self.context)?), ..Held::default() };
         }
         let wanted = key(script, purpose);
-        if self.scripts.defined.contains(&wanted) {
+        if self.held.defined.contains(&wanted) {
             return Ok(());
         }
-        let expected = &mut self.scripts.expected;
+        let expected = &mut self.expected;
         let batch: Vec<(Script, Purpose)> = match expected
             .iter()
             .position(|(next, for_what)| next.id == script.id && *for_what == purpose)
@@ -108,26 +143,26 @@ impl Session {
             Ok::<_, Error>(())
         })?;
 
-        let Scripts { worker: Some(worker), is_connected, lease, .. } = &mut self.scripts else {
+        let Held { worker: Some(worker), is_connected, .. } = &mut self.held else {
             return Ok(());
         };
         if !std::mem::replace(is_connected, true) {
-            worker.connect(&self.connection, self.store.checkpoints.name()).await?;
-            lease.iter().for_each(|lease| worker.bind_to(lease.clone()));
+            worker.connect(&self.target).await?;
+            self.lease.iter().for_each(|lease| worker.bind_to(lease.clone()));
         }
         worker.define(&programs).await?;
-        self.scripts.defined.extend(programs.into_keys());
+        self.held.defined.extend(programs.into_keys());
         if order.len() > 1 {
-            self.scripts.batch = order;
+            self.held.batch = order;
         }
         Ok(())
     }
 
     /// Runs the script's top level alone, which finds a missing package or variable.
-    pub(super) async fn require_loadable(&mut self, script: &Script) -> Result<()> {
+    pub async fn require_loadable(&mut self, script: &Script) -> Result<()> {
         self.prepare(script, Purpose::Apply).await?;
         let (deadline, limit) = (self.deadline(), self.context.settings.step_timeout);
-        let Some(worker) = &mut self.scripts.worker else { return Ok(()) };
+        let Some(worker) = &mut self.held.worker else { return Ok(()) };
         let loaded = in_time(deadline, limit, worker.load(&key(script, Purpose::Apply))).await;
         worker.take_output();
         loaded.map(drop).map_err(|fault| {
@@ -146,28 +181,28 @@ impl Session {
             Purpose::Revert => &[Export::Down],
         };
         self.analyzer.with(&script.bundle, |code| match script.id.kind() {
-            Kind::Driver => code.native_program(),
-            Kind::Patch => Ok(code.shell_program(Some(wanted))),
-            _ => Ok(code.shell_program(None)),
+            Kind::Driver => native_program(code),
+            Kind::Patch => Ok(shell_program(code, Some(wanted))),
+            _ => Ok(shell_program(code, None)),
         })?
     }
 
-    pub(super) fn deadline(&self) -> Option<Instant> {
+    pub fn deadline(&self) -> Option<Instant> {
         self.context.settings.step_timeout.map(|limit| Instant::now() + limit)
     }
 
     /// Calls one function of a prepared script. A failure names the script and the phase.
-    pub(super) async fn call(
+    pub async fn call(
         &mut self,
         script: &Script,
         purpose: Purpose,
         call: Request<'_>,
     ) -> std::result::Result<Reply, Fault> {
         if call.export != Export::Test {
-            self.scripts.ahead_is_futile |= !self.scripts.counts.is_empty();
-            self.scripts.counts.clear();
+            self.held.ahead_is_futile |= !self.held.counts.is_empty();
+            self.held.counts.clear();
         }
-        let Some(worker) = &mut self.scripts.worker else {
+        let Some(worker) = &mut self.held.worker else {
             return Err(Error::connection("mongosh is not running").into());
         };
         let program = key(script, purpose);
@@ -198,10 +233,9 @@ impl Session {
     }
 
     /// Starts the first `test()` of the patch that is applied next, if the worker has its code.
-    pub(super) fn test_ahead(&mut self, next: &Script) {
+    pub fn test_ahead(&mut self, next: &Script) {
         let program = key(next, Purpose::Apply);
-        if let Some(worker) = self.scripts.worker.as_mut().filter(|_| self.scripts.defined.contains(&program))
-        {
+        if let Some(worker) = self.held.worker.as_mut().filter(|_| self.held.defined.contains(&program)) {
             worker.call_ahead(&Call { program: &program, export: Export::Test, fresh: true, resume: None });
         }
     }
@@ -211,7 +245,7 @@ impl Session {
         self.prepare(script, Purpose::Test).await?;
         let program = key(script, Purpose::Test);
         self.look_ahead(&program).await?;
-        if let Some(Some(count)) = self.scripts.counts.remove(&program) {
+        if let Some(Some(count)) = self.held.counts.remove(&program) {
             return Ok(Ok(count));
         }
         // Looking ahead may have cost the worker its life.
@@ -225,7 +259,7 @@ impl Session {
     /// Takes this test and the read-only ones straight after it side by side. Nothing runs between them,
     /// so each count is the one that it would have at its turn, until a write voids them.
     async fn look_ahead(&mut self, program: &str) -> Result<()> {
-        let scripts = &mut self.scripts;
+        let scripts = &mut self.held;
         if scripts.ahead_is_futile
             || scripts.counts.contains_key(program)
             || self.context.settings.step_timeout.is_some()
@@ -260,7 +294,7 @@ impl Session {
                 Request { export, fresh: true, resume: Some(&resume), deadline: self.deadline() },
             )
             .await;
-        self.scripts.take_output();
+        self.take_output();
         self.context.stop.check()?;
         Ok(replied.map(drop).map_err(|fault| fault.error))
     }

@@ -1,18 +1,25 @@
 //! One command's connection, with its mongosh.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use tokio::time::timeout;
-
-use super::{Sources, scripts::Scripts};
+use super::{Sources, scripts::Scripts, sources::Files};
 use crate::{
+    catalog::{
+        indexes::{self, live::Rules},
+        schema,
+    },
     connect::Connection,
     context::Context,
     error::Result,
+    plan::catalog::{Catalog, Part},
     script::Analyzer,
     shell::Worker,
-    state::{Actor, Store, orphans},
+    state::{Store, current_actor},
+    stored::{Actor, integer},
 };
+
+/// The wire version of MongoDB 6.0.
+const CONVERTS_INDEXES: i64 = 17;
 
 pub struct Session {
     pub context: Context,
@@ -20,9 +27,7 @@ pub struct Session {
     pub connection: Connection,
     pub store: Store,
     pub analyzer: Arc<Analyzer>,
-    pub(super) scripts: Scripts,
-    /// Ending this run's operations has failed once, and waiting for it again would only delay the exit.
-    is_cut_off: bool,
+    pub scripts: Scripts,
 }
 
 impl Session {
@@ -30,10 +35,10 @@ impl Session {
     pub async fn open(context: &Context, sources: &Sources, expects_scripts: bool) -> Result<Self> {
         // If mongosh is missing, that is said once it is really needed.
         let worker = expects_scripts.then(|| Worker::spawn(context).ok()).flatten();
-        let actor = Actor::new();
+        let actor = current_actor();
         let connection = Connection::open(context, &actor.run).await?;
         let store = Store::new(&connection.database, &context.settings.collection);
-        let scripts = Scripts::new(worker);
+        let scripts = Scripts::new(context, &connection, &store, sources.analyzer.clone(), worker);
         Ok(Self {
             context: context.clone(),
             actor,
@@ -41,23 +46,29 @@ impl Session {
             store,
             analyzer: sources.analyzer.clone(),
             scripts,
-            is_cut_off: false,
         })
     }
 
-    /// Ends mongosh and whatever this run still has going on the server. False if that is not certain.
-    pub(super) async fn end_operations(&mut self) -> bool {
-        self.scripts.kill().await;
-        let own = [self.connection.app_name.as_str()];
-        let ended = timeout(Duration::from_secs(5), orphans::end(self.store.database.client(), &own));
-        self.is_cut_off = self.is_cut_off || !matches!(ended.await, Ok(Ok(_)));
-        !self.is_cut_off
+    pub fn index_rules(&self) -> Rules {
+        let converts_in_place = integer(&self.connection.hello, "maxWireVersion") >= Some(CONVERTS_INDEXES);
+        Rules { undeclared: self.context.settings.undeclared_indexes, converts_in_place }
+    }
+
+    /// The files against the server: those that `part` needs, or all.
+    pub async fn compare(&self, files: &Files<'_>, part: Option<Part>) -> Result<Catalog> {
+        let indexes = if part.is_none_or(|part| part == Part::Indexes) { &files.indexes[..] } else { &[] };
+        let schemas = if part != Some(Part::Indexes) { &files.schemas[..] } else { &[] };
+        let (indexes, schemas) = tokio::try_join!(
+            indexes::live::compare(&self.store, indexes, self.index_rules()),
+            schema::compare(&self.store, schemas),
+        )?;
+        Ok(Catalog { indexes, schemas })
     }
 
     /// Closes the session and passes the command's outcome through.
     pub async fn close<T>(mut self, outcome: Result<T>) -> Result<T> {
         if self.context.stop.check().is_err() {
-            self.end_operations().await;
+            self.scripts.end_operations().await;
         }
         self.disconnect().await;
         outcome

@@ -3,14 +3,12 @@
 use std::sync::Arc;
 
 use crate::{
-    catalog::Collection,
+    catalog::{Collection, indexes::IndexFile, schema::SchemaFile},
     context::Context,
     error::{Error, Result},
-    indexes::IndexFile,
     project::{Kind, Layout},
-    schema::SchemaFile,
     script::{Analyzer, Loader, Script, with_deep_stack},
-    text::count,
+    text::{count, did_you_mean, nfc},
 };
 
 pub struct Sources {
@@ -19,6 +17,13 @@ pub struct Sources {
     pub scripts: Vec<Script>,
     pub indexes: Vec<IndexFile>,
     pub schemas: Vec<SchemaFile>,
+}
+
+/// The index and schema files that a command works on.
+#[derive(Default)]
+pub struct Files<'a> {
+    pub indexes: Vec<&'a IndexFile>,
+    pub schemas: Vec<&'a SchemaFile>,
 }
 
 impl Sources {
@@ -87,6 +92,14 @@ impl Sources {
         Ok((sources, errors))
     }
 
+    pub fn index_files(&self, collection: Option<&str>) -> Result<Vec<&IndexFile>> {
+        choose(&self.indexes, |file| &file.collection, collection, crate::project::INDEXES)
+    }
+
+    pub fn schema_files(&self, name: Option<&str>) -> Result<Vec<&SchemaFile>> {
+        choose(&self.schemas, |file| &file.name, name, crate::project::SCHEMA)
+    }
+
     pub fn summary(&self) -> String {
         let counts = [
             (self.scripts.len(), "script"),
@@ -98,5 +111,25 @@ impl Sources {
 
     pub fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &Script> {
         self.scripts.iter().filter(move |script| script.id.kind() == kind)
+    }
+}
+
+fn choose<'a, T>(
+    files: &'a [T],
+    name_of: impl Fn(&T) -> &str,
+    wanted: Option<&str>,
+    folder: &str,
+) -> Result<Vec<&'a T>> {
+    let chosen: Vec<&T> =
+        files.iter().filter(|file| wanted.is_none_or(|wanted| name_of(file) == nfc(wanted))).collect();
+    match wanted.filter(|_| chosen.is_empty()) {
+        Some(wanted) => {
+            Err(Error::input(format!("there is no {folder}/{wanted}.json")).with_hint(did_you_mean(
+                wanted,
+                files.iter().map(name_of),
+                "miri manages only what has a file; `pull` writes one",
+            )))
+        }
+        None => Ok(chosen),
     }
 }

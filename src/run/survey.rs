@@ -7,13 +7,17 @@ use crate::{
     error::{Error, Result},
     plan::{Applied, Entry, Trouble, Unfinished, conclusion},
     project::ScriptId,
-    script::{Analyzer, Difference, Script, with_deep_stack},
-    state::{
-        FORMAT,
-        journal::{self, Attempt},
-        lock::{self, Holder},
-        records::{self, Record, Stored, source_from_bson},
+    script::{
+        Analyzer, Difference, Script,
+        compare::{self, npm_record},
+        with_deep_stack,
     },
+    state::{
+        journal,
+        lock::{self, Holder},
+        records::{self, Stored, source_from_bson},
+    },
+    stored::{Attempt, Direction, FORMAT, Record},
 };
 
 #[derive(Clone, Copy, Default)]
@@ -151,7 +155,7 @@ fn applied(
     }
     let script = match stored {
         Some(Stored::Source(bundle)) => analyzer.restore(&entry.id, bundle).ok(),
-        Some(Stored::Legacy(bodies)) => analyzer.restore_legacy(&entry.id, &bodies),
+        Some(Stored::Legacy(bodies)) => npm_record::restore(analyzer, &entry.id, &bodies),
         None => None,
     };
     if remote {
@@ -159,8 +163,10 @@ fn applied(
     }
     let difference = match (&script, &entry.local) {
         (Some(_), Some(_)) if remote => Some(Difference::None),
-        (Some(stored), Some(local)) if record.is_legacy() => Some(analyzer.legacy_difference(stored, local)?),
-        (Some(stored), Some(local)) => Some(analyzer.difference(stored, local)?),
+        (Some(stored), Some(local)) if record.is_legacy() => {
+            Some(npm_record::difference(analyzer, stored, local)?)
+        }
+        (Some(stored), Some(local)) => Some(compare::difference(analyzer, stored, local)?),
         // The npm tool tracks init scripts by name alone.
         (None, Some(_)) if record.is_legacy() && !entry.id.kind().is_versioned() => Some(Difference::None),
         _ => None,
@@ -179,12 +185,12 @@ fn unfinished(
     let script = bundle.and_then(|bundle| analyzer.restore(&entry.id, bundle).ok());
     // The source of a `down` is the old code, which must not be applied again.
     if remote {
-        entry.local = script.clone().filter(|_| attempt.direction == journal::Direction::Up);
+        entry.local = script.clone().filter(|_| attempt.direction == Direction::Up);
     }
     let difference = script
         .as_ref()
         .zip(entry.local.as_ref())
-        .map(|(ran, local)| analyzer.difference(ran, local))
+        .map(|(ran, local)| compare::difference(analyzer, ran, local))
         .transpose()?;
     Ok(Unfinished { trouble, attempt: attempt.clone(), script, difference })
 }
@@ -204,7 +210,8 @@ fn follow_renames(analyzer: &Analyzer, entries: &mut BTreeMap<ScriptId, Entry>) 
     let mut by_code = HashMap::<_, [Vec<ScriptId>; 2]>::new();
     for (side, scripts) in [removed, new].into_iter().enumerate() {
         for script in scripts {
-            by_code.entry((script.id.kind() as u8, analyzer.fingerprints(script)?)).or_default()[side]
+            by_code.entry((script.id.kind() as u8, compare::fingerprints(analyzer, script)?)).or_default()
+                [side]
                 .push(script.id.clone());
         }
     }

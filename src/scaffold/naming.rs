@@ -5,7 +5,7 @@ use mongodb::bson::DateTime;
 use crate::{
     error::{Error, Result},
     project::ScriptId,
-    state::timestamp,
+    stored::timestamp,
     text::nfc,
 };
 

@@ -11,11 +11,10 @@ use swc_ecma_ast::Expr;
 
 use super::{
     Analyzer, Bundle, Code, Export, Script,
-    bundle::{Link, SourceFile, is_local},
-    module::{Grain, Module, Role, Slot},
-    parse::{self, Language},
-    uses::string_value,
-    with_deep_stack,
+    analysis::{Grain, Module, Role, Slot},
+    imports::{is_local, resolve},
+    source::{Link, SourceFile},
+    syntax::{self, Language, string_value, with_deep_stack},
 };
 use crate::{
     error::{Error, Result},
@@ -61,7 +60,7 @@ impl<'a> Loader<'a> {
         with_deep_stack(|| {
             let (bundle, modules) = self.gather(id, path)?;
             let bundle = Arc::new(bundle);
-            let code = Code { bundle: &bundle, modules, analyzer: self.analyzer };
+            let code = Code { bundle: &bundle, modules, root: &self.analyzer.root };
             check_imports(&code)?;
             Ok(check_exports(&code, id, path)?.then(|| code.script(id, bundle.clone())))
         })
@@ -84,7 +83,7 @@ impl<'a> Loader<'a> {
                     continue;
                 }
                 let (real, written) = resolve(&paths[position], specifier).ok_or_else(|| {
-                    Place::new(self.analyzer.shown(&file.path), &file.text, parse::offset(span))
+                    Place::new(self.analyzer.shown(&file.path), &file.text, syntax::offset(span))
                         .error(format!("cannot find `{specifier}`"))
                         .with_hint("the path is relative to this file")
                 })?;
@@ -121,19 +120,6 @@ impl<'a> Loader<'a> {
         }
         Ok(self.helpers[real].clone())
     }
-}
-
-/// The real path that a relative specifier means, and the specifier with its ending filled in.
-pub(super) fn resolve(importer: &Path, specifier: &str) -> Option<(PathBuf, String)> {
-    const ENDINGS: &[&str] =
-        &["", ".js", ".ts", ".cjs", ".mjs", ".json", ".JS", ".TS", "/index.js", "/index.ts"];
-    // TypeScript imports `a.ts` as `a.js`.
-    let typed = specifier.strip_suffix("js").map(|stem| format!("{stem}ts"));
-    let mut candidates = ENDINGS.iter().map(|ending| format!("{specifier}{ending}")).chain(typed);
-    candidates.find_map(|written| {
-        let path = importer.parent()?.join(&written);
-        path.is_file().then(|| Some((path.canonicalize().ok()?, written)))?
-    })
 }
 
 /// Without `.` and inner `..`.

@@ -1,6 +1,9 @@
 use proptest::prelude::*;
 
-use super::{Analyzer, Difference, Export, Loader, Program, Script};
+use super::{
+    Analyzer, Difference, Export, Loader, Program, Script, compare::difference as difference_of,
+    emit::shell_program,
+};
 use crate::project::ScriptId;
 
 const REST: &str = "export const test = () => 0; export const down = () => 0;";
@@ -20,7 +23,7 @@ fn load(text: &str) -> (Analyzer, Script) {
 
 fn difference(before: &str, after: &str) -> Difference {
     let (analyzer, stored) = load(before);
-    analyzer.difference(&stored, &load(after).1).unwrap()
+    difference_of(&analyzer, &stored, &load(after).1).unwrap()
 }
 
 /// Each case holds one `#`, which is edited from 1 to 2.
@@ -183,7 +186,7 @@ fn types_and_the_names_in_down_do_not_touch_up() {
     let local = typed(
         "export const test = () => 0, up = () => { let version!: number; return a?.b!.c(version) }, down = () => version();",
     );
-    assert_eq!(analyzer.difference(&stored, &local).unwrap(), Difference::Beside);
+    assert_eq!(difference_of(&analyzer, &stored, &local).unwrap(), Difference::Beside);
 }
 
 #[test]
@@ -237,7 +240,8 @@ fn look_alikes_that_mean_something_else_differ() {
 /// Who supplies the awaits when `test` and `up` of this patch run.
 fn awaited_by(text: &str) -> &'static str {
     let (analyzer, script) = load(text);
-    let program = analyzer.with(&script.bundle, |code| code.shell_program(Some(&[Export::Test, Export::Up])));
+    let program =
+        analyzer.with(&script.bundle, |code| shell_program(code, Some(&[Export::Test, Export::Up])));
     let Ok(Program::Shell { files, .. }) = program else { panic!() };
     let unit = serde_json::json!(files[0].unit);
     match (unit["rewrite"] == true, unit["code"].to_string().contains("isPending")) {
@@ -412,7 +416,7 @@ proptest! {
         for file in ["a.js", "a.ts", "a.json"] {
             let analyzer = Analyzer::new("m".into());
             let bundle = super::Bundle::single(file.into(), &text);
-            if let Err(error) = analyzer.with(&bundle, |code| drop(code.shell_program(None))) {
+            if let Err(error) = analyzer.with(&bundle, |code| drop(shell_program(code, None))) {
                 prop_assert!(error.message().starts_with("m/a."), "{}", error);
             }
         }

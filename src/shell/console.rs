@@ -53,7 +53,7 @@ pub async fn run(
     arguments: &Arguments,
     capture: bool,
 ) -> Result<(bool, String)> {
-    let target = launch::target(&context.settings, connection);
+    let target = launch::Target::new(&context.settings, connection, "").0;
     let mut command = launch::command(&context.settings, "session.js", &target, None)?;
     if capture {
         command.stdout(Stdio::piped());

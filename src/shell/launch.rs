@@ -40,15 +40,22 @@ pub fn find(settings: &Settings) -> Result<PathBuf> {
     })
 }
 
-/// What `session.js` needs to connect.
-pub fn target(settings: &Settings, connection: &Connection) -> Value {
-    let withheld = settings.variables.iter().filter(|(name, _)| PROXY_VARIABLES.contains(&name.as_str()));
-    json!({
-        "uri": connection.shell_uri(),
-        "database": settings.uri.database(),
-        "env": settings.script_env(),
-        "withheld": withheld.collect::<std::collections::BTreeMap<_, _>>(),
-    })
+/// What `session.js` and the worker need to connect.
+pub struct Target(pub(super) Value);
+
+impl Target {
+    pub fn new(settings: &Settings, connection: &Connection, checkpoints: &str) -> Self {
+        let withheld = settings.variables.iter().filter(|(name, _)| PROXY_VARIABLES.contains(&name.as_str()));
+        Self(json!({
+            "op": "connect",
+            "uri": connection.shell_uri(),
+            "database": settings.uri.database(),
+            "env": settings.script_env(),
+            "withheld": withheld.collect::<std::collections::BTreeMap<_, _>>(),
+            "checkpoints": checkpoints,
+            "transactions": connection.has_transactions(),
+        }))
+    }
 }
 
 /// A mongosh that will run `entry` of the prelude. The source goes through a pipe, since it may hold secrets.

@@ -8,7 +8,7 @@ mod protocol;
 mod worker;
 
 pub use self::{
-    launch::find,
+    launch::{Target, find},
     protocol::{Call, Fault, Reply},
     worker::Worker,
 };

@@ -10,26 +10,26 @@ macro_rules! embed {
 
 const BOOT: &str = include_str!("../../js-prelude/boot.js");
 const FILES: &[(&str, &str)] = embed![
-    "activity.js",
-    "backfill-checkpoint.js",
-    "backfill-guarded.js",
-    "backfill-identity.js",
-    "backfill-pace.js",
-    "backfill-transaction.js",
-    "backfill.js",
-    "background.js",
-    "bson-order.js",
-    "cache.js",
-    "channel.js",
-    "describe.js",
-    "environment.js",
-    "loader-hooks.mjs",
-    "modules.js",
-    "native.js",
+    "backfill/backfill.js",
+    "backfill/bson-order.js",
+    "backfill/checkpoint.js",
+    "backfill/guarded.js",
+    "backfill/identity.js",
+    "backfill/pace.js",
+    "backfill/transaction.js",
+    "calls/activity.js",
+    "calls/background.js",
+    "calls/channel.js",
+    "calls/describe.js",
+    "calls/timers.js",
+    "mongosh/cache.js",
+    "mongosh/modules.js",
+    "mongosh/units.js",
+    "node/environment.js",
+    "node/loader-hooks.mjs",
+    "node/native.js",
+    "node/socks.js",
     "session.js",
-    "socks.js",
-    "timers.js",
-    "units.js",
     "worker.js",
 ];
 
@@ -45,11 +45,11 @@ pub const BOOTSTRAP: &str =
 /// A function that runs `main` of `entry` with `argument`.
 pub fn source(entry: &str, argument: &Value) -> String {
     let files: Map<String, Value> =
-        FILES.iter().map(|(name, text)| (format!("./{name}"), (*text).into())).collect();
+        FILES.iter().map(|(name, text)| ((*name).into(), (*text).into())).collect();
     // Parsed as JSON, where a key such as `__proto__` is only a key.
     let (files, argument) = (Value::from(files), Value::from(argument.to_string()));
     format!(
         "(shell, require) => {{ const exports = {{}};\n{BOOT}\n\
-         return exports.boot(shell, require, {files}, './{entry}', JSON.parse({argument})); }}"
+         return exports.boot(shell, require, {files}, '{entry}', JSON.parse({argument})); }}"
     )
 }

@@ -24,12 +24,11 @@ use tokio::{
 };
 
 use super::{
-    launch::{self, cannot_start},
+    launch::{self, Target, cannot_start},
     output::Output,
     protocol::{Call, Fault, Message, Reply},
 };
 use crate::{
-    connect::Connection,
     context::Context,
     error::{Error, Result},
     event::Event,
@@ -134,13 +133,9 @@ impl Worker {
         });
     }
 
-    pub async fn connect(&mut self, connection: &Connection, checkpoints: &str) -> Result<()> {
+    pub async fn connect(&mut self, target: &Target) -> Result<()> {
         self.ready().await?;
-        let mut request = launch::target(&self.context.settings, connection);
-        request["op"] = "connect".into();
-        request["checkpoints"] = checkpoints.into();
-        request["transactions"] = connection.has_transactions().into();
-        let connected = self.request(&request).await;
+        let connected = self.request(&target.0).await;
         self.context.stop.check()?;
         connected.map(drop).map_err(|fault| {
             Error::connection("mongosh cannot connect to the database, although miri's own driver can")

@@ -1,23 +1,15 @@
-//! Who is running miri, as the lock and the journal note it.
+//! Finds out who is running miri, and from which commit.
 
 use nix::unistd::{User, getuid};
 
-#[derive(Clone)]
-pub struct Actor {
-    /// Unique to one command.
-    pub run: String,
-    pub user: String,
-    pub host: String,
-}
+use crate::stored::Actor;
 
-impl Actor {
-    pub fn new() -> Self {
-        let account = User::from_uid(getuid()).ok().flatten().map(|user| user.name);
-        Self {
-            run: mongodb::bson::oid::ObjectId::new().to_hex(),
-            user: account.or_else(|| std::env::var("USER").ok()).unwrap_or_else(|| getuid().to_string()),
-            host: gethostname::gethostname().to_string_lossy().into(),
-        }
+pub fn current_actor() -> Actor {
+    let account = User::from_uid(getuid()).ok().flatten().map(|user| user.name);
+    Actor {
+        run: mongodb::bson::oid::ObjectId::new().to_hex(),
+        user: account.or_else(|| std::env::var("USER").ok()).unwrap_or_else(|| getuid().to_string()),
+        host: gethostname::gethostname().to_string_lossy().into(),
     }
 }
 

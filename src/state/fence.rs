@@ -14,12 +14,13 @@ use mongodb::{
 };
 use tokio::time::{Instant, sleep};
 
-use super::{Store, lock};
+use super::Store;
 use crate::{
     connect::is_transient,
-    error::{Error, Result},
+    error::{Error, ErrorKind, Result},
 };
 
+pub const LOCK_ID: &str = "lock";
 /// Long enough for an election.
 const RETRY_FOR: Duration = Duration::from_secs(15);
 /// A check this recent is as good as a new one, which would also be past by the time of the write.
@@ -39,11 +40,8 @@ pub struct Fence {
 impl Fence {
     /// Fails if the lock was taken away, as `miri unlock --force` does before a lease ends.
     pub async fn check(&self) -> Result<()> {
-        let held = doc! { "_id": lock::ID, "run": &self.run, "$expr": { "$lt": ["$$NOW", "$expiresAt"] } };
-        retrying(|| self.store.lock.find_one(held.clone()).into_future())
-            .await?
-            .map(drop)
-            .ok_or_else(lock::lost)
+        let held = doc! { "_id": LOCK_ID, "run": &self.run, "$expr": { "$lt": ["$$NOW", "$expiresAt"] } };
+        retrying(|| self.store.lock.find_one(held.clone()).into_future()).await?.map(drop).ok_or_else(lost)
     }
 
     /// Spares a write the check, if one was made an instant ago.
@@ -139,4 +137,11 @@ where
             outcome => return Ok(outcome?),
         }
     }
+}
+
+pub fn lost() -> Error {
+    Error::new(ErrorKind::LockLost, "this run lost the lock, so it stopped and wrote no more state")
+        .with_hint(
+            "see where things stand with `miri status`; on a slow machine or network, raise `lockLease`. A script must not drop miri's own collections",
+        )
 }

@@ -5,11 +5,14 @@ use std::collections::HashMap;
 use futures_util::TryStreamExt;
 use mongodb::bson::{DateTime, Document, doc};
 
-use super::{
-    Store, integer,
-    journal::{self, Attempt},
+use super::{Store, journal};
+use crate::{
+    config::Settings,
+    error::Result,
+    project::ROOT,
+    stored::{Attempt, integer},
+    text::nfc,
 };
-use crate::{config::Settings, error::Result, project::ROOT, text::nfc};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Tool {

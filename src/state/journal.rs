@@ -1,113 +1,13 @@
-//! One document for each attempt. An entry is written before its script runs, and stays `open`
-//! until the script's state is certain.
+//! Reads the journal.
 
 use futures_util::TryStreamExt;
-use mongodb::bson::{self, Bson, DateTime, Document, doc, oid::ObjectId};
-use serde::{Deserialize, Serialize};
+use mongodb::bson::{self, Document, doc};
 
-use super::{Actor, FORMAT, Store};
+use super::Store;
 use crate::{
     error::{Error, Result},
-    project::ScriptId,
+    stored::Attempt,
 };
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Direction {
-    /// `up()`, or a plain script.
-    Up,
-    Down,
-    /// The rest change a record and run nothing.
-    Record,
-    Refresh,
-    Move,
-    Forget,
-    Import,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Outcome {
-    /// Under way, or its run died.
-    Started,
-    Ok,
-    Failed,
-    Interrupted,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Attempt {
-    #[serde(rename = "_id")]
-    pub key: ObjectId,
-    pub format: i64,
-    pub group: String,
-    pub name: String,
-    pub direction: Direction,
-    pub outcome: Outcome,
-    pub open: bool,
-    pub run: String,
-    pub user: String,
-    pub host: String,
-    pub commit: Option<String>,
-    pub started_at: DateTime,
-    pub reason: String,
-    pub description: Option<String>,
-    pub duration_ms: Option<i64>,
-    pub before: Option<i64>,
-    pub after: Option<i64>,
-    pub error: Option<String>,
-    pub output: Option<String>,
-    /// A `down` that ends by deleting a record: the record's absence then proves that it ran through.
-    #[serde(default)]
-    pub had_record: bool,
-    /// A `down` of a Changed patch, whose new `up` is owed whatever `test()` says.
-    #[serde(default)]
-    pub then_up: bool,
-    /// Names the backfill checkpoints. Retries of the same code share it.
-    pub resume: Option<String>,
-    /// The code that was attempted, kept while the entry is open.
-    pub source: Option<Bson>,
-}
-
-impl Attempt {
-    pub fn new(id: &ScriptId, direction: Direction, reason: &str, actor: &Actor) -> Self {
-        Self {
-            key: ObjectId::new(),
-            format: FORMAT,
-            group: id.group.clone(),
-            name: id.name.clone(),
-            direction,
-            outcome: Outcome::Ok,
-            open: false,
-            run: actor.run.clone(),
-            user: actor.user.clone(),
-            host: actor.host.clone(),
-            commit: None,
-            started_at: DateTime::now(),
-            reason: reason.into(),
-            description: None,
-            duration_ms: None,
-            before: None,
-            after: None,
-            error: None,
-            output: None,
-            had_record: false,
-            then_up: false,
-            resume: None,
-            source: None,
-        }
-    }
-
-    pub fn id(&self) -> ScriptId {
-        ScriptId::new(&self.group, &self.name)
-    }
-
-    pub fn to_document(&self) -> Document {
-        let fields = bson::to_document(self).unwrap_or_default().into_iter();
-        fields.filter(|(_, value)| *value != Bson::Null).collect()
-    }
-}
 
 /// Oldest first.
 pub async fn find(store: &Store, filter: Document) -> Result<Vec<Attempt>> {

@@ -18,14 +18,18 @@ use tokio::{
     time::{Instant, sleep, sleep_until, timeout, timeout_at},
 };
 
-use super::{Actor, Fence, Store, fence::retrying, integer, orphans};
+use super::{
+    Fence, Store,
+    fence::{LOCK_ID, lost, retrying},
+    orphans,
+};
 use crate::{
     connect::server_code,
     context::{Context, Stop},
     error::{Error, ErrorKind, Result},
+    stored::{Actor, integer, timestamp},
 };
 
-pub const ID: &str = "lock";
 const DUPLICATE_KEY: i32 = 11000;
 
 #[derive(Debug, Clone, Serialize)]
@@ -48,7 +52,7 @@ impl Holder {
             user: text("user"),
             host: text("host"),
             pid: integer(lock, "pid").unwrap_or_default(),
-            since: date("acquiredAt").map(super::timestamp).unwrap_or_default(),
+            since: date("acquiredAt").map(timestamp).unwrap_or_default(),
             expired: date("expiresAt") <= date("now"),
         }
     }
@@ -68,16 +72,11 @@ impl fmt::Display for Holder {
 }
 
 pub async fn holder(store: &Store) -> Result<Option<Holder>> {
-    let mut found =
-        store.lock.aggregate([doc! { "$match": { "_id": ID } }, doc! { "$set": { "now": "$$NOW" } }]).await?;
+    let mut found = store
+        .lock
+        .aggregate([doc! { "$match": { "_id": LOCK_ID } }, doc! { "$set": { "now": "$$NOW" } }])
+        .await?;
     Ok(if found.advance().await? { Some(Holder::from_document(&found.deserialize_current()?)) } else { None })
-}
-
-pub fn lost() -> Error {
-    Error::new(ErrorKind::LockLost, "this run lost the lock, so it stopped and wrote no more state")
-        .with_hint(
-            "see where things stand with `miri status`; on a slow machine or network, raise `lockLease`. A script must not drop miri's own collections",
-        )
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -180,7 +179,7 @@ impl Lock {
     }
 
     fn own(&self) -> Document {
-        doc! { "_id": ID, "run": &self.fence.run }
+        doc! { "_id": LOCK_ID, "run": &self.fence.run }
     }
 
     /// Best effort: a lock that cannot be freed expires.
@@ -223,7 +222,7 @@ async fn claim(
     patience: Patience,
 ) -> Result<Option<Document>> {
     let mine = doc! {
-        "_id": ID,
+        "_id": LOCK_ID,
         "run": &actor.run,
         "user": { "$literal": &actor.user },
         "host": { "$literal": &actor.host },
@@ -236,7 +235,7 @@ async fn claim(
     let is_free = doc! { "$or": [patience == Patience::Seize, { "$lte": ["$expiresAt", "$$NOW"] }, { "$eq": ["$run", &actor.run] }] };
     let update = vec![doc! { "$replaceWith": { "$cond": [is_free, mine, "$$ROOT"] } }];
     let attempt = || async {
-        let claimed = store.lock.find_one_and_update(doc! { "_id": ID }, update.clone());
+        let claimed = store.lock.find_one_and_update(doc! { "_id": LOCK_ID }, update.clone());
         match claimed.upsert(true).return_document(ReturnDocument::After).await {
             // Two runs both found no document.
             Err(cause) if server_code(&cause) == Some(DUPLICATE_KEY) => Ok(None),
@@ -252,7 +251,7 @@ async fn claim(
 }
 
 async fn renew(fence: Fence, lease: Duration, deadline: watch::Sender<Instant>, stop: Stop) {
-    let held = doc! { "_id": ID, "run": &fence.run, "$expr": { "$lt": ["$$NOW", "$expiresAt"] } };
+    let held = doc! { "_id": LOCK_ID, "run": &fence.run, "$expr": { "$lt": ["$$NOW", "$expiresAt"] } };
     let extend = vec![doc! { "$set": { "expiresAt": lease_end(lease) } }];
     // Often enough that `unlock --force` is noticed soon.
     let interval = (lease / 4).min(Duration::from_secs(5));

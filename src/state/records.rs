@@ -4,122 +4,50 @@ use std::{collections::HashMap, sync::Arc};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use futures_util::TryStreamExt;
-use mongodb::bson::{self, Bson, DateTime, Document, doc, oid::ObjectId};
+use mongodb::bson::{self, Bson, DateTime, Document, doc};
 
-use super::{FORMAT, Store, integer};
+use super::Store;
 use crate::{
     error::Result,
     project::ScriptId,
-    script::{Analyzer, Bundle, Export, Script, legacy::Bodies},
+    script::{Analyzer, Bundle, Export, Script, compare::npm_record::Bodies},
+    stored::{FORMAT, Record},
     text::sha256,
 };
-
-/// A record without its code, which is fetched only where hashes differ.
-#[derive(Debug, Clone)]
-pub struct Record {
-    pub key: Bson,
-    /// Older documents for the same script, which the npm tool may have left.
-    pub twins: Vec<Bson>,
-    pub id: ScriptId,
-    /// `None` for a record of the npm tool.
-    pub format: Option<i64>,
-    pub hash: Option<String>,
-    /// The order of application. The npm tool's records have 0, and their `_id`s break the tie.
-    pub order: i64,
-    pub run: Option<String>,
-    pub applied_at: Option<DateTime>,
-    /// The journal entry that this record concludes.
-    pub attempt: Option<ObjectId>,
-    pub description: Option<String>,
-}
 
 pub enum Stored {
     Source(Arc<Bundle>),
     Legacy(Bodies),
 }
 
-impl Record {
-    pub fn new(id: &ScriptId, order: i64, run: &str) -> Self {
-        Self {
-            key: ObjectId::new().into(),
-            twins: vec![],
-            id: id.clone(),
-            format: Some(FORMAT),
-            hash: None,
-            order,
-            run: Some(run.into()),
-            applied_at: Some(DateTime::now()),
-            attempt: None,
-            description: None,
-        }
+/// Without `script`, the record only says that the name was applied.
+pub fn to_document(record: &Record, script: Option<&Script>, analyzer: &Analyzer) -> Result<Document> {
+    let mut document = doc! {
+        "_id": &record.key,
+        "group": &record.id.group,
+        "name": &record.id.name,
+        "content": {},
+        "format": FORMAT as i32,
+        "appliedAt": record.applied_at.unwrap_or_else(DateTime::now),
+        "order": record.order,
+        "run": &record.run,
+        "attempt": record.attempt,
+    };
+    if let Some(script) = script {
+        let content = analyzer.with(&script.bundle, |code| {
+            let bodies =
+                Export::ALL.into_iter().filter_map(|export| Some((export, code.body(&script.id, export)?)));
+            let part = |body: &str| Bson::from(doc! { "hash": sha256(body), "body": STANDARD.encode(body) });
+            bodies.map(|(export, body)| (export.name().to_owned(), part(body))).collect::<Document>()
+        })?;
+        document.extend(doc! {
+            "content": content,
+            "description": &script.description,
+            "sourceHash": &script.hash,
+            "source": source_to_bson(&script.bundle),
+        });
     }
-
-    fn from_document(document: &Document) -> Option<Self> {
-        let text = |field| document.get_str(field).ok().map(String::from);
-        let key = document.get("_id")?.clone();
-        Some(Self {
-            id: ScriptId::new(document.get_str("group").ok()?, document.get_str("name").ok()?),
-            // A format that is no number is none that this release knows.
-            format: document.get("format").map(|_| integer(document, "format").unwrap_or(i64::MAX)),
-            hash: text("sourceHash"),
-            order: integer(document, "order").unwrap_or_default(),
-            run: text("run"),
-            applied_at: document
-                .get_datetime("appliedAt")
-                .ok()
-                .copied()
-                .or(key.as_object_id().map(|key| key.timestamp())),
-            attempt: document.get_object_id("attempt").ok(),
-            description: text("description"),
-            twins: vec![],
-            key,
-        })
-    }
-
-    pub fn is_legacy(&self) -> bool {
-        self.format.is_none()
-    }
-
-    pub fn is_from_the_future(&self) -> bool {
-        self.format.is_some_and(|format| format > FORMAT)
-    }
-
-    /// Sorts records in the order in which they were applied.
-    pub fn sequence(&self) -> impl Ord + use<> {
-        (self.order, self.applied_at, self.key.as_object_id(), self.id.clone())
-    }
-
-    /// Without `script`, the record only says that the name was applied.
-    pub fn to_document(&self, script: Option<&Script>, analyzer: &Analyzer) -> Result<Document> {
-        let mut document = doc! {
-            "_id": &self.key,
-            "group": &self.id.group,
-            "name": &self.id.name,
-            "content": {},
-            "format": FORMAT as i32,
-            "appliedAt": self.applied_at.unwrap_or_else(DateTime::now),
-            "order": self.order,
-            "run": &self.run,
-            "attempt": self.attempt,
-        };
-        if let Some(script) = script {
-            let content = analyzer.with(&script.bundle, |code| {
-                let bodies = Export::ALL
-                    .into_iter()
-                    .filter_map(|export| Some((export, code.body(&script.id, export)?)));
-                let part =
-                    |body: &str| Bson::from(doc! { "hash": sha256(body), "body": STANDARD.encode(body) });
-                bodies.map(|(export, body)| (export.name().to_owned(), part(body))).collect::<Document>()
-            })?;
-            document.extend(doc! {
-                "content": content,
-                "description": &script.description,
-                "sourceHash": &script.hash,
-                "source": source_to_bson(&script.bundle),
-            });
-        }
-        Ok(document)
-    }
+    Ok(document)
 }
 
 pub fn source_to_bson(bundle: &Bundle) -> Bson {

@@ -1,26 +1,36 @@
 //! One thin file for each command: its flags, the call, and how its result is shown.
 
-mod baseline;
-mod check;
-mod completions;
-mod config;
-mod create;
-mod doctor;
-mod history;
-mod import;
-mod indexes;
-mod init;
-mod patch;
-mod pull;
-mod rehearse;
-mod repair;
-mod rollback;
-mod schema;
-mod setup;
-mod shell;
-mod status;
-mod sync;
-mod unlock;
+mod catalog {
+    pub mod indexes;
+    pub mod pull;
+    pub mod schema;
+}
+mod connect {
+    pub mod doctor;
+    pub mod shell;
+}
+mod migrate {
+    pub mod baseline;
+    pub mod init;
+    pub mod patch;
+    pub mod rehearse;
+    pub mod rollback;
+    pub mod status;
+    pub mod sync;
+}
+mod project {
+    pub mod check;
+    pub mod completions;
+    pub mod config;
+    pub mod create;
+    pub mod import;
+    pub mod setup;
+}
+mod recover {
+    pub mod history;
+    pub mod repair;
+    pub mod unlock;
+}
 
 use clap::Subcommand;
 
@@ -29,35 +39,35 @@ use crate::error::Result;
 
 #[derive(Subcommand)]
 pub enum Command {
-    Status(status::Status),
-    Sync(sync::Sync),
+    Status(migrate::status::Status),
+    Sync(migrate::sync::Sync),
     /// Work with the init scripts
     #[command(subcommand, after_help = "Example:\n  miri init status")]
-    Init(init::Init),
+    Init(migrate::init::Init),
     /// Work with the declared indexes
     #[command(subcommand, after_help = "Example:\n  miri indexes status")]
-    Indexes(indexes::Indexes),
+    Indexes(catalog::indexes::Indexes),
     /// Work with the declared collection options, validators and views
     #[command(subcommand, after_help = "Example:\n  miri schema status")]
-    Schema(schema::Schema),
+    Schema(catalog::schema::Schema),
     /// Work with the versioned patches
     #[command(subcommand, after_help = "Example:\n  miri patch diff")]
-    Patch(patch::Patch),
-    Rollback(rollback::Rollback),
-    Baseline(baseline::Baseline),
-    Rehearse(rehearse::Rehearse),
-    History(history::History),
-    Repair(repair::Repair),
-    Unlock(unlock::Unlock),
-    Setup(setup::Setup),
-    Create(create::Create),
-    Check(check::Check),
-    Import(import::Import),
-    Config(config::Config),
-    Doctor(doctor::Doctor),
-    Shell(shell::Shell),
-    Exec(shell::Exec),
-    Completions(completions::Completions),
+    Patch(migrate::patch::Patch),
+    Rollback(migrate::rollback::Rollback),
+    Baseline(migrate::baseline::Baseline),
+    Rehearse(migrate::rehearse::Rehearse),
+    History(recover::history::History),
+    Repair(recover::repair::Repair),
+    Unlock(recover::unlock::Unlock),
+    Setup(project::setup::Setup),
+    Create(project::create::Create),
+    Check(project::check::Check),
+    Import(project::import::Import),
+    Config(project::config::Config),
+    Doctor(connect::doctor::Doctor),
+    Shell(connect::shell::Shell),
+    Exec(connect::shell::Exec),
+    Completions(project::completions::Completions),
 }
 
 impl Command {

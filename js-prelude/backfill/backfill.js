@@ -1,0 +1,172 @@
+'use strict';
+// `miri.backfill`: walks a collection in `_id` order and writes in bulk, from a checkpoint.
+
+const v8 = require('node:v8');
+const { mayBeReordered } = require('./bson-order.js');
+const { Checkpoint } = require('./checkpoint.js');
+const { guardedWriter } = require('./guarded.js');
+const { identify } = require('./identity.js');
+const { Pace } = require('./pace.js');
+const { transactionWriter } = require('./transaction.js');
+
+/** @typedef {import('./identity.js').Step} Step */
+/**
+ * @typedef {object} Home the run's own connection
+ * @property {any} db
+ * @property {string} checkpoints
+ * @property {boolean} transactions
+ * @property {(message: object) => void} send
+ * @property {(message: string) => void} warn
+ */
+/**
+ * @typedef {object} Job
+ * @property {any} client
+ * @property {any} collection the driver's
+ * @property {(ids: unknown[]) => object} among the filter, narrowed to these documents
+ * @property {(doc: any) => any} changeFor the update for a document, or a promise of it
+ * @property {Checkpoint} checkpoint
+ * @property {(message: string) => void} warn
+ */
+
+const DEFAULTS = { filter: {}, batchSize: 1000, maxRate: Infinity, maxLagSeconds: 30 };
+const OPTIONS = ['collection', 'update', ...Object.keys(DEFAULTS)];
+const MAX_BATCH_SIZE = 50_000;
+
+/** @param {any} given */
+function readOptions(given) {
+  const stated = Object.entries(given ?? {}).filter(([, value]) => value !== undefined);
+  const options = /** @type {any} */ ({ ...DEFAULTS, ...Object.fromEntries(stated) });
+  const unknown = Object.keys(options).find((name) => !OPTIONS.includes(name));
+  const isPositive = (/** @type {string} */ name) => typeof options[name] === 'number' && options[name] > 0;
+  /** @type {[unknown, string][]} */
+  const rules = [
+    [!unknown, `\`${unknown}\` is no option; the options are ${OPTIONS.join(', ')}`],
+    [
+      typeof options.collection === 'string' || options.collection?.getName,
+      '`collection` must be a name or a collection',
+    ],
+    [typeof options.update === 'function', '`update` must be a function'],
+    [options.filter?.constructor?.name === 'Object', '`filter` must be a query document'],
+    [
+      Number.isInteger(options.batchSize) && isPositive('batchSize') && options.batchSize <= MAX_BATCH_SIZE,
+      `\`batchSize\` must be a whole number from 1 to ${MAX_BATCH_SIZE}`,
+    ],
+    [isPositive('maxRate'), '`maxRate` must be a number above 0'],
+    [isPositive('maxLagSeconds'), '`maxLagSeconds` must be a number above 0'],
+  ];
+  const broken = rules.find(([holds]) => !holds);
+  if (broken) throw new TypeError(`miri.backfill: ${broken[1]}`);
+  return options;
+}
+
+/** @param {any} change */
+function checked(change) {
+  if (change === undefined || change === null) return undefined;
+  if (Array.isArray(change) ? change.length > 0 : Object.keys(change)[0]?.startsWith('$')) return change;
+  throw new TypeError(
+    'miri.backfill: `update` must return an update such as { $set: … }, or nothing to skip',
+  );
+}
+
+/**
+ * @param {any} given
+ * @param {any} db the script's
+ * @param {Home} home
+ * @param {Step | undefined} step
+ */
+exports.backfill = async (given, db, home, step) => {
+  if (!step) throw new Error('miri.backfill writes, so it belongs in up() or down()');
+  const { collection: named, filter, update, batchSize, maxRate, maxLagSeconds } = readOptions(given);
+  const [owner, name] = typeof named === 'string' ? [db, named] : [named.getDB(), named.getName()];
+  if (owner.getMongo() !== home.db.getMongo()) {
+    throw new Error(
+      'miri.backfill works on the deployment that holds its checkpoints, not on another connection',
+    );
+  }
+  const client = home.db.getMongo()._serviceProvider.mongoClient;
+  const collection = client.db(owner.getName()).collection(name, { promoteLongs: false });
+  const checkpoints = client.db(home.db.getName()).collection(home.checkpoints);
+  // Without the target's name, so that a database restored under another name resumes too.
+  const place = owner.getName() === home.db.getName() ? name : collection.namespace;
+  const checkpoint = new Checkpoint(
+    checkpoints,
+    await identify(checkpoints, step, { place, filter, update }),
+  );
+  await checkpoint.load();
+
+  /** @type {Job} */
+  const job = {
+    client,
+    collection,
+    checkpoint,
+    warn: home.warn,
+    among: (ids) => ({ $and: [{ _id: { $in: ids } }, filter] }),
+    changeFor(doc) {
+      const change = update(doc);
+      return typeof change?.then === 'function' ? change.then(checked) : checked(change);
+    },
+  };
+  if (!checkpoint.state.finished) {
+    // V8 would let the garbage of past batches grow to several times the live heap.
+    v8.setFlagsFromString('--heap-growing-percent=20');
+    const write = await (home.transactions ? transactionWriter(job) : guardedWriter(job));
+    const pace = new Pace(client, { maxRate, maxLagSeconds }, home.send);
+    await walk(job, filter, Math.max(1, Math.min(batchSize, Math.floor(maxRate))), write, pace);
+    await checkpoint.save({ finished: true, pending: [] });
+  }
+  return { read: checkpoint.state.read, updated: checkpoint.state.updated };
+};
+
+/**
+ * @param {Job} job
+ * @param {object} filter
+ * @param {number} size
+ * @param {(ids: unknown[]) => Promise<void>} write
+ * @param {Pace} pace
+ */
+async function walk({ collection, checkpoint }, filter, size, write, pace) {
+  /** @type {(after: unknown[]) => Promise<unknown[]>} */
+  const idsAfter = async (after) => {
+    if (/** @type {any} */ (after[0])?._bsontype === 'MaxKey') return [];
+    // `$gt` stays within one BSON type, where `min` follows the index across all of them.
+    const query = after.length > 0 ? { $and: [filter, { _id: { $ne: after[0] } }] } : filter;
+    const bound = after.length > 0 ? { min: { _id: after[0] } } : {};
+    const options = {
+      ...bound,
+      hint: { _id: 1 },
+      sort: { _id: 1 },
+      projection: { _id: 1 },
+      limit: size,
+      batchSize: size,
+    };
+    let found = await collection.find(query, options).toArray();
+    // The range from `min` ends just before the greatest value.
+    if (found.length === 0)
+      found = await collection
+        .find({ $and: [filter, { _id: { $type: 'maxKey' } }] }, { projection: { _id: 1 }, hint: { _id: 1 } })
+        .toArray();
+    const ids = found.map((/** @type {any} */ doc) => doc._id);
+    if (ids.some((/** @type {unknown} */ id) => mayBeReordered(id, false))) {
+      throw new Error(
+        'miri.backfill cannot address an `_id` with a numeric key, since JavaScript reorders those',
+      );
+    }
+    return ids;
+  };
+  const isAll = Object.keys(filter).length === 0;
+  // The comment tells a rehearsal that this scan is not the patch's.
+  const total = await (isAll
+    ? collection.estimatedDocumentCount()
+    : collection.countDocuments(filter, { comment: 'miri.backfill' }));
+  const report = () => pace.report(`backfill ${collection.collectionName}`, checkpoint.state.read, total);
+  report();
+  for (let ids = await idsAfter(checkpoint.state.after); ids.length > 0;) {
+    await pace.admit(ids.length);
+    // Settled, not raced: a failure must leave nothing running.
+    const [next, written] = await Promise.allSettled([idsAfter(ids.slice(-1)), write(ids)]);
+    if (written.status === 'rejected') throw written.reason;
+    if (next.status === 'rejected') throw next.reason;
+    ids = next.value;
+    report();
+  }
+}

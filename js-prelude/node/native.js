@@ -1,0 +1,189 @@
+'use strict';
+// Runs driver-style scripts through Node's own loader, with a real driver `Db` and `MongoClient`.
+
+const Module = /** @type {any} */ (require('node:module'));
+const path = require('node:path');
+const { pathToFileURL } = require('node:url');
+const socks = require('./socks.js');
+
+/** @typedef {{ source: string, isEsm: boolean }} Translation */
+/**
+ * @typedef {object} NativeProgram
+ * @property {'native'} style
+ * @property {string} path
+ * @property {boolean} isEsm
+ * @property {string | null} source what to load in the place of the file
+ * @property {Record<string, Translation>} helpers
+ * @property {Record<string, number>} callbacks
+ */
+
+/** Where the ES module that stands in for `mongodb` finds its exports. */
+const STAND_IN = Symbol.for('miri.mongodb');
+
+/**
+ * Where the project has this package, if it does.
+ * @param {string} name
+ * @param {string} file
+ * @returns {string | undefined}
+ */
+function installed(name, file) {
+  try {
+    return Module.createRequire(file).resolve(name);
+  } catch {
+    return undefined;
+  }
+}
+
+class NativeLoader {
+  /** @type {Map<string, Promise<any>>} by the driver's path */
+  #clients = new Map();
+  /** @type {Map<string, Translation>} */
+  #helpers = new Map();
+  /** @type {Map<NativeProgram, string>} */
+  #urls = new Map();
+  #target = { uri: '', database: '' };
+  /** @type {any} */
+  #provider;
+  #isInstalled = false;
+
+  /**
+   * @param {string} hooks the source of the ES module hooks
+   * @param {import('../calls/activity.js').Activity} activity
+   */
+  constructor(hooks, activity) {
+    this.hooks = hooks;
+    this.activity = activity;
+  }
+
+  /**
+   * @param {import('../session.js').Target} target
+   * @param {any} db
+   */
+  useTarget(target, db) {
+    this.#target = target;
+    this.#provider = db.getMongo()._serviceProvider;
+  }
+
+  /** mongosh's own driver, as far as every build of mongosh exposes it. */
+  #standIn() {
+    const { bsonLibrary: bson, mongoClient: client } = this.#provider ?? {};
+    if (!client) return {};
+    const db = client.db('admin');
+    const classes = {
+      MongoClient: client,
+      Db: db,
+      Collection: db.collection('any'),
+      ReadPreference: db.readPreference,
+    };
+    const named = Object.entries(classes).map(([name, instance]) => [name, instance.constructor]);
+    return { ...bson, BSON: bson, ObjectID: bson.ObjectId, ...Object.fromEntries(named) };
+  }
+
+  /** @param {NativeProgram[]} programs */
+  prepare(programs) {
+    if (programs.length === 0) return;
+    if (!this.#isInstalled) this.#install();
+    /** @type {Record<string, string>} */
+    const sources = {};
+    for (const program of programs) {
+      // The query keeps the stored and the local version of one file apart.
+      const url = pathToFileURL(program.path).href + (program.source ? `?miri=${this.#urls.size}` : '');
+      this.#urls.set(program, url);
+      if (program.source && program.isEsm) sources[url] = program.source;
+      for (const [file, helper] of Object.entries(program.helpers)) {
+        this.#helpers.set(file, helper);
+        if (helper.isEsm) sources[pathToFileURL(file).href] = helper.source;
+      }
+    }
+    const modules = programs.filter((program) => program.isEsm).map((program) => this.#urls.get(program));
+    if (modules.length === 0) return;
+    const data = { sources, modules, standIn: Object.keys(this.#standIn()) };
+    Module.register(`data:text/javascript,${encodeURIComponent(this.hooks)}`, { data });
+  }
+
+  #install() {
+    this.#isInstalled = true;
+    const standIn = this.#standIn();
+    Object.assign(globalThis, { [STAND_IN]: standIn });
+    const standIns = new Map([
+      ['mongodb', standIn],
+      ['socks', socks],
+    ]);
+    const load = Module._load;
+    Module._load = function (
+      /** @type {string} */ request,
+      /** @type {any} */ parent,
+      /** @type {any} */ isMain,
+    ) {
+      const isMissing = standIns.has(request) && parent?.filename && !installed(request, parent.filename);
+      return isMissing ? standIns.get(request) : load.call(this, request, parent, isMain);
+    };
+    for (const extension of ['.ts', '.cts']) {
+      const usual = Module._extensions[extension] ?? Module._extensions['.js'];
+      Module._extensions[extension] = (/** @type {any} */ module, /** @type {string} */ file) => {
+        const helper = this.#helpers.get(file);
+        return helper ? module._compile(helper.source, file) : usual(module, file);
+      };
+    }
+  }
+
+  /** @param {NativeProgram} program */
+  async load(program) {
+    let exports;
+    if (program.isEsm) {
+      exports = await import(/** @type {string} */ (this.#urls.get(program)));
+    } else if (program.source) {
+      const module = new Module(program.path);
+      Object.assign(module, {
+        filename: program.path,
+        paths: Module._nodeModulePaths(path.dirname(program.path)),
+      });
+      module._compile(program.source, program.path);
+      exports = module.exports;
+    } else {
+      exports = Module.createRequire(program.path)(program.path);
+    }
+    return exports?.up ? exports : (exports?.default ?? exports);
+  }
+
+  /**
+   * A script's `ObjectId` must come from the same driver as its `db`.
+   * @param {string} file
+   */
+  #clientFor(file) {
+    const driver = installed('mongodb', file);
+    if (!driver) return this.#provider.mongoClient;
+    if (!this.#clients.has(driver))
+      this.#clients.set(driver, this.#connect(Module.createRequire(file)(driver)));
+    return this.#clients.get(driver);
+  }
+
+  /** @param {any} driver */
+  async #connect(driver) {
+    const client = await driver.MongoClient.connect(this.#target.uri);
+    this.activity.watchClient(client);
+    return client;
+  }
+
+  /**
+   * @param {NativeProgram} program
+   * @param {string} name
+   */
+  async call(program, name) {
+    const migration = await this.load(program);
+    if (typeof migration?.[name] !== 'function')
+      throw new TypeError(`the export \`${name}\` is not a function`);
+    const client = await this.#clientFor(program.path);
+    const logger = { log: console.log, info: console.log, warn: console.warn, error: console.error };
+    const args = [client.db(this.#target.database), client, { logger, dryRun: false }];
+    const position = program.callbacks[name];
+    if (position === undefined) return migration[name](...args);
+    return new Promise((resolve, reject) => {
+      const callback = (/** @type {unknown} */ error) => (error ? reject(error) : resolve(undefined));
+      // An async function may fail before it calls back.
+      Promise.resolve(migration[name](...args.slice(0, position), callback)).catch(reject);
+    });
+  }
+}
+
+exports.NativeLoader = NativeLoader;

@@ -1,0 +1,272 @@
+//! Carries out one collection's rows: changes in place, then builds, then drops.
+
+use std::time::{Duration, Instant};
+
+use mongodb::bson::{Bson, Document, doc};
+
+use super::{Fix, Row, diff::Index, duplicates, stand_in::stand_ins};
+use crate::{
+    catalog,
+    connect::{UNAUTHORIZED, server_code},
+    context::Context,
+    error::{Error, ErrorKind, Result},
+    event::{Event, Progress, Step},
+    state::{Fence, Store, orphans},
+    stored::integer,
+};
+
+const DUPLICATE_KEY: i32 = 11000;
+const CANNOT_CONVERT_TO_UNIQUE: i32 = 359;
+const INDEX_NOT_FOUND: i32 = 27;
+/// What a server answers when the user or the feature compatibility version rules out a conversion.
+const CANNOT_CONVERT_HERE: &[i32] = &[UNAUTHORIZED, 72, 40415];
+
+const MISSING: &str = "the old index may be gone; run `miri indexes sync` again to finish the change";
+
+pub struct Applier<'a> {
+    pub context: &'a Context,
+    pub store: &'a Store,
+    pub fence: &'a Fence,
+    pub collection: &'a str,
+    /// The steps that are done, also when a later one fails.
+    pub done: Vec<Step>,
+}
+
+#[derive(PartialEq)]
+pub enum Applied {
+    All,
+    /// An index could not be made unique in place. Diff again without that, and a new one is built.
+    NeedsRebuild,
+}
+
+impl Applier<'_> {
+    pub async fn apply(&mut self, rows: &[Row]) -> Result<Applied> {
+        for row in rows {
+            if let Fix::Modify { wanted, options } = &row.fix {
+                let started = self.start(row);
+                if self.modify(&row.name, wanted, options).await? == Applied::NeedsRebuild {
+                    return Ok(Applied::NeedsRebuild);
+                }
+                self.finish(row, started);
+            }
+        }
+
+        let goes = |row: &&Row| matches!(row.fix, Fix::Replace(_) | Fix::Drop);
+        let going: Vec<&Index> = rows.iter().filter(goes).filter_map(|row| row.existing.as_ref()).collect();
+        let is_blocked = |wanted: &&Index| going.iter().any(|old| old.blocks(wanted));
+        let (blocked, free): (Vec<&Index>, Vec<&Index>) =
+            rows.iter().filter_map(Row::to_build).partition(is_blocked);
+        let blockers: Vec<&Index> =
+            going.iter().copied().filter(|old| blocked.iter().any(|wanted| old.blocks(wanted))).collect();
+        let started = Instant::now();
+        self.build(&free).await?;
+        let is_done = |row: &&Row| matches!(&row.fix, Fix::Create(wanted) if !is_blocked(&wanted));
+        rows.iter().filter(is_done).for_each(|row| self.finish(row, started));
+        if !blocked.is_empty() {
+            self.swap(&blocked, &blockers, rows).await?;
+        }
+
+        for row in rows.iter().filter(|row| !is_done(row)) {
+            let since = if row.to_build().is_some() { started } else { Instant::now() };
+            match (&row.fix, &row.existing) {
+                (Fix::None | Fix::Modify { .. }, _) => continue,
+                (Fix::Hide, _) => self
+                    .collmod(&row.name, doc! { "hidden": true })
+                    .await?
+                    .map_err(|cause| self.refused(&row.name, cause))?,
+                (_, Some(old)) if blockers.iter().all(|blocker| blocker.name != old.name) => {
+                    self.drop(&old.name).await?
+                }
+                _ => {}
+            }
+            self.finish(row, since);
+        }
+        Ok(Applied::All)
+    }
+
+    /// Replaces indexes that the server will not hold beside their successors.
+    async fn swap(&self, wanted: &[&Index], blockers: &[&Index], rows: &[Row]) -> Result<()> {
+        self.prove(wanted).await?;
+        let stand_ins = stand_ins(wanted, blockers, rows).map_err(|index| {
+            Error::database(format!(
+                "cannot replace {}.{} without a moment in which nothing enforces uniqueness",
+                self.collection, index.name
+            ))
+            .with_hint("the server will not hold the old and the new index at once; keep the old name and options, or drop it by hand")
+        })?;
+        let stand_ins: Vec<&Index> = stand_ins.iter().collect();
+        self.build(&stand_ins).await?;
+
+        let swapped = async {
+            for old in blockers {
+                self.drop(&old.name).await?;
+            }
+            self.build(wanted).await
+        };
+        let outcome = match swapped.await {
+            Err(error) if error.kind() == ErrorKind::Database => match self.build(blockers).await {
+                Ok(()) => Err(error.with_detail(format!("restored {}", names(blockers)))),
+                Err(again) => {
+                    return Err(error
+                        .with_detail(format!("and restoring failed: {again}"))
+                        .with_hint(MISSING));
+                }
+            },
+            // The stand-ins stay, and the next sync drops them once it has built the new indexes.
+            Err(error) => return Err(error.with_hint(MISSING)),
+            Ok(()) => Ok(()),
+        };
+        for stand_in in stand_ins {
+            self.drop(&stand_in.name).await?;
+        }
+        outcome
+    }
+
+    /// Has the server judge the definitions on an empty collection, before anything is dropped.
+    async fn prove(&self, wanted: &[&Index]) -> Result<()> {
+        let probe = &self.store.probe;
+        let specs: Vec<&Document> = wanted.iter().map(|index| &index.spec).collect();
+        probe.drop().await?;
+        let verdict =
+            catalog::change(&self.store.database, doc! { "createIndexes": probe.name(), "indexes": specs })
+                .await;
+        probe.drop().await?;
+        match verdict {
+            Ok(()) => Ok(()),
+            Err(cause) => Err(self.explain(cause, wanted).await),
+        }
+    }
+
+    fn start(&self, row: &Row) -> Instant {
+        self.context.emit(Event::Started(format!("index {}.{}", self.collection, row.name)));
+        Instant::now()
+    }
+
+    fn finish(&mut self, row: &Row, started: Instant) {
+        if let Some(step) = row.outline().map(|step| step.took(started)) {
+            self.context.emit(Event::Finished(step.clone()));
+            self.done.push(step);
+        }
+    }
+
+    /// The outer error is a lost lock; the inner one is the server's answer.
+    async fn command(&self, command: Document) -> Result<mongodb::error::Result<()>> {
+        self.fence.check().await?;
+        Ok(catalog::change(&self.store.database, command).await)
+    }
+
+    async fn collmod(&self, name: &str, mut change: Document) -> Result<mongodb::error::Result<()>> {
+        change.insert("name", name);
+        self.command(doc! { "collMod": self.collection, "index": change }).await
+    }
+
+    fn refused(&self, name: &str, cause: mongodb::error::Error) -> Error {
+        Error::from(cause).within(format!("cannot change the index {}.{name}", self.collection))
+    }
+
+    async fn modify(&self, name: &str, wanted: &Index, options: &[String]) -> Result<Applied> {
+        let converts = options.iter().any(|option| option == "unique");
+        if converts {
+            match self.collmod(name, doc! { "prepareUnique": true }).await? {
+                Err(cause) if server_code(&cause).is_some_and(|code| CANNOT_CONVERT_HERE.contains(&code)) => {
+                    return Ok(Applied::NeedsRebuild);
+                }
+                prepared => prepared.map_err(|cause| self.refused(name, cause))?,
+            }
+            if let Err(cause) = self.context.stop.or(self.collmod(name, doc! { "unique": true })).await? {
+                // While prepared, the index refuses the application's duplicates.
+                let undone = self.collmod(name, doc! { "prepareUnique": false }).await?;
+                undone.map_err(|cause| self.refused(name, cause))?;
+                return Err(self.explain(cause, &[&wanted.clone().named(name)]).await);
+            }
+        }
+        for option in
+            options.iter().filter(|option| *option != "unique" && !(converts && *option == "prepareUnique"))
+        {
+            let value = wanted.spec.get(option).cloned().unwrap_or(Bson::Boolean(false));
+            self.collmod(name, doc! { option: value }).await?.map_err(|cause| self.refused(name, cause))?;
+        }
+        Ok(Applied::All)
+    }
+
+    async fn drop(&self, name: &str) -> Result<()> {
+        match self.command(doc! { "dropIndexes": self.collection, "index": name }).await? {
+            Err(cause) if server_code(&cause) != Some(INDEX_NOT_FOUND) => {
+                Err(Error::from(cause).within(format!("cannot drop the index {}.{name}", self.collection)))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// In one command, so that the server scans the collection once.
+    async fn build(&self, indexes: &[&Index]) -> Result<()> {
+        if indexes.is_empty() {
+            return Ok(());
+        }
+        let label = format!("index {}.{}", self.collection, names(indexes));
+        self.context.emit(Event::Started(label.clone()));
+        let specs: Vec<&Document> = indexes.iter().map(|index| &index.spec).collect();
+        let building =
+            self.context.stop.or(self.command(doc! { "createIndexes": self.collection, "indexes": specs }));
+        let built = tokio::select! {
+            built = building => built?,
+            never = self.report_progress(label) => never,
+        };
+        match built {
+            Ok(()) => Ok(()),
+            Err(cause) => Err(self.explain(cause, indexes).await),
+        }
+    }
+
+    async fn report_progress<T>(&self, label: String) -> T {
+        let database = &self.store.database;
+        let filter = doc! { "command.createIndexes": self.collection, "ns": format!("{}.{}", database.name(), self.collection), "progress": { "$exists": true } };
+        loop {
+            tokio::time::sleep(Duration::from_millis(250)).await;
+            let operations = orphans::current(database.client(), filter.clone()).await.unwrap_or_default();
+            if let Some(progress) =
+                operations.first().and_then(|operation| operation.get_document("progress").ok())
+            {
+                let read = |field| integer(progress, field).unwrap_or_default() as u64;
+                self.context.emit(Event::Progress(Progress {
+                    label: label.clone(),
+                    done: read("done"),
+                    total: read("total"),
+                }));
+            }
+        }
+    }
+
+    async fn explain(&self, cause: mongodb::error::Error, indexes: &[&Index]) -> Error {
+        let subject = format!("cannot build the index {}.{}", self.collection, names(indexes));
+        if !matches!(server_code(&cause), Some(DUPLICATE_KEY | CANNOT_CONVERT_TO_UNIQUE)) {
+            let error = Error::from(cause).within(subject);
+            let hint = error.hint().map_or_else(
+                || format!("correct indexes/{}.json; the old indexes are in place", self.collection),
+                String::from,
+            );
+            return error.with_hint(hint);
+        }
+        let collection = self.store.database.collection(self.collection);
+        let mut examples = vec![];
+        for index in indexes.iter().filter(|index| index.shape.has("unique")) {
+            examples.extend(
+                self.context.stop.or(duplicates::examples(&collection, index)).await.unwrap_or_default(),
+            );
+        }
+        if examples.is_empty() {
+            examples.push(Error::from(cause).message().into());
+        }
+        let mask = self.context.settings.mask();
+        Error::database(format!("{subject}: the collection has duplicate keys"))
+            .with_field("code", DUPLICATE_KEY)
+            .with_details(examples.iter().map(|example| mask.apply(example)))
+            .with_hint(
+                "indexes sync before patches: if a patch removes the duplicates, run `miri patch sync` first",
+            )
+    }
+}
+
+fn names(indexes: &[&Index]) -> String {
+    indexes.iter().map(|index| index.name.as_str()).collect::<Vec<_>>().join(", ")
+}

@@ -1,0 +1,204 @@
+//! `indexes/<collection>.json`, read and written.
+
+use std::path::Path;
+
+use mongodb::bson::{Bson, Document, doc};
+use serde_json::{Map, Value};
+
+use super::shape::{DEFAULTS, FLAGS, IGNORED, Shape, VERSIONS, text_weights};
+use crate::{
+    catalog::{
+        Collations, Collection,
+        files::{Takes, read_options},
+        values::{comparable, inline, is_truthy, plain_numbers, sorted, to_json},
+    },
+    error::{Error, Result},
+    stored::number,
+    text::{did_you_mean, json},
+};
+
+const KINDS: [&str; 4] = ["text", "hashed", "2d", "2dsphere"];
+const OPTIONS: &[(&str, Takes)] = &[
+    ("name", Takes::Text),
+    ("unique", Takes::Flag),
+    ("prepareUnique", Takes::Flag),
+    ("sparse", Takes::Flag),
+    ("hidden", Takes::Flag),
+    ("background", Takes::Flag),
+    ("expireAfterSeconds", Takes::Number),
+    ("partialFilterExpression", Takes::Object),
+    ("collation", Takes::Collation),
+    ("weights", Takes::Object),
+    ("default_language", Takes::Text),
+    ("language_override", Takes::Text),
+    ("textIndexVersion", Takes::Number),
+    ("2dsphereIndexVersion", Takes::Number),
+    ("wildcardProjection", Takes::Object),
+    ("storageEngine", Takes::Object),
+    ("bits", Takes::Number),
+    ("min", Takes::Number),
+    ("max", Takes::Number),
+    ("ns", Takes::Text),
+    ("v", Takes::Number),
+];
+const FORM: &str =
+    r#"each entry is { "field": 1 } or [{ "field": 1 }, { "unique": true }]; [] declares no indexes"#;
+
+pub struct IndexFile {
+    pub collection: String,
+    pub path: String,
+    /// In the form of `createIndexes`; `name` only where the file gives one.
+    pub specs: Vec<Document>,
+    /// What the collection will be created as, if it is missing.
+    pub planned: Collection,
+}
+
+impl IndexFile {
+    pub fn read(collection: &str, path: &Path) -> Result<Self> {
+        let written = json::read(path).map_err(|error| match error.message().ends_with("is empty") {
+            true => error.with_hint("write [] to declare no indexes, or delete the file to leave them alone"),
+            false => error,
+        })?;
+        Self::from_json(collection, &path.display().to_string(), &written)
+    }
+
+    pub fn from_json(collection: &str, path: &str, written: &Value) -> Result<Self> {
+        let entries = written
+            .as_array()
+            .ok_or_else(|| Error::input(format!("{path} must hold an array")).with_hint(FORM))?;
+        let read = |(position, entry)| {
+            read_entry(entry).map_err(|error| error.within(format!("{path}: entry {}", position + 1)))
+        };
+        let specs = entries.iter().enumerate().map(read).collect::<Result<Vec<_>>>()?;
+        let file =
+            Self { collection: collection.into(), path: path.into(), specs, planned: Collection::default() };
+        // An entry without a collation may inherit one, which sets it apart from any that names its own.
+        let unknown = doc! { "locale": "the collection's" };
+        let shapes: Vec<Shape> =
+            file.specs.iter().map(|spec| Shape::of(spec, Some(&unknown), &Collations::default())).collect();
+        file.refuse_twins(&shapes)?;
+        Ok(file)
+    }
+
+    /// Run again once the collection's collation is known, which can make two entries the same.
+    pub(super) fn refuse_twins(&self, shapes: &[Shape]) -> Result<()> {
+        for (later, shape) in shapes.iter().enumerate() {
+            for (earlier, other) in shapes[..later].iter().enumerate() {
+                let name = |position: usize| self.specs[position].get_str("name").ok();
+                let problem = match () {
+                    () if shape.has_signature_of(other) => "declare the same index",
+                    () if shape.excludes(other) => "are both text indexes, and a collection can have one",
+                    () if name(later).is_some() && name(later) == name(earlier) => "have the same name",
+                    () => continue,
+                };
+                let message = format!("{}: entries {} and {} {problem}", self.path, earlier + 1, later + 1);
+                return Err(Error::input(message).with_hint("keep one of them"));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn read_entry(entry: &Value) -> Result<Document> {
+    let none = Map::new();
+    let (keys, options) = match (entry, entry.as_array().map(Vec::as_slice)) {
+        (Value::Object(keys), _) | (_, Some([Value::Object(keys)])) => (keys, &none),
+        (_, Some([Value::Object(keys), Value::Object(options)])) => (keys, options),
+        _ => return Err(Error::input("this is no index definition").with_hint(FORM)),
+    };
+    if keys.is_empty() || options.contains_key("key") {
+        return Err(Error::input("the keys come first, and cannot be empty").with_hint(FORM));
+    }
+    let key = keys.iter().map(|(field, value)| Ok((field.clone(), read_direction(field, value)?)));
+    let mut spec = doc! { "key": key.collect::<Result<Document>>()? };
+    spec.extend(read_options(options, OPTIONS)?);
+    let meaningful = options.keys().find(|option| {
+        !IGNORED.contains(&option.as_str()) && !["unique", "collation"].contains(&option.as_str())
+    });
+    if let Some(option) =
+        meaningful.filter(|_| spec.get_document("key").is_ok_and(|key| default_name(key) == "_id_1"))
+    {
+        return Err(Error::input(format!("the index on `_id` cannot have `{option}`"))
+            .with_hint("remove the entry; that index always exists"));
+    }
+    Ok(spec)
+}
+
+fn read_direction(field: &str, value: &Value) -> Result<Bson> {
+    let extended = Bson::try_from(value.clone()).ok();
+    match (json::number(value).or(extended.as_ref().and_then(number)), value.as_str()) {
+        (Some(direction), _) if direction != 0.0 && !field.is_empty() => {
+            Ok(Bson::Int32(direction.signum() as i32))
+        }
+        (_, Some(kind)) if KINDS.contains(&kind) => Ok(kind.into()),
+        (_, word) => {
+            let otherwise = format!("a key is 1, -1, \"text\", \"hashed\", \"2d\" or \"2dsphere\"; {FORM}");
+            Err(Error::input(format!("the key `{field}` cannot be {value}")).with_hint(did_you_mean(
+                word.unwrap_or_default(),
+                KINDS,
+                &otherwise,
+            )))
+        }
+    }
+}
+
+/// The name that MongoDB's drivers give an index.
+pub fn default_name(keys: &Document) -> String {
+    let part = |(field, value): (&String, &Bson)| {
+        format!("{field}_{}", value.as_str().map_or_else(|| comparable(value), String::from))
+    };
+    keys.iter().map(part).collect::<Vec<_>>().join("_")
+}
+
+/// An index as a person would declare it: its keys, and the options that are not defaults.
+pub fn shorten(spec: &Document, collations: &Collations) -> (Document, Document) {
+    let weights = text_weights(spec);
+    let mut keys = Document::new();
+    for (field, value) in spec.get_document("key").into_iter().flatten() {
+        match field.as_str() {
+            "_fts" => keys.extend(weights.keys().map(|field| (field.clone(), "text".into()))),
+            "_ftsx" => {}
+            _ if value.as_str().is_some() => drop(keys.insert(field, value)),
+            _ => {
+                drop(keys.insert(
+                    field,
+                    if number(value).is_some_and(|direction| direction < 0.0) { -1 } else { 1 },
+                ))
+            }
+        }
+    }
+    let mut options = Document::new();
+    for (name, value) in spec {
+        let is_default = DEFAULTS
+            .iter()
+            .chain(VERSIONS)
+            .any(|(option, default)| option == name && *default == comparable(value));
+        let value = match (name.as_str(), value) {
+            ("name", name) if name.as_str() != Some(&default_name(&keys)) => name.clone(),
+            _ if is_default || IGNORED.contains(&name.as_str()) => continue,
+            (flag, _) if FLAGS.contains(&flag) && !is_truthy(value) => continue,
+            (flag, _) if FLAGS.contains(&flag) => true.into(),
+            ("weights", _) => match weights
+                .clone()
+                .into_iter()
+                .filter(|(_, weight)| comparable(weight) != "1")
+                .collect::<Document>()
+            {
+                heavier if heavier.is_empty() => continue,
+                heavier => heavier.into(),
+            },
+            ("collation", Bson::Document(collation)) => {
+                collations.shorten(collation, &Collations::locale_of(collation)).into()
+            }
+            ("partialFilterExpression", filter) => filter.clone(),
+            _ => plain_numbers(value),
+        };
+        options.insert(name, value);
+    }
+    (keys, sorted(&options))
+}
+
+/// One entry of an index file.
+pub fn render((keys, options): (Document, Document)) -> String {
+    inline(&to_json(&if options.is_empty() { keys.into() } else { vec![keys, options].into() }))
+}

@@ -1,0 +1,14 @@
+//! Declared indexes: their definitions, the diff against the server (pure), and applying it.
+
+pub mod apply;
+mod definition;
+mod diff;
+mod duplicates;
+pub mod live;
+mod shape;
+mod stand_in;
+
+pub use self::{
+    definition::IndexFile,
+    diff::{Fix, Row},
+};

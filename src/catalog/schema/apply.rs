@@ -1,0 +1,58 @@
+//! Creates and changes collections and views. Nothing here drops one.
+
+use mongodb::{
+    Database,
+    bson::{Document, doc},
+};
+
+use super::{Fix, Row};
+use crate::{
+    catalog::{
+        self,
+        values::{inline, to_json},
+    },
+    error::{Error, Result},
+    text::count,
+};
+
+/// How many documents the row's new validator would reject, if it has one.
+pub async fn rejected(database: &Database, row: &Row) -> Result<Option<u64>> {
+    let Some(validator) = row.new_validator() else { return Ok(None) };
+    let collection = database.collection::<Document>(&row.name);
+    let counted = collection.count_documents(doc! { "$nor": [validator] }).await;
+    counted.map(Some).map_err(|cause| refused(row, cause))
+}
+
+/// Returns a warning, if documents do not fit a validator that lets them be.
+pub async fn apply(database: &Database, row: &Row) -> Result<Option<String>> {
+    let (mut command, fields) = match &row.fix {
+        Fix::None => return Ok(None),
+        Fix::Impossible(error) => {
+            return Err(Error::database(error.message()).with_hint(error.hint().unwrap_or_default()));
+        }
+        Fix::Create => (doc! { "create": &row.name }, &row.declared),
+        Fix::Modify(change) => (doc! { "collMod": &row.name }, change),
+    };
+    let misfits = rejected(database, row).await?.filter(|misfits| *misfits > 0);
+    let misfits = misfits
+        .map(|misfits| format!("the validator of {} rejects {}", row.name, count(misfits, "document")));
+    let is_lenient = row.declared.get_str("validationLevel").is_ok_and(|level| level != "strict")
+        || row.declared.get_str("validationAction") == Ok("warn");
+    if let Some(message) = misfits.as_ref().filter(|_| !is_lenient) {
+        let collection = database.collection::<Document>(&row.name);
+        let example =
+            collection.find_one(doc! { "$nor": [row.new_validator()] }).projection(doc! { "_id": 1 }).await?;
+        return Err(Error::database(format!("{message}, so it was not applied"))
+            .with_details(example.map(|example| format!("such as {}", inline(&to_json(&example.into())))))
+            .with_hint(r#"updates to them would fail; fix them in a patch, or declare "validationLevel": "moderate""#));
+    }
+    command.extend(fields.clone());
+    catalog::change(database, command).await.map_err(|cause| refused(row, cause))?;
+    Ok(misfits)
+}
+
+fn refused(row: &Row, cause: mongodb::error::Error) -> Error {
+    let error = Error::from(cause).within(format!("the schema of {}", row.name));
+    let hint = error.hint().map_or_else(|| format!("correct _schema/{}.json", row.name), String::from);
+    error.with_hint(hint)
+}

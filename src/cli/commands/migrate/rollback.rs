@@ -1,0 +1,38 @@
+use clap::Args;
+
+use crate::{
+    cli::{App, Done, arguments::DryRun},
+    command::sync::on_scripts,
+    error::Result,
+    plan::rollback,
+};
+
+/// Revert the patch that was applied last, or more, with the stored down()
+#[derive(Args)]
+#[command(after_help = "Example:\n  miri rollback\n  miri rollback --to version-1/02-add-age --dry-run")]
+pub struct Rollback {
+    /// Revert this many patches
+    #[arg(long, value_name = "N", group = "extent", value_parser = clap::value_parser!(u32).range(1..))]
+    steps: Option<u32>,
+    /// Revert all that were applied after this one, which stays applied
+    #[arg(long, value_name = "GROUP[/PATCH]", group = "extent")]
+    to: Option<String>,
+    /// Revert all that the newest run applied
+    #[arg(long, group = "extent")]
+    last_run: bool,
+    #[command(flatten)]
+    preview: DryRun,
+}
+
+impl Rollback {
+    pub async fn run(self, app: &App) -> Result<Done> {
+        let (extent, idle) = match self.to {
+            Some(target) => (rollback::Rollback::To(target), "no patch was applied after that one"),
+            None if self.last_run => (rollback::Rollback::LastRun, "no patch is applied"),
+            None => (rollback::Rollback::Steps(self.steps.unwrap_or(1) as usize), "no patch is applied"),
+        };
+        let context = app.context()?;
+        let report = on_scripts(&context, self.preview.dry_run, false, |now| rollback::plan(now, &extent));
+        Ok(app.ui.report(&report.await?, idle))
+    }
+}

@@ -1,0 +1,85 @@
+use clap::Args;
+
+use crate::cli::commands::catalog::indexes::Undeclared;
+use crate::{
+    cli::{App, Done, arguments::DryRun},
+    command::sync::sync,
+    error::Result,
+    plan::sync::{Scope, SyncOptions},
+};
+
+/// Apply all that is pending: init scripts, indexes, patches, then validators and views
+#[derive(Args)]
+#[command(after_help = "Example:\n  miri sync --degraded\n  miri sync --to version-2 --dry-run")]
+pub struct Sync {
+    #[command(flatten)]
+    selection: Selection,
+    #[command(flatten)]
+    behaviour: Behaviour,
+    #[command(flatten)]
+    undeclared: Undeclared,
+}
+
+/// Which patches a sync takes on.
+#[derive(Args)]
+pub struct Selection {
+    /// Also run up() of applied patches whose test() is above 0
+    #[arg(long)]
+    degraded: bool,
+    /// Run up() of every patch, whatever test() says
+    #[arg(long)]
+    all: bool,
+    /// Revert the patches whose files are gone, newest first
+    #[arg(long)]
+    prune: bool,
+    /// Stop after this group or patch
+    #[arg(long, value_name = "GROUP[/PATCH]")]
+    to: Option<String>,
+    /// Stop after this many pending patches
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    steps: Option<u32>,
+    /// Run an Interrupted step again
+    #[arg(long)]
+    retry: bool,
+}
+
+#[derive(Args)]
+pub struct Behaviour {
+    /// Fail if test() is still above 0 after up()
+    #[arg(long)]
+    pub verify: bool,
+    #[command(flatten)]
+    pub preview: DryRun,
+}
+
+impl Selection {
+    pub fn options(self, verify: bool, dry_run: bool) -> SyncOptions {
+        let Self { degraded, all, prune, to, steps, retry } = self;
+        SyncOptions {
+            degraded,
+            all,
+            prune,
+            verify,
+            retry,
+            to,
+            steps: steps.map(|steps| steps as usize),
+            dry_run,
+        }
+    }
+}
+
+impl Sync {
+    pub async fn run(self, app: &App) -> Result<Done> {
+        let context = app.context_for(self.undeclared.apply(app.builder()).load()?);
+        let options = self.selection.options(self.behaviour.verify, self.behaviour.preview.dry_run);
+        Ok(app.ui.report(&sync(&context, &options, Scope::Everything, None).await?, idle(&options)))
+    }
+}
+
+pub fn idle(options: &SyncOptions) -> &'static str {
+    match (options.degraded, &options.to) {
+        (_, Some(_)) => "nothing is pending up to there",
+        (true, _) => "nothing is pending, and no patch is degraded",
+        (false, _) => "nothing is pending",
+    }
+}

@@ -1,0 +1,48 @@
+use clap::Args;
+use console::style;
+use serde_json::json;
+
+use crate::{
+    cli::{App, Done, FOUND_SOMETHING},
+    error::{Error, Result},
+    lint,
+    run::Sources,
+    text::count,
+};
+
+/// Check the config and every file, without a database: errors exit 2, findings 3
+#[derive(Args)]
+#[command(after_help = "Example:\n  miri check")]
+pub struct Check {}
+
+impl Check {
+    pub fn run(self, app: &App) -> Result<Done> {
+        let (sources, mut errors) = Sources::load_readable(&app.context_offline()?)?;
+        errors.extend(app.builder().check_environments());
+        let findings = lint::check(&sources.analyzer, &sources.scripts)?;
+        for finding in &findings {
+            app.ui.say(format!(
+                "{}: {} {}",
+                finding.place,
+                style(format!("[{}]", finding.code)).yellow(),
+                finding.message
+            ));
+            finding.place.excerpt.lines().for_each(|line| app.ui.say(format!("  {line}")));
+            app.ui.say(format!("  remedy: {}", finding.remedy));
+        }
+        let mut done = Done {
+            fields: json!({ "findings": findings }),
+            code: if findings.is_empty() { 0 } else { FOUND_SOMETHING },
+        };
+        match Error::gather(errors) {
+            Ok(()) => {
+                app.ui.say(format!("Checked {}: {}.", sources.summary(), count(findings.len(), "finding")))
+            }
+            Err(error) => {
+                app.ui.error(&error);
+                (done.fields["error"], done.code) = (json!(error), error.kind().exit_code());
+            }
+        }
+        Ok(done)
+    }
+}

@@ -1,0 +1,47 @@
+use std::path::Path;
+
+use clap::Args;
+use serde_json::json;
+
+use crate::{
+    cli::{App, Done, arguments::DryRun},
+    config::FILE_NAME,
+    error::Result,
+    scaffold,
+};
+
+/// Start a project: .mirirc, the folders and editor typings; nothing is overwritten
+#[derive(Args)]
+#[command(after_help = "Example:\n  miri setup --db mongodb://localhost:27017/shop")]
+pub struct Setup {
+    #[command(flatten)]
+    preview: DryRun,
+}
+
+impl Setup {
+    pub fn run(self, app: &App) -> Result<Done> {
+        let config_file = app.global.config.as_deref().unwrap_or(Path::new(FILE_NAME));
+        let settings = app.builder().offline().config_may_be_missing().load()?;
+        let mut files = vec![];
+        for file in scaffold::project(&settings, config_file) {
+            let written = !file.exists();
+            if written && !self.preview.dry_run {
+                file.write()?;
+            }
+            let verb = if !written {
+                "kept"
+            } else if self.preview.dry_run {
+                "create"
+            } else {
+                "created"
+            };
+            app.ui.say(format!("{verb:<9} {}", file.path.display()));
+            files.push(json!({ "path": file.path, "written": written }));
+        }
+        app.ui.say(format!(
+            "Next: check `db` in {}, then run `miri create <description>`.",
+            config_file.display()
+        ));
+        Ok(json!({ "dryRun": self.preview.dry_run, "files": files }).into())
+    }
+}

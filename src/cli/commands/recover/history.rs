@@ -1,0 +1,70 @@
+use clap::Args;
+use console::style;
+use serde_json::json;
+
+use crate::{
+    cli::{App, Done, table},
+    command::history::{HistoryEntry, history},
+    error::Result,
+    run::{Session, Sources},
+};
+
+/// Show every attempt, oldest first: when, who, how it went, and what the script printed
+#[derive(Args)]
+#[command(after_help = "Example:\n  miri history version-1 01-add-full-name")]
+pub struct History {
+    /// Only this group
+    group: Option<String>,
+    /// Only this patch, with or without its extension
+    patch: Option<String>,
+}
+
+impl History {
+    pub async fn run(self, app: &App) -> Result<Done> {
+        let context = app.context()?;
+        let session = Session::open(&context, &Sources::none(&context), false).await?;
+        let history = history(&session, self.group.as_deref(), self.patch.as_deref()).await;
+        let history = session.close(history).await?;
+        history.iter().for_each(|entry| show(app, entry));
+        if history.is_empty() {
+            app.ui.say(if self.group.is_some() {
+                "The journal has nothing under that name."
+            } else {
+                "The journal is empty."
+            });
+        }
+        Ok(json!({ "history": history }).into())
+    }
+}
+
+pub fn show(app: &App, entry: &HistoryEntry) {
+    let outcome =
+        if entry.outcome == "ok" { style(entry.outcome).green() } else { style(entry.outcome).red() };
+    let direction = json!(entry.direction);
+    app.ui.say(format!(
+        "{}  {:<7} {}/{}  {outcome}",
+        entry.started_at,
+        direction.as_str().unwrap_or_default(),
+        entry.group,
+        entry.name
+    ));
+    let commit = entry.commit.as_ref().map(|commit| format!(", commit {commit:.10}")).unwrap_or_default();
+    let who = format!("by {}@{}{commit}", entry.user, entry.host);
+    let (counts, time) = (
+        table::counts(entry.before, entry.after),
+        entry.duration_ms.map(|time| table::duration(time as u64)),
+    );
+    app.ui.say(format!(
+        "  {}",
+        table::notes([
+            entry.description.as_deref(),
+            Some(&entry.reason),
+            counts.as_deref(),
+            time.as_deref(),
+            Some(&who)
+        ])
+    ));
+    for (mark, text) in [("!", &entry.error), ("|", &entry.output)] {
+        text.iter().flat_map(|text| text.lines()).for_each(|line| app.ui.say(format!("  {mark} {line}")));
+    }
+}

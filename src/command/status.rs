@@ -1,0 +1,148 @@
+//! Where each script stands. It writes nothing.
+
+use serde::Serialize;
+
+use crate::{
+    error::Result,
+    event::Event,
+    plan::{Entry, Trouble},
+    project::Kind,
+    run::{Needs, Purpose, Session, Sources, Survey},
+    script::Script,
+    status::Status,
+    stored::timestamp,
+};
+
+/// The flags of `miri status`. Start from `StatusOptions::default()` and set fields.
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct StatusOptions {
+    /// Include the init scripts.
+    pub all: bool,
+    /// Skip the `test()` calls, and mongosh with them.
+    pub no_test: bool,
+}
+
+/// One row of `miri status`.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct ScriptStatus {
+    /// Its folder, or `.` for a driver-style script.
+    pub group: String,
+    /// Its file name.
+    pub name: String,
+    /// Where it stands.
+    pub status: Status,
+    /// What `test()` returned, if it ran.
+    pub remaining: Option<u64>,
+    /// Its `description` export.
+    pub description: Option<String>,
+    /// In RFC 3339.
+    pub applied_at: Option<String>,
+    /// Whatever else an operator should know.
+    pub note: Option<String>,
+    /// Why `test()` failed, or why the last attempt did.
+    pub error: Option<String>,
+}
+
+/// Whether a status will need mongosh.
+pub fn has_tests(sources: &Sources, options: StatusOptions) -> bool {
+    !options.no_test && sources.of_kind(Kind::Patch).next().is_some()
+}
+
+fn testable(entry: &Entry) -> Option<&Script> {
+    let script =
+        entry.local.as_ref().or(entry.unfinished.as_ref().and_then(|unfinished| unfinished.script.as_ref()));
+    script.filter(|script| entry.id.kind() == Kind::Patch && !script.draft)
+}
+
+pub async fn status(
+    session: &mut Session,
+    sources: &Sources,
+    options: StatusOptions,
+) -> Result<Vec<ScriptStatus>> {
+    let survey = Survey::take(session, sources, Needs::default()).await?;
+    if let Err(newer) = survey.refuse_newer_format() {
+        session.context.warn(format!("{}; upgrade miri", newer.message()));
+    }
+    let (shown, hidden): (Vec<&Entry>, Vec<&Entry>) =
+        survey.entries.iter().partition(|entry| options.all || entry.id.kind() != Kind::Init);
+    for entry in hidden.into_iter().filter(|entry| entry.unfinished.is_some()) {
+        session.context.warn(format!("{} is {}; see `miri status --all`", entry.id, entry.status()));
+    }
+    describe(session, &shown, &survey, !options.no_test).await
+}
+
+pub(super) async fn describe(
+    session: &mut Session,
+    entries: &[&Entry],
+    survey: &Survey,
+    with_tests: bool,
+) -> Result<Vec<ScriptStatus>> {
+    let tested: Vec<_> = entries.iter().filter(|_| with_tests).filter_map(|entry| testable(entry)).collect();
+    session.context.emit(Event::Planned(tested.len()));
+    session.scripts.expect(tested.into_iter().map(|script| (script.clone(), Purpose::Test)));
+    let last_applied =
+        survey.entries.iter().rfind(|entry| entry.id.kind().is_versioned() && entry.applied.is_some());
+    let mut rows = vec![];
+    for entry in entries {
+        let record = entry.record();
+        let mut row = ScriptStatus {
+            group: entry.id.group.clone(),
+            name: entry.id.name.clone(),
+            status: entry.status(),
+            remaining: None,
+            description: entry
+                .local
+                .as_ref()
+                .map_or(record.and_then(|record| record.description.clone()), |local| {
+                    local.description.clone()
+                }),
+            applied_at: record.and_then(|record| record.applied_at.as_ref()).map(timestamp),
+            note: note(session, entry, survey, last_applied),
+            error: entry.unfinished.as_ref().and_then(|unfinished| unfinished.attempt.error.clone()),
+        };
+        if let Some(script) = testable(entry).filter(|_| with_tests) {
+            session.context.emit(Event::Started(entry.id.to_string()));
+            match session.scripts.remaining(script).await? {
+                Ok(count) => row.remaining = Some(count),
+                // Half-migrated data may well make `test` throw, and the unfinished step matters more.
+                Err(error)
+                    if matches!(row.status, Status::Failed | Status::Interrupted | Status::Running) =>
+                {
+                    session.context.warn(error.message())
+                }
+                Err(error) => (row.status, row.error) = (Status::Error, Some(error.to_string())),
+            }
+            session.context.emit(Event::Passed);
+        }
+        if row.status == Status::Ok && row.remaining > Some(0) {
+            row.status = Status::Degraded;
+        }
+        rows.push(row);
+    }
+    Ok(rows)
+}
+
+fn note(session: &Session, entry: &Entry, survey: &Survey, last_applied: Option<&Entry>) -> Option<String> {
+    let phase = if entry.is_half_reverted() { "down()" } else { "up()" };
+    match entry.status() {
+        Status::Running => survey.holder.as_ref().map(|holder| format!("in {phase}, run by {holder}")),
+        _ if entry.needs_repair() => Some(format!("in {phase}; see `miri repair`")),
+        Status::Renamed => entry.renamed_from().map(|from| format!("from {from}")),
+        Status::Changed => entry
+            .held_because(session.context.settings.use_file_hash)
+            .map(|_| "`sync` leaves it alone".into()),
+        Status::New if entry.local.as_ref().is_some_and(|script| script.draft) => {
+            Some("not written yet".into())
+        }
+        Status::New if entry.trouble() == Some(Trouble::OwesUp) => {
+            Some("its old version is reverted; `sync` runs up()".into())
+        }
+        Status::New => last_applied
+            .filter(|last| entry.id.kind().is_versioned() && entry.id < last.id)
+            .map(|last| format!("out of order: sorts before the applied {}", last.id)),
+        _ => None,
+    }
+}

@@ -1,0 +1,66 @@
+//! The commands that carry a plan out.
+
+use crate::{
+    context::Context,
+    error::Result,
+    event::Report,
+    plan::{
+        Plan, Situation,
+        sync::{self, Scope, SyncOptions},
+    },
+    project::Kind,
+    run::{Files, Job, Needs, Observer, Sources, execute},
+};
+
+/// `only` names the one collection of `indexes sync` or `schema sync`.
+pub async fn sync(
+    context: &Context,
+    options: &SyncOptions,
+    scope: Scope,
+    only: Option<&str>,
+) -> Result<Report> {
+    let sources = if scope == Scope::Remote { Sources::none(context) } else { Sources::load(context)? };
+    sync_sources(context, &sources, options, scope, only, &mut ()).await
+}
+
+pub async fn sync_sources(
+    context: &Context,
+    sources: &Sources,
+    options: &SyncOptions,
+    scope: Scope,
+    only: Option<&str>,
+    observer: &mut impl Observer,
+) -> Result<Report> {
+    let mut files = Files::default();
+    match scope {
+        Scope::Everything | Scope::Indexes => {
+            files = Files { indexes: sources.index_files(only)?, schemas: sources.schema_files(None)? };
+            let is_indexed = |name: &str| files.indexes.iter().any(|file| file.collection == name);
+            files.schemas.retain(|schema| scope == Scope::Everything || is_indexed(&schema.name));
+        }
+        Scope::Schemas => {
+            files.schemas = sources.schema_files(only)?;
+            files.schemas.sort_by_key(|file| file.options.contains_key("viewOn"));
+        }
+        _ => {}
+    }
+    let job = Job {
+        files,
+        needs: Needs { removed_code: options.prune, remote: scope == Scope::Remote },
+        dry_run: options.dry_run,
+        verify: options.verify,
+        takes_tests: options.degraded && sources.of_kind(Kind::Patch).next().is_some(),
+    };
+    execute(context, sources, job, observer, |situation| sync::plan(situation, options, scope)).await
+}
+
+/// Runs a command whose steps are all on scripts.
+pub async fn on_scripts(
+    context: &Context,
+    dry_run: bool,
+    verify: bool,
+    planner: impl Fn(&Situation) -> Result<Plan>,
+) -> Result<Report> {
+    let job = Job { needs: Needs { removed_code: true, remote: false }, dry_run, verify, ..Job::default() };
+    execute(context, &Sources::load(context)?, job, &mut (), planner).await
+}

@@ -1,0 +1,126 @@
+//! A plan, and its typed steps.
+
+use super::catalog::{Change, Part};
+use crate::{
+    event::{self, Action, Subject},
+    project::{Kind, ScriptId},
+    script::Script,
+};
+
+#[derive(Default)]
+pub struct Plan {
+    pub steps: Vec<Step>,
+    pub warnings: Vec<String>,
+    /// `--steps` counts degraded patches too: find this many, and plan again.
+    pub count_first: Option<usize>,
+}
+
+pub enum Step {
+    /// Waits for the first later step that touches data, and runs just before it.
+    BeforeWork(Script),
+    /// Runs if an earlier step has touched data.
+    AfterWork(Script),
+    Script(ScriptStep),
+    /// Scripts make collections and indexes too. If anything has run by now, the server is compared with
+    /// the files again, and what that finds takes the place of `expected`.
+    Recheck {
+        part: Part,
+        expected: Vec<Change>,
+    },
+}
+
+#[derive(Clone)]
+pub struct ScriptStep {
+    pub id: ScriptId,
+    pub task: Task,
+    pub reason: String,
+}
+
+#[derive(Clone)]
+pub enum Task {
+    Apply(Script, When),
+    /// `then_up` marks the first half of a Changed patch.
+    Revert {
+        script: Script,
+        then_up: bool,
+    },
+    Record(Script),
+    Refresh(Script),
+    Move {
+        script: Script,
+        from: ScriptId,
+    },
+    Forget,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum When {
+    Always,
+    /// If `test()` is above 0; otherwise the patch is only recorded.
+    Needed,
+    /// If `test()` is above 0; otherwise nothing happens.
+    Degraded,
+}
+
+impl Plan {
+    pub fn scripts(&self) -> impl Iterator<Item = &ScriptStep> {
+        self.steps.iter().filter_map(Step::as_script)
+    }
+
+    /// The steps as people and JSON get them. `of_script` may leave one out, or add what it knows.
+    pub fn outline(&self, mut of_script: impl FnMut(&ScriptStep) -> Option<event::Step>) -> Vec<event::Step> {
+        let mut each = vec![];
+        for step in &self.steps {
+            match step {
+                Step::BeforeWork(hook) | Step::AfterWork(hook) => each.push((true, hook_outline(hook))),
+                Step::Script(step) => each.extend(of_script(step).map(|step| (false, step))),
+                Step::Recheck { expected, .. } => {
+                    each.extend(expected.iter().flat_map(Change::outline).map(|step| (false, step)))
+                }
+            }
+        }
+        let works = each.iter().any(|(is_hook, step)| !is_hook && step.touches_data());
+        each.into_iter().filter(|(is_hook, _)| works || !is_hook).map(|(_, step)| step).collect()
+    }
+}
+
+pub fn hook_outline(hook: &Script) -> event::Step {
+    event::Step::new(Subject::Script, &hook.id.group, &hook.id.name, Action::Apply, "hook")
+}
+
+impl Step {
+    pub fn as_script(&self) -> Option<&ScriptStep> {
+        if let Self::Script(step) = self { Some(step) } else { None }
+    }
+}
+
+impl ScriptStep {
+    /// The patch, if only its `test()` can tell whether the step does anything.
+    pub fn repair(&self) -> Option<&Script> {
+        if let Task::Apply(script, When::Degraded) = &self.task { Some(script) } else { None }
+    }
+
+    /// The patch, if the step will apply it and begins with its `test()`.
+    pub fn patch_to_apply(&self) -> Option<&Script> {
+        match &self.task {
+            Task::Apply(script, When::Always | When::Needed) if self.id.kind() == Kind::Patch => Some(script),
+            _ => None,
+        }
+    }
+
+    pub fn runs_a_script(&self) -> bool {
+        matches!(self.task, Task::Apply(..) | Task::Revert { .. })
+    }
+
+    pub fn outline(&self) -> event::Step {
+        let action = match self.task {
+            Task::Apply(..) => Action::Apply,
+            Task::Revert { .. } => Action::Revert,
+            Task::Record(_) => Action::Record,
+            Task::Refresh(_) => Action::Refresh,
+            Task::Move { .. } => Action::Move,
+            Task::Forget => Action::Forget,
+        };
+        event::Step::new(Subject::Script, &self.id.group, &self.id.name, action, &self.reason)
+    }
+}

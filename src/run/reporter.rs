@@ -1,0 +1,75 @@
+//! What a run plans, has consent for, and has done.
+
+use crate::{
+    context::Context,
+    error::{Error, Result},
+    event::{Event, Report, Step},
+};
+
+pub struct Reporter {
+    context: Context,
+    pub report: Report,
+    /// The destructive steps that a person has agreed to.
+    approved: Vec<String>,
+}
+
+impl Reporter {
+    pub fn new(context: &Context, dry_run: bool) -> Self {
+        Self { context: context.clone(), report: Report { dry_run, ..Report::default() }, approved: vec![] }
+    }
+
+    /// Takes note of the plan and gets consent for it. False in a dry run, which ends here.
+    pub async fn announce(&mut self, outline: Vec<Step>, to_consider: usize) -> Result<bool> {
+        if self.report.dry_run {
+            self.report.steps = outline;
+            return Ok(false);
+        }
+        self.consent(&outline).await?;
+        self.context.emit(Event::Planned(to_consider));
+        self.report.not_done = outline;
+        Ok(true)
+    }
+
+    /// In a protected environment, asks before destructive steps that nobody has agreed to yet.
+    pub async fn consent(&mut self, steps: &[Step]) -> Result<()> {
+        let context = &self.context;
+        let destructive = steps.iter().filter(|step| step.action.is_destructive());
+        let unapproved: Vec<String> = destructive
+            .map(|step| format!("{} {step}", step.action.words().0))
+            .filter(|step| !self.approved.contains(step))
+            .collect();
+        if !context.settings.protected || unapproved.is_empty() {
+            return Ok(());
+        }
+        let Some(confirm) = context.confirm.clone() else {
+            return Err(Error::input(
+                "this environment is protected, and the plan runs down() or drops an index",
+            )
+            .with_details(unapproved)
+            .with_hint("review it with --dry-run, then pass --yes"));
+        };
+        let shown = steps.to_vec();
+        let asked =
+            async { Ok(tokio::task::spawn_blocking(move || confirm(&shown)).await.unwrap_or_default()) };
+        if !context.stop.or(asked).await? {
+            return Err(Error::input("the plan was declined"));
+        }
+        self.approved.extend(unapproved);
+        Ok(())
+    }
+
+    pub fn done(&mut self, step: Step) {
+        self.context.emit(Event::Finished(step.clone()));
+        self.note_done(step);
+    }
+
+    pub fn note_done(&mut self, step: Step) {
+        let is_it = |planned: &Step| {
+            (planned.subject, &planned.group, &planned.name) == (step.subject, &step.group, &step.name)
+        };
+        if let Some(position) = self.report.not_done.iter().position(is_it) {
+            self.report.not_done.remove(position);
+        }
+        self.report.steps.push(step);
+    }
+}

@@ -1,0 +1,11 @@
+//! What a script exports, refers to and does.
+
+mod analyzer;
+pub mod calls;
+mod code;
+mod module;
+pub mod references;
+mod side_effects;
+pub mod top_level;
+
+pub use self::{analyzer::Analyzer, code::*, module::*};

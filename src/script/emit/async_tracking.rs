@@ -1,0 +1,84 @@
+//! Lets the worker see the script's `async` functions that nobody awaits. One that waits for a hash or
+//! an HTTP reply has no database call in flight, and yet its writes are still to come.
+
+use swc_common::{DUMMY_SP, util::take::Take};
+use swc_ecma_ast::*;
+use swc_ecma_visit::{VisitMut, VisitMutWith};
+
+use super::nodes::{call, identifier, member_of};
+use crate::script::analysis::{Role, calls};
+
+/// `background.js` defines it.
+const BEGIN: &str = "__miriBeginAsync";
+const END: &str = "__miriEndAsync";
+
+/// Makes each such body `const END = BEGIN(); try { body } finally { END(); }`.
+pub struct Announcer;
+
+impl Announcer {
+    /// None for code that calls `Promise.race` or `Promise.any`, whose losers are meant to be left behind.
+    pub fn for_code<'a>(roles: impl Iterator<Item = &'a Role>) -> Option<Self> {
+        let mut races = false;
+        for node in roles.filter_map(Role::node) {
+            calls::each_call(&node, true, &mut |call| {
+                races |= calls::method(call).is_some_and(|name| name == "race" || name == "any");
+            });
+        }
+        (!races).then_some(Self)
+    }
+}
+
+impl VisitMut for Announcer {
+    fn visit_mut_function(&mut self, function: &mut Function) {
+        function.visit_mut_children_with(self);
+        if let (true, Some(body)) = (function.is_async && !function.is_generator, &mut function.body) {
+            announce(&mut body.stmts);
+        }
+    }
+
+    fn visit_mut_arrow_expr(&mut self, arrow: &mut ArrowExpr) {
+        arrow.visit_mut_children_with(self);
+        if !arrow.is_async {
+            return;
+        }
+        let mut stmts = match &mut *arrow.body {
+            ArrowFunctionBody::FunctionBody(body) => body.stmts.take(),
+            ArrowFunctionBody::Expr(value) => {
+                vec![ReturnStmt { span: DUMMY_SP, arg: Some(value.take()) }.into()]
+            }
+        };
+        announce(&mut stmts);
+        *arrow.body = ArrowFunctionBody::FunctionBody(FunctionBody { span: DUMMY_SP, stmts });
+    }
+}
+
+fn announce(body: &mut Vec<Stmt>) {
+    // A function that is sent to a worker thread as text finds no `BEGIN`, and `Function()` does nothing.
+    let begin = BinExpr {
+        span: DUMMY_SP,
+        op: BinaryOp::LogicalOr,
+        left: member_of("globalThis", BEGIN).into(),
+        right: identifier("Function").into(),
+    };
+    let begin = ParenExpr { span: DUMMY_SP, expr: begin.into() };
+    let block = |stmts| BlockStmt { stmts, ..Default::default() };
+    let begun = VarDeclarator {
+        span: DUMMY_SP,
+        name: Ident::from(END).into(),
+        init: Some(call(begin.into(), None)),
+        definite: false,
+    };
+    let ended = ExprStmt { span: DUMMY_SP, expr: call(identifier(END), None) };
+    let directives =
+        body.iter().take_while(|first| first.as_expr().is_some_and(|first| first.expr.is_lit())).count();
+    let guarded = TryStmt {
+        span: DUMMY_SP,
+        block: block(body.split_off(directives)),
+        handler: None,
+        finalizer: Some(block(vec![ended.into()])),
+    };
+    body.extend([
+        VarDecl { kind: VarDeclKind::Const, decls: vec![begun], ..Default::default() }.into(),
+        guarded.into(),
+    ]);
+}

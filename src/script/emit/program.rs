@@ -1,0 +1,62 @@
+//! What the worker is sent.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    path::PathBuf,
+};
+
+use serde::Serialize;
+
+/// A script in the form that the worker takes.
+#[derive(Serialize)]
+#[serde(tag = "style", rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum Program {
+    Shell {
+        /// The script first, then its local imports.
+        files: Vec<File>,
+        /// It does its work as it loads, and need export nothing.
+        is_plain: bool,
+        /// It only reads and shares nothing, so it may run beside others.
+        #[serde(skip)]
+        isolated: bool,
+    },
+    Native(NativeProgram),
+}
+
+#[derive(Serialize)]
+pub struct File {
+    pub path: PathBuf,
+    pub imports: HashMap<String, u32>,
+    /// The unit's id. The worker gets each unit once, however many scripts import it.
+    #[serde(rename = "unit")]
+    pub id: String,
+    #[serde(skip)]
+    pub unit: Unit,
+}
+
+#[derive(Clone, Serialize)]
+pub struct Unit {
+    pub id: String,
+    pub code: String,
+    pub rewrite: bool,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct NativeProgram {
+    pub path: PathBuf,
+    pub is_esm: bool,
+    /// What to load in the place of the file, if that is gone, edited, or not JavaScript in UTF-8.
+    pub source: Option<String>,
+    /// The TypeScript files that it imports, without their types.
+    pub helpers: BTreeMap<PathBuf, Helper>,
+    /// For each function that ends by calling back, the position of that parameter.
+    pub callbacks: BTreeMap<&'static str, usize>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Helper {
+    pub source: String,
+    pub is_esm: bool,
+}

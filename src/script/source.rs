@@ -1,0 +1,99 @@
+//! A script as a plain value: its text with that of its local imports, and what it says of itself.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::project::ScriptId;
+
+/// All that a record needs to run a script again. The script itself comes first.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Bundle {
+    pub files: Vec<SourceFile>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct SourceFile {
+    /// Relative to the migrations folder.
+    pub path: String,
+    pub text: Arc<str>,
+    pub imports: Vec<Link>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Link {
+    pub specifier: String,
+    /// A position in the bundle.
+    pub file: u32,
+}
+
+impl Bundle {
+    pub fn single(path: String, text: &str) -> Self {
+        Self { files: vec![SourceFile { path, text: text.into(), imports: vec![] }] }
+    }
+
+    /// Paths are left out, so that a moved script keeps its hash.
+    pub fn hash(&self) -> String {
+        let mut hasher = Sha256::new();
+        for file in &self.files {
+            hasher.update((file.text.len() as u64).to_be_bytes());
+            hasher.update(file.text.as_bytes());
+            file.imports.iter().for_each(|link| hasher.update(link.file.to_be_bytes()));
+        }
+        hex::encode(hasher.finalize())
+    }
+}
+
+impl SourceFile {
+    pub fn linked(&self, specifier: &str) -> Option<usize> {
+        self.imports.iter().find(|link| link.specifier == specifier).map(|link| link.file as usize)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Export {
+    Test,
+    Up,
+    Down,
+}
+
+impl Export {
+    pub const ALL: [Self; 3] = [Self::Test, Self::Up, Self::Down];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Test => "test",
+            Self::Up => "up",
+            Self::Down => "down",
+        }
+    }
+}
+
+/// A script that parsed, from a file or from the database. It keeps text, not syntax trees,
+/// since most scripts of most runs are only compared by hash.
+#[derive(Debug, Clone)]
+pub struct Script {
+    pub id: ScriptId,
+    pub bundle: Arc<Bundle>,
+    /// Of the bundle.
+    pub hash: String,
+    pub description: Option<String>,
+    pub idempotent: bool,
+    pub irreversible: bool,
+    /// Still as `miri create` wrote it.
+    pub draft: bool,
+    pub has_down: bool,
+}
+
+/// In the text, so that it survives the journal.
+pub const REBUILT: &str = "// Rebuilt from a record of the npm tool.\n";
+
+impl Script {
+    /// Such code may lack helpers and statements that its file has, so it must never upgrade a record.
+    pub fn is_rebuilt(&self) -> bool {
+        self.bundle.files[0].text.starts_with(REBUILT)
+    }
+}

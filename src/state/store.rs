@@ -1,0 +1,35 @@
+//! miri's own collections.
+
+use mongodb::{Collection, Database, bson::Document};
+
+/// Holding one creates nothing.
+#[derive(Clone)]
+pub struct Store {
+    pub database: Database,
+    pub records: Collection<Document>,
+    pub journal: Collection<Document>,
+    pub lock: Collection<Document>,
+    pub checkpoints: Collection<Document>,
+    /// An empty collection that exists for a moment, to try an index definition on.
+    pub probe: Collection<Document>,
+}
+
+impl Store {
+    pub fn new(database: &Database, name: &str) -> Self {
+        let beside = |suffix: &str| database.collection(&format!("{name}{suffix}"));
+        Self {
+            database: database.clone(),
+            records: beside(""),
+            journal: beside("_journal"),
+            lock: beside("_lock"),
+            checkpoints: beside("_checkpoints"),
+            probe: beside("_probe"),
+        }
+    }
+
+    pub fn owns(&self, collection: &str) -> bool {
+        [&self.records, &self.journal, &self.lock, &self.checkpoints, &self.probe]
+            .iter()
+            .any(|own| own.name() == collection)
+    }
+}

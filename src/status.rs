@@ -1,0 +1,39 @@
+//! Where a script, an index or a schema stands.
+
+use std::fmt;
+
+use serde::Serialize;
+
+/// Where a script stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[non_exhaustive]
+pub enum Status {
+    /// Applied, and the same code.
+    Ok,
+    /// Not applied.
+    New,
+    /// Applied; only `test` or `down` differs.
+    Updated,
+    /// Applied; `up` differs.
+    Changed,
+    /// Applied and the same code, but `test()` is above 0.
+    Degraded,
+    /// Applied, and the file is gone.
+    Removed,
+    /// Applied under another name.
+    Renamed,
+    /// Its `up()` or `down()` threw.
+    Failed,
+    /// A run ended inside its `up()` or `down()`.
+    Interrupted,
+    /// Another run is inside its `up()` or `down()`.
+    Running,
+    /// Its `test()` threw.
+    Error,
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self, f)
+    }
+}
