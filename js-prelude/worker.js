@@ -44,6 +44,7 @@ class Worker {
     await session.main(this.shell, target);
     this.db = this.shell.db;
     this.activity.watchShell(this.db);
+    this.activity.commands.ignored = target.checkpoints;
     this.native.useTarget(target, this.db);
     const { send } = this;
     const home = { ...target, db: this.db, send, warn: this.activity.warn };
@@ -86,6 +87,7 @@ class Worker {
   async call(request) {
     const program = /** @type {Program} */ (this.programs.get(request.program));
     this.step = request.resume ? { resume: request.resume, backfills: [] } : undefined;
+    if (request.export === 'up') this.activity.commands.begin();
     const { value, errors, warnings } = await this.activity.run(async () => {
       if (program.style === 'native') return this.native.call(program, request.export);
       if (request.fresh) {
@@ -104,7 +106,8 @@ class Worker {
     let outcome = {};
     if (errors.length > 0) outcome = { failure: describeError(errors, file) };
     else if (request.export === 'test') outcome = toCount(value);
-    return { ...outcome, warnings, checkpointed: Boolean(this.step?.backfills.length) };
+    const seen = this.activity.commands.end();
+    return { ...outcome, seen, warnings, checkpointed: Boolean(this.step?.backfills.length) };
   }
 
   /**

@@ -6,6 +6,7 @@ const { performance } = require('node:perf_hooks');
 const { setImmediate: nextTurn, setTimeout: pause } = require('node:timers/promises');
 
 const { Background, PATIENCE_MS } = require('./background.js');
+const { Commands } = require('./commands.js');
 const { Timers } = require('./timers.js');
 
 /** A timeout that is due this soon after a script returns may still hold some of its writes. */
@@ -26,6 +27,7 @@ const markForImplicitAwait = (promise) => Object.defineProperty(promise, IMPLICI
 const isPending = (value) => Boolean(value?.[IMPLICIT_AWAIT]);
 
 class Activity {
+  commands = new Commands();
   #inFlight = 0;
   /** @type {unknown[]} */
   #errors = [];
@@ -106,6 +108,7 @@ class Activity {
   watchClient(client) {
     if (this.#clients.has(client)) return;
     this.#clients.add(client);
+    this.commands.watch(client);
     // Behind a load balancer an open cursor keeps its connection, which would look busy for ever.
     if (!client.options?.loadBalanced) {
       let held = 0;

@@ -9,6 +9,6 @@ mod worker;
 
 pub use self::{
     launch::{Target, find},
-    protocol::{Call, Fault, Reply},
+    protocol::{Call, Fault, Reply, Seen},
     worker::Worker,
 };

@@ -20,6 +20,7 @@ const FILES: &[(&str, &str)] = embed![
     "calls/activity.js",
     "calls/background.js",
     "calls/channel.js",
+    "calls/commands.js",
     "calls/describe.js",
     "calls/timers.js",
     "mongosh/cache.js",

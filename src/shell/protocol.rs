@@ -42,7 +42,17 @@ pub struct Reply {
     pub warnings: Vec<String>,
     /// The call left backfill checkpoints.
     pub checkpointed: bool,
+    pub seen: Seen,
     pub(super) failure: Option<Failure>,
+}
+
+/// What an `up` sent to the server.
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Seen {
+    /// With their names, and without their data.
+    pub commands: Vec<Value>,
+    pub changed_data: bool,
 }
 
 #[derive(Default, Deserialize)]

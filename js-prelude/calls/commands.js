@@ -1,0 +1,101 @@
+'use strict';
+// Sees each command where all of them pass, below the shell and the driver, and keeps the names in it.
+
+const WRITES = ['insert', 'update', 'delete', 'findAndModify', 'findandmodify'];
+const RESHAPES = ['drop', 'dropDatabase', 'renameCollection'];
+const WATCHED = new Set([...WRITES, ...RESHAPES, 'find', 'count', 'distinct', 'aggregate']);
+const PARTS = 'filter query pipeline update updates deletes remove upsert to dropTarget'.split(' ');
+/** Below these keys, strings are the names of fields and collections. */
+const NAMING = new Set('$rename $unset $out $merge from as localField foreignField to'.split(' '));
+const FLAGS = new Set(['$project', 'upsert', 'remove', 'dropTarget']);
+/** A loop repeats a few shapes, so a sample of a long list has them all but the rarest. */
+const SAMPLED_ITEMS = 32;
+const MAX_SHAPES = 200;
+const MAX_DEPTH = 12;
+
+/**
+ * `value` with `null` in the place of all data.
+ * @param {any} value
+ * @param {string} under the nearest key of `NAMING` or `FLAGS`
+ * @param {number} depth
+ * @returns {unknown}
+ */
+function shapeOf(value, under, depth) {
+  if (typeof value === 'string') return NAMING.has(under) || value.startsWith('$') ? value : null;
+  if (typeof value !== 'object') return FLAGS.has(under) ? Boolean(value) : null;
+  if (value === null || value._bsontype || ArrayBuffer.isView(value) || depth > MAX_DEPTH) return null;
+  if (Array.isArray(value)) {
+    const every = Math.ceil(value.length / SAMPLED_ITEMS);
+    const sample = value.filter((_, position) => position % every === 0);
+    return sample.map((item) => shapeOf(item, under, depth + 1));
+  }
+  const members = Object.entries(value).map(([key, member]) => [
+    key,
+    shapeOf(member, NAMING.has(key) || FLAGS.has(key) ? key : under, depth + 1),
+  ]);
+  return members.length > 0 ? Object.fromEntries(members) : null;
+}
+
+class Commands {
+  /** @type {WeakSet<object>} */
+  #watchedPrototypes = new WeakSet();
+  /** @type {{ shapes: Set<string>, changedData: boolean } | undefined} */
+  #seen;
+  /** The collection of backfill checkpoints, whose writes are miri's own. */
+  ignored = '';
+
+  /** @param {any} client a connected `MongoClient` */
+  watch(client) {
+    const [server] = client.topology?.s.servers.values() ?? [];
+    const prototype = (server?.pool ?? server?.s.pool)?.options.connectionType?.prototype;
+    if (!prototype || this.#watchedPrototypes.has(prototype)) return;
+    this.#watchedPrototypes.add(prototype);
+    const [commands, send] = [this, prototype.command];
+    prototype.command = function (/** @type {any[]} */ ...args) {
+      const reply = send.apply(this, args);
+      commands.#note(args[0].db, args[1], reply);
+      return reply;
+    };
+  }
+
+  begin() {
+    this.#seen = { shapes: new Set(), changedData: false };
+  }
+
+  /** What was sent since `begin`. */
+  end() {
+    const seen = this.#seen;
+    this.#seen = undefined;
+    return (
+      seen && { commands: [...seen.shapes].map((shape) => JSON.parse(shape)), changedData: seen.changedData }
+    );
+  }
+
+  /**
+   * @param {string} database
+   * @param {any} command
+   * @param {unknown} reply a promise, except from the oldest drivers
+   */
+  #note(database, command, reply) {
+    const [seen, name] = [this.#seen, Object.keys(command)[0]];
+    if (!seen || !WATCHED.has(name) || command[name] === this.ignored) return;
+    if (seen.shapes.size < MAX_SHAPES) {
+      const parts = PARTS.filter((part) => part !== name && command[part] !== undefined);
+      const shapes = parts.map((part) => [part, shapeOf(command[part], part, 0)]);
+      seen.shapes.add(
+        JSON.stringify({ [name]: String(command[name]), $db: database, ...Object.fromEntries(shapes) }),
+      );
+    }
+    const output = name === 'aggregate' ? command.pipeline?.at?.(-1) : undefined;
+    seen.changedData ||= RESHAPES.includes(name) || Boolean(output?.$out ?? output?.$merge);
+    if (seen.changedData || !WRITES.includes(name)) return;
+    if (!(reply instanceof Promise)) return void (seen.changedData = true);
+    const count = (/** @type {any} */ answer) => {
+      const { n, nModified, upserted, lastErrorObject } = answer?.toObject?.() ?? answer ?? {};
+      seen.changedData ||= Boolean(upserted) || Number(nModified ?? n ?? lastErrorObject?.n) > 0;
+    };
+    reply.then(count).catch(() => {});
+  }
+}
+
+exports.Commands = Commands;
