@@ -38,7 +38,7 @@ impl Miri {
         self
     }
 
-    /// In a protected environment, `confirm` is shown a plan that runs `down()` or drops an index, and
+    /// In a protected environment, `confirm` is shown a plan with a destructive step, and
     /// may block. Without it, such a plan is refused.
     pub fn on_confirm(mut self, confirm: impl Fn(&[Step]) -> bool + Send + Sync + 'static) -> Self {
         self.context.confirm = Some(Arc::new(confirm));

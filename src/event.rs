@@ -114,10 +114,17 @@ impl Action {
         }
     }
 
-    /// Whether a protected environment asks first.
+    /// Whatever it works on.
     pub(crate) fn is_destructive(self) -> bool {
         matches!(self, Self::Revert | Self::Replace | Self::Drop)
     }
+}
+
+/// What a change to the catalog would cost, as measured on the server.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Stake {
+    pub deletes_documents: bool,
+    pub text: Option<String>,
 }
 
 /// One step, planned or done.
@@ -141,12 +148,37 @@ pub struct Step {
     pub after: Option<u64>,
     /// How long it took, once done.
     pub duration_ms: Option<u64>,
+    /// A protected environment asks before it.
+    pub destructive: bool,
+    /// What is at stake in such a step: the documents, the index's size, the fields.
+    pub effect: Option<String>,
+    /// In a plan: it runs only if an earlier step gives it work.
+    pub uncertain: bool,
 }
 
 impl Step {
     pub(crate) fn new(subject: Subject, group: &str, name: &str, action: Action, reason: &str) -> Self {
         let (group, name, reason) = (group.into(), name.into(), reason.into());
-        Self { subject, group, name, action, reason, before: None, after: None, duration_ms: None }
+        let (before, after, duration_ms, effect, uncertain) = Default::default();
+        let destructive = action.is_destructive();
+        Self {
+            subject,
+            group,
+            name,
+            action,
+            reason,
+            before,
+            after,
+            duration_ms,
+            destructive,
+            effect,
+            uncertain,
+        }
+    }
+
+    pub(crate) fn at_stake(mut self, stake: &Stake) -> Self {
+        (self.destructive, self.effect) = (self.destructive || stake.deletes_documents, stake.text.clone());
+        self
     }
 
     /// As opposed to miri's records alone.
@@ -181,4 +213,6 @@ pub struct Report {
     pub steps: Vec<Step>,
     /// The planned steps that a failure left undone, the failed one first.
     pub not_done: Vec<Step>,
+    /// The failed step, if it may have written.
+    pub partly_done: Option<Step>,
 }

@@ -16,6 +16,7 @@ mod connect;
 mod context;
 mod error;
 mod event;
+mod footprint;
 mod import;
 mod lint;
 mod plan;

@@ -30,6 +30,8 @@ pub enum Status {
     Running,
     /// Its `test()` threw.
     Error,
+    /// Applied, and never repaired again: a later patch has taken its fields, or it is retired.
+    Superseded,
 }
 
 impl fmt::Display for Status {

@@ -5,6 +5,7 @@ pub mod files;
 pub mod indexes;
 pub mod schema;
 mod server;
+pub mod stakes;
 pub mod values;
 
 pub use self::{collation::Collations, server::*};

@@ -69,7 +69,7 @@ pub struct Global {
     /// Stop a script's step that takes longer [default: no limit]
     #[arg(long, global = true, value_name = "SECONDS")]
     timeout: Option<String>,
-    /// Agree to down() and index drops in a protected environment
+    /// Agree to the destructive steps in a protected environment
     #[arg(short, long, global = true)]
     pub yes: bool,
     /// Print one JSON document on stdout, on failure too

@@ -24,7 +24,7 @@ pub fn render(headings: &[&str], rows: &[Vec<String>]) -> String {
 pub fn status(status: Status) -> String {
     let styled = style(status);
     match status {
-        Status::Ok => styled.green(),
+        Status::Ok | Status::Superseded => styled.green(),
         Status::New | Status::Updated | Status::Renamed | Status::Running => styled.cyan(),
         Status::Changed | Status::Degraded | Status::Removed => styled.yellow(),
         Status::Failed | Status::Interrupted | Status::Error => styled.red(),

@@ -166,8 +166,7 @@ impl Ui {
         self.around_bar(|| {
             let _ = write!(stderr(), "{plan}This environment is protected. Type `yes` to go on: ");
             let mut answer = String::new();
-            std::io::stdin().read_line(&mut answer).is_ok()
-                && ["y", "yes"].contains(&answer.trim().to_lowercase().as_str())
+            std::io::stdin().read_line(&mut answer).is_ok() && answer.trim() == "yes"
         })
     }
 
@@ -179,7 +178,10 @@ impl Ui {
             self.say(format!("Nothing to do: {idle}."));
         } else if report.dry_run {
             report.steps.iter().for_each(|step| self.say(step_line(step, true)));
-            self.say(format!("Dry run: {steps} planned, nothing written."));
+            let uncertain = report.steps.iter().filter(|step| step.uncertain).count();
+            let uncertain =
+                if uncertain > 0 { format!(", {uncertain} of them uncertain") } else { String::new() };
+            self.say(format!("Dry run: {steps} planned{uncertain}, nothing written."));
         } else {
             let degraded = report.steps.iter().filter(|step| step.after > Some(0)).count();
             let degraded = if degraded > 0 { format!(", {degraded} still Degraded") } else { String::new() };
@@ -225,14 +227,15 @@ fn target_line(target: &Target) -> String {
 pub fn step_line(step: &Step, is_planned: bool) -> String {
     let (planned, done) = step.action.words();
     let verb = style(format!("{:<9}", if is_planned { planned } else { done }));
-    let verb = if step.action.is_destructive() { verb.yellow() } else { verb.green() };
+    let verb = if step.destructive { verb.yellow() } else { verb.green() };
     let counts = table::counts(step.before, step.after).filter(|_| step.action == Action::Apply);
     let degraded = (step.after > Some(0)).then_some("Degraded");
+    let effect = step.effect.as_deref().filter(|_| is_planned || !step.action.is_destructive());
     let time =
         step.duration_ms.map(|time| format!("  {}", style(table::duration(time)).dim())).unwrap_or_default();
     format!(
         "{verb} {step}  ({}){time}",
-        table::notes([Some(step.reason.as_str()), counts.as_deref(), degraded])
+        table::notes([Some(step.reason.as_str()), counts.as_deref(), degraded, effect])
     )
 }
 
@@ -251,5 +254,16 @@ fn summary_of_failure(report: &Report) -> String {
             _ => names.join(", "),
         }
     };
-    format!("Done: {}\nNot done: {}\n", listed(&report.steps), listed(&report.not_done))
+    let done = format!("Done: {}\n", listed(&report.steps));
+    let Some(partly) = &report.partly_done else {
+        return format!("{done}Not done: {}\n", listed(&report.not_done));
+    };
+    let is_it = |step: &Step| step.to_string() == partly.to_string() && step.action == partly.action;
+    let rest: Vec<Step> = report.not_done.iter().filter(|step| !is_it(step)).cloned().collect();
+    let lines = [
+        (!report.steps.is_empty()).then_some(done),
+        Some(format!("Partly done: {}, which may have written\n", listed(std::slice::from_ref(partly)))),
+        (!rest.is_empty()).then(|| format!("Not done: {}\n", listed(&rest))),
+    ];
+    lines.into_iter().flatten().collect()
 }

@@ -48,8 +48,7 @@ pub async fn index_status(
     files: &[&IndexFile],
     with_usage: bool,
 ) -> Result<Vec<IndexStatus>> {
-    let rows =
-        session.context.stop.or(indexes::live::compare(&session.store, files, session.index_rules())).await?;
+    let rows = session.context.stop.or(session.index_rows(files, session.index_rules())).await?;
     let reads = files.iter().map(|file| async {
         (file.collection.clone(), indexes::live::usage(&session.store.database, &file.collection).await)
     });

@@ -31,7 +31,7 @@ pub struct ExportDiff {
 }
 
 pub async fn diff(session: &Session, sources: &Sources) -> Result<Vec<PatchDiff>> {
-    let survey = Survey::take(session, sources, Needs { removed_code: true, remote: false }).await?;
+    let survey = Survey::take(session, sources, Needs { whole_history: true, remote: false }).await?;
     let differing =
         survey.entries.iter().filter(|entry| entry.id.kind() != Kind::Init && entry.status() != Status::Ok);
     let each = differing.map(|entry| {
@@ -53,7 +53,9 @@ fn export_diffs(session: &Session, entry: &Entry) -> Result<Vec<ExportDiff>> {
     let is_legacy = entry.record().is_some_and(|record| record.is_legacy());
     let differing = match stored.zip(local) {
         Some((stored, local)) if is_legacy => npm_record::differing(&session.analyzer, stored, local)?,
-        Some((stored, local)) => compare::differing(&session.analyzer, stored, local)?,
+        Some((stored, local)) => {
+            compare::differing(&session.analyzer, stored, local, compare::Rules::Current)?
+        }
         None => Export::ALL.to_vec(),
     };
     let mut diffs = vec![];

@@ -5,9 +5,12 @@ use serde::Serialize;
 use crate::{
     error::Result,
     event::Event,
-    plan::{Entry, Trouble},
+    plan::{
+        Entry, Trouble, later_patches,
+        lineage::{Lineage, Verdict},
+    },
     project::Kind,
-    run::{Needs, Purpose, Session, Sources, Survey},
+    run::{Needs, Purpose, Session, Sources, Survey, evidence},
     script::Script,
     status::Status,
     stored::timestamp,
@@ -42,6 +45,8 @@ pub struct ScriptStatus {
     pub applied_at: Option<String>,
     /// Whatever else an operator should know.
     pub note: Option<String>,
+    /// For a Superseded patch, the later one, as `group/name`.
+    pub superseded_by: Option<String>,
     /// Why `test()` failed, or why the last attempt did.
     pub error: Option<String>,
 }
@@ -62,7 +67,7 @@ pub async fn status(
     sources: &Sources,
     options: StatusOptions,
 ) -> Result<Vec<ScriptStatus>> {
-    let survey = Survey::take(session, sources, Needs::default()).await?;
+    let survey = Survey::take(session, sources, Needs { whole_history: true, remote: false }).await?;
     if let Err(newer) = survey.refuse_newer_format() {
         session.context.warn(format!("{}; upgrade miri", newer.message()));
     }
@@ -80,11 +85,17 @@ pub(super) async fn describe(
     survey: &Survey,
     with_tests: bool,
 ) -> Result<Vec<ScriptStatus>> {
-    let tested: Vec<_> = entries.iter().filter(|_| with_tests).filter_map(|entry| testable(entry)).collect();
+    let is_behind = !later_patches(&survey.entries).is_empty();
+    let lineage = Lineage::new(&survey.entries, session.store.database.name(), is_behind);
+    let is_settled = |entry: &Entry| {
+        matches!(entry.status(), Status::Ok | Status::Updated | Status::Renamed | Status::Changed)
+    };
+    let declared = |entry: &Entry| lineage.declared(&entry.id).filter(|_| is_settled(entry));
+    let is_tested = |entry: &Entry| with_tests && declared(entry).is_none();
+    let tested: Vec<_> =
+        entries.iter().filter(|entry| is_tested(entry)).filter_map(|entry| testable(entry)).collect();
     session.context.emit(Event::Planned(tested.len()));
     session.scripts.expect(tested.into_iter().map(|script| (script.clone(), Purpose::Test)));
-    let last_applied =
-        survey.entries.iter().rfind(|entry| entry.id.kind().is_versioned() && entry.applied.is_some());
     let mut rows = vec![];
     for entry in entries {
         let record = entry.record();
@@ -100,10 +111,11 @@ pub(super) async fn describe(
                     local.description.clone()
                 }),
             applied_at: record.and_then(|record| record.applied_at.as_ref()).map(timestamp),
-            note: note(session, entry, survey, last_applied),
+            note: note(session, entry, survey, &lineage),
+            superseded_by: None,
             error: entry.unfinished.as_ref().and_then(|unfinished| unfinished.attempt.error.clone()),
         };
-        if let Some(script) = testable(entry).filter(|_| with_tests) {
+        if let Some(script) = testable(entry).filter(|_| is_tested(entry)) {
             session.context.emit(Event::Started(entry.id.to_string()));
             match session.scripts.remaining(script).await? {
                 Ok(count) => row.remaining = Some(count),
@@ -117,32 +129,50 @@ pub(super) async fn describe(
             }
             session.context.emit(Event::Passed);
         }
+        let mut verdict = declared(entry);
         if row.status == Status::Ok && row.remaining > Some(0) {
             row.status = Status::Degraded;
+            verdict = evidence::verdict(session, &lineage, &entry.id, row.remaining).await?;
+        }
+        match verdict.filter(|_| matches!(row.status, Status::Ok | Status::Degraded)) {
+            Some(Verdict { is_superseded: true, by, why, .. }) => {
+                (row.status, row.superseded_by, row.note) =
+                    (Status::Superseded, by.map(|by| by.to_string()), Some(why))
+            }
+            Some(held) => {
+                evidence::tell(session, &entry.id, &held);
+                row.note = Some(format!("held: {}", held.why));
+            }
+            None => {}
         }
         rows.push(row);
     }
     Ok(rows)
 }
 
-fn note(session: &Session, entry: &Entry, survey: &Survey, last_applied: Option<&Entry>) -> Option<String> {
+fn note(session: &Session, entry: &Entry, survey: &Survey, lineage: &Lineage) -> Option<String> {
     let phase = if entry.is_half_reverted() { "down()" } else { "up()" };
     match entry.status() {
         Status::Running => survey.holder.as_ref().map(|holder| format!("in {phase}, run by {holder}")),
         _ if entry.needs_repair() => Some(format!("in {phase}; see `miri repair`")),
         Status::Renamed => entry.renamed_from().map(|from| format!("from {from}")),
-        Status::Changed => entry
-            .held_because(session.context.settings.use_file_hash)
-            .map(|_| "`sync` leaves it alone".into()),
+        Status::Changed => match entry.held_because(session.context.settings.use_file_hash) {
+            Some(_) => Some("`sync` leaves it alone".into()),
+            None => lineage
+                .takings(&entry.id)
+                .into_iter()
+                .next()
+                .map(|taken| format!("{taken}; see `miri patch accept`")),
+        },
         Status::New if entry.local.as_ref().is_some_and(|script| script.draft) => {
             Some("not written yet".into())
         }
         Status::New if entry.trouble() == Some(Trouble::OwesUp) => {
             Some("its old version is reverted; `sync` runs up()".into())
         }
-        Status::New => last_applied
-            .filter(|last| entry.id.kind().is_versioned() && entry.id < last.id)
-            .map(|last| format!("out of order: sorts before the applied {}", last.id)),
+        Status::New => lineage
+            .last_applied_after(&entry.id)
+            .map(|last| format!("out of order: sorts before the applied {last}")),
         _ => None,
     }
 }

@@ -46,9 +46,13 @@ pub async fn sync_sources(
     }
     let job = Job {
         files,
-        needs: Needs { removed_code: options.prune, remote: scope == Scope::Remote },
+        needs: Needs {
+            whole_history: options.prune || options.degraded || options.all,
+            remote: scope == Scope::Remote,
+        },
         dry_run: options.dry_run,
         verify: options.verify,
+        is_deploy: true,
         takes_tests: options.degraded && sources.of_kind(Kind::Patch).next().is_some(),
     };
     execute(context, sources, job, observer, |situation| sync::plan(situation, options, scope)).await
@@ -61,6 +65,6 @@ pub async fn on_scripts(
     verify: bool,
     planner: impl Fn(&Situation) -> Result<Plan>,
 ) -> Result<Report> {
-    let job = Job { needs: Needs { removed_code: true, remote: false }, dry_run, verify, ..Job::default() };
+    let job = Job { needs: Needs { whole_history: true, remote: false }, dry_run, verify, ..Job::default() };
     execute(context, &Sources::load(context)?, job, &mut (), planner).await
 }

@@ -33,6 +33,7 @@ pub const KEYS: &[Key] = &[
     key("migrations", Type::Path, Some("migrations")),
     key("directConnection", Type::Flag, Some("true")),
     key("collection", Type::Text, Some("migrations")),
+    key("project", Type::Text, None),
     key("protected", Type::Flag, Some("false")),
     key("sshProfile", Type::Text, None),
     key("sshHost", Type::Text, None),

@@ -34,6 +34,7 @@ pub struct Settings {
     pub(crate) mongosh: Option<PathBuf>,
     pub(crate) mongod: Option<PathBuf>,
     pub(crate) collection: String,
+    pub(crate) project: Option<String>,
     pub(crate) lock_lease: Duration,
     pub(crate) lock_timeout: Duration,
     pub(crate) step_timeout: Option<Duration>,

@@ -132,6 +132,7 @@ impl Values {
             mongosh: self.path("mongosh"),
             mongod: self.path("mongod"),
             collection: self.collection("collection")?,
+            project: self.text("project"),
             lock_lease: self.seconds("lockLease").unwrap_or_default(),
             lock_timeout: self.seconds("lockTimeout").unwrap_or_default(),
             step_timeout: self.seconds("timeout"),

@@ -37,7 +37,7 @@ pub async fn import(
 
 async fn copy_state(runner: &mut Runner, sources: &Sources, tool: Tool, collection: &str) -> Result<()> {
     let survey = Survey::take(&runner.session, sources, Needs::default()).await?;
-    runner.adopt(&survey)?;
+    runner.adopt(&survey, None)?;
     let (entries, session) = (survey.entries, &runner.session);
     let foreign = tool.unimported(&session.store, collection).await?;
     let mut order =

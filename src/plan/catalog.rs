@@ -1,12 +1,14 @@
 //! The steps on collections, indexes, validators and views.
 
+use std::collections::BTreeSet;
+
 use crate::{
     catalog::{indexes, schema},
     event,
 };
 
 /// The files, compared with the server.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Catalog {
     pub indexes: Vec<indexes::Row>,
     pub schemas: Vec<schema::Row>,
@@ -30,7 +32,41 @@ pub enum Change {
     Indexes(Vec<indexes::Row>),
 }
 
+/// What a recheck leaves alone.
+#[derive(Debug, Clone, Default)]
+pub struct Limits {
+    /// Whatever would take something back: the checkout is older than the database.
+    pub only_adds: bool,
+    /// These collections, since a patch renames another to them, or has taken them.
+    pub except: BTreeSet<String>,
+}
+
 impl Catalog {
+    /// Also returns the steps that `only_adds` holds back.
+    pub fn within(mut self, limits: &Limits) -> (Self, Vec<event::Step>) {
+        self.indexes.retain(|row| !limits.except.contains(&row.collection));
+        self.schemas.retain(|row| !limits.except.contains(&row.name));
+        if !limits.only_adds {
+            return (self, vec![]);
+        }
+        // A lifetime that the later checkout has taken out would delete again.
+        let only_adds = |row: &indexes::Row| matches!(&row.fix, indexes::Fix::Create(new) if !new.shape.has("expireAfterSeconds"));
+        let mut held = indexes::spare(&mut self.indexes, "held", |row| !only_adds(row));
+        held.extend(
+            self.schemas
+                .extract_if(.., |row| !matches!(row.fix, schema::Fix::Create))
+                .filter_map(|row| row.outline()),
+        );
+        (self, held)
+    }
+
+    pub fn has_changes_to(&self, collection: &str) -> bool {
+        [Part::Indexes, Part::Schemas]
+            .into_iter()
+            .flat_map(|part| self.changes(part))
+            .any(|change| change.outline()[0].group == collection)
+    }
+
     pub fn changes(&self, part: Part) -> Vec<Change> {
         let schemas = self.schemas.iter().filter_map(|row| match part {
             Part::Collections { validated: false } if row.is_missing_collection() => Some(row.unvalidated()),

@@ -1,10 +1,12 @@
 //! Collects the steps on scripts, one script at a time.
 
-use super::{Entry, Plan, ScriptStep, Step, Task, Trouble, When};
+use super::{Entry, Guard, Plan, ScriptStep, Situation, Step, Task, Trouble, When, lineage::Lineage};
 use crate::{
     error::{Error, Result},
     project::Kind,
+    script::Script,
     status::Status,
+    stored::{MOVED_FROM, Origin},
 };
 
 /// How one script is treated.
@@ -14,32 +16,116 @@ pub struct Policy {
     /// Why `up()` runs whatever `test()` says.
     pub forced_by: Option<&'static str>,
     pub retry: bool,
-    /// migrate-mongo's `useFileHash`.
-    pub rerun_drivers: bool,
+    /// The command names this very patch, which overrides what `sync` refuses.
+    pub is_named: bool,
+    /// The checkout is older than the database, so its edits are not carried out.
+    pub holds_edits: bool,
     /// The code came from the records, so there is nothing to store in them.
     pub keep_records: bool,
 }
 
-#[derive(Default)]
-pub struct Draft {
-    pub steps: Vec<ScriptStep>,
-    pub warnings: Vec<String>,
+impl Policy {
+    fn guard(self) -> Option<Guard> {
+        match self.forced_by {
+            Some("--force") => None,
+            _ => Some(if self.is_named { Guard::Refuse } else { Guard::Skip }),
+        }
+    }
 }
 
-impl Draft {
+/// How much a person has said about a `down()`.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Asked {
+    /// It follows from an edit, or from `--prune`.
+    Implicitly,
+    ByRollback,
+    ByName,
+}
+
+pub struct Draft<'a> {
+    situation: &'a Situation,
+    /// As it will be after the steps so far.
+    lineage: Lineage,
+    pub steps: Vec<ScriptStep>,
+    pub warnings: Vec<String>,
+    /// What `holds_edits` has left out.
+    pub held: Vec<String>,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(situation: &'a Situation) -> Self {
+        Self { situation, lineage: situation.lineage.clone(), steps: vec![], warnings: vec![], held: vec![] }
+    }
+
     pub fn push(&mut self, entry: &Entry, task: Task, reason: impl Into<String>) {
-        self.steps.push(ScriptStep { id: entry.id.clone(), task, reason: reason.into() });
+        self.push_guarded(entry, task, reason, None);
+    }
+
+    fn push_guarded(&mut self, entry: &Entry, task: Task, reason: impl Into<String>, guard: Option<Guard>) {
+        let step = ScriptStep { id: entry.id.clone(), task, reason: reason.into(), guard };
+        self.lineage.follow(&step, None);
+        self.steps.push(step);
     }
 
     /// Moves the record of a renamed file, before anything else is done to it.
     pub fn follow_rename(&mut self, entry: &Entry) {
         if let (Some(from), Some(script)) = (entry.renamed_from(), entry.local.clone()) {
-            self.push(entry, Task::Move { script, from: from.clone() }, format!("same code as {from}"));
+            self.push(entry, Task::Move { script, from: from.clone() }, format!("{MOVED_FROM}{from}"));
         }
     }
 
-    pub fn revert(&mut self, entry: &Entry, then_up: bool, reason: &str) -> Result<()> {
-        self.push(entry, Task::Revert { script: entry.script_for_down()?.clone(), then_up }, reason);
+    pub fn revert(&mut self, entry: &Entry, then_up: bool, reason: &str, asked: Asked) -> Result<()> {
+        let (id, script) = (&entry.id, entry.script_for_down()?);
+        let ways_on = match (then_up, id.as_arguments()) {
+            (true, names) => format!(
+                "keep the data and store the edit with `miri patch accept {names}`, or insist with `miri patch apply {names}`"
+            ),
+            (false, names) => format!(
+                "keep the data and forget the patch with `miri patch remove --no-exec {names}`, or insist without `--no-exec`"
+            ),
+        };
+        let refusal = |why: &str| {
+            let verb = if then_up { "is Changed, and cannot be reverted" } else { "cannot be reverted" };
+            Error::input(format!("{id} {verb}: {why}"))
+                .with_field("group", &id.group)
+                .with_field("name", &id.name)
+        };
+        if let Some(dependent) =
+            self.lineage.dependent(id).filter(|_| entry.applied.is_some() && !entry.is_half_reverted())
+        {
+            let accept = if then_up {
+                format!(", or store the edit with `miri patch accept {}`", id.as_arguments())
+            } else {
+                String::new()
+            };
+            return Err(refusal(&format!("{dependent} depends on it, and stays applied"))
+                .with_hint(format!("revert that one first{accept}")));
+        }
+        let is_irreversible = entry.local.iter().chain([script]).any(|script| script.irreversible);
+        let mut dangers = self.lineage.takings(id);
+        let is_refused = !dangers.is_empty() && asked != Asked::ByName;
+        if is_irreversible && script.footprints.down.writes().next().is_some() {
+            dangers.push("it is irreversible, so its down() does not bring the data back".into());
+        } else if is_irreversible {
+            self.warnings
+                .push(format!("{id} is irreversible: its record goes, and the data stays as up() left it"));
+        }
+        if is_refused || (asked == Asked::Implicitly && !dangers.is_empty()) {
+            return Err(refusal(&dangers.remove(0)).with_details(dangers).with_hint(ways_on));
+        }
+        if entry
+            .record()
+            .is_some_and(|record| matches!(record.origin(), Origin::NotNeeded | Origin::Baseline))
+            && entry.unfinished.is_none()
+        {
+            dangers.push("its up() never ran here, so down() works on data that was there before it".into());
+        }
+        dangers.extend(
+            self.lineage.overwriters(id).into_iter().map(|later| later + " after it, and will not run again"),
+        );
+        self.warnings
+            .extend(dangers.into_iter().map(|danger| format!("{id} will be reverted, although {danger}")));
+        self.push(entry, Task::Revert { script: script.clone(), then_up }, reason);
         Ok(())
     }
 
@@ -50,20 +136,22 @@ impl Draft {
             return Err(entry.repair_error());
         }
         let then_up = entry.unfinished.as_ref().is_some_and(|unfinished| unfinished.attempt.then_up);
-        let Some(script) = entry.local.clone() else {
-            return if entry.is_half_reverted() {
-                self.revert(entry, then_up, "retry")
-            } else {
-                Err(entry.repair_error())
+        let Some(script) = &entry.local else {
+            return match entry.is_half_reverted() {
+                true => self.revert(entry, then_up, "retry", Asked::ByName),
+                false => Err(entry.repair_error()),
             };
         };
-        let is_patch = entry.id.kind() == Kind::Patch;
         let apply = |when| Task::Apply(script.clone(), when);
-        let when_new = if is_patch && policy.forced_by.is_none() { When::Needed } else { When::Always };
+        let when_new = if entry.id.kind() == Kind::Patch && policy.forced_by.is_none() {
+            When::Needed
+        } else {
+            When::Always
+        };
         self.follow_rename(entry);
         match entry.status() {
             _ if entry.is_half_reverted() => {
-                self.revert(entry, then_up, "retry")?;
+                self.revert(entry, then_up, "retry", Asked::ByName)?;
                 self.push(entry, apply(if then_up { When::Always } else { when_new }), "retry");
             }
             // The first half of `up` may have satisfied `test`.
@@ -74,38 +162,109 @@ impl Draft {
             Status::New if entry.trouble() == Some(Trouble::OwesUp) => {
                 self.push(entry, apply(When::Always), "changed")
             }
-            Status::New => self.push(entry, apply(when_new), "new"),
-            Status::Changed => {
-                let held = entry.held_because(policy.rerun_drivers);
-                match (held, policy.forced_by) {
-                    // Forcing never reverts what `sync` would hold, and `--all` does not even run it.
-                    (Some(_), Some(flag @ "--force")) => self.push(entry, apply(When::Always), flag),
-                    (Some(why), _) => {
-                        self.warnings.push(format!("{} is Changed and was left alone: {why}", entry.id))
-                    }
-                    (None, _) => {
-                        if is_patch {
-                            self.revert(entry, true, "changed: the stored down() runs first")?;
-                        }
-                        self.push(entry, apply(When::Always), "changed");
-                    }
-                }
+            Status::New => self.add_new(entry, apply(when_new), policy)?,
+            Status::Changed => self.add_edit(entry, script, policy)?,
+            _ => self.add_applied(entry, script, policy)?,
+        }
+        Ok(())
+    }
+
+    fn add_new(&mut self, entry: &Entry, task: Task, policy: Policy) -> Result<()> {
+        let (id, names) = (&entry.id, entry.id.as_arguments());
+        if let Some(needed) = self.lineage.missing_dependency(id) {
+            return Err(Error::input(format!("{id} depends on {needed}, which is not applied"))
+                .with_hint("apply that one first"));
+        }
+        let mut guard = None;
+        if let Some(later) = self.lineage.last_applied_after(id) {
+            let taken = self.lineage.taken_before(id);
+            if let Some(taken) = taken.as_ref().filter(|_| !policy.is_named) {
+                return Err(Error::input(format!("{id} is new, and written for data that is gone: {taken}"))
+                    .with_field("group", &id.group)
+                    .with_field("name", &id.name)
+                    .with_hint(format!("rewrite it for the data as it is now, under a name that sorts last; or insist with `miri patch apply {names}`")));
             }
-            status => {
-                if status == Status::Updated {
-                    self.push(entry, Task::Refresh(script.clone()), "only test or down differs");
-                } else if status == Status::Ok
-                    && !policy.keep_records
-                    && entry.record().is_some_and(|record| record.is_legacy())
+            guard = policy.guard().filter(|_| taken.is_some() && id.kind() == Kind::Patch);
+            self.warnings.push(format!(
+                "{id} is out of order: {}",
+                taken.unwrap_or(format!("it sorts before the applied {later}"))
+            ));
+        }
+        self.push_guarded(entry, task, "new", guard);
+        Ok(())
+    }
+
+    fn add_edit(&mut self, entry: &Entry, script: &Script, policy: Policy) -> Result<()> {
+        let (id, apply) = (&entry.id, |when| Task::Apply(script.clone(), when));
+        let is_patch = id.kind() == Kind::Patch;
+        let held = entry.held_because(self.situation.rerun_drivers).or_else(|| {
+            let accept = format!("accept the file with `miri patch accept {}`", id.as_arguments());
+            let taken = self.lineage.takings(id).into_iter().next().filter(|_| !is_patch);
+            let why = taken.or((script.retired && is_patch).then(|| "it is retired".into()));
+            why.filter(|_| !policy.is_named).map(|why| format!("{why}; {accept}"))
+        });
+        match (held, policy.forced_by) {
+            // Forcing never reverts what `sync` would hold, and `--all` does not even run it.
+            (Some(_), Some(flag @ "--force")) => self.push(entry, apply(When::Always), flag),
+            (Some(why), _) => self.warnings.push(format!("{id} is Changed and was left alone: {why}")),
+            _ if policy.holds_edits => {
+                self.held.push(format!("{} {id}", if is_patch { "revert" } else { "run" }))
+            }
+            _ if !is_patch => self.push(entry, apply(When::Always), "changed"),
+            _ if entry.record().is_some_and(|record| record.origin() == Origin::NotNeeded) => {
+                self.warnings.push(format!("{id} is Changed, but its up() never ran here: down() does not run, and the new test() decides"));
+                let when = if policy.forced_by.is_some() { When::Always } else { When::Needed };
+                self.push_guarded(
+                    entry,
+                    apply(when),
+                    "changed",
+                    policy.guard().map(|guard| if guard == Guard::Skip { Guard::Record } else { guard }),
+                );
+            }
+            _ => {
+                if let Some((old, new)) =
+                    self.lineage.is_stranger(id).filter(|_| !policy.is_named && !self.situation.is_named)
                 {
-                    self.push(entry, Task::Refresh(script.clone()), "upgraded from the npm tool's format");
+                    return Err(Error::input(format!("{id} is no edit of the applied patch: that changed {old}, and the file works on {new}"))
+                        .with_detail("it may be another service's patch of the same name, or a new patch under an old name")
+                        .with_hint(format!("give each service its own `project` and `collection` in .mirirc, or give the file a new name; if it is an edit, run `miri patch apply {}`", id.as_arguments())));
                 }
-                if let Some(flag) = policy.forced_by {
-                    self.push(entry, apply(When::Always), flag);
-                } else if policy.degraded && is_patch {
-                    self.push(entry, apply(When::Degraded), "degraded");
-                }
+                let asked = if policy.is_named { Asked::ByName } else { Asked::Implicitly };
+                self.revert(entry, true, "changed: the stored down() runs first", asked)?;
+                self.push(entry, apply(When::Always), "changed");
             }
+        }
+        Ok(())
+    }
+
+    /// For a script whose `up` is applied as it stands.
+    fn add_applied(&mut self, entry: &Entry, script: &Script, policy: Policy) -> Result<()> {
+        let stored = entry.applied.as_ref().and_then(|applied| applied.script.as_ref());
+        let refresh = match entry.status() {
+            Status::Updated => Some("only test or down differs"),
+            Status::Ok if entry.record().is_some_and(|record| record.is_legacy()) => {
+                Some("upgraded from the npm tool's format")
+            }
+            // An older checkout goes by what the records declare.
+            Status::Ok if stored.is_some_and(|stored| stored.declarations() != script.declarations()) => {
+                Some("only what it declares differs")
+            }
+            _ => None,
+        };
+        if let Some(reason) = refresh.filter(|_| !policy.keep_records && !policy.holds_edits) {
+            self.push(entry, Task::Refresh(script.clone()), reason);
+        }
+        let is_patch = entry.id.kind() == Kind::Patch;
+        let guard = policy.guard().filter(|_| is_patch);
+        let (when, reason) = match policy.forced_by {
+            Some(flag) => (When::Always, flag),
+            None if policy.degraded && is_patch => (When::Degraded, "degraded"),
+            None => return Ok(()),
+        };
+        match (guard, self.lineage.declared(&entry.id)) {
+            (Some(Guard::Refuse), Some(verdict)) => return Err(verdict.refusal(&entry.id)),
+            (Some(_), Some(_)) => {}
+            _ => self.push_guarded(entry, Task::Apply(script.clone(), when), reason, guard),
         }
         Ok(())
     }
@@ -122,6 +281,6 @@ impl Draft {
         });
         Error::gather(errors.collect())?;
         let steps = self.steps.into_iter().map(Step::Script).collect();
-        Ok(Plan { steps, warnings: self.warnings, count_first: None })
+        Ok(Plan { steps, warnings: self.warnings, ..Plan::default() })
     }
 }

@@ -1,28 +1,12 @@
 //! All that is known about one script, and the status that follows from it.
 
-use std::collections::HashSet;
-
-use super::catalog::Catalog;
 use crate::{
     error::{Error, ErrorKind, Result},
     project::{Kind, ScriptId},
     script::{Difference, Script},
     status::Status,
-    stored::{Attempt, Direction, Outcome, Record},
+    stored::{Attempt, Direction, Origin, Outcome, Record},
 };
-
-/// All that a planner is told.
-#[derive(Default)]
-pub struct Situation {
-    /// In order, without hooks.
-    pub entries: Vec<Entry>,
-    pub hooks: Vec<Script>,
-    pub catalog: Catalog,
-    /// migrate-mongo's `useFileHash`.
-    pub rerun_drivers: bool,
-    /// The answer to a plan's `count_first`.
-    pub degraded: Option<HashSet<ScriptId>>,
-}
 
 #[derive(Clone)]
 pub struct Entry {
@@ -39,6 +23,8 @@ pub struct Applied {
     pub script: Option<Script>,
     /// From the local file, if there is one and the stored code can be read.
     pub difference: Option<Difference>,
+    /// Only rules that are newer than the record see that `up` differs.
+    pub is_newly_changed: bool,
 }
 
 #[derive(Clone)]
@@ -149,13 +135,22 @@ impl Entry {
                      or accept the edit by adding `--no-exec`"
                 )
             }
-            Kind::Repeatable => return None,
+            Kind::Repeatable if !applied.is_newly_changed => return None,
             _ if applied.difference.is_none() => format!("its stored code cannot be read; {choices}"),
             _ if applied.record.is_legacy() => {
                 format!("its record is the npm tool's, and may only be laid out otherwise; {choices}")
             }
             Kind::Driver if !rerun_drivers => {
                 format!("a driver-style script is never reverted by `sync`; {choices}")
+            }
+            _ if applied.is_newly_changed => {
+                format!("the miri that recorded it saw no change in this edit; {choices}")
+            }
+            Kind::Patch if applied.record.origin() == Origin::Baseline => {
+                format!("it was baselined, so its up() never ran here; {choices}")
+            }
+            Kind::Patch if applied.record.origin() == Origin::Unknown => {
+                format!("the journal no longer tells whether its up() ran here; {choices}")
             }
             _ => return None,
         })

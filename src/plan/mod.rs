@@ -4,13 +4,16 @@
 pub mod catalog;
 mod draft;
 mod entry;
+pub mod lineage;
+pub mod order;
 pub mod repair;
 pub mod rollback;
 pub mod select;
 pub mod single;
+mod situation;
 mod step;
 pub mod sync;
 #[cfg(test)]
 mod tests;
 
-pub use self::{entry::*, step::*};
+pub use self::{entry::*, situation::*, step::*};

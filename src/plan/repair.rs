@@ -1,9 +1,13 @@
 //! How a Failed or Interrupted step is settled.
 
-use super::{Entry, Plan, Situation, Task, When, draft::Draft};
+use super::{
+    Entry, Plan, Situation, Task, When,
+    draft::{Asked, Draft},
+};
 use crate::{
     error::{Error, Result},
     status::Status,
+    stored::MARKED_APPLIED,
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -21,14 +25,18 @@ pub fn unsettled(entries: &[Entry]) -> Vec<&Entry> {
 }
 
 /// `named` is needed only where several scripts are unsettled.
-pub fn plan(Situation { entries, .. }: &Situation, named: Option<&Entry>, choice: Choice) -> Result<Plan> {
+pub fn plan(
+    situation @ Situation { entries, .. }: &Situation,
+    named: Option<&Entry>,
+    choice: Choice,
+) -> Result<Plan> {
     let mut candidates = unsettled(entries);
     candidates.retain(|entry| named.is_none_or(|named| named.id == entry.id));
     // What blocks `sync` comes before a failure that `sync` would retry by itself.
     if candidates.iter().any(|entry| entry.needs_repair()) {
         candidates.retain(|entry| entry.needs_repair());
     }
-    let mut draft = Draft::default();
+    let mut draft = Draft::new(situation);
     let (entry, unfinished) = match candidates[..] {
         [Entry { unfinished: Some(unfinished), .. }] => (candidates[0], unfinished),
         [] | [_] => return draft.finish(),
@@ -46,7 +54,7 @@ pub fn plan(Situation { entries, .. }: &Situation, named: Option<&Entry>, choice
     match choice {
         Choice::Retry if entry.is_half_reverted() => {
             let new_code = entry.local.clone().filter(|_| unfinished.attempt.then_up);
-            draft.revert(entry, new_code.is_some(), "repair --retry")?;
+            draft.revert(entry, new_code.is_some(), "repair --retry", Asked::ByName)?;
             if let Some(script) = new_code {
                 draft.push(entry, Task::Apply(script, When::Always), "repair --retry");
             }
@@ -58,9 +66,9 @@ pub fn plan(Situation { entries, .. }: &Situation, named: Option<&Entry>, choice
         // What ran is what is recorded, so that a file edited since shows as Changed.
         Choice::MarkApplied => {
             let script = unfinished.script.clone().or(entry.local.clone()).ok_or_else(unreadable)?;
-            draft.push(entry, Task::Record(script), "repair --mark-applied");
+            draft.push(entry, Task::Record(script), MARKED_APPLIED);
         }
-        Choice::Revert => draft.revert(entry, false, "repair --revert")?,
+        Choice::Revert => draft.revert(entry, false, "repair --revert", Asked::ByName)?,
     }
     draft.finish()
 }

@@ -2,10 +2,15 @@
 
 use std::cmp::Reverse;
 
-use super::{Entry, Plan, Situation, draft::Draft, refuse_unrepaired, select};
+use super::{
+    Entry, Plan, Situation,
+    draft::{Asked, Draft},
+    refuse_unrepaired, repair_choices, select,
+};
 use crate::{
-    error::{Error, Result},
+    error::{Error, ErrorKind, Result},
     status::Status,
+    stored::{Direction, FailedRun, Record},
 };
 
 /// How far a rollback goes.
@@ -16,25 +21,38 @@ pub enum Rollback {
     Steps(usize),
     /// All that were applied after this `group/patch` or `group`, which stays applied.
     To(String),
-    /// All that the newest run applied.
+    /// All that the newest run applied, which is nothing if that run failed at once.
     LastRun,
 }
 
-pub fn plan(Situation { entries, .. }: &Situation, extent: &Rollback) -> Result<Plan> {
-    let mut applied: Vec<&Entry> =
-        entries.iter().filter(|entry| entry.id.kind().is_versioned() && entry.applied.is_some()).collect();
-    applied.sort_by_cached_key(|entry| Reverse(entry.record().map(|record| record.sequence())));
-    let run_of = |entry: &Entry| entry.record().and_then(|record| record.run.clone());
+pub fn plan(situation @ Situation { entries, .. }: &Situation, extent: &Rollback) -> Result<Plan> {
+    let mut applied: Vec<(&Entry, &Record)> = entries
+        .iter()
+        .filter(|entry| entry.id.kind().is_versioned())
+        .filter_map(|entry| Some((entry, entry.record()?)))
+        .collect();
+    let by_first_application = |applied: &mut [(&Entry, &Record)]| {
+        applied.sort_by_cached_key(|(_, record)| Reverse(record.first_sequence()))
+    };
+    applied.sort_by_cached_key(|(_, record)| Reverse(record.sequence()));
+    let newest = applied.first().map(|(_, record)| *record);
+    let failed_run = last_failure(situation)
+        .filter(|failed| newest.is_none_or(|newest| newest.applied_at <= Some(failed.at)));
     let how_many = match extent {
         Rollback::Steps(steps) => *steps,
-        Rollback::LastRun => match applied.first().and_then(|newest| run_of(newest)) {
-            Some(run) => applied.iter().take_while(|entry| run_of(entry).as_ref() == Some(&run)).count(),
+        Rollback::LastRun => match failed_run
+            .as_ref()
+            .map(|failed| &failed.run)
+            .or(newest.and_then(|newest| newest.run.as_ref()))
+        {
+            Some(run) => applied.iter().take_while(|(_, record)| record.run.as_ref() == Some(run)).count(),
             // Records from other tools may name no run.
             None => 1,
         },
         Rollback::To(target) => {
             let named = select::target(entries, target)?;
-            applied.iter().position(|entry| named.iter().any(|named| named.id == entry.id)).ok_or_else(
+            by_first_application(&mut applied);
+            applied.iter().position(|(entry, _)| named.iter().any(|named| named.id == entry.id)).ok_or_else(
                 || {
                     Error::input(format!("{target} is not applied"))
                         .with_hint("`--to` names the patch that stays applied")
@@ -43,21 +61,41 @@ pub fn plan(Situation { entries, .. }: &Situation, extent: &Rollback) -> Result<
         }
     };
     applied.truncate(how_many);
+    by_first_application(&mut applied);
 
     // Asking again is a person's answer to a `down` that threw.
     let is_asked_again = |entry: &Entry| {
-        entry.status() == Status::Failed && applied.iter().any(|chosen| chosen.id == entry.id)
+        entry.status() == Status::Failed && applied.iter().any(|(chosen, _)| chosen.id == entry.id)
     };
     refuse_unrepaired(entries.iter().filter(|entry| !is_asked_again(entry)))?;
-    let mut draft = Draft::default();
+    let (mut draft, finds_nothing) =
+        (Draft::new(situation), applied.is_empty() && matches!(extent, Rollback::LastRun));
     for entry in entries.iter().filter(|entry| entry.status() == Status::Failed && entry.applied.is_none()) {
+        if finds_nothing {
+            return Err(Error::new(ErrorKind::NeedsRepair, format!("the last run failed in {}, and has nothing applied to roll back", entry.id))
+                .with_details(repair_choices(&entry.id, false))
+                .with_hint("`miri repair --revert` undoes the part that it did; --steps and --to reach the runs before it"));
+        }
         draft
             .warnings
             .push(format!("{} failed and is not applied; `miri repair --revert` undoes its part", entry.id));
     }
-    for entry in applied {
+    if finds_nothing && failed_run.is_some() {
+        draft.warnings.push(
+            "the last run failed, and has nothing applied; --steps and --to reach the runs before it".into(),
+        );
+    }
+    for (entry, _) in applied {
         draft.follow_rename(entry);
-        draft.revert(entry, false, "rollback")?;
+        draft.revert(entry, false, "rollback", Asked::ByRollback)?;
     }
     draft.finish()
+}
+
+/// A run that was killed, or was an older miri's, has only its open `up` to show.
+fn last_failure(situation: &Situation) -> Option<FailedRun> {
+    let open = situation.entries.iter().filter_map(|entry| Some(&entry.unfinished.as_ref()?.attempt));
+    let ups = open.filter(|attempt| attempt.direction == Direction::Up);
+    let runs = ups.map(|attempt| FailedRun { run: attempt.run.clone(), at: attempt.started_at });
+    runs.chain(situation.failed_run.clone()).max_by_key(|failed| failed.at)
 }

@@ -2,8 +2,8 @@
 
 use super::{
     Entry, Plan, Situation, Task, Trouble,
-    draft::{Draft, Policy},
-    refuse_unrepaired,
+    draft::{Asked, Draft, Policy},
+    later_patches, refuse_unrepaired,
 };
 use crate::{
     error::{Error, Result},
@@ -19,19 +19,18 @@ pub struct Flags {
 
 /// Treats `chosen` as `sync --degraded` would.
 pub fn apply(situation: &Situation, chosen: &[&Entry], flags: Flags) -> Result<Plan> {
-    let Situation { entries, rerun_drivers, .. } = situation;
+    let entries = &situation.entries;
     if !flags.no_exec {
         refuse_unrepaired(entries.iter().filter(|entry| chosen.iter().all(|chosen| chosen.id != entry.id)))?;
     }
-    let mut draft = Draft::default();
+    let mut draft = Draft::new(situation);
     for entry in chosen {
         let Some(script) = entry.local.clone() else {
             return Err(Error::input(format!("{} has no file", entry.id)).with_hint("restore the file first"));
         };
         if !flags.no_exec {
             let forced_by = flags.force.then_some("--force");
-            let policy =
-                Policy { degraded: true, forced_by, rerun_drivers: *rerun_drivers, ..Policy::default() };
+            let policy = Policy { degraded: true, forced_by, is_named: true, ..Policy::default() };
             draft.bring_up_to_date(entry, policy)?;
             continue;
         }
@@ -44,12 +43,16 @@ pub fn apply(situation: &Situation, chosen: &[&Entry], flags: Flags) -> Result<P
     draft.finish()
 }
 
-pub fn remove(Situation { entries, .. }: &Situation, entry: &Entry, no_exec: bool) -> Result<Plan> {
+pub fn remove(
+    situation @ Situation { entries, .. }: &Situation,
+    entry: &Entry,
+    no_exec: bool,
+) -> Result<Plan> {
     if entry.applied.is_none() && entry.unfinished.is_none() {
         return Err(Error::input(format!("{} is not applied", entry.id))
             .with_hint("`miri status --all` shows what is"));
     }
-    let mut draft = Draft::default();
+    let mut draft = Draft::new(situation);
     draft.follow_rename(entry);
     match entry.id.kind() {
         _ if entry.trouble() == Some(Trouble::OwesUp) => {
@@ -60,10 +63,20 @@ pub fn remove(Situation { entries, .. }: &Situation, entry: &Entry, no_exec: boo
             refuse_unrepaired(
                 entries.iter().filter(|other| other.id != entry.id || other.status() != Status::Failed),
             )?;
-            draft.revert(entry, false, "patch remove")?;
+            draft.revert(entry, false, "patch remove", Asked::ByName)?;
         }
         Kind::Patch | Kind::Driver => draft.push(entry, Task::Forget, "--no-exec"),
         _ => draft.push(entry, Task::Forget, "it has no down()"),
+    }
+    let accepts_checkout = later_patches(entries) == [entry.id.clone()];
+    draft.finish().map(|plan| Plan { accepts_checkout, ..plan })
+}
+
+/// Stores the new code of the Changed scripts among `chosen`, and runs nothing.
+pub fn accept(situation: &Situation, chosen: &[&Entry]) -> Result<Plan> {
+    let mut draft = Draft::new(situation);
+    for entry in chosen.iter().filter(|entry| entry.status() == Status::Changed) {
+        entry.local.iter().for_each(|script| draft.push(entry, Task::Refresh(script.clone()), "accepted"));
     }
     draft.finish()
 }

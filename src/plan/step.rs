@@ -1,6 +1,6 @@
 //! A plan, and its typed steps.
 
-use super::catalog::{Change, Part};
+use super::catalog::{Change, Limits, Part};
 use crate::{
     event::{self, Action, Subject},
     project::{Kind, ScriptId},
@@ -13,6 +13,8 @@ pub struct Plan {
     pub warnings: Vec<String>,
     /// `--steps` counts degraded patches too: find this many, and plan again.
     pub count_first: Option<usize>,
+    /// The checkout has given up what the database had ahead of it.
+    pub accepts_checkout: bool,
 }
 
 pub enum Step {
@@ -25,6 +27,7 @@ pub enum Step {
     /// the files again, and what that finds takes the place of `expected`.
     Recheck {
         part: Part,
+        limits: Limits,
         expected: Vec<Change>,
     },
 }
@@ -34,6 +37,16 @@ pub struct ScriptStep {
     pub id: ScriptId,
     pub task: Task,
     pub reason: String,
+    /// What happens if, at its turn, the patch proves Superseded. `None` runs it all the same.
+    pub guard: Option<Guard>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Guard {
+    Skip,
+    /// Stores the new code, and runs nothing.
+    Record,
+    Refuse,
 }
 
 #[derive(Clone)]
@@ -103,7 +116,11 @@ impl ScriptStep {
     /// The patch, if the step will apply it and begins with its `test()`.
     pub fn patch_to_apply(&self) -> Option<&Script> {
         match &self.task {
-            Task::Apply(script, When::Always | When::Needed) if self.id.kind() == Kind::Patch => Some(script),
+            Task::Apply(script, When::Always | When::Needed)
+                if self.id.kind() == Kind::Patch && self.guard.is_none() =>
+            {
+                Some(script)
+            }
             _ => None,
         }
     }
@@ -121,6 +138,16 @@ impl ScriptStep {
             Task::Move { .. } => Action::Move,
             Task::Forget => Action::Forget,
         };
-        event::Step::new(Subject::Script, &self.id.group, &self.id.name, action, &self.reason)
+        let effect = match &self.task {
+            Task::Revert { script, .. } => Some(match script.footprints.down.describe_writes() {
+                writes if writes.is_empty() => "miri sees no write in down()".into(),
+                writes => format!("down() writes {writes}"),
+            }),
+            _ => None,
+        };
+        event::Step {
+            effect,
+            ..event::Step::new(Subject::Script, &self.id.group, &self.id.name, action, &self.reason)
+        }
     }
 }

@@ -1,16 +1,17 @@
 //! What `sync`, its parts and `baseline` do.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, collections::BTreeSet};
 
 use super::{
-    Entry, Plan, Situation, Step, Task,
-    catalog::{Change, Part},
-    draft::{Draft, Policy},
+    Entry, Plan, Restraint, Situation, Step, Task,
+    catalog::{Limits, Part},
+    draft::{Asked, Draft, Policy},
     refuse_unrepaired, select,
 };
 use crate::{
     error::{Error, Result},
-    project::{Kind, ScriptId},
+    footprint::Effect,
+    project::Kind,
     status::Status,
     text::count,
 };
@@ -61,56 +62,113 @@ impl Scope {
 
 /// The order of a sync.
 pub fn plan(situation: &Situation, options: &SyncOptions, scope: Scope) -> Result<Plan> {
-    let (draft, is_partial) = match scope {
-        Scope::Indexes | Scope::Schemas => Default::default(),
-        _ => scripts(situation, options, scope)?,
+    let restraint = situation
+        .restraint
+        .as_ref()
+        .filter(|restraint| !options.prune || matches!(restraint, Restraint::Named(_)));
+    let (mut draft, is_partial) = match scope {
+        Scope::Indexes | Scope::Schemas => (Draft::new(situation), false),
+        _ => scripts(situation, options, scope, restraint.is_some())?,
     };
     let runs_scripts = draft.steps.iter().any(|step| step.runs_a_script() && step.repair().is_none());
-    let Plan { steps: mut init, warnings, .. } = draft.finish()?;
+    let (is_whole, mut held) = (scope == Scope::Everything, std::mem::take(&mut draft.held));
+    let arrivals = arrivals(situation, &draft);
+    let taken = situation.lineage.removed_collections().filter(|_| restraint.is_some()).map(String::from);
+    let late = Limits { only_adds: restraint.is_some(), except: taken.collect() };
+    let early = Limits { except: &late.except | &arrivals, ..late.clone() };
+    let Plan { steps: mut init, mut warnings, .. } = draft.finish()?;
     let is_init = |step: &Step| step.as_script().is_some_and(|step| step.id.kind() == Kind::Init);
     let prunes_patches_and_repeatables = init.split_off(init.partition_point(is_init));
-    let (catalog, is_whole) = (&situation.catalog, scope == Scope::Everything);
-    let hooks = |kind| situation.hooks.iter().filter(move |hook| is_whole && hook.id.kind() == kind).cloned();
-    let recheck = |part| Step::Recheck { part, expected: catalog.changes(part) };
+
+    let (catalog, spared) = situation.catalog.clone().within(&late);
+    held.extend(spared.iter().map(|step| format!("{} {step}", step.action.words().0)));
+    warnings.extend(restraint.and_then(|restraint| restraint.warning(&held)));
     // A pending patch may be the very one that rebuilds the collection.
     if !runs_scripts && scope != Scope::Indexes {
         Error::gather(catalog.schemas.iter().filter_map(|row| row.impossibility()).collect())?;
     }
+    let hooks = |kind| situation.hooks.iter().filter(move |hook| is_whole && hook.id.kind() == kind).cloned();
+    let mut planned = vec![];
+    // Each change is expected once, at the first recheck that may make it.
+    let mut recheck = |part, limits: &Limits| {
+        let mut expected = catalog.clone().within(limits).0.changes(part);
+        expected.retain(|change| !planned.contains(&change.outline()[0].to_string()));
+        planned.extend(expected.iter().map(|change| change.outline()[0].to_string()));
+        Step::Recheck { part, limits: limits.clone(), expected }
+    };
 
     let mut steps: Vec<Step> = hooks(Kind::BeforeHook).map(Step::BeforeWork).collect();
     steps.extend(init);
     if is_whole || scope == Scope::Indexes {
         // An index would create its collection without the declared options, and not all can be added later.
-        steps.push(recheck(Part::Collections { validated: is_whole && !runs_scripts && !is_partial }));
-        steps.push(recheck(Part::Indexes));
+        steps
+            .push(recheck(Part::Collections { validated: is_whole && !runs_scripts && !is_partial }, &early));
+        steps.push(recheck(Part::Indexes, &early));
     }
     steps.extend(prunes_patches_and_repeatables);
     // Validators wait for the data, which is not ready while patches are pending.
-    if (is_whole && !is_partial) || scope == Scope::Schemas {
-        let mut expected = catalog.changes(Part::Schemas);
-        expected.retain(|change| {
-            !(is_whole && matches!(change, Change::Schema(row) if row.is_missing_collection()))
-        });
-        steps.push(Step::Recheck { part: Part::Schemas, expected });
+    if is_whole && !is_partial {
+        if !arrivals.is_empty() {
+            steps.push(recheck(Part::Collections { validated: true }, &late));
+            steps.push(recheck(Part::Indexes, &late));
+        }
+        steps.push(recheck(Part::Schemas, &late));
+    } else {
+        steps.extend((scope == Scope::Schemas).then(|| recheck(Part::Schemas, &early)));
+        let waiting = arrivals.iter().filter(|name| catalog.has_changes_to(name));
+        warnings.extend(waiting.map(|name| {
+            format!("the files of {name} wait for the pending patch that renames a collection to it")
+        }));
     }
     steps.extend(hooks(Kind::AfterHook).map(Step::AfterWork));
     let count_first = options.steps.filter(|_| options.degraded && situation.degraded.is_none());
-    Ok(Plan { steps, warnings, count_first })
+    Ok(Plan { steps, warnings, count_first, accepts_checkout: options.prune && restraint.is_none() })
+}
+
+/// The collections that pending scripts rename others to, which must not exist before.
+fn arrivals(situation: &Situation, draft: &Draft<'_>) -> BTreeSet<String> {
+    let pending =
+        situation.entries.iter().filter(|entry| entry.id.kind() != Kind::Init && entry.applied.is_none());
+    let planned = draft.steps.iter().filter_map(|step| match &step.task {
+        Task::Apply(script, _) if step.repair().is_none() && step.id.kind() != Kind::Init => {
+            Some(&script.footprints.up)
+        }
+        Task::Revert { script, .. } => Some(&script.footprints.down),
+        _ => None,
+    });
+    let all = pending
+        .filter_map(|entry| Some(&entry.local.as_ref()?.footprints.up))
+        .chain(planned)
+        .flat_map(|footprint| &footprint.0);
+    let arriving = all.filter(|touch| {
+        touch.does(Effect::Arrives) && ["", &situation.database].contains(&touch.at.database.as_str())
+    });
+    arriving.map(|touch| touch.at.collection.clone()).collect()
 }
 
 /// Also says whether `--to` or `--steps` leaves patches pending.
-fn scripts(situation: &Situation, options: &SyncOptions, scope: Scope) -> Result<(Draft, bool)> {
+fn scripts<'a>(
+    situation: &'a Situation,
+    options: &SyncOptions,
+    scope: Scope,
+    holds_edits: bool,
+) -> Result<(Draft<'a>, bool)> {
     let last = last_of(&situation.entries, options.to.as_deref())?;
-    let (mut draft, mut is_partial, mut removed) = (Draft::default(), false, vec![]);
-    let mut pending_left = options.steps.unwrap_or(usize::MAX);
-    for entry in &situation.entries {
+    let (mut draft, mut is_partial) = (Draft::new(situation), false);
+    let is_removed = |entry: &Entry| entry.status() == Status::Removed && scope.covers(entry.id.kind());
+    let mut removed = Some(situation.entries.iter().filter(|entry| is_removed(entry)).collect());
+    let (mut pending_left, prune) = (options.steps.unwrap_or(usize::MAX), options.prune && !holds_edits);
+    for (position, entry) in situation.entries.iter().enumerate() {
         let kind = entry.id.kind();
-        if entry.status() == Status::Removed && scope.covers(kind) {
-            removed.push(entry);
+        // Pruning comes after the init scripts and before the patches, which may build on its absence.
+        if let Some(removed) = removed.take_if(|_| kind != Kind::Init) {
+            handle_removed(&mut draft, removed, prune)?;
+        }
+        if is_removed(entry) {
             continue;
         }
         let is_degraded = situation.degraded.as_ref().map(|degraded| degraded.contains(&entry.id));
-        let past_target = last.is_some_and(|last| entry.id > *last) || pending_left == 0;
+        let past_target = position > last || pending_left == 0;
         let is_beyond =
             if kind == Kind::Repeatable { is_partial } else { kind.is_versioned() && past_target };
         if !scope.covers(kind) || is_beyond {
@@ -124,7 +182,8 @@ fn scripts(situation: &Situation, options: &SyncOptions, scope: Scope) -> Result
             degraded: options.degraded && is_degraded != Some(false),
             forced_by: (options.all && kind == Kind::Patch).then_some("--all"),
             retry: options.retry,
-            rerun_drivers: situation.rerun_drivers,
+            is_named: false,
+            holds_edits,
             keep_records: scope == Scope::Remote,
         };
         let planned = draft.steps.len();
@@ -133,13 +192,11 @@ fn scripts(situation: &Situation, options: &SyncOptions, scope: Scope) -> Result
         let applies = running.any(|step| step.repair().is_none() || is_degraded == Some(true));
         pending_left -= usize::from(applies && kind.is_versioned());
     }
-    handle_removed(&mut draft, removed, options.prune).map(|()| (draft, is_partial))
+    handle_removed(&mut draft, removed.unwrap_or_default(), prune).map(|()| (draft, is_partial))
 }
 
-/// Pruning comes after the init scripts and before the patches, which may build on its absence.
-fn handle_removed(draft: &mut Draft, mut removed: Vec<&Entry>, prune: bool) -> Result<()> {
-    let patches = draft.steps.split_off(draft.steps.partition_point(|step| step.id.kind() == Kind::Init));
-    removed.sort_by_cached_key(|entry| Reverse(entry.record().map(|record| record.sequence())));
+fn handle_removed(draft: &mut Draft<'_>, mut removed: Vec<&Entry>, prune: bool) -> Result<()> {
+    removed.sort_by_cached_key(|entry| Reverse(entry.record().map(|record| record.first_sequence())));
     let mut left = vec![];
     for entry in removed {
         match entry.id.kind() {
@@ -147,7 +204,7 @@ fn handle_removed(draft: &mut Draft, mut removed: Vec<&Entry>, prune: bool) -> R
                 .warnings
                 .push(format!("{} is recorded and has no file; `miri init remove` forgets it", entry.id)),
             Kind::Repeatable if prune => draft.push(entry, Task::Forget, "removed"),
-            _ if prune => draft.revert(entry, false, "removed")?,
+            _ if prune => draft.revert(entry, false, "removed", Asked::Implicitly)?,
             _ => left.push(entry.id.to_string()),
         }
     }
@@ -158,21 +215,24 @@ fn handle_removed(draft: &mut Draft, mut removed: Vec<&Entry>, prune: bool) -> R
             .warnings
             .push(format!("Removed, and left applied ({all}): {}{more}; `--prune` reverts", left.join(", ")));
     }
-    draft.steps.extend(patches);
     Ok(())
 }
 
-fn last_of<'a>(entries: &'a [Entry], to: Option<&str>) -> Result<Option<&'a ScriptId>> {
-    let named = to.map(|to| select::target(entries, to)).transpose()?;
-    Ok(named.and_then(|named| named.last().map(|entry| &entry.id)))
+/// The position of the last script that `--to` takes in.
+fn last_of(entries: &[Entry], to: Option<&str>) -> Result<usize> {
+    let named = to.map(|to| select::target(entries, to)).transpose()?.unwrap_or_default();
+    Ok(named
+        .last()
+        .and_then(|last| entries.iter().position(|entry| entry.id == last.id))
+        .unwrap_or(usize::MAX))
 }
 
 /// Records, without running it, each script that has no record.
-pub fn baseline(Situation { entries, .. }: &Situation, to: Option<&str>) -> Result<Plan> {
+pub fn baseline(situation @ Situation { entries, .. }: &Situation, to: Option<&str>) -> Result<Plan> {
     refuse_unrepaired(entries)?;
     let last = last_of(entries, to)?;
-    let mut draft = Draft::default();
-    for entry in entries.iter().filter(|entry| last.is_none_or(|last| entry.id <= *last)) {
+    let mut draft = Draft::new(situation);
+    for entry in entries.iter().take(last.saturating_add(1)) {
         draft.follow_rename(entry);
         if let (Some(script), None) = (&entry.local, &entry.applied) {
             draft.push(entry, Task::Record(script.clone()), "baseline");

@@ -31,6 +31,7 @@ fn applied(group: &str, difference: Difference) -> Entry {
         record: Record::new(&entry.id, 1, "run"),
         script: entry.local.clone(),
         difference: Some(difference),
+        is_newly_changed: false,
     };
     Entry { applied: Some(applied), ..entry }
 }
@@ -144,11 +145,12 @@ fn situation(states: &[u8], catalog: u8) -> Situation {
         is_view: name == "view",
         declared: doc! { "validator": {} },
         differences: vec![],
+        stake: Default::default(),
         fix,
     };
     let mut schemas = vec![schema("new", schema::Fix::Create), schema("view", schema::Fix::Create)];
     schemas.retain(|row| catalog & (1 << u8::from(row.is_view)) > 0);
-    let (collection, name, definition, reason) = Default::default();
+    let (collection, name, definition, reason, stake) = Default::default();
     let fix = if catalog & 4 > 0 { indexes::Fix::Drop } else { indexes::Fix::None };
     let indexes = vec![indexes::Row {
         collection,
@@ -157,6 +159,7 @@ fn situation(states: &[u8], catalog: u8) -> Situation {
         reason,
         status: Status::Removed,
         existing: None,
+        stake,
         fix,
     }];
     Situation {

@@ -71,6 +71,18 @@ impl ScriptId {
         self.name == name || self.stem() == name
     }
 
+    /// Whether a script means this one by `group/name`, with or without the extension.
+    pub fn is_named(&self, path: &str) -> bool {
+        let (group, name) = path.rsplit_once('/').unwrap_or((ROOT, path));
+        (self.group == group || (!group.is_ascii() && self.group == nfc(group))) && self.answers_to(name)
+    }
+
+    /// That name, as a string in JavaScript.
+    pub fn as_literal(&self) -> String {
+        let path = format!("{}/{}", self.group, self.stem());
+        format!("'{}'", path.replace('\\', r"\\").replace('\'', r"\'"))
+    }
+
     /// The two arguments of `miri patch apply`, ready to paste into a shell.
     pub fn as_arguments(&self) -> String {
         let quoted = |word: &str| match word.chars().all(|c| c.is_alphanumeric() || "._-/".contains(c)) {

@@ -26,6 +26,7 @@ pub async fn sample(target: &Session, scratch: &Session, size: u64) -> Result<(u
             store.records.name(),
             store.journal.name(),
             store.checkpoints.name(),
+            store.projects.name(),
             &target.context.settings.changelog_collection,
         ]
         .contains(&name.as_str());

@@ -10,10 +10,10 @@ use crate::{
     event::{self, Action, Event},
     plan::{ScriptStep, Task, When, hook_outline},
     project::Kind,
-    script::{Difference, Export, Script, compare},
-    shell::Fault,
+    script::{Difference, Export, Script, analysis::footprint::of_commands, compare},
+    shell::{Fault, Reply, Seen},
     state::records::source_from_bson,
-    stored::{Attempt, Direction, Outcome},
+    stored::{Attempt, Direction, MARKED_APPLIED, NOT_NEEDED, Origin, Outcome, Past, Record},
 };
 
 pub const FIX_TEST: &str = "its up() did not run; fix the cause and run miri again";
@@ -27,6 +27,28 @@ pub struct Attempts<'a> {
 }
 
 impl Attempts<'_> {
+    /// Starts the patch afresh. A failure is journalled.
+    pub async fn first_test(&mut self, step: &ScriptStep, script: &Script) -> Result<u64> {
+        let scripts = &mut self.session.scripts;
+        scripts.prepare(script, Purpose::Apply).await?;
+        let (started, deadline) = (Instant::now(), scripts.deadline());
+        match scripts
+            .call(
+                script,
+                Purpose::Apply,
+                Request { export: Export::Test, fresh: true, resume: None, deadline },
+            )
+            .await
+        {
+            Ok(reply) => Ok(reply.count.unwrap_or_default()),
+            Err(fault) => {
+                let attempt = self.ledger.attempt(self.session, &step.id, Direction::Up, &step.reason);
+                let attempt = Attempt { description: script.description.clone(), ..attempt };
+                Err(self.fail(attempt, started, fault, false).with_hint(FIX_TEST))
+            }
+        }
+    }
+
     /// `next` is the patch that is applied straight after this one.
     pub async fn apply(
         &mut self,
@@ -41,34 +63,33 @@ impl Attempts<'_> {
         session.scripts.prepare(script, Purpose::Apply).await?;
         let (started, deadline, is_patch) =
             (Instant::now(), session.scripts.deadline(), script.id.kind() == Kind::Patch);
-        let test = |fresh| Request { export: Export::Test, fresh, resume: None, deadline };
-        let mut attempt = ledger.attempt(session, &step.id, Direction::Up, &step.reason).await;
+        let test = Request { export: Export::Test, fresh: false, resume: None, deadline };
+        let mut attempt = ledger.attempt(session, &step.id, Direction::Up, &step.reason);
         attempt.description = script.description.clone();
         let mut done = event::Step { before: counted, ..step.outline() };
 
         let tests_first = is_patch && counted.is_none();
         if tests_first {
-            match session.scripts.call(script, Purpose::Apply, test(true)).await {
-                Ok(reply) => done.before = reply.count,
-                Err(fault) => return Err(self.fail(attempt, started, fault, false).with_hint(FIX_TEST)),
-            }
+            done.before = Some(self.first_test(step, script).await?);
         }
+        let Self { session, ledger, reporter } = self;
         attempt.before = done.before.map(|count| count as i64);
         if when == When::Needed && done.before == Some(0) {
-            (done.action, done.reason) = (Action::Record, "test() is 0, so up() was not needed".into());
+            (done.action, done.reason) = (Action::Record, NOT_NEEDED.into());
             (attempt.direction, attempt.reason) = (Direction::Record, done.reason.clone());
             next.inspect(|next| session.scripts.test_ahead(next));
-            ledger.record(session, script).await?;
+            ledger.record(session, script, Origin::NotNeeded).await?;
             return Ok(self.succeed(attempt, done, started));
         }
 
         let resume = resume_token(session, ledger.earlier(&step.id), &attempt, script);
-        attempt.resume = Some(resume.clone());
+        (attempt.resume, attempt.first_order) = (Some(resume.clone()), ledger.first_order(&step.id));
         session.context.stop.check()?;
         ledger.begin(session, &mut attempt, script).await?;
+        reporter.may_write(step.outline());
         let up = Request { export: Export::Up, fresh: !tests_first, resume: Some(&resume), deadline };
-        let checkpointed = match session.scripts.call(script, Purpose::Apply, up).await {
-            Ok(reply) => reply.checkpointed,
+        let Reply { checkpointed, seen, .. } = match session.scripts.call(script, Purpose::Apply, up).await {
+            Ok(reply) => reply,
             Err(fault) => {
                 let hint = if fault.uncertain { REPAIR } else { FIX_UP };
                 return Err(self.fail(attempt, started, fault, true).with_hint(hint));
@@ -76,14 +97,12 @@ impl Attempts<'_> {
         };
 
         // `up` is done whatever `test` says now, so the record does not wait for it.
-        let (record, document) = ledger.draft_record(session, script, Some(&attempt)).await?;
+        let past = Past { migrated: attempt.before, ..witnessed(session, script, &seen) };
+        let (record, document) = ledger.draft_record(session, script, Some(&attempt), past).await?;
         let records = session.store.records.clone();
         let testing = async {
-            let tested = if is_patch {
-                Some(session.scripts.call(script, Purpose::Apply, test(false)).await)
-            } else {
-                None
-            };
+            let tested =
+                if is_patch { Some(session.scripts.call(script, Purpose::Apply, test).await) } else { None };
             let goes_on = matches!(&tested, Some(Ok(reply)) if !verify || reply.count == Some(0));
             // The data is now as the next patch will find it, and the record still waits for a majority.
             next.filter(|_| goes_on).inspect(|next| session.scripts.test_ahead(next));
@@ -123,18 +142,20 @@ impl Attempts<'_> {
     }
 
     pub async fn revert(&mut self, step: &ScriptStep, script: &Script, then_up: bool) -> Result<event::Step> {
-        let Self { session, ledger, .. } = self;
+        let Self { session, ledger, reporter } = self;
         session.scripts.prepare(script, Purpose::Revert).await?;
         let (started, mut attempt) =
-            (Instant::now(), ledger.attempt(session, &step.id, Direction::Down, &step.reason).await);
+            (Instant::now(), ledger.attempt(session, &step.id, Direction::Down, &step.reason));
         let earlier = ledger.earlier(&step.id);
         let first_error = earlier
             .filter(|earlier| earlier.direction == Direction::Up)
             .and_then(|earlier| earlier.error.clone());
         let resume = resume_token(session, earlier, &attempt, script);
-        (attempt.had_record, attempt.then_up) = (ledger.is_recorded(&step.id), then_up);
+        (attempt.had_record, attempt.then_up) = (ledger.record_of(&step.id).is_some(), then_up);
+        attempt.first_order = ledger.record_of(&step.id).map(Record::first_order).filter(|_| then_up);
         (attempt.resume, attempt.description) = (Some(resume.clone()), script.description.clone());
         ledger.begin(session, &mut attempt, script).await?;
+        reporter.may_write(step.outline());
 
         let down = Request {
             export: Export::Down,
@@ -170,12 +191,12 @@ impl Attempts<'_> {
 
     /// Hooks have no record, and one that fails or is cut short blocks nothing.
     pub async fn hook(&mut self, hook: &Script) -> Result<()> {
-        let Self { session, ledger, .. } = self;
+        let Self { session, ledger, reporter } = self;
         session.context.emit(Event::Started(hook.id.to_string()));
         session.scripts.prepare(hook, Purpose::Apply).await?;
-        let (started, attempt) =
-            (Instant::now(), ledger.attempt(session, &hook.id, Direction::Up, "hook").await);
+        let (started, attempt) = (Instant::now(), ledger.attempt(session, &hook.id, Direction::Up, "hook"));
         ledger.fence.check().await?;
+        reporter.may_write(hook_outline(hook));
         let (resume, deadline) = (attempt.key.to_hex(), session.scripts.deadline());
         let request = Request { export: Export::Up, fresh: true, resume: Some(&resume), deadline };
         if let Err(fault) = session.scripts.call(hook, Purpose::Apply, request).await {
@@ -197,11 +218,12 @@ impl Attempts<'_> {
             Task::Record(script) => (Direction::Record, Some(script)),
             _ => (Direction::Forget, None),
         };
-        let mut attempt = ledger.attempt(session, &step.id, direction, &step.reason).await;
+        let mut attempt = ledger.attempt(session, &step.id, direction, &step.reason);
         match script {
             Some(script) => {
                 attempt.description = script.description.clone();
-                ledger.record(session, script).await?;
+                let origin = if step.reason == MARKED_APPLIED { Origin::Ran } else { Origin::Baseline };
+                ledger.record(session, script, origin).await?;
             }
             None => {
                 // First, or an open `down` beside no record would read as one that ran through.
@@ -229,6 +251,16 @@ impl Attempts<'_> {
         self.ledger.end(attempt, if fault.uncertain { Outcome::Interrupted } else { Outcome::Failed }, began);
         fault.error
     }
+}
+
+/// What the worker saw `up()` do that its code does not tell.
+fn witnessed(session: &Session, script: &Script, seen: &Seen) -> Past {
+    let (database, mask) =
+        (session.store.database.name(), std::cell::LazyCell::new(|| session.context.settings.mask()));
+    let known = script.footprints.up.seen_from(database);
+    let beyond =
+        of_commands(&seen.commands).seen_from(database).beyond(&known, |name| mask.apply(name) != name);
+    Past { seen: beyond, changed_data: Some(seen.changed_data), ..Past::default() }
 }
 
 /// A retry of the same code goes on from its checkpoints; edited code starts afresh.

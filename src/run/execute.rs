@@ -1,19 +1,20 @@
 //! A command that writes, from the lock to the report: look, plan, preview, then walk the plan.
 
-use std::collections::HashMap;
-
 use super::{
     Observer, Purpose, Runner, Session, Sources, Survey,
+    checkout::Checkout,
     executor::{Executor, Job},
+    preview::Foresight,
 };
 use crate::{
     catalog,
     context::Context,
     error::{Error, Result},
     event::{self, Report},
-    plan::{Plan, ScriptStep, Situation, Task},
-    project::{Kind, ScriptId},
-    state::foreign::Tool,
+    plan::{Plan, ScriptStep, Situation, Task, lineage::Lineage},
+    project::Kind,
+    state::{foreign::Tool, git, projects},
+    stored::ProjectState,
     text::count,
 };
 
@@ -26,62 +27,89 @@ pub async fn execute(
 ) -> Result<Report> {
     let mut runner = Runner::begin(context, sources, job.dry_run, job.takes_tests).await?;
     let outcome = async {
-        let plan = make_plan(&mut runner, sources, &job, planner).await?;
-        let outline = preview(&mut runner.session, &plan, job.dry_run).await?;
-        let to_consider = outline.len() + plan.scripts().filter_map(ScriptStep::repair).count();
+        let (mut situation, checkout, stored) = look(&mut runner, sources, &job).await?;
+        let plan = make_plan(&mut runner.session, &mut situation, planner).await?;
+        let outline = preview(&mut runner.session, &plan, &situation.lineage, job.dry_run).await?;
+        let (has_steps, to_consider) =
+            (!outline.is_empty(), outline.len() + plan.scripts().filter_map(ScriptStep::repair).count());
         if !runner.reporter.announce(outline, to_consider).await? {
             return Ok(());
         }
-        let (runner, job) = (&mut runner, &job);
-        Executor { runner, job, observer, waiting: vec![], has_worked: false }.walk(&plan.steps).await
+        if job.is_deploy || plan.accepts_checkout {
+            let managed: Vec<&str> = job.files.indexes.iter().map(|file| file.collection.as_str()).collect();
+            let mut project =
+                checkout.deployed(context.settings.project.as_ref(), &situation, &plan, &managed);
+            project.failed_run.take_if(|_| has_steps && job.is_deploy);
+            store_project(&mut runner, &project, &stored).await?;
+            runner.deploying = job.is_deploy.then_some(project);
+        }
+        let (runner, job, lineage) = (&mut runner, &job, std::mem::take(&mut situation.lineage));
+        drop(situation);
+        Executor { runner, job, observer, lineage, waiting: vec![], has_worked: false }
+            .walk(&plan.steps)
+            .await
     };
     let outcome = outcome.await;
     runner.finish(outcome).await
 }
 
-async fn make_plan(
+async fn look(
     runner: &mut Runner,
     sources: &Sources,
     job: &Job<'_>,
+) -> Result<(Situation, Checkout, ProjectState)> {
+    let (session, settings) = (&runner.session, runner.session.context.settings.clone());
+    let head = async { Ok(if job.needs.remote { None } else { git::head(&settings.migrations).await }) };
+    let (survey, catalog, head) =
+        tokio::try_join!(Survey::take(session, sources, job.needs), session.compare(&job.files, None), head)?;
+    let checkout = Checkout::compare(session, &survey, head).await?;
+    let database = session.store.database.name().to_owned();
+    runner.adopt(&survey, checkout.head.clone())?;
+    let Survey { entries, project, .. } = survey;
+    let situation = Situation {
+        lineage: Lineage::new(&entries, &database, checkout.restraint.is_some()),
+        hooks: sources.scripts.iter().filter(|script| script.id.kind().is_hook()).cloned().collect(),
+        restraint: checkout.restraint.clone().filter(|_| !job.needs.remote),
+        is_named: settings.project.is_some() && project.name.is_some(),
+        failed_run: project.failed_run.clone(),
+        rerun_drivers: settings.use_file_hash,
+        degraded: None,
+        entries,
+        catalog,
+        database,
+    };
+    Ok((situation, checkout, project))
+}
+
+async fn make_plan(
+    session: &mut Session,
+    situation: &mut Situation,
     planner: impl Fn(&Situation) -> Result<Plan>,
 ) -> Result<Plan> {
-    let session = &runner.session;
-    let (survey, catalog) =
-        tokio::try_join!(Survey::take(session, sources, job.needs), session.compare(&job.files, None))?;
-    let rerun_drivers = session.context.settings.use_file_hash;
-    runner.adopt(&survey)?;
-    let hooks = sources.scripts.iter().filter(|script| script.id.kind().is_hook()).cloned().collect();
-    let mut situation = Situation { entries: survey.entries, hooks, catalog, rerun_drivers, degraded: None };
-    let mut plan = planner(&situation)?;
-    refuse_unimported(&runner.session, &plan).await?;
-    if let Some(limit) = plan.count_first {
-        situation.degraded = Some(degraded(&mut runner.session, &plan, limit).await?.into_keys().collect());
-        plan = planner(&situation)?;
-    }
-    Ok(plan)
+    let plan = planner(situation)?;
+    refuse_unimported(session, &plan).await?;
+    let Some(limit) = plan.count_first else { return Ok(plan) };
+    let found = Foresight::take(session, &plan, situation.lineage.clone(), limit, false).await?;
+    situation.degraded = Some(found.degraded.into_keys().collect());
+    planner(situation)
 }
 
-/// The first `limit` patches that the plan would repair now, with their counts.
-async fn degraded(session: &mut Session, plan: &Plan, limit: usize) -> Result<HashMap<ScriptId, u64>> {
-    let (candidates, mut counts) = (|| plan.scripts().filter_map(ScriptStep::repair), HashMap::new());
-    session.scripts.expect(candidates().map(|script| (script.clone(), Purpose::Test)));
-    for script in candidates() {
-        if counts.len() < limit
-            && let count @ 1.. = session.scripts.remaining(script).await??
-        {
-            counts.insert(script.id.clone(), count);
-        }
-    }
-    Ok(counts)
-}
-
-/// The steps that will do something. A dry run takes the tests that decide the others, as they are now.
-async fn preview(session: &mut Session, plan: &Plan, dry_run: bool) -> Result<Vec<event::Step>> {
+/// For a person who reads them first, the steps that only the data decides are judged as it is now.
+async fn preview(
+    session: &mut Session,
+    plan: &Plan,
+    lineage: &Lineage,
+    dry_run: bool,
+) -> Result<Vec<event::Step>> {
     plan.warnings.iter().for_each(|warning| session.context.warn(warning));
-    let counts = if dry_run { degraded(session, plan, usize::MAX).await? } else { HashMap::new() };
     // Better to learn now that mongosh is missing than after the indexes have changed.
     if !dry_run && plan.scripts().any(ScriptStep::runs_a_script) {
         crate::shell::find(&session.context.settings)?;
+    }
+    let mut outline = Foresight::default().outline(plan);
+    let will_ask = session.context.settings.protected && session.context.confirm.is_some();
+    if dry_run || (will_ask && outline.iter().any(|step| step.destructive)) {
+        outline = Foresight::take(session, plan, lineage.clone(), usize::MAX, dry_run).await?.outline(plan);
     }
     session.scripts.expect(plan.scripts().filter_map(|step| match &step.task {
         Task::Apply(script, _) if step.repair().is_some() => Some((script.clone(), Purpose::Test)),
@@ -89,10 +117,23 @@ async fn preview(session: &mut Session, plan: &Plan, dry_run: bool) -> Result<Ve
         Task::Revert { script, .. } => Some((script.clone(), Purpose::Revert)),
         _ => None,
     }));
-    Ok(plan.outline(|step| match step.repair() {
-        Some(_) => Some(event::Step { before: Some(*counts.get(&step.id)?), ..step.outline() }),
-        None => Some(step.outline()),
-    }))
+    Ok(outline)
+}
+
+/// Before the first step, since a deploy that fails may still leave its indexes.
+async fn store_project(runner: &mut Runner, project: &ProjectState, stored: &ProjectState) -> Result<()> {
+    if project == stored {
+        return Ok(());
+    }
+    let fence = runner.fence()?;
+    match projects::write(&runner.session.store, &fence, project).await {
+        Err(refused) if refused.kind() == crate::ErrorKind::Database => {
+            let why = refused.message();
+            runner.session.context.warn(format!("cannot write to miri_projects, so an older checkout or another project may go unnoticed: {why}"));
+            Ok(())
+        }
+        written => written,
+    }
 }
 
 /// Stops before running again what another tool has applied.

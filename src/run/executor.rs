@@ -2,7 +2,9 @@
 
 use std::time::Instant;
 
-use super::{Needs, Purpose, Runner, Session, attempts::FIX_TEST, sources::Files};
+use super::{
+    Needs, Purpose, Runner, Session, attempts::FIX_TEST, evidence, preview::superseded_edit, sources::Files,
+};
 use crate::{
     catalog::{
         indexes::{
@@ -15,8 +17,9 @@ use crate::{
     error::Result,
     event::{self, Event},
     plan::{
-        ScriptStep, Step, Task, When,
-        catalog::{Change, Part},
+        Guard, ScriptStep, Step, Task, When,
+        catalog::{Change, Limits, Part},
+        lineage::Lineage,
     },
     script::Script,
 };
@@ -56,12 +59,16 @@ pub struct Job<'a> {
     pub verify: bool,
     /// mongosh is sure to be needed.
     pub takes_tests: bool,
+    /// It brings the database to this checkout.
+    pub is_deploy: bool,
 }
 
 pub struct Executor<'a, O> {
     pub runner: &'a mut Runner,
     pub job: &'a Job<'a>,
     pub observer: &'a mut O,
+    /// Kept up to date with each step.
+    pub lineage: Lineage,
     /// The hooks that wait for the first step that touches data.
     pub waiting: Vec<&'a Script>,
     /// A script has run or a definition has changed.
@@ -78,7 +85,7 @@ impl<'a, O: Observer> Executor<'a, O> {
                 Step::Script(step) => {
                     self.script(step, steps.get(position + 1).and_then(Step::as_script)).await?
                 }
-                Step::Recheck { part, expected } => self.recheck(*part, expected).await?,
+                Step::Recheck { part, limits, expected } => self.recheck(*part, limits, expected).await?,
             }
         }
         Ok(())
@@ -94,53 +101,119 @@ impl<'a, O: Observer> Executor<'a, O> {
     }
 
     async fn script(&mut self, step: &ScriptStep, next: Option<&ScriptStep>) -> Result<()> {
-        let Session { context, scripts, .. } = &mut self.runner.session;
+        let context = &self.runner.session.context;
         context.stop.check()?;
         context.emit(Event::Started(step.id.to_string()));
-        let (script, counted) = match &step.task {
-            Task::Apply(script, When::Degraded) => {
-                let count = scripts.remaining(script).await?.map_err(|error| error.with_hint(FIX_TEST))?;
-                if count == 0 {
-                    scripts.take_output();
-                    context.emit(Event::Passed);
-                    return Ok(());
-                }
-                (script, Some(count))
-            }
-            Task::Apply(script, _) => (script, None),
+        let has_acted = match &step.task {
+            Task::Apply(script, when) => self.apply(step, script, *when, next).await?,
             Task::Revert { script, then_up } => {
-                scripts.prepare(script, Purpose::Revert).await?;
-                // The old version must not go for a new one that cannot even be loaded.
-                if let Some(Task::Apply(successor, _)) = next.filter(|_| *then_up).map(|next| &next.task) {
-                    scripts.require_loadable(successor).await?;
-                }
-                (script, None)
+                self.revert(step, script, *then_up, next).await.map(|()| true)?
             }
-            _ => return self.runner.attempts()?.amend(step).await,
+            _ => self.runner.attempts()?.amend(step).await.map(|()| true)?,
         };
+        if has_acted {
+            self.lineage.follow(step, self.runner.attempts()?.ledger.record_of(&step.id));
+        }
+        Ok(())
+    }
+
+    /// False if the patch had nothing to do, or must not run.
+    async fn apply(
+        &mut self,
+        step: &ScriptStep,
+        script: &Script,
+        when: When,
+        next: Option<&ScriptStep>,
+    ) -> Result<bool> {
+        let (session, mut count) = (&mut self.runner.session, None);
+        if when == When::Degraded || (when == When::Needed && step.guard.is_some()) {
+            count =
+                Some(session.scripts.remaining(script).await?.map_err(|error| error.with_hint(FIX_TEST))?);
+        }
+        let verdict = match step.guard.filter(|_| count != Some(0)) {
+            Some(guard) => evidence::verdict(session, &self.lineage, &step.id, count)
+                .await?
+                .map(|verdict| (guard, verdict)),
+            None => None,
+        };
+        match &verdict {
+            Some((Guard::Refuse, verdict)) => return Err(verdict.refusal(&step.id)),
+            Some((_, verdict)) => evidence::tell(session, &step.id, verdict),
+            None => {}
+        }
+        if let Some((Guard::Record, _)) = verdict {
+            return self.runner.attempts()?.amend(&superseded_edit(step)).await.map(|()| true);
+        }
+        if verdict.is_some() || (when == When::Degraded && count == Some(0)) {
+            session.scripts.take_output();
+            session.context.emit(Event::Passed);
+            return Ok(false);
+        }
+
+        self.start_work().await?;
+        let mut suspects = if count == Some(0) { vec![] } else { self.lineage.to_recount(&step.id) };
+        if !suspects.is_empty() && when == When::Needed && count.is_none() {
+            count = Some(self.runner.attempts()?.first_test(step, script).await?);
+            suspects.retain(|_| count != Some(0));
+        }
+        let before = self.counts(&suspects).await?;
+        self.observer.before(&mut self.runner.session, script).await?;
+        // The next `test()` may start early only if the worker has nothing to do in between.
+        let next =
+            next.filter(|_| !O::INTERVENES && suspects.is_empty()).and_then(ScriptStep::patch_to_apply);
+        let done = self.runner.attempts()?.apply(step, script, when, count, next, self.job.verify).await?;
+        self.observer.after(&mut self.runner.session, script, &done).await?;
+        if !suspects.is_empty() {
+            let counts = before.into_iter().zip(self.counts(&suspects).await?);
+            let rose = suspects
+                .into_iter()
+                .zip(counts)
+                .filter_map(|((label, _), (before, after))| Some((label, after? > before?)));
+            let attempts = self.runner.attempts()?;
+            attempts.ledger.note_recounts(attempts.session, script, rose.collect()).await?;
+        }
+        Ok(true)
+    }
+
+    /// The `test()` of each, where it does not fail.
+    async fn counts(&mut self, patches: &[(String, Script)]) -> Result<Vec<Option<u64>>> {
+        let (scripts, mut counts) = (&mut self.runner.session.scripts, vec![]);
+        for (_, patch) in patches {
+            counts.push(scripts.remaining(patch).await?.ok());
+            scripts.take_output();
+        }
+        Ok(counts)
+    }
+
+    async fn revert(
+        &mut self,
+        step: &ScriptStep,
+        script: &Script,
+        then_up: bool,
+        next: Option<&ScriptStep>,
+    ) -> Result<()> {
+        let scripts = &mut self.runner.session.scripts;
+        scripts.prepare(script, Purpose::Revert).await?;
+        // The old version must not go for a new one that cannot even be loaded.
+        if let Some(Task::Apply(successor, _)) = next.filter(|_| then_up).map(|next| &next.task) {
+            scripts.require_loadable(successor).await?;
+        }
         self.start_work().await?;
         self.observer.before(&mut self.runner.session, script).await?;
-        let mut attempts = self.runner.attempts()?;
-        let done = match step.task {
-            Task::Apply(_, when) => {
-                let next = next.and_then(ScriptStep::patch_to_apply).filter(|_| !O::INTERVENES);
-                attempts.apply(step, script, when, counted, next, self.job.verify).await?
-            }
-            _ => {
-                attempts.revert(step, script, matches!(step.task, Task::Revert { then_up: true, .. })).await?
-            }
-        };
+        let done = self.runner.attempts()?.revert(step, script, then_up).await?;
         self.observer.after(&mut self.runner.session, script, &done).await
     }
 
-    async fn recheck(&mut self, part: Part, expected: &[Change]) -> Result<()> {
+    async fn recheck(&mut self, part: Part, limits: &Limits, expected: &[Change]) -> Result<()> {
         if !expected.is_empty() {
             self.start_work().await?;
         }
         if !self.has_worked {
             return Ok(());
         }
-        for change in self.runner.session.compare(&self.job.files, Some(part)).await?.changes(part) {
+        for change in
+            self.runner.session.compare(&self.job.files, Some(part)).await?.within(limits).0.changes(part)
+        {
             self.runner.session.context.stop.check()?;
             self.runner.reporter.consent(&change.outline()).await?;
             match change {
@@ -169,6 +242,8 @@ impl<'a, O: Observer> Executor<'a, O> {
             let (context, store) = (&session.context, &session.store);
             let mut applier =
                 Applier { context, store, fence: &fence, collection: &collection, done: vec![] };
+            let replaced = rows.iter().find(|row| matches!(row.fix, indexes::Fix::Replace(_)));
+            replaced.and_then(indexes::Row::outline).into_iter().for_each(|step| reporter.may_write(step));
             let outcome = applier.apply(&rows).await;
             applier.done.into_iter().for_each(|step| reporter.note_done(step));
             if outcome.map_err(|error| error.with_field("collection", &collection))? == Applied::All {
@@ -176,7 +251,7 @@ impl<'a, O: Observer> Executor<'a, O> {
             }
             let rules = Rules { converts_in_place: false, ..session.index_rules() };
             let file = self.job.files.indexes.iter().copied().filter(|file| file.collection == collection);
-            rows = indexes::live::compare(store, &file.collect::<Vec<_>>(), rules).await?;
+            rows = session.index_rows(&file.collect::<Vec<_>>(), rules).await?;
             reporter.consent(&Change::Indexes(rows.clone()).outline()).await?;
         }
     }

@@ -15,10 +15,10 @@ use crate::{
     project::ScriptId,
     script::Script,
     state::{
-        Fence, git_commit,
+        Fence,
         records::{self, source_to_bson},
     },
-    stored::{Attempt, Direction, Outcome, Record},
+    stored::{Attempt, Direction, Origin, Outcome, Past, Record},
 };
 
 pub struct Ledger {
@@ -31,7 +31,8 @@ pub struct Ledger {
     last_order: i64,
     /// When the lock was checked for the last record. The next intent follows at once.
     last_check: Option<Instant>,
-    commit: Option<Option<String>>,
+    /// Of the checkout.
+    commit: Option<String>,
 }
 
 impl Ledger {
@@ -47,7 +48,8 @@ impl Ledger {
         }
     }
 
-    pub fn start_from(&mut self, survey: &Survey) {
+    pub fn start_from(&mut self, survey: &Survey, commit: Option<String>) {
+        self.commit = commit;
         let records = survey.entries.iter().filter_map(|entry| entry.record());
         self.records = records.map(|record| (record.id.clone(), record.clone())).collect();
         self.last_order = self.records.values().map(|record| record.order).max().unwrap_or_default();
@@ -60,8 +62,13 @@ impl Ledger {
         }
     }
 
-    pub fn is_recorded(&self, id: &ScriptId) -> bool {
-        self.records.contains_key(id)
+    pub fn record_of(&self, id: &ScriptId) -> Option<&Record> {
+        self.records.get(id)
+    }
+
+    /// The place in the order that an edited patch keeps from its `down` to its new `up`.
+    pub fn first_order(&self, id: &ScriptId) -> Option<i64> {
+        self.earlier(id).and_then(|earlier| earlier.first_order)
     }
 
     /// The script's unsettled attempt.
@@ -69,20 +76,8 @@ impl Ledger {
         self.open.get(id)?.last()
     }
 
-    pub async fn attempt(
-        &mut self,
-        session: &Session,
-        id: &ScriptId,
-        direction: Direction,
-        reason: &str,
-    ) -> Attempt {
-        if self.commit.is_none() {
-            self.commit = Some(git_commit(&session.context.settings.migrations).await);
-        }
-        Attempt {
-            commit: self.commit.clone().flatten(),
-            ..Attempt::new(id, direction, reason, &session.actor)
-        }
+    pub fn attempt(&self, session: &Session, id: &ScriptId, direction: Direction, reason: &str) -> Attempt {
+        Attempt { commit: self.commit.clone(), ..Attempt::new(id, direction, reason, &session.actor) }
     }
 
     /// Makes the intent durable. It takes the place of the script's earlier attempts.
@@ -147,11 +142,15 @@ impl Ledger {
         session: &Session,
         script: &Script,
         concludes: Option<&Attempt>,
+        past: Past,
     ) -> Result<(Record, Document)> {
+        let first_order = concludes.and_then(|attempt| attempt.first_order).or(self.first_order(&script.id));
         let mut record = self.records.get(&script.id).cloned().unwrap_or_else(|| {
             self.last_order += 1;
-            Record::new(&script.id, self.last_order, &session.actor.run)
+            let past = Some(Past { first_order, origin: past.origin, ..Past::default() });
+            Record { past, ..Record::new(&script.id, self.last_order, &session.actor.run) }
         });
+        record.past.iter_mut().filter(|_| concludes.is_some()).for_each(|known| known.add_run(past.clone()));
         record.attempt = concludes.or(self.earlier(&script.id)).map(|attempt| attempt.key);
         if !record.twins.is_empty() {
             self.fence
@@ -182,12 +181,31 @@ impl Ledger {
     }
 
     /// Stores `script` in its record without having run it, which settles its attempts.
-    pub async fn record(&mut self, session: &Session, script: &Script) -> Result<()> {
+    /// `origin` is for a script that has no record yet.
+    pub async fn record(&mut self, session: &Session, script: &Script, origin: Origin) -> Result<()> {
         self.flush_for(session, &script.id).await?;
-        let (record, document) = self.draft_record(session, script, None).await?;
+        let (record, document) =
+            self.draft_record(session, script, None, Past { origin, ..Past::default() }).await?;
         self.store(&session.store.records, record, document).await?;
         self.settle(&script.id);
         Ok(())
+    }
+
+    /// Adds to the record of a patch that has just run whether the tests of others rose meanwhile.
+    pub async fn note_recounts(
+        &mut self,
+        session: &Session,
+        script: &Script,
+        rose: Vec<(String, bool)>,
+    ) -> Result<()> {
+        let Some(mut record) = self.records.get(&script.id).cloned().filter(|_| !script.is_rebuilt()) else {
+            return Ok(());
+        };
+        for (label, has_risen) in rose {
+            *record.past.get_or_insert_default().brought_back.entry(label).or_default() |= has_risen;
+        }
+        let document = records::to_document(&record, Some(script), &session.analyzer)?;
+        self.store(&session.store.records, record, document).await
     }
 
     pub async fn rename(&mut self, session: &Session, from: &ScriptId, to: &ScriptId) -> Result<()> {

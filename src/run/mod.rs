@@ -1,9 +1,12 @@
 //! The engine: carries plans out under the lock, and reports through events.
 
 mod attempts;
+mod checkout;
+pub mod evidence;
 mod execute;
 mod executor;
 mod ledger;
+mod preview;
 mod reporter;
 mod runner;
 mod scripts;

@@ -33,19 +33,18 @@ impl Reporter {
     /// In a protected environment, asks before destructive steps that nobody has agreed to yet.
     pub async fn consent(&mut self, steps: &[Step]) -> Result<()> {
         let context = &self.context;
-        let destructive = steps.iter().filter(|step| step.action.is_destructive());
-        let unapproved: Vec<String> = destructive
-            .map(|step| format!("{} {step}", step.action.words().0))
-            .filter(|step| !self.approved.contains(step))
-            .collect();
+        let destructive = steps.iter().filter(|step| step.destructive);
+        let name = |step: &Step| format!("{} {step}", step.action.words().0);
+        let unapproved: Vec<&Step> =
+            destructive.filter(|step| !self.approved.contains(&name(step))).collect();
         if !context.settings.protected || unapproved.is_empty() {
             return Ok(());
         }
         let Some(confirm) = context.confirm.clone() else {
             return Err(Error::input(
-                "this environment is protected, and the plan runs down() or drops an index",
+                "this environment is protected, and the plan runs down(), drops an index or deletes documents",
             )
-            .with_details(unapproved)
+            .with_details(unapproved.iter().map(|step| name(step) + &step.effect.as_ref().map(|effect| format!(": {effect}")).unwrap_or_default()))
             .with_hint("review it with --dry-run, then pass --yes"));
         };
         let shown = steps.to_vec();
@@ -54,8 +53,13 @@ impl Reporter {
         if !context.stop.or(asked).await? {
             return Err(Error::input("the plan was declined"));
         }
-        self.approved.extend(unapproved);
+        self.approved.extend(unapproved.into_iter().map(name));
         Ok(())
+    }
+
+    /// From now until it is done, a failure leaves this step partly done.
+    pub fn may_write(&mut self, step: Step) {
+        self.report.partly_done = Some(step);
     }
 
     pub fn done(&mut self, step: Step) {
@@ -70,6 +74,7 @@ impl Reporter {
         if let Some(position) = self.report.not_done.iter().position(is_it) {
             self.report.not_done.remove(position);
         }
+        self.report.partly_done.take_if(|begun| is_it(begun));
         self.report.steps.push(step);
     }
 }

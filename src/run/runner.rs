@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use mongodb::bson::DateTime;
 use tokio::time::{Instant, timeout};
 
 use super::{Session, Sources, Survey, attempts::Attempts, ledger::Ledger, reporter::Reporter};
@@ -12,8 +13,9 @@ use crate::{
     state::{
         Fence,
         lock::{Lock, Patience},
-        lost,
+        lost, projects,
     },
+    stored::{FailedRun, ProjectState},
 };
 
 pub struct Runner {
@@ -21,6 +23,8 @@ pub struct Runner {
     /// `None` in a dry run.
     held: Option<(Lock, Ledger)>,
     pub reporter: Reporter,
+    /// For a deploy that has begun: the project's state, to which a failure is added.
+    pub deploying: Option<ProjectState>,
 }
 
 impl Runner {
@@ -50,14 +54,14 @@ impl Runner {
                 Err(error) => return session.close(Err(error)).await,
             }
         }
-        Ok(Self { session, held, reporter: Reporter::new(context, dry_run) })
+        Ok(Self { session, held, reporter: Reporter::new(context, dry_run), deploying: None })
     }
 
     /// `survey` is read under the lock, so a run that waited plans from what the other one left.
-    pub fn adopt(&mut self, survey: &Survey) -> Result<()> {
+    pub fn adopt(&mut self, survey: &Survey, commit: Option<String>) -> Result<()> {
         survey.refuse_newer_format()?;
         if let Some((_, ledger)) = &mut self.held {
-            ledger.start_from(survey);
+            ledger.start_from(survey, commit);
         }
         Ok(())
     }
@@ -91,13 +95,24 @@ impl Runner {
                     .context
                     .warn("the journal could not be completed; `miri status` shows where things stand");
             }
+            if let Some(project) = self.deploying.take().filter(|_| is_stored && outcome.is_err()) {
+                let failed_run = Some(FailedRun { run: self.session.actor.run.clone(), at: DateTime::now() });
+                let project = ProjectState { failed_run, ..project };
+                // Without it, `rollback --last-run` still knows of a failure inside an `up()`.
+                let _ =
+                    timeout(patience, projects::write(&self.session.store, &ledger.fence, &project)).await;
+            }
             lock.release().await;
         }
         self.session.disconnect().await;
         let report = self.reporter.report;
         match outcome {
-            Ok(()) => Ok(Report { not_done: vec![], ..report }),
-            Err(error) if report.steps.is_empty() && report.not_done.is_empty() => Err(error),
+            Ok(()) => Ok(Report { not_done: vec![], partly_done: None, ..report }),
+            Err(error)
+                if report.steps.is_empty() && report.not_done.is_empty() && report.partly_done.is_none() =>
+            {
+                Err(error)
+            }
             Err(error) => Err(error.with_report(report)),
         }
     }

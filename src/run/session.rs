@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::{Sources, scripts::Scripts, sources::Files};
 use crate::{
     catalog::{
-        indexes::{self, live::Rules},
-        schema,
+        indexes::{self, IndexFile, live::Rules},
+        schema, stakes,
     },
     connect::Connection,
     context::Context,
@@ -14,7 +14,7 @@ use crate::{
     plan::catalog::{Catalog, Part},
     script::Analyzer,
     shell::Worker,
-    state::{Store, current_actor},
+    state::{Store, current_actor, projects},
     stored::{Actor, integer},
 };
 
@@ -54,14 +54,42 @@ impl Session {
         Rules { undeclared: self.context.settings.undeclared_indexes, converts_in_place }
     }
 
+    /// An index that another project of this database declares stays as it is.
+    pub async fn index_rows(&self, files: &[&IndexFile], rules: Rules) -> Result<Vec<indexes::Row>> {
+        let mut rows = indexes::live::compare(&self.store, files, rules).await?;
+        if rows.iter().any(|row| row.existing.is_some() && row.outline().is_some()) {
+            for other in projects::read(&self.store).await?.1 {
+                let why = format!("the project `{}` declares it", other.name.unwrap_or(other.collection));
+                let is_theirs = |row: &indexes::Row| {
+                    row.existing.as_ref().is_some_and(|old| {
+                        other.indexes.contains(&(row.collection.clone(), old.name.clone()))
+                    })
+                };
+                indexes::spare(&mut rows, &why, is_theirs);
+            }
+        }
+        Ok(rows)
+    }
+
     /// The files against the server: those that `part` needs, or all.
     pub async fn compare(&self, files: &Files<'_>, part: Option<Part>) -> Result<Catalog> {
         let indexes = if part.is_none_or(|part| part == Part::Indexes) { &files.indexes[..] } else { &[] };
         let schemas = if part != Some(Part::Indexes) { &files.schemas[..] } else { &[] };
-        let (indexes, schemas) = tokio::try_join!(
-            indexes::live::compare(&self.store, indexes, self.index_rules()),
-            schema::compare(&self.store, schemas),
+        let (mut indexes, mut schemas) = tokio::try_join!(
+            self.index_rows(indexes, self.index_rules()),
+            schema::compare(&self.store, schemas)
         )?;
+        let database = &self.store.database;
+        let measured = async {
+            for row in &mut indexes {
+                stakes::measure_index(database, row).await?;
+            }
+            for row in &mut schemas {
+                stakes::measure_schema(database, row).await?;
+            }
+            Ok(())
+        };
+        self.context.stop.or(measured).await?;
         Ok(Catalog { indexes, schemas })
     }
 

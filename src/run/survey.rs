@@ -4,26 +4,28 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::{Session, Sources};
 use crate::{
+    config::Settings,
     error::{Error, Result},
-    plan::{Applied, Entry, Trouble, Unfinished, conclusion},
+    plan::{Applied, Entry, Trouble, Unfinished, conclusion, order},
     project::ScriptId,
     script::{
-        Analyzer, Difference, Script,
-        compare::{self, npm_record},
+        Analyzer, Difference, Export, Script,
+        compare::{self, Rules, npm_record},
         with_deep_stack,
     },
     state::{
         journal,
         lock::{self, Holder},
+        projects,
         records::{self, Stored, source_from_bson},
     },
-    stored::{Attempt, Direction, FORMAT, Record},
+    stored::{Attempt, Direction, FORMAT, ProjectState, Record, retrace},
 };
 
 #[derive(Clone, Copy, Default)]
 pub struct Needs {
-    /// The code of records that have no file, which is otherwise fetched only to spot renames.
-    pub removed_code: bool,
+    /// The code of records that have no file, and the past of the first release's, even if no file differs.
+    pub whole_history: bool,
     /// Take the stored code for the files.
     pub remote: bool,
 }
@@ -35,6 +37,7 @@ pub struct Survey {
     pub open: Vec<(Attempt, bool)>,
     /// Another run that is at work.
     pub holder: Option<Holder>,
+    pub project: ProjectState,
 }
 
 impl Survey {
@@ -44,7 +47,9 @@ impl Survey {
 
     async fn read(session: &Session, sources: &Sources, needs: Needs) -> Result<Self> {
         let store = &session.store;
-        let (mut records, open) = tokio::try_join!(records::list(store), journal::open(store))?;
+        let (mut records, open, (project, _)) =
+            tokio::try_join!(records::list(store), journal::open(store), projects::read(store))?;
+        refuse_other_project(&session.context.settings, &project)?;
         let mut holder = None;
         if !open.is_empty() {
             holder = lock::holder(store)
@@ -60,14 +65,22 @@ impl Survey {
         }
         adopt_bare_names(&mut records, &entries);
 
-        let has_new = entries.keys().any(|id| !records.contains_key(id));
+        // Where every file is as recorded, no patch has to be judged with the others.
+        let differs = |entry: &Entry| {
+            records.get(&entry.id).and_then(|record| record.hash.as_ref())
+                != entry.local.as_ref().map(|local| &local.hash)
+        };
+        let judges = needs.whole_history || needs.remote || !open.is_empty() || entries.values().any(differs);
+        if judges && records.values().any(|record| record.past.is_none()) {
+            retrace(&mut records, &journal::outlines(store).await?);
+        }
         let is_needed = |(id, record): &(&ScriptId, &Record)| match entries
             .get(*id)
             .and_then(|entry| entry.local.as_ref())
         {
             _ if record.is_from_the_future() => false,
             Some(local) => record.hash.as_ref() != Some(&local.hash),
-            None => has_new || needs.removed_code || needs.remote,
+            None => judges,
         };
         let needed: Vec<&Record> = records.iter().filter(is_needed).map(|(_, record)| record).collect();
         let mut stored = records::stored(store, &needed).await?;
@@ -112,7 +125,7 @@ impl Survey {
             });
             follow_renames(analyzer, &mut entries)?;
             let open = open.into_iter().map(|(attempt, trouble)| (attempt, trouble.is_none())).collect();
-            Ok(Self { entries: entries.into_values().collect(), open, holder })
+            Ok(Self { entries: in_running_order(entries.into_values().collect()), open, holder, project })
         })
     }
 
@@ -129,6 +142,26 @@ impl Survey {
             None => Ok(()),
         }
     }
+}
+
+fn refuse_other_project(settings: &Settings, stored: &ProjectState) -> Result<()> {
+    match (&settings.project, &stored.name) {
+        (Some(own), Some(other)) if own != other => Err(Error::input(format!(
+            "`{}` holds the state of the project `{other}`, and this is `{own}`",
+            stored.collection
+        ))
+        .with_detail("if this project was only renamed, delete its document from `miri_projects`")
+        .with_hint("set `collection` in .mirirc, so that each project keeps its own records")),
+        _ => Ok(()),
+    }
+}
+
+fn in_running_order(entries: Vec<Entry>) -> Vec<Entry> {
+    let order = order::by_dependencies(
+        &entries.iter().map(|entry| (&entry.id, entry.local.as_ref())).collect::<Vec<_>>(),
+    );
+    let mut entries: Vec<Option<Entry>> = entries.into_iter().map(Some).collect();
+    order.into_iter().filter_map(|position| entries[position].take()).collect()
 }
 
 /// The npm tool's manual says that `name` is the file name; take one without its extension too.
@@ -151,7 +184,12 @@ fn applied(
 ) -> Result<Applied> {
     record.id = entry.id.clone();
     if let Some(local) = entry.local.as_ref().filter(|local| record.hash.as_ref() == Some(&local.hash)) {
-        return Ok(Applied { record, script: Some(local.clone()), difference: Some(Difference::None) });
+        return Ok(Applied {
+            record,
+            script: Some(local.clone()),
+            difference: Some(Difference::None),
+            is_newly_changed: false,
+        });
     }
     let script = match stored {
         Some(Stored::Source(bundle)) => analyzer.restore(&entry.id, bundle).ok(),
@@ -171,7 +209,14 @@ fn applied(
         (None, Some(_)) if record.is_legacy() && !entry.id.kind().is_versioned() => Some(Difference::None),
         _ => None,
     };
-    Ok(Applied { record, script, difference })
+    let mut is_newly_changed = false;
+    if let (Some(stored), Some(local), Some(Difference::Up)) = (&script, &entry.local, difference)
+        && record.has_first_rules
+        && !record.is_legacy()
+    {
+        is_newly_changed = !compare::differing(analyzer, stored, local, Rules::First)?.contains(&Export::Up);
+    }
+    Ok(Applied { record, script, difference, is_newly_changed })
 }
 
 fn unfinished(

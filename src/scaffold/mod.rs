@@ -48,7 +48,12 @@ pub fn project(settings: &Settings, config_file: &Path) -> Vec<NewFile> {
     let from_config = config_file.parent().and_then(|folder| root.strip_prefix(folder).ok());
     let migrations =
         from_config.map_or_else(|| std::path::absolute(root).unwrap_or(root.clone()), PathBuf::from);
-    let config = json!({ "db": settings.uri.with_variables(|_| None), "migrations": migrations });
+    let config = json!({
+        "project": settings.project.clone().unwrap_or_else(|| project_name(config_file)),
+        "db": settings.uri.with_variables(|_| None),
+        "migrations": migrations,
+        "environments": { "production": { "db": "${PRODUCTION_URI}", "protected": true } },
+    });
     let inside = |path: &str, text: &str| NewFile { path: root.join(path), text: text.into() };
     let mut files = vec![
         NewFile::config(config_file, &config),
@@ -64,6 +69,19 @@ pub fn project(settings: &Settings, config_file: &Path) -> Vec<NewFile> {
             .map(|folder| inside(&format!("{folder}/.gitkeep"), "")),
     );
     files
+}
+
+/// The package's name, since folders are often just `app` or `backend`; or else the folder's.
+fn project_name(config_file: &Path) -> String {
+    let file = std::path::absolute(config_file).unwrap_or_default();
+    let package = text::json::read(&file.with_file_name("package.json")).unwrap_or_default();
+    let folder = file.parent().and_then(Path::file_name).and_then(|name| name.to_str());
+    package["name"]
+        .as_str()
+        .filter(|name| !name.trim().is_empty())
+        .or(folder)
+        .unwrap_or("app")
+        .replace("${", "$${")
 }
 
 pub struct Request<'a> {

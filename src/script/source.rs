@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::project::ScriptId;
+use crate::{footprint::Footprints, project::ScriptId};
 
 /// All that a record needs to run a script again. The script itself comes first.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -83,6 +83,12 @@ pub struct Script {
     pub description: Option<String>,
     pub idempotent: bool,
     pub irreversible: bool,
+    /// Once applied, it is never tested or repaired.
+    pub retired: bool,
+    /// As written. `None` leaves it to the footprints.
+    pub supersedes: Option<Vec<String>>,
+    pub depends_on: Vec<String>,
+    pub footprints: Arc<Footprints>,
     /// Still as `miri create` wrote it.
     pub draft: bool,
     pub has_down: bool,
@@ -92,6 +98,11 @@ pub struct Script {
 pub const REBUILT: &str = "// Rebuilt from a record of the npm tool.\n";
 
 impl Script {
+    /// What it says of its place among the others.
+    pub fn declarations(&self) -> (bool, &Option<Vec<String>>, &[String]) {
+        (self.retired, &self.supersedes, &self.depends_on)
+    }
+
     /// Such code may lack helpers and statements that its file has, so it must never upgrade a record.
     pub fn is_rebuilt(&self) -> bool {
         self.bundle.files[0].text.starts_with(REBUILT)

@@ -11,7 +11,28 @@ use crate::{
 
 /// Oldest first.
 pub async fn find(store: &Store, filter: Document) -> Result<Vec<Attempt>> {
-    let found: Vec<Document> = store.journal.find(filter).batch_size(100_000).await?.try_collect().await?;
+    read(store, filter, doc! {}).await
+}
+
+/// All entries, without their bulk.
+pub async fn outlines(store: &Store) -> Result<Vec<Attempt>> {
+    let known =
+        doc! { "direction": { "$in": ["up", "down", "record", "refresh", "move", "forget", "import"] } };
+    read(store, known, doc! { "source": 0, "output": 0, "error": 0 }).await
+}
+
+pub async fn last_commit(store: &Store) -> Result<Option<String>> {
+    let last = store
+        .journal
+        .find_one(doc! { "commit": { "$type": "string" } })
+        .sort(doc! { "startedAt": -1 })
+        .await?;
+    Ok(last.and_then(|entry| entry.get_str("commit").ok().map(String::from)))
+}
+
+async fn read(store: &Store, filter: Document, projection: Document) -> Result<Vec<Attempt>> {
+    let found: Vec<Document> =
+        store.journal.find(filter).projection(projection).batch_size(100_000).await?.try_collect().await?;
     let read = |entry: Document| {
         let key = entry.get("_id").map(ToString::to_string).unwrap_or_default();
         bson::from_document::<Attempt>(entry).map_err(|cause| {

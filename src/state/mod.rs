@@ -3,14 +3,16 @@
 mod actor;
 mod fence;
 pub mod foreign;
+pub mod git;
 pub mod journal;
 pub mod lock;
 pub mod orphans;
+pub mod projects;
 pub mod records;
 mod store;
 
 pub use self::{
-    actor::{current_actor, git_commit},
+    actor::current_actor,
     fence::{Fence, lost},
     store::Store,
 };

@@ -33,6 +33,7 @@ pub fn to_document(record: &Record, script: Option<&Script>, analyzer: &Analyzer
         "run": &record.run,
         "attempt": record.attempt,
     };
+    document.extend(record.past.as_ref().and_then(|past| Some(("past".into(), bson::to_bson(past).ok()?))));
     if let Some(script) = script {
         let content = analyzer.with(&script.bundle, |code| {
             let bodies =

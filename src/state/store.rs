@@ -10,6 +10,8 @@ pub struct Store {
     pub journal: Collection<Document>,
     pub lock: Collection<Document>,
     pub checkpoints: Collection<Document>,
+    /// The same for every `collection`.
+    pub projects: Collection<Document>,
     /// An empty collection that exists for a moment, to try an index definition on.
     pub probe: Collection<Document>,
 }
@@ -23,12 +25,13 @@ impl Store {
             journal: beside("_journal"),
             lock: beside("_lock"),
             checkpoints: beside("_checkpoints"),
+            projects: database.collection("miri_projects"),
             probe: beside("_probe"),
         }
     }
 
     pub fn owns(&self, collection: &str) -> bool {
-        [&self.records, &self.journal, &self.lock, &self.checkpoints, &self.probe]
+        [&self.records, &self.journal, &self.lock, &self.checkpoints, &self.projects, &self.probe]
             .iter()
             .any(|own| own.name() == collection)
     }

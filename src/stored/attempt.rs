@@ -7,6 +7,11 @@ use serde::{Deserialize, Serialize};
 use super::record::FORMAT;
 use crate::project::ScriptId;
 
+pub const NOT_NEEDED: &str = "test() is 0, so up() was not needed";
+pub const MARKED_APPLIED: &str = "repair --mark-applied";
+/// Before the old name, in the reason for a move.
+pub const MOVED_FROM: &str = "same code as ";
+
 /// Who is running miri, as the lock and the journal note it.
 #[derive(Clone)]
 pub struct Actor {
@@ -69,6 +74,8 @@ pub struct Attempt {
     /// A `down` of a Changed patch, whose new `up` is owed whatever `test()` says.
     #[serde(default)]
     pub then_up: bool,
+    /// For such a `down`, and each try of that `up`: the place that the patch keeps in the order.
+    pub first_order: Option<i64>,
     /// Names the backfill checkpoints. Retries of the same code share it.
     pub resume: Option<String>,
     /// The code that was attempted, kept while the entry is open.
@@ -99,6 +106,7 @@ impl Attempt {
             output: None,
             had_record: false,
             then_up: false,
+            first_order: None,
             resume: None,
             source: None,
         }

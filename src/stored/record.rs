@@ -1,9 +1,12 @@
 //! What is stored of an applied script.
 
-use mongodb::bson::{Bson, DateTime, Document, oid::ObjectId};
+use std::collections::BTreeMap;
+
+use mongodb::bson::{self, Bson, DateTime, Document, oid::ObjectId};
+use serde::{Deserialize, Serialize};
 
 use super::values::integer;
-use crate::project::ScriptId;
+use crate::{footprint::Footprint, project::ScriptId, text::sha256};
 
 pub const FORMAT: i64 = 1;
 
@@ -24,6 +27,51 @@ pub struct Record {
     /// The journal entry that this record concludes.
     pub attempt: Option<ObjectId>,
     pub description: Option<String>,
+    /// `None` from the first release, until the journal has told it.
+    pub past: Option<Past>,
+    /// Its code was stored under that release's rules of comparison.
+    pub has_first_rules: bool,
+}
+
+/// How a script came to be applied, and what that did.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Past {
+    pub origin: Origin,
+    /// Its `order` before an edit reverted it and applied it again.
+    pub first_order: Option<i64>,
+    /// The documents that its first `up()` had to do.
+    pub migrated: Option<i64>,
+    pub changed_data: Option<bool>,
+    /// What the worker saw it do, where its code does not tell.
+    pub seen: Footprint,
+    /// By the `_id`s of earlier records: whether their `test()` rose while this `up()` ran.
+    pub brought_back: BTreeMap<String, bool>,
+}
+
+impl Past {
+    /// Takes in a run of `up()`. A baselined patch stays one, since a repair meets only a few of its documents.
+    pub fn add_run(&mut self, run: Self) {
+        if self.origin == Origin::NotNeeded {
+            self.origin = Origin::Ran;
+        }
+        self.migrated = self.migrated.or(run.migrated);
+        self.changed_data = self.changed_data.max(run.changed_data);
+        self.seen.add(&run.seen);
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Origin {
+    #[default]
+    Ran,
+    /// `test()` was 0.
+    NotNeeded,
+    /// Recorded by `baseline` or `--no-exec`.
+    Baseline,
+    #[serde(other)]
+    Unknown,
 }
 
 impl Record {
@@ -39,6 +87,8 @@ impl Record {
             applied_at: Some(DateTime::now()),
             attempt: None,
             description: None,
+            past: Some(Past::default()),
+            has_first_rules: false,
         }
     }
 
@@ -59,6 +109,8 @@ impl Record {
                 .or(key.as_object_id().map(|key| key.timestamp())),
             attempt: document.get_object_id("attempt").ok(),
             description: text("description"),
+            past: document.get("past").and_then(|past| bson::from_bson(past.clone()).ok()),
+            has_first_rules: !document.contains_key("past"),
             twins: vec![],
             key,
         })
@@ -70,6 +122,24 @@ impl Record {
 
     pub fn is_from_the_future(&self) -> bool {
         self.format.is_some_and(|format| format > FORMAT)
+    }
+
+    pub fn origin(&self) -> Origin {
+        self.past.as_ref().map_or(Origin::Unknown, |past| past.origin)
+    }
+
+    pub fn first_order(&self) -> i64 {
+        self.past.as_ref().and_then(|past| past.first_order).unwrap_or(self.order)
+    }
+
+    /// Sorts records in the order in which they were first applied, whatever was edited since.
+    pub fn first_sequence(&self) -> impl Ord + use<> {
+        (self.first_order(), self.sequence())
+    }
+
+    /// Its `_id`, as `brought_back` has it.
+    pub fn label(&self) -> String {
+        self.key.as_object_id().map_or_else(|| sha256(self.key.to_string()), |key| key.to_hex())
     }
 
     /// Sorts records in the order in which they were applied.

@@ -23,3 +23,4 @@ mod state;
 mod statuses;
 mod tunnels;
 mod worker;
+mod years;

@@ -9,7 +9,7 @@ use crate::{
     catalog::{Collations, Collection},
     config::Undeclared,
     error::Result,
-    event::{Action, Step, Subject},
+    event::{Action, Stake, Step, Subject},
     status::Status,
 };
 
@@ -45,6 +45,7 @@ pub struct Row {
     /// The definition as a file would hold it.
     pub definition: String,
     pub reason: String,
+    pub stake: Stake,
 }
 
 #[derive(Clone, Copy)]
@@ -97,7 +98,10 @@ impl Row {
             Fix::Hide => Action::Hide,
             Fix::Drop => Action::Drop,
         };
-        Some(Step::new(Subject::Index, &self.collection, &self.name, action, &self.reason))
+        Some(
+            Step::new(Subject::Index, &self.collection, &self.name, action, &self.reason)
+                .at_stake(&self.stake),
+        )
     }
 
     pub fn to_build(&self) -> Option<&Index> {
@@ -136,7 +140,16 @@ pub fn diff(file: &IndexFile, live: &Live<'_>, rules: Rules) -> Result<Vec<Row>>
         options.remove("name");
         let (collection, definition) = (file.collection.clone(), super::definition::render((keys, options)));
         let reason = if reason.is_empty() { definition.clone() } else { reason };
-        Row { collection, name: name.into(), status, existing: existing.cloned(), fix, definition, reason }
+        Row {
+            collection,
+            name: name.into(),
+            status,
+            existing: existing.cloned(),
+            fix,
+            definition,
+            reason,
+            stake: Stake::default(),
+        }
     };
     let mut taken: HashSet<String> =
         declared.iter().chain(&existing).map(|index| index.name.clone()).collect();
@@ -278,4 +291,22 @@ fn free_name(wanted: &Index, old: Option<&Index>, declared: &[Index], taken: &mu
     }
     let numbered = (2..).map(|number| format!("{usual}_v{number}"));
     std::iter::once(usual.clone()).chain(numbered).find(|name| taken.insert(name.clone())).unwrap_or_default()
+}
+
+/// Spares the rows that `is_kept`, and those whose builds the kept indexes are in the way of. Returns their steps.
+pub fn spare(rows: &mut [Row], why: &str, is_kept: impl Fn(&Row) -> bool) -> Vec<Step> {
+    let kept = rows.iter().filter(|row| is_kept(row));
+    let kept: Vec<(String, Index)> =
+        kept.filter_map(|row| Some((row.collection.clone(), row.existing.clone()?))).collect();
+    let mut spared = vec![];
+    for row in rows {
+        let is_blocked = row
+            .to_build()
+            .is_some_and(|wanted| kept.iter().any(|(of, old)| *of == row.collection && old.blocks(wanted)));
+        if let Some(step) = row.outline().filter(|_| is_blocked || is_kept(row)) {
+            (row.fix, row.reason, row.stake) = (Fix::None, why.into(), Stake::default());
+            spared.push(step);
+        }
+    }
+    spared
 }

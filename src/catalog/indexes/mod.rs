@@ -10,5 +10,5 @@ mod stand_in;
 
 pub use self::{
     definition::IndexFile,
-    diff::{Fix, Row},
+    diff::{Fix, Row, spare},
 };

@@ -8,7 +8,7 @@ use super::{SchemaFile, definition::without_defaults};
 use crate::{
     catalog::{Collations, Collection, values::comparable},
     error::Error,
-    event::{Action, Step, Subject},
+    event::{Action, Stake, Step, Subject},
     status::Status,
     stored::number,
 };
@@ -30,6 +30,7 @@ pub struct Row {
     /// The options that differ.
     pub differences: Vec<String>,
     pub fix: Fix,
+    pub stake: Stake,
 }
 
 impl Row {
@@ -55,7 +56,7 @@ impl Row {
             Fix::Create => (Action::Create, if self.is_view { "new view" } else { "new collection" }.into()),
             Fix::Modify(_) | Fix::Impossible(_) => (Action::Modify, self.differences.join(", ")),
         };
-        Some(Step::new(Subject::Schema, &self.name, "", action, &reason))
+        Some(Step::new(Subject::Schema, &self.name, "", action, &reason).at_stake(&self.stake))
     }
 
     /// The row with no validation rules, for a collection whose patches are still to run.
@@ -80,6 +81,7 @@ pub fn diff(file: &SchemaFile, live: Option<&Collection>, collations: &Collation
         declared: file.options.clone(),
         differences,
         fix,
+        stake: Stake::default(),
     };
     let Some(live) = live else { return row(vec![], Fix::Create) };
     let impossible = |what: String| {

@@ -3,14 +3,17 @@
 use std::{borrow::Cow, collections::HashSet, path::Path, sync::Arc};
 
 use swc_common::{Span, Spanned};
-use swc_ecma_ast::{Expr, Lit};
+use swc_ecma_ast::{Expr, ExprOrSpread, Lit};
 
-use super::module::{Item, Module, Role, Slot, Use};
+use super::{
+    calls,
+    module::{Item, Module, Role, Slot, Use},
+};
 use crate::{
     project::{Kind, ScriptId},
     script::{
         Bundle, Export, Script, draft,
-        syntax::{self, string_value},
+        syntax::{self, is_global, string_value},
     },
     text::Place,
 };
@@ -116,7 +119,7 @@ impl Code<'_> {
     }
 
     /// The one item that gives a top-level name its value.
-    fn definition(&self, file: usize, name: &str) -> Option<Spot> {
+    pub fn definition(&self, file: usize, name: &str) -> Option<Spot> {
         let [spot] = self.spots(file, |role| role.declares(name))[..] else { return None };
         match &self.item(spot).role {
             Role::Import { from, member: Some(member), .. } => {
@@ -145,6 +148,16 @@ impl Code<'_> {
         self.bundle.files[file].text.get(syntax::range(span))
     }
 
+    /// An export that lists scripts. The error is where it is something else.
+    pub fn names(&self, export: &str) -> Result<Option<Vec<String>>, Place> {
+        let Some(value) = self.value(export) else { return Ok(None) };
+        let name = |item: &Option<ExprOrSpread>| {
+            string_value(&item.as_ref().filter(|item| item.spread.is_none())?.expr)
+        };
+        let names = value.expr.as_array().and_then(|list| list.elems.iter().map(name).collect::<Option<_>>());
+        names.map(Some).ok_or_else(|| self.place(value.spot.0, value.expr.span()))
+    }
+
     pub fn script(&self, id: &ScriptId, bundle: Arc<Bundle>) -> Script {
         let is_true = |name| {
             self.value(name)
@@ -156,6 +169,10 @@ impl Code<'_> {
             description: self.value("description").and_then(|value| string_value(&value.expr)),
             idempotent: is_true("idempotent"),
             irreversible: is_true("irreversible"),
+            retired: is_true("retired"),
+            supersedes: self.names("supersedes").ok().flatten(),
+            depends_on: self.names("dependsOn").ok().flatten().unwrap_or_default(),
+            footprints: super::footprint::footprints(self, id.kind()).into(),
             draft: draft::is_unedited(&bundle.files[0].text),
             has_down: self.value("down").is_some()
                 || (id.kind() == Kind::Driver && self.modules[0].has_computed_exports()),
@@ -166,6 +183,50 @@ impl Code<'_> {
     /// `roots` and all that they use, in the order of first use, so that moving a helper changes
     /// nothing. Each file that is entered adds its top-level statements.
     pub fn reach(&self, roots: &[Spot]) -> Vec<Spot> {
+        let reached = self.reach_by_name(roots);
+        let evaluated: Vec<Spot> = reached.iter().flat_map(|spot| self.evaluated_by(*spot)).collect();
+        if evaluated.is_empty() { reached } else { self.reach_by_name(&[roots, &evaluated].concat()) }
+    }
+
+    /// What the item passes to `eval`, where that is written out.
+    pub fn evaluated(&self, spot @ (file, _): Spot) -> Vec<Option<String>> {
+        let mut texts = vec![];
+        if let Some(node) =
+            self.item(spot).role.node().filter(|_| self.bundle.files[file].text.contains("eval"))
+        {
+            calls::each_call(&node, true, &mut |call| {
+                if call
+                    .callee
+                    .as_expr()
+                    .is_some_and(|callee| is_global(callee, "eval", self.modules[file].scopes))
+                {
+                    texts.extend(call.args.first().map(|text| string_value(&text.expr)));
+                }
+            });
+        }
+        texts
+    }
+
+    /// The declarations that the item's `eval` calls may mention.
+    pub fn evaluated_by(&self, spot @ (file, _): Spot) -> Vec<Spot> {
+        let texts = self.evaluated(spot);
+        if texts.is_empty() {
+            return vec![];
+        }
+        let is_mentioned = |role: &Role, text: &Option<String>| match text {
+            Some(text) => text
+                .split(|c: char| !c.is_alphanumeric() && !"_$".contains(c))
+                .any(|word| role.declares(word)),
+            // An edit to `down` or to the description must still be none to `up`.
+            None => {
+                matches!(role, Role::Declaration { names, .. } if file > 0 || names.iter().all(|name| self.roots(name).is_empty()))
+            }
+        };
+        self.spots(file, |role| texts.iter().any(|text| is_mentioned(role, text)))
+    }
+
+    /// Without what only `eval` reaches.
+    pub fn reach_by_name(&self, roots: &[Spot]) -> Vec<Spot> {
         let (mut reached, mut seen, mut entered) = (vec![], HashSet::new(), HashSet::new());
         let mut pending: Vec<Spot> = roots.iter().rev().copied().collect();
         let mut files = vec![0];

@@ -3,6 +3,7 @@
 mod analyzer;
 pub mod calls;
 mod code;
+pub mod footprint;
 mod module;
 pub mod references;
 mod side_effects;

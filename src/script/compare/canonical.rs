@@ -13,39 +13,59 @@ pub fn form<N: VisitMutWith<Canonical> + Debug>(mut node: N) -> String {
     format!("{node:?}")
 }
 
-/// The form of a top-level value. A function's own name is left out, and so is whether it is an arrow,
-/// unless it uses what an arrow lacks.
+/// The form of a top-level value. A function's own name is left out.
 pub fn value_form(value: Expr) -> String {
-    let Expr::Fn(FnExpr { function, .. }) = value else { return form(value) };
-    let mut binds = BindsThis(function.is_generator);
-    function.visit_children_with(&mut binds);
-    if binds.0 {
-        return form(*function);
+    match value {
+        Expr::Fn(FnExpr { function, .. }) => form(as_arrow(FnExpr { ident: None, function })),
+        other => form(other),
     }
-    let Function { params, body, is_async, .. } = *function;
-    let body = Box::new(ArrowFunctionBody::FunctionBody(
-        body.unwrap_or(FunctionBody { span: DUMMY_SP, stmts: vec![] }),
-    ));
-    form(Expr::Arrow(ArrowExpr {
-        params: params.into_iter().map(|parameter| parameter.pat).collect(),
-        body,
-        is_async,
-        ..Default::default()
-    }))
 }
 
-struct BindsThis(bool);
+/// The function as an arrow, unless it uses what an arrow lacks.
+pub fn as_arrow(declared: FnExpr) -> Expr {
+    let mut binds = BindsThis {
+        own_name: declared.ident.as_ref().map(Ident::to_id),
+        found: declared.function.is_generator,
+    };
+    declared.function.visit_children_with(&mut binds);
+    if binds.found {
+        return declared.into();
+    }
+    let Function { params, body, is_async, .. } = *declared.function;
+    let body = body.unwrap_or(FunctionBody { span: DUMMY_SP, stmts: vec![] });
+    let (params, body) =
+        (params.into_iter().map(|parameter| parameter.pat).collect(), ArrowFunctionBody::FunctionBody(body));
+    ArrowExpr { params, body: body.into(), is_async, ..Default::default() }.into()
+}
+
+struct BindsThis {
+    own_name: Option<Id>,
+    found: bool,
+}
 
 impl Visit for BindsThis {
     fn visit_this_expr(&mut self, _: &ThisExpr) {
-        self.0 = true;
+        self.found = true;
     }
 
     fn visit_ident(&mut self, name: &Ident) {
-        self.0 |= name.sym == "arguments";
+        self.found |= name.sym == "arguments" || self.own_name == Some(name.to_id());
     }
 
-    fn visit_function(&mut self, _: &Function) {}
+    /// Its `this` is its own, and yet it may mention the outer function.
+    fn visit_function(&mut self, inner: &Function) {
+        let mut names = Mentions(self.own_name.clone(), false);
+        inner.visit_with(&mut names);
+        self.found |= names.1;
+    }
+}
+
+struct Mentions(Option<Id>, bool);
+
+impl Visit for Mentions {
+    fn visit_ident(&mut self, name: &Ident) {
+        self.1 |= self.0 == Some(name.to_id());
+    }
 }
 
 pub struct Canonical;

@@ -1,11 +1,11 @@
 //! Whether two scripts are the same code.
 
-use super::canonical;
+use super::{canonical, lenient};
 use crate::{
     error::Result,
     script::{
         Analyzer, Code, Export, Role, Script,
-        analysis::{Grain, Slot, Spot, passed_on},
+        analysis::{Grain, Slot, Spot, footprint::acting_declarations, passed_on},
     },
     text::sha256,
 };
@@ -19,35 +19,72 @@ pub enum Difference {
     Up,
 }
 
+/// Equal for scripts that are the same code, word for word.
 pub fn fingerprints(analyzer: &Analyzer, script: &Script) -> Result<Fingerprints> {
-    fingerprints_at(analyzer, script, Grain::Members)
+    read(analyzer, script, Grain::Members, Rules::Current, literal_form)
 }
 
-fn fingerprints_at(analyzer: &Analyzer, script: &Script, helpers: Grain) -> Result<Fingerprints> {
-    analyzer.with_grain(&script.bundle, helpers, |code| match script.id.kind().is_versioned() {
-        true => Fingerprints(Export::ALL.map(|export| fingerprint(code, export))),
-        false => Fingerprints([String::new(), whole_fingerprint(code), String::new()]),
+/// How much of a file counts for an export.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Rules {
+    Current,
+    /// Those of the first release, which saw neither `eval` nor what only running a declaration shows.
+    First,
+}
+
+/// The text that stands for an export, or for a plain script, with the items that count beside its own.
+type Form = fn(&Code<'_>, Option<Export>, &[Spot]) -> String;
+
+fn read(
+    analyzer: &Analyzer,
+    script: &Script,
+    helpers: Grain,
+    rules: Rules,
+    form: Form,
+) -> Result<Fingerprints> {
+    analyzer.with_grain(&script.bundle, helpers, |code| {
+        let acting = if rules == Rules::Current { acting_declarations(code) } else { vec![] };
+        let of = |export: Option<Export>| {
+            let own = export.map_or_else(|| plain_script(code), |export| code.roots(export.name()));
+            let reached = code.reach_by_name(&own);
+            let is_entered = |spot: &&Spot| spot.0 == 0 || reached.iter().any(|other| other.0 == spot.0);
+            let evaluated =
+                reached.iter().filter(|_| rules == Rules::Current).flat_map(|spot| code.evaluated_by(*spot));
+            let beside = acting
+                .iter()
+                .filter(is_entered)
+                .copied()
+                .chain(evaluated)
+                .filter(|spot| !reached.contains(spot));
+            let roots: Vec<Spot> = export.map_or(own, |_| vec![]).into_iter().chain(beside).collect();
+            // Evaluated text may mention any name.
+            let evaluates = reached.iter().any(|spot| !code.evaluated(*spot).is_empty());
+            sha256(if evaluates { literal_form } else { form }(code, export, &roots))
+        };
+        Fingerprints(match script.id.kind().is_versioned() {
+            true => Export::ALL.map(Some).map(of),
+            false => [String::new(), of(None), String::new()],
+        })
     })
 }
 
 pub fn difference(analyzer: &Analyzer, stored: &Script, local: &Script) -> Result<Difference> {
-    differing(analyzer, stored, local).map(|exports| Difference::of(&exports))
+    differing(analyzer, stored, local, Rules::Current).map(|exports| Difference::of(&exports))
 }
 
-/// An export is the same if the members that it takes from helpers are, or else the whole objects,
-/// as when a constant has moved into `_lib/`.
-pub fn differing(analyzer: &Analyzer, stored: &Script, local: &Script) -> Result<Vec<Export>> {
-    if stored.hash == local.hash {
-        return Ok(vec![]);
-    }
-    let at = |grain| -> Result<Vec<Export>> {
-        Ok(fingerprints_at(analyzer, stored, grain)?.differing(&fingerprints_at(analyzer, local, grain)?))
-    };
-    let mut exports = at(Grain::Members)?;
+/// An export is the same if any sound reading finds it so: word for word or up to names and a linter's
+/// fixes; by the members that it takes from helpers or, as when a constant has moved there, by whole objects.
+pub fn differing(analyzer: &Analyzer, stored: &Script, local: &Script, rules: Rules) -> Result<Vec<Export>> {
+    let mut exports = if stored.hash == local.hash { vec![] } else { Export::ALL.to_vec() };
     let has_helpers = [stored, local].iter().any(|script| script.bundle.files.len() > 1);
-    if has_helpers && !exports.is_empty() {
-        let as_wholes = at(Grain::Whole)?;
-        exports.retain(|export| as_wholes.contains(export));
+    for form in [literal_form as Form, lenient::form] {
+        for grain in [Grain::Members, Grain::Whole].into_iter().take(1 + usize::from(has_helpers)) {
+            if !exports.is_empty() {
+                let differing = read(analyzer, stored, grain, rules, form)?
+                    .differing(&read(analyzer, local, grain, rules, form)?);
+                exports.retain(|export| differing.contains(export));
+            }
+        }
     }
     Ok(exports)
 }
@@ -75,27 +112,26 @@ impl Fingerprints {
     }
 }
 
-fn fingerprint(code: &Code<'_>, export: Export) -> String {
-    let value = code.value(export.name());
+fn literal_form(code: &Code<'_>, export: Option<Export>, beside: &[Spot]) -> String {
+    let value = export.and_then(|export| code.value(export.name()));
     let via = value.as_ref().map(|value| value.via.clone()).unwrap_or_default();
-    let reached = code.reached_by(export);
-    let others = reached.iter().filter(|spot| !via.contains(spot));
-    let forms = value
-        .map(|value| canonical::value_form(value.expr.into_owned()))
-        .into_iter()
-        .chain(others.filter_map(|spot| form(code, *spot, &reached)));
-    sha256(forms.collect::<Vec<_>>().join("\n"))
+    let own = export.map(|export| code.roots(export.name())).unwrap_or_default();
+    let reached = code.reach_by_name(&[&own, beside].concat());
+    let others =
+        reached.iter().filter(|spot| !via.contains(spot)).filter_map(|spot| form(code, *spot, &reached));
+    let forms = value.map(|value| canonical::value_form(value.expr.into_owned())).into_iter().chain(others);
+    forms.collect::<Vec<_>>().join("\n")
 }
 
-fn whole_fingerprint(code: &Code<'_>) -> String {
+/// All of its items but what it says of itself.
+fn plain_script(code: &Code<'_>) -> Vec<Spot> {
     let is_metadata = |role: &Role| {
         ["description", "idempotent"].iter().any(|name| {
             role.declares(name) && !code.roots(name).is_empty()
                 || matches!(role, Role::Export { slot: Slot::Named(named), .. } if named == name)
         })
     };
-    let reached = code.reach(&code.spots(0, |role| !is_metadata(role)));
-    sha256(reached.iter().filter_map(|spot| form(code, *spot, &reached)).collect::<Vec<_>>().join("\n"))
+    code.spots(0, |role| !is_metadata(role))
 }
 
 /// What an item adds to a fingerprint. Plumbing that only passes a name along adds nothing, so a

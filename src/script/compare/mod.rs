@@ -2,10 +2,14 @@
 
 mod canonical;
 mod fingerprint;
+mod lenient;
+mod lint_fixes;
 mod listing;
 pub mod npm_record;
+#[cfg(test)]
+mod tests;
 
 pub use self::{
-    fingerprint::{Difference, difference, differing, fingerprints},
+    fingerprint::{Difference, Rules, difference, differing, fingerprints},
     listing::listing,
 };

@@ -118,6 +118,26 @@ impl Project {
         path
     }
 
+    pub fn git(&self, words: &str) -> String {
+        let identity = ["-c", "user.name=test", "-c", "user.email=test@example.com"];
+        super::process::run(self.program("git").args(identity).args(words.split(' '))).trim().into()
+    }
+
+    /// Of all files, in a repository that is made on first use. Returns its hash.
+    pub fn commit(&self) -> String {
+        ["init -q", "add -A", "commit -q --allow-empty -m next"]
+            .into_iter()
+            .for_each(|words| drop(self.git(words)));
+        self.git("rev-parse HEAD")
+    }
+
+    /// Makes the state what the first release would have stored.
+    pub fn as_first_release(&self) {
+        self.db.update("migrations", doc! {}, doc! { "$unset": { "past": 1 } });
+        self.db.update("migrations_journal", doc! {}, doc! { "$unset": { "firstOrder": 1 } });
+        self.db.delete("miri_projects", doc! {});
+    }
+
     /// Adds keys to `.mirirc`.
     pub fn configure(&self, keys: Value) {
         let saved = fs::read_to_string(self.root.join(".mirirc")).unwrap_or("{}".into());

@@ -42,11 +42,21 @@ pub enum Patch {
         /// Only store its record
         #[arg(long)]
         no_exec: bool,
-        /// Run up() whatever test() says
+        /// Run up() whatever test() says, and although the patch is Superseded
         #[arg(long)]
         force: bool,
         #[command(flatten)]
         behaviour: Behaviour,
+    },
+    /// Store the new code of Changed patches, and run nothing
+    #[command(after_help = "Example:\n  miri patch accept\n  miri patch accept version-1 01-add-full-name")]
+    Accept {
+        /// Only this group
+        group: Option<String>,
+        /// Only this patch, with or without its extension
+        patch: Option<String>,
+        #[command(flatten)]
+        preview: DryRun,
     },
     /// Run one patch's stored down(), and delete its record
     #[command(after_help = "Example:\n  miri patch remove version-1 01-add-full-name")]
@@ -94,6 +104,17 @@ impl Patch {
                 let planner = |now: &_| single::apply(now, &[named.among(now)?], Flags { no_exec, force });
                 let report = on_scripts(&context, behaviour.preview.dry_run, behaviour.verify, planner);
                 (report.await?, "it is applied; --force runs up() again")
+            }
+            Self::Accept { group, patch, preview } => {
+                let planner = |now: &Situation| {
+                    let chosen = match (&group, &patch) {
+                        (Some(group), Some(patch)) => vec![select::named(&now.entries, group, patch)?],
+                        (Some(group), None) => select::members(&now.entries, group)?,
+                        _ => now.entries.iter().filter(|entry| entry.id.kind().is_versioned()).collect(),
+                    };
+                    single::accept(now, &chosen)
+                };
+                (on_scripts(&context, preview.dry_run, false, planner).await?, "no such patch is Changed")
             }
             Self::Remove { named, no_exec, preview } => {
                 let planner = |now: &_| single::remove(now, named.among(now)?, no_exec);

@@ -17,7 +17,7 @@ pub struct Rollback {
     /// Revert all that were applied after this one, which stays applied
     #[arg(long, value_name = "GROUP[/PATCH]", group = "extent")]
     to: Option<String>,
-    /// Revert all that the newest run applied
+    /// Revert all that the newest run applied; if that run failed at once, nothing
     #[arg(long, group = "extent")]
     last_run: bool,
     #[command(flatten)]
@@ -28,7 +28,7 @@ impl Rollback {
     pub async fn run(self, app: &App) -> Result<Done> {
         let (extent, idle) = match self.to {
             Some(target) => (rollback::Rollback::To(target), "no patch was applied after that one"),
-            None if self.last_run => (rollback::Rollback::LastRun, "no patch is applied"),
+            None if self.last_run => (rollback::Rollback::LastRun, "the last run has no patch applied"),
             None => (rollback::Rollback::Steps(self.steps.unwrap_or(1) as usize), "no patch is applied"),
         };
         let context = app.context()?;

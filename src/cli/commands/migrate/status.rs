@@ -52,7 +52,10 @@ impl Status {
         let schemas: Vec<_> = schemas.into_iter().filter(|schema| schema.status != Standing::Ok).collect();
         crate::cli::commands::catalog::indexes::show(app, &indexes);
         crate::cli::commands::catalog::schema::show(app, &schemas);
-        let drifted = scripts.iter().filter(|script| script.status != Standing::Ok).count()
+        let drifted = scripts
+            .iter()
+            .filter(|script| ![Standing::Ok, Standing::Superseded].contains(&script.status))
+            .count()
             + indexes.len()
             + schemas.len();
         app.ui.say(if drifted == 0 {

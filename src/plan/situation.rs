@@ -1,0 +1,71 @@
+//! All that a planner is told.
+
+use std::collections::HashSet;
+
+use super::{catalog::Catalog, entry::Entry, lineage::Lineage};
+use crate::{project::ScriptId, script::Script, stored::FailedRun};
+
+#[derive(Default)]
+pub struct Situation {
+    /// In order, without hooks.
+    pub entries: Vec<Entry>,
+    pub hooks: Vec<Script>,
+    pub catalog: Catalog,
+    pub lineage: Lineage,
+    /// Why this checkout may not take back what the database has.
+    pub restraint: Option<Restraint>,
+    /// The state bears this project's name, so it is no other service's.
+    pub is_named: bool,
+    /// The last deploy, if it failed.
+    pub failed_run: Option<FailedRun>,
+    /// The target's name.
+    pub database: String,
+    /// migrate-mongo's `useFileHash`.
+    pub rerun_drivers: bool,
+    /// The answer to a plan's `count_first`.
+    pub degraded: Option<HashSet<ScriptId>>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Restraint {
+    /// The database has these applied patches, which sort after all the local ones.
+    LaterPatches(Vec<ScriptId>),
+    /// It was last deployed from this commit, which descends from HEAD.
+    LaterCommit(String),
+    /// Its state bears this name, and the checkout has none.
+    Named(String),
+}
+
+/// The applied patches without a file that sort after all the files.
+pub fn later_patches(entries: &[Entry]) -> Vec<ScriptId> {
+    let versioned = || entries.iter().filter(|entry| entry.id.kind().is_versioned());
+    let last_local = versioned().filter(|entry| entry.local.is_some()).map(|entry| &entry.id).max();
+    let later = versioned().filter(|entry| entry.applied.is_some() && Some(&entry.id) > last_local);
+    later.map(|entry| entry.id.clone()).collect()
+}
+
+impl Restraint {
+    pub fn warning(&self, held: &[String]) -> Option<String> {
+        let (why, ways_on) = match self {
+            Self::LaterPatches(later) => {
+                let (last, more) = (later.last()?, if later.len() > 1 { " and so on" } else { "" });
+                (
+                    format!("the database is ahead of this checkout: it has {last} applied"),
+                    format!("forget such records with `miri patch remove --no-exec {}`{more}, or revert them with `miri sync --prune`", last.as_arguments()),
+                )
+            }
+            _ if held.is_empty() => return None,
+            Self::LaterCommit(commit) => (
+                format!("the database is ahead of this checkout: it was deployed from the later commit {commit:.10}"),
+                "pass `--prune` to `miri sync`, or forget its later records with `miri patch remove --no-exec`".into(),
+            ),
+            Self::Named(name) => (
+                format!("this state is of the project `{name}`, and this checkout names none"),
+                "set `project` in .mirirc, or for another project `collection` too".into(),
+            ),
+        };
+        let held =
+            if held.is_empty() { String::new() } else { format!(", so miri did not {}", held.join(", ")) };
+        Some(format!("{why}{held}. To go on from this checkout, {ways_on}"))
+    }
+}

@@ -1,0 +1,99 @@
+//! A plan's steps as people see them before they run.
+
+use std::collections::{HashMap, HashSet};
+
+use super::{Purpose, Session, evidence};
+use crate::{
+    error::Result,
+    event,
+    plan::{Guard, Plan, ScriptStep, Task, When, lineage::Lineage},
+    project::ScriptId,
+};
+
+/// What the data now says of the steps that only it decides.
+#[derive(Default)]
+pub struct Foresight {
+    /// The repairs that would run, with their `test()`.
+    pub degraded: HashMap<ScriptId, u64>,
+    /// The repairs that have nothing to do now, each with an earlier step that may change that.
+    set_off_by: HashMap<ScriptId, ScriptId>,
+    barred: HashSet<ScriptId>,
+}
+
+impl Foresight {
+    /// Stops looking once it has found `limit` repairs.
+    pub async fn take(
+        session: &mut Session,
+        plan: &Plan,
+        mut lineage: Lineage,
+        limit: usize,
+        tells: bool,
+    ) -> Result<Self> {
+        let (mut found, mut running) = (Self::default(), vec![]);
+        session.scripts.expect(
+            plan.scripts().filter_map(ScriptStep::repair).map(|script| (script.clone(), Purpose::Test)),
+        );
+        for step in plan.scripts() {
+            if found.degraded.len() >= limit {
+                break;
+            }
+            let count = match &step.task {
+                Task::Apply(script, When::Degraded | When::Needed) if step.guard.is_some() => {
+                    Some(session.scripts.remaining(script).await??)
+                }
+                _ => None,
+            };
+            let cause =
+                running.iter().rfind(|earlier| count == Some(0) && lineage.may_set_off(earlier, &step.id));
+            let has_work = count != Some(0) || cause.is_some();
+            if let Some(guard) = step.guard.filter(|_| has_work)
+                && let Some(verdict) = evidence::verdict(session, &lineage, &step.id, count).await?
+            {
+                match guard {
+                    Guard::Refuse => return Err(verdict.refusal(&step.id)),
+                    _ if tells && cause.is_none() => evidence::tell(session, &step.id, &verdict),
+                    _ => {}
+                }
+                found.barred.insert(step.id.clone());
+                continue;
+            }
+            match (step.repair(), cause, count) {
+                (Some(_), Some(cause), _) => drop(found.set_off_by.insert(step.id.clone(), cause.clone())),
+                (Some(_), _, Some(count @ 1..)) => drop(found.degraded.insert(step.id.clone(), count)),
+                _ => {}
+            }
+            running.extend((has_work && matches!(step.task, Task::Apply(..))).then(|| step.id.clone()));
+            lineage.follow(step, None);
+        }
+        Ok(found)
+    }
+
+    /// The steps that will or may do something.
+    pub fn outline(&self, plan: &Plan) -> Vec<event::Step> {
+        plan.outline(|step| match (step.guard, step.repair(), self.set_off_by.get(&step.id)) {
+            (Some(Guard::Record), ..) if self.barred.contains(&step.id) => {
+                Some(superseded_edit(step).outline())
+            }
+            (Some(_), ..) if self.barred.contains(&step.id) => None,
+            (_, Some(_), Some(cause)) => Some(event::Step {
+                uncertain: true,
+                reason: format!("only if {cause} gives it work"),
+                ..step.outline()
+            }),
+            (_, Some(_), None) => {
+                Some(event::Step { before: Some(*self.degraded.get(&step.id)?), ..step.outline() })
+            }
+            _ => Some(step.outline()),
+        })
+    }
+}
+
+/// What becomes of an edit whose `up()` never ran, and must not run now.
+pub fn superseded_edit(step: &ScriptStep) -> ScriptStep {
+    let task = if let Task::Apply(script, _) = &step.task {
+        Task::Refresh(script.clone())
+    } else {
+        step.task.clone()
+    };
+    ScriptStep { id: step.id.clone(), task, reason: "changed, and not to be run again".into(), guard: None }
+}

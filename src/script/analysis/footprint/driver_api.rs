@@ -1,0 +1,173 @@
+//! The methods of mongosh's and the Node driver's clients, databases, collections and bulks.
+
+use std::rc::Rc;
+
+use super::{
+    heap::{Heap, UNKNOWN, Value},
+    operations::{self, aggregate, anything, delete, find, insert, update, whole},
+    shape::Shape,
+};
+use crate::footprint::{ANY, Effect, Footprint, Namespace};
+
+/// Only collections have methods of these names, so they tell what an unknown receiver is.
+pub const COLLECTION_METHODS: &[&str] = &[
+    "countDocuments",
+    "insertOne",
+    "insertMany",
+    "updateOne",
+    "updateMany",
+    "replaceOne",
+    "deleteOne",
+    "deleteMany",
+    "bulkWrite",
+    "findOneAndUpdate",
+    "findOneAndReplace",
+    "findOneAndDelete",
+    "findAndModify",
+    "renameCollection",
+];
+
+/// `None` if the receiver is none of these.
+pub fn call(heap: &mut Heap<'_>, receiver: &Value, method: &str, arguments: &[Value]) -> Option<Value> {
+    let shapes: Vec<Shape> = match receiver {
+        Value::Client | Value::Database(_) | Value::Collection(_) | Value::Selection(..) => {
+            arguments.iter().map(|argument| heap.shape(argument)).collect()
+        }
+        _ => return None,
+    };
+    let argument = |position: usize| shapes.get(position).unwrap_or(&Shape::Absent);
+    let named = |make: &dyn Fn(&str) -> Value| Value::either(argument(0).names().into_iter().map(make));
+    Some(match (receiver, method) {
+        (Value::Client, "db") if arguments.is_empty() => Value::Database(String::new()),
+        (Value::Client, "db" | "getDB" | "getDatabase")
+        | (Value::Database(_), "getSiblingDB" | "getSisterDB") => named(&|name| Value::Database(name.into())),
+        (Value::Client, "startSession" | "getMongo") | (_, "getMongo") => Value::Client,
+        (Value::Client, _) => return None,
+        // An empty name stands for the target's, which `getDB` then takes.
+        (Value::Database(name), "getName") => Value::text(name),
+        (Value::Database(database), _) => {
+            let at = |name: &str| Namespace { database: database.clone(), collection: name.into() };
+            on_database(&mut heap.footprint, database, method, &shapes);
+            match method {
+                "getCollection" | "collection" | "createCollection" => {
+                    named(&|name| Value::Collection(at(name)))
+                }
+                "collections" => heap.list(vec![Value::Collection(at(ANY))], true),
+                _ => UNKNOWN,
+            }
+        }
+        (Value::Collection(at), "getName") => Value::text(&at.collection),
+        (Value::Collection(at), "getDB") => Value::Database(at.database.clone()),
+        (Value::Collection(at), "initializeOrderedBulkOp" | "initializeUnorderedBulkOp") => {
+            Value::Selection(at.clone(), Rc::new(Value::Absent))
+        }
+        (Value::Collection(at), _) => {
+            on_collection(&mut heap.footprint, at, method, &shapes);
+            match method {
+                "find" | "aggregate" => Value::Cursor(at.clone()),
+                "distinct" => Value::Unknown(
+                    argument(0).names().into_iter().map(|field| (at.clone(), field.into())).collect(),
+                ),
+                _ if method.starts_with("find") => heap.document(at),
+                _ => UNKNOWN,
+            }
+        }
+        (Value::Selection(at, _), "find") => {
+            Value::Selection(at.clone(), Rc::new(arguments.first()?.clone()))
+        }
+        (Value::Selection(at, filter), _) => {
+            let (filter, touch) = (heap.shape(filter), heap.footprint.at(at));
+            match method {
+                "insert" => insert(touch, argument(0)),
+                "upsert" => insert(touch, &filter),
+                "update" | "updateOne" | "replaceOne" => update(touch, &filter, argument(0), false),
+                "delete" | "deleteOne" | "remove" | "removeOne" => delete(touch, &filter),
+                _ => {}
+            }
+            receiver.clone()
+        }
+        _ => return None,
+    })
+}
+
+fn on_database(footprint: &mut Footprint, database: &str, method: &str, arguments: &[Shape]) {
+    let first = arguments.first().unwrap_or(&Shape::Absent);
+    let at = |name: &str| Namespace { database: database.into(), collection: name.into() };
+    match method {
+        "runCommand" | "command" | "adminCommand" => {
+            first.choices().iter().for_each(|command| operations::run_command(footprint, database, command))
+        }
+        "dropDatabase" => whole(footprint.at(&at(ANY)), Effect::Drops),
+        ANY => anything(footprint.at(&at(ANY))),
+        _ => {
+            for name in first.names() {
+                match method {
+                    "createCollection" | "createView" | "createIndex" => {
+                        whole(footprint.at(&at(name)), Effect::Defines)
+                    }
+                    "dropCollection" => whole(footprint.at(&at(name)), Effect::Drops),
+                    "renameCollection" => on_collection(footprint, &at(name), method, &arguments[1..]),
+                    _ => {}
+                }
+            }
+        }
+    }
+}
+
+fn on_collection(footprint: &mut Footprint, at: &Namespace, method: &str, arguments: &[Shape]) {
+    let [first, second, third] = [0, 1, 2].map(|position| arguments.get(position).unwrap_or(&Shape::Absent));
+    // The legacy shell takes a flag where the others take options.
+    let has = |options: &Shape, name| {
+        if let Shape::Literal(_) = options {
+            options.may_hold()
+        } else {
+            matches!(options.get(name), flag @ Shape::Literal(_) if flag.may_hold())
+        }
+    };
+    let touch = footprint.at(at);
+    match method {
+        "find" | "findOne" | "count" | "countDocuments" | "estimatedDocumentCount" => find(touch, first),
+        "distinct" => {
+            touch.reads.extend(first.names().into_iter().map(String::from));
+            find(touch, second);
+        }
+        "aggregate" if arguments.len() > 1 && !matches!(first, Shape::List { .. }) => {
+            aggregate(footprint, at, &Shape::List { items: arguments.to_vec(), is_exact: true })
+        }
+        "aggregate" => aggregate(footprint, at, first),
+        "insert" | "insertOne" | "insertMany" => insert(touch, first),
+        "update" | "updateOne" | "updateMany" | "replaceOne" | "findOneAndUpdate" | "findOneAndReplace" => {
+            update(touch, first, second, has(third, "upsert"))
+        }
+        "save" => update(touch, &Shape::object(vec![("_id".into(), first.get("_id"))]), first, false),
+        "deleteOne" | "deleteMany" | "remove" | "findOneAndDelete" => delete(touch, first),
+        "findAndModify" => operations::find_and_modify(touch, first),
+        "bulkWrite" => {
+            for (kind, write) in first.items().into_iter().flat_map(Shape::members) {
+                let (filter, upserts) = (write.get("filter"), has(write, "upsert"));
+                match kind {
+                    "insertOne" => insert(touch, &write.get("document")),
+                    "updateOne" | "updateMany" => update(touch, &filter, &write.get("update"), upserts),
+                    "replaceOne" => update(touch, &filter, &write.get("replacement"), upserts),
+                    "deleteOne" | "deleteMany" => delete(touch, &filter),
+                    _ => anything(touch),
+                }
+            }
+        }
+        "drop" => whole(touch, Effect::Drops),
+        "rename" | "renameCollection" => {
+            for name in first.names() {
+                operations::rename(
+                    footprint,
+                    at,
+                    &Namespace { collection: name.into(), ..at.clone() },
+                    has(second, "dropTarget"),
+                );
+            }
+        }
+        "createIndex" | "createIndexes" | "ensureIndex" | "dropIndex" | "dropIndexes" | "hideIndex"
+        | "unhideIndex" => whole(touch, Effect::Defines),
+        ANY | "runCommand" | "mapReduce" => anything(touch),
+        _ => {}
+    }
+}

@@ -1,0 +1,18 @@
+//! Finds the collections and fields that code reads, writes and takes away.
+//!
+//! `interpreter` runs the code on what can be known of its values, `driver_api` turns its database calls
+//! into operations, and `operations` knows what each does. The commands that the worker saw go the same way.
+
+mod builtins;
+mod driver_api;
+mod heap;
+mod interpreter;
+mod operations;
+mod shape;
+#[cfg(test)]
+mod tests;
+
+pub use self::{
+    interpreter::{acting_declarations, footprints},
+    operations::of_commands,
+};

@@ -1,0 +1,31 @@
+//! The one collection that all of a database's projects share, with a document for each.
+
+use futures_util::TryStreamExt;
+use mongodb::bson::{self, doc};
+
+use super::{Fence, Store};
+use crate::{
+    connect::{UNAUTHORIZED, server_code},
+    error::Result,
+    stored::ProjectState,
+};
+
+/// This project's, and the others'.
+pub async fn read(store: &Store) -> Result<(ProjectState, Vec<ProjectState>)> {
+    let found = match store.projects.find(doc! {}).await {
+        // A role that lists its collections by name may be older than this one.
+        Err(cause) if server_code(&cause) == Some(UNAUTHORIZED) => vec![],
+        found => found?.try_collect().await?,
+    };
+    let all = found.into_iter().filter_map(|project| bson::from_document::<ProjectState>(project).ok());
+    let (mut own, others): (Vec<_>, _) = all.partition(|project| project.collection == store.records.name());
+    Ok((
+        own.pop()
+            .unwrap_or(ProjectState { collection: store.records.name().into(), ..ProjectState::default() }),
+        others,
+    ))
+}
+
+pub async fn write(store: &Store, fence: &Fence, project: &ProjectState) -> Result<()> {
+    fence.put(&store.projects, &[bson::to_document(project).unwrap_or_default()]).await
+}
