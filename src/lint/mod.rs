@@ -4,6 +4,7 @@ mod async_for_each;
 mod case_clash;
 mod constant_test;
 mod date_order;
+mod likely_superseded;
 mod test_writes;
 mod top_level_write;
 mod unwritten;
@@ -49,6 +50,11 @@ pub fn check(analyzer: &Analyzer, scripts: &[Script]) -> Result<Vec<Finding>> {
     let mut seen = std::collections::HashSet::new();
     findings.retain(|finding| seen.insert((finding.code, finding.place.to_string())));
     Ok(findings)
+}
+
+/// What is worth knowing and is no fault, so that it does not change the exit code.
+pub fn notes(analyzer: &Analyzer, scripts: &[Script]) -> Vec<Finding> {
+    likely_superseded::check(analyzer, scripts)
 }
 
 /// A place for a finding about a file's name.

@@ -70,9 +70,6 @@ impl Sources {
                 }
             }
         });
-        errors.extend(
-            sources.scripts.iter().filter_map(|script| check_declarations(&sources.analyzer, script).err()),
-        );
         errors.extend(order::mistakes(
             &sources.scripts,
             &layout.scripts.iter().map(|(id, _)| id).collect::<Vec<_>>(),
@@ -140,31 +137,4 @@ fn choose<'a, T>(
         }
         None => Ok(chosen),
     }
-}
-
-/// They are read without running the file.
-fn check_declarations(analyzer: &Analyzer, script: &Script) -> Result<()> {
-    let mentions = |word: &str| script.bundle.files[0].text.contains(word);
-    if !["supersedes", "dependsOn", "retired"].into_iter().any(mentions) {
-        return Ok(());
-    }
-    analyzer.with(&script.bundle, |code| {
-        for export in ["supersedes", "dependsOn"] {
-            code.names(export).map_err(|place| {
-                place
-                    .error(format!("the export `{export}` is not a list of plain strings"))
-                    .with_hint("write it as ['version-1/01-full-name']")
-            })?;
-        }
-        match code
-            .value("retired")
-            .filter(|value| !value.expr.as_lit().is_some_and(|literal| literal.is_bool()))
-        {
-            Some(value) => Err(code
-                .place(value.spot.0, code.item(value.spot).span)
-                .error("the export `retired` is not a plain true or false")
-                .with_hint("make it a plain true or false")),
-            None => Ok(()),
-        }
-    })?
 }

@@ -11,7 +11,10 @@ use swc_ecma_ast::Expr;
 
 use super::{
     Analyzer, Bundle, Code, Export, Script,
-    analysis::{Grain, Module, Role, Slot},
+    analysis::{
+        Grain, Module, Role, Slot,
+        summary::{plain_strings, summarize},
+    },
     imports::{is_local, resolve},
     source::{Link, SourceFile},
     syntax::{self, Language, string_value, with_deep_stack},
@@ -62,7 +65,7 @@ impl<'a> Loader<'a> {
             let bundle = Arc::new(bundle);
             let code = Code { bundle: &bundle, modules, root: &self.analyzer.root };
             check_imports(&code)?;
-            Ok(check_exports(&code, id, path)?.then(|| code.script(id, bundle.clone())))
+            Ok(check_exports(&code, id, path)?.then(|| summarize(&code, id, bundle.clone())))
         })
     }
 
@@ -222,10 +225,13 @@ fn check_exports(code: &Code<'_>, id: &ScriptId, path: &Path) -> Result<bool> {
             !is_data(expr) && !is_query(expr) && !is_undeclared(expr)
         })?;
     }
-    for flag in ["idempotent", "irreversible"] {
+    for flag in ["idempotent", "irreversible", "retired"] {
         expect(flag, "a plain true or false", &|expr| {
             expr.as_lit().is_some_and(|literal| literal.is_bool())
         })?;
+    }
+    for list in ["supersedes", "dependsOn"] {
+        expect(list, "a list of plain strings", &|expr| plain_strings(expr).is_some())?;
     }
     expect("description", "a plain string", &|expr| string_value(expr).is_some())?;
     Ok(true)

@@ -86,7 +86,7 @@ fn what_only_test_or_down_reaches_is_an_update() {
             "const K = #; export const test = () => K, up = (K) => K, down = () => 0;",
             "const K = #; export const test = () => K, up = () => ({ K: 1 }).K, down = () => 0;",
             "const patch = { test() {}, up() {}, down() { return # } }; module.exports = patch;",
-            "import old# from HELPER; import f from HELPER; export const test = () => 0, up = () => f(), down = () => old#(); --- export default () => 0;",
+            "import old# from HELPER; import f from HELPER; export const test = () => 0, up = () => f(), down = () => old#(#); --- export default () => 0;",
             "const { A, B#: B } = __env; export const test = () => 0, up = () => A, down = () => B;",
             "const { a, b = # } = require('node:crypto'); export const test = () => 0, up = () => a, down = () => b;",
             "const now = dayjs(), cutoff = now.add(#, 'day'); export const test = () => cutoff, up = () => 0, down = up;",

@@ -2,7 +2,11 @@
 
 use mongodb::bson::{Document, doc};
 
-use crate::footprint::{ANY, Effect, Fields, Footprint, Touch, may_share, shared};
+use crate::{
+    footprint::{ANY, Effect, Fields, Footprint, Namespace, Touch, may_share, shared},
+    project::{Kind, ScriptId},
+    script::Script,
+};
 
 pub enum Loss {
     Collection,
@@ -101,4 +105,76 @@ pub fn new_shape(earlier: &Touch, later: &Touch, taken: &Fields, since: &[&Footp
         signs.push(doc! { "$and": [{ "$and": lacks_all }, scope(&Touch { filters, ..Touch::default() })] });
     }
     doc! { "$or": signs }
+}
+
+pub fn pairs<'a>(these: &'a Footprint, those: &'a Footprint) -> impl Iterator<Item = (&'a Touch, &'a Touch)> {
+    these.0.iter().flat_map(|this| those.0.iter().map(move |that| (this, that)))
+}
+
+pub fn named(at: &Namespace, fields: &Fields) -> String {
+    fields
+        .iter()
+        .filter(|field| *field != ANY)
+        .map(|field| format!("{at}.{field}"))
+        .collect::<Vec<_>>()
+        .join(", ")
+}
+
+/// With `may_have`, a loss that cannot be read counts too.
+pub fn describe(later: &ScriptId, earlier: &Touch, taker: &Touch, may_have: bool) -> Option<String> {
+    match loss(earlier, taker)? {
+        Loss::Collection => Some(format!("{later} has taken {}", taker.at)),
+        Loss::Fields(taken) => Some(format!("{later} has taken {}", named(&taker.at, &taken))),
+        Loss::Unknown => may_have.then(|| {
+            format!("{later} may have taken its fields, by names that miri cannot read; if not, add `export const supersedes = []` there")
+        }),
+    }
+}
+
+/// The collection that `up` replaces by one that it uses up. A second run would keep only what came since the first.
+pub fn overwritten(up: &Footprint) -> Option<&Namespace> {
+    let is_replaced = |touch: &&Touch| {
+        touch.does(Effect::Overwrites) || (touch.does(Effect::Drops) && !touch.removes_collection())
+    };
+    let uses_one_up = up.0.iter().any(|touch| touch.removes_collection() && !touch.does(Effect::Overwrites));
+    up.0.iter()
+        .filter(is_replaced)
+        .find(|touch| uses_one_up && touch.at.is_known() && !touch.removes_collection())
+        .map(|touch| &touch.at)
+}
+
+/// Each patch that a later one may supersede, with the first such one and what it takes. Those that say
+/// so themselves are left out.
+pub fn likely_pairs(scripts: &[Script]) -> Vec<(&Script, &Script, String)> {
+    let versioned: Vec<&Script> = scripts.iter().filter(|script| script.id.kind().is_versioned()).collect();
+    let declared: Vec<&String> =
+        versioned.iter().flat_map(|script| script.supersedes.iter().flatten()).collect();
+    let takes = |script: &Script| {
+        script.footprints.up.0.iter().any(|touch| !touch.takes.is_empty() || touch.does(Effect::Drops))
+    };
+    let takers: Vec<(usize, &Script)> = versioned
+        .iter()
+        .copied()
+        .enumerate()
+        .filter(|(_, script)| script.supersedes.is_none() && takes(script))
+        .collect();
+    let open = versioned.iter().enumerate().filter(|(_, script)| {
+        script.id.kind() == Kind::Patch
+            && !script.retired
+            && !declared.iter().any(|name| script.id.is_named(name))
+    });
+    let each = open.filter_map(|(position, earlier)| {
+        let mut whole = earlier.footprints.up.clone();
+        whole.add(&earlier.footprints.test);
+        takers.iter().filter(|(later, _)| *later > position).find_map(|(_, later)| {
+            let taken =
+                pairs(&whole, &later.footprints.up).find_map(|(own, taker)| match loss(own, taker)? {
+                    Loss::Collection => Some(taker.at.to_string()),
+                    Loss::Fields(taken) => Some(named(&taker.at, &taken)),
+                    Loss::Unknown => None,
+                })?;
+            Some((*earlier, *later, taken))
+        })
+    });
+    each.collect()
 }

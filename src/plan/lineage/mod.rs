@@ -5,6 +5,7 @@ mod patches;
 mod verdict;
 
 pub use self::{
+    loss::likely_pairs,
     patches::Lineage,
     verdict::{Obstacle, Verdict},
 };

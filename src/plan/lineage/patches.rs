@@ -5,11 +5,11 @@ use std::collections::HashMap;
 use mongodb::bson::{Document, doc};
 
 use super::{
-    loss::{Loss, lacking_inputs, loss, may_affect, new_shape, scope},
+    loss::{Loss, describe, lacking_inputs, loss, may_affect, named, new_shape, overwritten, pairs, scope},
     verdict::{Obstacle, Verdict},
 };
 use crate::{
-    footprint::{ANY, Effect, Footprint, Namespace, Touch, may_share, shared},
+    footprint::{Effect, Footprint, Touch, may_share, shared},
     plan::{
         entry::{Entry, Trouble},
         step::{ScriptStep, Task},
@@ -384,40 +384,4 @@ impl Member {
     fn came_back(&self, later: &Application) -> Option<bool> {
         later.past.brought_back.get(&self.applied.as_ref()?.label).copied()
     }
-}
-
-fn pairs<'a>(these: &'a Footprint, those: &'a Footprint) -> impl Iterator<Item = (&'a Touch, &'a Touch)> {
-    these.0.iter().flat_map(|this| those.0.iter().map(move |that| (this, that)))
-}
-
-fn named(at: &Namespace, fields: &crate::footprint::Fields) -> String {
-    fields
-        .iter()
-        .filter(|field| *field != ANY)
-        .map(|field| format!("{at}.{field}"))
-        .collect::<Vec<_>>()
-        .join(", ")
-}
-
-/// With `may_have`, a loss that cannot be read counts too.
-fn describe(later: &ScriptId, earlier: &Touch, taker: &Touch, may_have: bool) -> Option<String> {
-    match loss(earlier, taker)? {
-        Loss::Collection => Some(format!("{later} has taken {}", taker.at)),
-        Loss::Fields(taken) => Some(format!("{later} has taken {}", named(&taker.at, &taken))),
-        Loss::Unknown => may_have.then(|| {
-            format!("{later} may have taken its fields, by names that miri cannot read; if not, add `export const supersedes = []` there")
-        }),
-    }
-}
-
-/// The collection that `up` replaces by one that it uses up. A second run would keep only what came since the first.
-fn overwritten(up: &Footprint) -> Option<&Namespace> {
-    let is_replaced = |touch: &&Touch| {
-        touch.does(Effect::Overwrites) || (touch.does(Effect::Drops) && !touch.removes_collection())
-    };
-    let uses_one_up = up.0.iter().any(|touch| touch.removes_collection() && !touch.does(Effect::Overwrites));
-    up.0.iter()
-        .filter(is_replaced)
-        .find(|touch| uses_one_up && touch.at.is_known() && !touch.removes_collection())
-        .map(|touch| &touch.at)
 }

@@ -9,6 +9,7 @@ use std::{
 use super::{
     code::Code,
     module::{Grain, Module},
+    summary::summarize,
     top_level,
 };
 use crate::{
@@ -79,6 +80,6 @@ impl Analyzer {
 
     /// A script from the source that a record or the journal holds.
     pub fn restore(&self, id: &ScriptId, bundle: Arc<Bundle>) -> Result<Script> {
-        self.with(&bundle, |code| code.script(id, bundle.clone()))
+        self.with(&bundle, |code| summarize(code, id, bundle.clone()))
     }
 }

@@ -3,16 +3,16 @@
 use std::{borrow::Cow, collections::HashSet, path::Path, sync::Arc};
 
 use swc_common::{Span, Spanned};
-use swc_ecma_ast::{Expr, ExprOrSpread, Lit};
+use swc_ecma_ast::Expr;
 
 use super::{
     calls,
     module::{Item, Module, Role, Slot, Use},
 };
 use crate::{
-    project::{Kind, ScriptId},
+    project::ScriptId,
     script::{
-        Bundle, Export, Script, draft,
+        Bundle, Export,
         syntax::{self, is_global, string_value},
     },
     text::Place,
@@ -146,38 +146,6 @@ impl Code<'_> {
 
     pub fn text(&self, file: usize, span: Span) -> Option<&str> {
         self.bundle.files[file].text.get(syntax::range(span))
-    }
-
-    /// An export that lists scripts. The error is where it is something else.
-    pub fn names(&self, export: &str) -> Result<Option<Vec<String>>, Place> {
-        let Some(value) = self.value(export) else { return Ok(None) };
-        let name = |item: &Option<ExprOrSpread>| {
-            string_value(&item.as_ref().filter(|item| item.spread.is_none())?.expr)
-        };
-        let names = value.expr.as_array().and_then(|list| list.elems.iter().map(name).collect::<Option<_>>());
-        names.map(Some).ok_or_else(|| self.place(value.spot.0, value.expr.span()))
-    }
-
-    pub fn script(&self, id: &ScriptId, bundle: Arc<Bundle>) -> Script {
-        let is_true = |name| {
-            self.value(name)
-                .is_some_and(|value| matches!(&*value.expr, Expr::Lit(Lit::Bool(flag)) if flag.value))
-        };
-        Script {
-            id: id.clone(),
-            hash: bundle.hash(),
-            description: self.value("description").and_then(|value| string_value(&value.expr)),
-            idempotent: is_true("idempotent"),
-            irreversible: is_true("irreversible"),
-            retired: is_true("retired"),
-            supersedes: self.names("supersedes").ok().flatten(),
-            depends_on: self.names("dependsOn").ok().flatten().unwrap_or_default(),
-            footprints: super::footprint::footprints(self, id.kind()).into(),
-            draft: draft::is_unedited(&bundle.files[0].text),
-            has_down: self.value("down").is_some()
-                || (id.kind() == Kind::Driver && self.modules[0].has_computed_exports()),
-            bundle,
-        }
     }
 
     /// `roots` and all that they use, in the order of first use, so that moving a helper changes

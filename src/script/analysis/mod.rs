@@ -7,6 +7,7 @@ pub mod footprint;
 mod module;
 pub mod references;
 mod side_effects;
+pub mod summary;
 pub mod top_level;
 
 pub use self::{analyzer::Analyzer, code::*, module::*};

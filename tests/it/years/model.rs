@@ -177,7 +177,8 @@ impl History {
     }
 
     fn edit_patch(&mut self, p: &Project, random: &mut fastrand::Rng) {
-        let position = random.usize(..self.patches.len());
+        // The older of two, since the edits that matter lie beneath later patches.
+        let position = random.usize(..self.patches.len()).min(random.usize(..self.patches.len()));
         self.patches[position].1.edits += 1;
         self.save(p, position);
     }
@@ -300,7 +301,7 @@ fn no_value_is_lost_in_generated_histories() {
                 if round > 0 || random.bool() {
                     history.write(&p, &mut random);
                 }
-                if round > 0 && random.u8(..4) == 0 {
+                if round > 0 && random.u8(..3) == 0 {
                     history.edit_patch(&p, &mut random);
                 }
                 history.add_patch(&p, &mut random);

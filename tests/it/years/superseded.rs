@@ -206,3 +206,19 @@ fn a_seed_is_not_sown_again_after_its_collection_or_its_key_is_gone() {
     p.ok("sync --degraded").has("Nothing to do");
     assert_eq!((p.db.count("flags", doc! {}), p.db.count("settings", doc! {})), (0, 1));
 }
+
+#[test]
+fn check_notes_likely_pairs_without_a_database() {
+    let p = Project::new();
+    p.write(FIRST, full_name(LOOSE));
+    p.write(SECOND, short_name());
+    let notes = p.ok("check --json --db mongodb://127.0.0.1:1/none").json()["notes"].clone();
+    assert_eq!(notes.as_array().unwrap().len(), 1, "{notes}");
+    assert_eq!(notes[0]["code"], "likely-superseded");
+    assert_eq!(
+        notes[0]["message"],
+        "version-2/01-name.js takes users.firstName, users.fullName, users.lastName, which it works on"
+    );
+    p.write(SECOND, short_name() + "export const supersedes = ['version-1/01-full-name'];");
+    assert_eq!(p.ok("check --json").json()["notes"], json!([]));
+}

@@ -20,18 +20,17 @@ impl Check {
         let (sources, mut errors) = Sources::load_readable(&app.context_offline()?)?;
         errors.extend(app.builder().check_environments());
         let findings = lint::check(&sources.analyzer, &sources.scripts)?;
-        for finding in &findings {
-            app.ui.say(format!(
-                "{}: {} {}",
-                finding.place,
-                style(format!("[{}]", finding.code)).yellow(),
-                finding.message
-            ));
+        let notes = lint::notes(&sources.analyzer, &sources.scripts);
+        let labelled = notes.iter().map(|note| (style(format!("note [{}]", note.code)).cyan(), note));
+        for (label, finding) in labelled
+            .chain(findings.iter().map(|finding| (style(format!("[{}]", finding.code)).yellow(), finding)))
+        {
+            app.ui.say(format!("{}: {label} {}", finding.place, finding.message));
             finding.place.excerpt.lines().for_each(|line| app.ui.say(format!("  {line}")));
             app.ui.say(format!("  remedy: {}", finding.remedy));
         }
         let mut done = Done {
-            fields: json!({ "findings": findings }),
+            fields: json!({ "findings": findings, "notes": notes }),
             code: if findings.is_empty() { 0 } else { FOUND_SOMETHING },
         };
         match Error::gather(errors) {

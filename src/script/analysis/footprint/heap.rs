@@ -261,9 +261,9 @@ impl Heap<'_> {
                     object.members.extend((!object.members.contains(&member)).then_some(member));
                 }
                 // Somewhere inside a stored field, which may be written back with its document.
-                Value::Unknown(sources) => sources
-                    .into_iter()
-                    .for_each(|(at, field)| self.footprint.at(&at).writes.extend([field])),
+                Value::Unknown(sources) => {
+                    sources.into_iter().for_each(|(at, field)| self.footprint.at(&at).writes.extend([field]))
+                }
                 _ => {}
             }
         }

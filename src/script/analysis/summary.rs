@@ -1,0 +1,40 @@
+//! What a script says of itself, read without running it.
+
+use std::sync::Arc;
+
+use swc_ecma_ast::{Expr, ExprOrSpread, Lit};
+
+use super::{code::Code, footprint::footprints};
+use crate::{
+    project::{Kind, ScriptId},
+    script::{Bundle, Script, draft, syntax::string_value},
+};
+
+/// The strings of a list that is written out.
+pub fn plain_strings(list: &Expr) -> Option<Vec<String>> {
+    let text =
+        |item: &Option<ExprOrSpread>| string_value(&item.as_ref().filter(|item| item.spread.is_none())?.expr);
+    list.as_array()?.elems.iter().map(text).collect()
+}
+
+pub fn summarize(code: &Code<'_>, id: &ScriptId, bundle: Arc<Bundle>) -> Script {
+    let is_true = |name| {
+        code.value(name).is_some_and(|value| matches!(&*value.expr, Expr::Lit(Lit::Bool(flag)) if flag.value))
+    };
+    let names = |name| code.value(name).and_then(|value| plain_strings(&value.expr));
+    Script {
+        id: id.clone(),
+        hash: bundle.hash(),
+        description: code.value("description").and_then(|value| string_value(&value.expr)),
+        idempotent: is_true("idempotent"),
+        irreversible: is_true("irreversible"),
+        retired: is_true("retired"),
+        supersedes: names("supersedes"),
+        depends_on: names("dependsOn").unwrap_or_default(),
+        footprints: footprints(code, id.kind()).into(),
+        draft: draft::is_unedited(&bundle.files[0].text),
+        has_down: code.value("down").is_some()
+            || (id.kind() == Kind::Driver && code.modules[0].has_computed_exports()),
+        bundle,
+    }
+}
