@@ -85,3 +85,12 @@ fn the_readme_shows_the_demos_real_output() {
     assert!(without_numbers(&demo.stdout).contains(&without_numbers(shown)), "{}", demo.stdout);
     assert_eq!(p.temporary_files(), [""; 0].map(std::path::PathBuf::from));
 }
+
+#[test]
+fn the_superseded_example_keeps_every_name() {
+    let p = project_of("docs/years.md", 2);
+    p.db.insert("users", [doc! { "_id": 1, "firstName": "Ann", "lastName": "Berg" }]);
+    p.ok("sync");
+    p.ok("sync --degraded").has("is Superseded");
+    assert_eq!(p.db.all("users"), [doc! { "_id": 1, "name": "Ann Berg" }]);
+}
