@@ -1,4 +1,4 @@
-.PHONY: demo test lint format docs soak bench check-install
+.PHONY: demo test test-matrix test-oldest lint format docs soak bench check-install
 
 WITH_SERVERS := scripts/with-servers
 TARGET := $(or $(CARGO_TARGET_DIR),target)
@@ -14,6 +14,17 @@ test: export RUST_TEST_THREADS ?= 3
 test: node_modules
 	scripts/install-sshd
 	$(WITH_SERVERS) cargo test --locked --no-fail-fast $(ONLY)
+
+# The whole suite on each other supported server, and on the oldest mongosh.
+test-matrix:
+	TEST_MONGOD=4.4.2 $(MAKE) test
+	TEST_MONGOD=5.0.32 $(MAKE) test
+	TEST_MONGOD=6.0.27 $(MAKE) test
+	TEST_MONGOSH=2.0.2 $(MAKE) test
+
+# The part of that which CI has time for.
+test-oldest:
+	TEST_MONGOD=4.4.2 $(MAKE) test ONLY='--test it -- indexes:: rollback_follows the_demo_runs a_copied_lock'
 
 lint: node_modules
 	cargo fmt --check

@@ -7,25 +7,42 @@ use mongodb::bson::{Bson, Document, doc};
 
 use super::values::{comparable, sorted};
 use crate::{
+    connect::{is_refusal, server_code},
     error::{Error, Result},
     state::Store,
 };
 
+/// What a server answers to a collation that is wrong, as opposed to a command that it does not offer.
+const MALFORMED: &[i32] = &[2, 9, 14, 51024, 40414, 40415];
+const BY_LOCALE: [&str; 5] = ["caseFirst", "alternate", "maxVariable", "normalization", "backwards"];
+
 #[derive(Default)]
-pub struct Collations(HashMap<String, Document>);
+pub struct Collations {
+    expanded: HashMap<String, Document>,
+    /// Those that the server would not fill in.
+    unexpanded: Vec<Document>,
+}
 
 impl Collations {
     pub async fn ask(store: &Store, collations: Vec<Document>) -> Result<Self> {
         let distinct: HashMap<String, Document> =
             collations.into_iter().map(|collation| (collation.to_string(), collation)).collect();
-        let asked = distinct.into_iter().map(|(key, collation)| async move {
+        let asked = distinct.into_values().map(|collation| async move {
             let explain = doc! { "explain": { "find": store.probe.name(), "collation": &collation }, "verbosity": "queryPlanner" };
-            let reply = store.database.run_command(explain).await;
-            let reply = reply.map_err(|cause| Error::from(cause).within(format!("the collation {collation}")))?;
-            let expanded = reply.get_document("queryPlanner").and_then(|planner| planner.get_document("collation"));
-            Ok::<_, Error>((key, expanded.cloned().unwrap_or(collation)))
+            match store.database.run_command(explain).await {
+                Ok(reply) => Ok((explained(&reply).cloned(), collation)),
+                Err(cause) if is_refusal(&cause) && server_code(&cause).is_some_and(|code| !MALFORMED.contains(&code)) => Ok((None, collation)),
+                Err(cause) => Err(Error::from(cause).within(format!("the collation {collation}"))),
+            }
         });
-        Ok(Self(try_join_all(asked).await?.into_iter().collect()))
+        let mut all = Self::default();
+        for (expanded, collation) in try_join_all(asked).await? {
+            match expanded {
+                Some(expanded) => drop(all.expanded.insert(collation.to_string(), expanded)),
+                None => all.unexpanded.push(collation),
+            }
+        }
+        Ok(all)
     }
 
     /// A collection's collation in full. Unlike an index, `create` fills in the same defaults for every
@@ -44,15 +61,24 @@ impl Collations {
 
     fn expand(&self, collation: &Document) -> Document {
         let mut full = Self::as_created(&doc! { "backwards": false });
-        full.extend(self.0.get(&collation.to_string()).unwrap_or(collation).clone());
+        full.extend(self.expanded.get(&collation.to_string()).unwrap_or(collation).clone());
         full.remove("version");
         full
     }
 
     /// Equal for collations that mean the same. `None` for binary comparison.
     pub fn comparable(&self, collation: &Document) -> Option<String> {
-        (collation.get_str("locale") != Ok("simple"))
-            .then(|| comparable(&sorted(&self.expand(collation)).into()))
+        let mut full = self.expand(collation);
+        // Where the locale's defaults are unknown, only what a file names can differ.
+        let kin: Vec<_> =
+            self.unexpanded.iter().filter(|other| other.get("locale") == collation.get("locale")).collect();
+        for field in BY_LOCALE
+            .iter()
+            .filter(|field| !kin.is_empty() && !kin.iter().any(|other| other.contains_key(field)))
+        {
+            full.remove(field);
+        }
+        (collation.get_str("locale") != Ok("simple")).then(|| comparable(&sorted(&full).into()))
     }
 
     pub fn locale_of(collation: &Document) -> Document {
@@ -68,4 +94,11 @@ impl Collations {
         short.extend(collation.iter().filter(differs).map(|(key, value)| (key.clone(), value.clone())));
         short
     }
+}
+
+/// A `mongos` has it in each shard's part.
+fn explained(reply: &Document) -> Option<&Document> {
+    let planner = reply.get_document("queryPlanner").ok()?;
+    let shard = || planner.get_document("winningPlan").ok()?.get_array("shards").ok()?.first()?.as_document();
+    planner.get_document("collation").ok().or_else(|| shard()?.get_document("collation").ok())
 }

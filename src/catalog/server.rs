@@ -8,7 +8,7 @@ use mongodb::{
     bson::{Document, doc},
 };
 
-use crate::error::Result;
+use crate::{connect::patiently, error::Result};
 
 #[derive(Clone, Default)]
 pub struct Collection {
@@ -31,6 +31,11 @@ pub async fn collections(database: &Database) -> Result<BTreeMap<String, Collect
         Some((name.to_owned(), Collection { is_view: listed.get_str("type") == Ok("view"), options }))
     });
     Ok(each.collect())
+}
+
+/// For a change that can be repeated, and so is sent again if its answer is lost.
+pub async fn change_patiently(database: &Database, command: Document) -> mongodb::error::Result<()> {
+    patiently(|| change(database, command.clone())).await
 }
 
 /// Runs a command that changes the catalog, and waits for a majority.

@@ -34,7 +34,7 @@ pub async fn measure_index(database: &Database, row: &mut indexes::Row) -> Resul
         _ => row.to_build(),
     };
     let mut parts = vec![];
-    if let Some(wanted) = wanted
+    if let Some(wanted) = wanted.filter(|wanted| wanted.shape.is_ordinary())
         && let Some(seconds) = lifetime(&wanted.spec)
         && let Some(field) = wanted.keys().keys().next()
     {

@@ -11,21 +11,42 @@ pub fn comparable(value: &Bson) -> String {
     plain_numbers(value).into_relaxed_extjson().to_string()
 }
 
+/// As `comparable`, but a Decimal or a small Long is not a plain number.
+pub fn comparable_by_type(value: &Bson) -> String {
+    let is_chosen = |leaf: &Bson| {
+        matches!(leaf, Bson::Decimal128(_)) || leaf.as_i64().is_some_and(|long| i32::try_from(long).is_ok())
+    };
+    to_json(&rebuilt(
+        value,
+        &|leaf| if is_chosen(leaf) { leaf.clone() } else { plain_numbers(leaf) },
+        &|fields| fields,
+    ))
+    .to_string()
+}
+
+pub fn sorted_deeply(value: &Bson) -> Bson {
+    rebuilt(value, &Bson::clone, &|fields| sorted(&fields))
+}
+
+fn rebuilt(value: &Bson, leaf: &impl Fn(&Bson) -> Bson, document: &impl Fn(Document) -> Document) -> Bson {
+    match value {
+        Bson::Document(fields) => document(
+            fields.iter().map(|(key, value)| (key.clone(), rebuilt(value, leaf, document))).collect(),
+        )
+        .into(),
+        Bson::Array(items) => items.iter().map(|item| rebuilt(item, leaf, document)).collect(),
+        _ => leaf(value),
+    }
+}
+
 /// With each whole number in the smallest type that holds it.
 pub fn plain_numbers(value: &Bson) -> Bson {
-    match (value, number(value)) {
-        (Bson::Document(document), _) => document
-            .iter()
-            .map(|(key, value)| (key.clone(), plain_numbers(value)))
-            .collect::<Document>()
-            .into(),
-        (Bson::Array(items), _) => items.iter().map(plain_numbers).collect(),
-        (_, Some(whole)) if whole.fract() == 0.0 && whole.abs() <= f64::from(i32::MAX) => {
-            Bson::Int32(whole as i32)
-        }
-        (_, Some(whole)) if whole.fract() == 0.0 && whole.abs() < 2f64.powi(53) => Bson::Int64(whole as i64),
-        _ => value.clone(),
-    }
+    let plain = |leaf: &Bson| match number(leaf).filter(|number| number.fract() == 0.0) {
+        Some(whole) if whole.abs() <= f64::from(i32::MAX) => Bson::Int32(whole as i32),
+        Some(whole) if whole.abs() < 2f64.powi(53) => Bson::Int64(whole as i64),
+        _ => leaf.clone(),
+    };
+    rebuilt(value, &plain, &|fields| fields)
 }
 
 pub fn sorted(document: &Document) -> Document {

@@ -63,6 +63,9 @@ pub struct Global {
     /// The mongosh program [default: mongosh on PATH]
     #[arg(long, global = true, value_name = "PATH")]
     mongosh: Option<String>,
+    /// How long to wait for a database that is still starting [default: 0]
+    #[arg(long, global = true, value_name = "SECONDS")]
+    wait: Option<String>,
     /// How long to wait for another run's lock [default: 300]
     #[arg(long, global = true, value_name = "SECONDS")]
     lock_timeout: Option<String>,
@@ -91,6 +94,7 @@ impl Global {
             ("sshKey", &self.ssh_key),
             ("sshConfig", &self.ssh_config),
             ("mongosh", &self.mongosh),
+            ("wait", &self.wait),
             ("lockTimeout", &self.lock_timeout),
             ("timeout", &self.timeout),
         ];

@@ -49,30 +49,26 @@ pub async fn index_status(
     with_usage: bool,
 ) -> Result<Vec<IndexStatus>> {
     let rows = session.context.stop.or(session.index_rows(files, session.index_rules())).await?;
-    let reads = files.iter().map(|file| async {
+    let reads = files.iter().filter(|_| with_usage).map(|file| async {
         (file.collection.clone(), indexes::live::usage(&session.store.database, &file.collection).await)
     });
     let usage = stream::iter(Vec::from_iter(reads)).buffered(CONCURRENT_READS / 2).collect::<HashMap<_, _>>();
     let usage = session.context.stop.or(async { Ok(usage.await) }).await?;
-    let each = rows.into_iter().map(|mut row| {
+    let each = rows.into_iter().map(|row| {
         let used = row
             .existing
             .as_ref()
             .and_then(|old| usage.get(&row.collection)?.get(&old.name).copied())
             .unwrap_or_default();
-        let is_unfinished = used.is_building && row.status == Status::Ok;
-        if is_unfinished {
-            (row.status, row.reason) = (Status::New, "still being built".into());
-        }
         IndexStatus {
-            pending: is_unfinished || row.outline().is_some(),
+            pending: row.outline().is_some(),
             note: Some(row.reason).filter(|reason| *reason != row.definition),
             collection: row.collection,
             name: row.name,
             status: row.status,
             definition: row.definition,
-            size_bytes: used.bytes.filter(|_| with_usage),
-            uses: used.uses.filter(|_| with_usage),
+            size_bytes: used.bytes,
+            uses: used.uses,
         }
     });
     Ok(each.collect())

@@ -1,16 +1,20 @@
 //! `miri doctor`: each link between the files and the database, checked in turn. It writes nothing.
 
-use mongodb::bson::{Bson, Document, doc};
+use mongodb::bson::doc;
 use serde::Serialize;
 
 use crate::{
-    connect::Connection,
+    connect::{Connection, LACKING_SERVERS, Need, Rights},
     context::Context,
     error::{Error, Result},
     event::Event,
-    run::Sources,
+    plan::sync::{self, Scope, SyncOptions},
+    run::{Files, Job, Session, Sources, look},
     shell::{self, Worker},
-    state::{Store, current_actor},
+    state::{
+        current_actor,
+        orphans::{self, Sight},
+    },
 };
 
 const NEEDED: &[&str] = &["find", "insert", "update", "remove", "createIndex", "dropIndex"];
@@ -33,12 +37,19 @@ impl Check {
 /// A check that depends on a failed one is left out.
 pub async fn examine(context: &Context) -> Vec<Check> {
     context.emit(Event::Connecting(context.settings.target()));
-    let files = Sources::load(context).map(|sources| sources.summary());
-    let mut checks = vec![Check::new("files", files)];
+    let sources = Sources::load(context);
+    let mut checks = vec![Check::new("files", sources.as_ref().map(Sources::summary).map_err(Error::clone))];
     let mut worker = Worker::spawn(context);
-    let connection = connect(context, &mut checks).await;
-    if let Some(connection) = &connection {
-        checks.push(Check::new("write access", write_access(context, connection).await));
+    let (none, connection) = (Sources::none(context), connect(context, &mut checks).await);
+    let session = connection.map(|connection| {
+        Session::over(connection, context, current_actor(), sources.as_ref().unwrap_or(&none), None)
+    });
+    if let Some(session) = &session {
+        checks.push(Check::new("write access", write_access(session).await));
+        checks.push(Check::new("dead runs", dead_runs(session).await));
+        if let Ok(sources) = &sources {
+            checks.push(Check::new("next sync", next_sync(session, sources).await));
+        }
     }
     let version = match &mut worker {
         Ok(worker) => worker.ready().await,
@@ -49,7 +60,7 @@ pub async fn examine(context: &Context) -> Vec<Check> {
         "mongosh",
         version.and_then(|version| Ok(format!("{version} at {}", shell::find(&context.settings)?.display()))),
     ));
-    if let (Ok(worker), Some(connection), true) = (&mut worker, &connection, started) {
+    if let (Ok(worker), Some(Session { connection, .. }), true) = (&mut worker, &session, started) {
         checks.push(Check::new(
             "mongosh connection",
             worker
@@ -58,8 +69,8 @@ pub async fn examine(context: &Context) -> Vec<Check> {
                 .map(|()| "connected".into()),
         ));
     }
-    if let Some(connection) = connection {
-        connection.close().await;
+    if let Some(session) = session {
+        session.connection.close().await;
     }
     checks
 }
@@ -89,31 +100,27 @@ async fn connect(context: &Context, checks: &mut Vec<Check>) -> Option<Connectio
     connection.ok()
 }
 
-async fn write_access(context: &Context, connection: &Connection) -> Result<String> {
-    let store = Store::new(&connection.database, &context.settings.collection);
-    // It matches nothing, and so changes nothing, but the server checks the right to update first.
-    store.lock.update_one(doc! { "_id": { "$in": [] } }, doc! { "$set": { "probe": true } }).await?;
-    let status = store.database.run_command(doc! { "connectionStatus": 1, "showPrivileges": true }).await?;
-    let list = |field| {
-        status.get_document("authInfo").and_then(|info| info.get_array(field)).cloned().unwrap_or_default()
+async fn write_access(session: &Session) -> Result<String> {
+    let store = &session.store;
+    // It matches nothing, and so changes nothing, but the server checks the right and the pipeline first.
+    let probe =
+        store.lock.update_one(doc! { "_id": { "$in": [] } }, vec![doc! { "$set": { "probe": "$$NOW" } }]);
+    probe.await.map_err(Error::from).map_err(|error| {
+        let hint = error.hint().unwrap_or(LACKING_SERVERS).to_owned();
+        error.with_hint(hint)
+    })?;
+    let Some(rights) = Rights::ask(&store.database).await else {
+        let has_login = !session.context.settings.uri.login().is_empty();
+        return Ok(if has_login {
+            "allowed; the server does not list the user's privileges"
+        } else {
+            "allowed, without a login"
+        }
+        .into());
     };
-    if list("authenticatedUsers").is_empty() {
-        return Ok("allowed, without a login".into());
-    }
-    let covers = |resource: &Document| {
-        resource.contains_key("anyResource")
-            || (resource.get_str("collection") == Ok("")
-                && resource.get_str("db").is_ok_and(|db| db.is_empty() || db == store.database.name()))
+    let may = |action| {
+        rights.grant(&Need { action, database: store.database.name().into(), collection: String::new() })
     };
-    let privileges = list("authenticatedUserPrivileges");
-    let relevant = privileges
-        .iter()
-        .filter_map(Bson::as_document)
-        .filter(|privilege| privilege.get_document("resource").is_ok_and(covers));
-    let actions: Vec<&str> = relevant
-        .flat_map(|privilege| privilege.get_array("actions").into_iter().flatten().filter_map(Bson::as_str))
-        .collect();
-    let may = |action: &str| actions.contains(&action) || actions.contains(&"anyAction");
     let missing: Vec<&str> = NEEDED.iter().copied().filter(|action| !may(action)).collect();
     match (missing.is_empty(), may("collMod")) {
         (true, true) => Ok("allowed".into()),
@@ -124,5 +131,35 @@ async fn write_access(context: &Context, connection: &Connection) -> Result<Stri
             store.database.name()
         ))
         .with_hint("grant the readWrite role")),
+    }
+}
+
+async fn dead_runs(session: &Session) -> Result<String> {
+    let own = doc! { "appName": &session.connection.app_name };
+    Ok(match orphans::current(session.store.database.client(), own).await? {
+        Ok((_, Sight::Everyone)) => "their operations can be found",
+        Ok((_, Sight::Own)) => "their operations can be found, if they logged in as this user",
+        Ok((_, Sight::OwnOnThisRouter)) => {
+            "unchecked beyond one router; an Interrupted step waits for --retry"
+        }
+        Err(_) => "unchecked, since the server refuses $currentOp; an Interrupted step waits for --retry",
+    }
+    .into())
+}
+
+/// Whatever else keeps a sync from being planned is for `status` and `sync` to explain.
+async fn next_sync(session: &Session, sources: &Sources) -> Result<String> {
+    let files = Files { indexes: sources.index_files(None)?, schemas: sources.schema_files(None)? };
+    let planned = look::look(session, sources, &Job { files, ..Job::default() }, |_, _| Ok(())).await;
+    let planned = planned.and_then(|(situation, ..)| {
+        Ok((sync::plan(&situation, &SyncOptions::default(), Scope::Everything)?, situation))
+    });
+    match planned {
+        Err(error) => Ok(format!("its privileges are unchecked: {}", error.message())),
+        Ok((plan, situation)) => match look::lacking_privileges(session, &plan, &situation).await {
+            Some(lacking) => Err(Error::database(format!("the user lacks {lacking}"))
+                .with_hint("grant them; `readWrite` has all but collMod, which `dbAdmin` has")),
+            None => Ok("no privilege that it needs is known to be lacking".into()),
+        },
     }
 }

@@ -42,7 +42,10 @@ async fn render(
         if what == What::Indexes { (INDEXES, layout.indexes) } else { (SCHEMA, layout.schemas) };
     let mut collections = catalog::collections(&session.store.database).await?;
     collections.retain(|name, collection| {
-        !session.store.owns(name) && (what == What::Schema || !collection.is_view)
+        // Queryable Encryption keeps its own state in `enxcol_.*`.
+        !session.store.owns(name)
+            && !name.starts_with("enxcol_.")
+            && (what == What::Schema || !collection.is_view)
     });
     if let Some(name) = only.filter(|name| !collections.contains_key(*name)) {
         let hint =
@@ -62,6 +65,9 @@ async fn render(
         // A file makes miri manage the collection, so one with nothing to say is written only on request.
         if only.is_none() && existing.is_none() && ["[]", "{}"].contains(&text.trim()) {
             continue;
+        }
+        if collection.options.contains_key("encryptedFields") {
+            session.context.warn(format!("{name} is encrypted, which its file does not say: on a new database, create it before the first sync"));
         }
         let unnameable = format!("the collection {name:?} has a name that no file in {folder}/ can have");
         match existing.or_else(|| Some(root.join(folder).join(files::file_name(name)?))) {

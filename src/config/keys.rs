@@ -7,6 +7,8 @@ use crate::text::{closest, json};
 #[derive(Clone, Copy, PartialEq)]
 pub enum Type {
     Text,
+    /// Text that is not even trimmed.
+    Raw,
     Path,
     /// A path, or a bare name to look for on `PATH`.
     Program,
@@ -29,6 +31,9 @@ const fn key(name: &'static str, kind: Type, default: Option<&'static str>) -> K
 pub const KEYS: &[Key] = &[
     key("db", Type::Text, Some("mongodb://localhost:27017/test")),
     key("databaseName", Type::Text, None),
+    key("username", Type::Raw, None),
+    key("password", Type::Raw, None),
+    key("passwordFile", Type::Path, None),
     key("envFile", Type::Path, None),
     key("migrations", Type::Path, Some("migrations")),
     key("directConnection", Type::Flag, Some("true")),
@@ -44,6 +49,7 @@ pub const KEYS: &[Key] = &[
     key("sshAskPass", Type::Flag, Some("false")),
     key("mongosh", Type::Program, None),
     key("mongod", Type::Program, None),
+    key("wait", Type::Seconds(0.0), Some("0")),
     key("lockLease", Type::Seconds(1.0), Some("30")),
     key("lockTimeout", Type::Seconds(0.0), Some("300")),
     key("timeout", Type::Seconds(0.001), None),
@@ -68,7 +74,8 @@ pub fn meant(unknown: &str) -> Option<&'static str> {
         "uri" | "url" | "host" | "port" => Some("db"),
         "dbname" | "database" => Some("databaseName"),
         "env" | "envs" => Some("environments"),
-        _ if lower.starts_with("protect") => Some("protected"),
+        // It is nearer to `project`.
+        _ if lower.starts_with("protect") => return Some("protected"),
         "bastion" | "tunnel" => Some("sshHost"),
         _ if lower.starts_with("ssh") => Some("sshHost"),
         _ if lower.starts_with("migration") => Some("migrations"),
@@ -80,6 +87,13 @@ pub fn meant(unknown: &str) -> Option<&'static str> {
     closest(unknown, KEYS.iter().map(|key| key.name).chain(["environments"])).or(by_meaning)
 }
 
+impl Key {
+    /// Only a command that connects needs its value.
+    pub fn is_for_connecting(&self) -> bool {
+        ["db", "database", "username", "password", "ssh"].iter().any(|start| self.name.starts_with(start))
+    }
+}
+
 impl Type {
     /// The value in this type, or a description of what was expected.
     pub fn coerce(self, value: &Value) -> Result<Value, String> {
@@ -88,6 +102,10 @@ impl Type {
             Self::Text | Self::Path | Self::Program => {
                 let text =
                     value.as_str().map(str::trim).filter(|text| !text.is_empty() && !text.contains('\0'));
+                text.map(Value::from).ok_or("a string that is not empty".into())
+            }
+            Self::Raw => {
+                let text = value.as_str().filter(|text| !text.is_empty() && !text.contains('\0'));
                 text.map(Value::from).ok_or("a string that is not empty".into())
             }
             Self::Flag => json::boolean(value).map(Value::from).ok_or("true or false".into()),

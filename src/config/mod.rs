@@ -35,6 +35,8 @@ pub struct Settings {
     pub(crate) mongod: Option<PathBuf>,
     pub(crate) collection: String,
     pub(crate) project: Option<String>,
+    /// For a database that is still starting.
+    pub(crate) wait: Duration,
     pub(crate) lock_lease: Duration,
     pub(crate) lock_timeout: Duration,
     pub(crate) step_timeout: Option<Duration>,

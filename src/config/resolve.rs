@@ -87,18 +87,15 @@ impl SettingsBuilder {
 
         let folder = file.path.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
         // Like dotenv's own file, the one that `.mirirc` names may be absent: servers set their variables otherwise.
-        let named = layers.iter().rev().find_map(|(_, block)| block.get("envFile")).and_then(Value::as_str);
-        let named = self
-            .overrides
-            .get("envFile")
-            .and_then(Value::as_str)
-            .map(PathBuf::from)
-            .or(named.map(|path| locate(path, folder)))
-            .filter(|path| path.is_file());
-        let variables = variables::collect(self.env_file.as_deref().or(named.as_deref()))?;
+        let mut env_file = self.env_file.clone();
+        if let Some(key) = keys::find("envFile").filter(|_| env_file.is_none()) {
+            let named = self.resolve(key, &layers, folder, &variables::collect(None)?)?;
+            env_file = named.value.as_str().map(PathBuf::from).filter(|path| path.is_file());
+        }
+        let variables = variables::collect(env_file.as_deref())?;
         let resolved = KEYS.iter().map(|key| self.resolve(key, &layers, folder, &variables));
         let values = Values(resolved.collect::<Result<_>>()?);
-        values.into_settings(file.path, environment, variables, warnings)
+        values.into_settings(file.path, environment, variables, warnings, self.is_offline)
     }
 
     /// What is wrong with the keys and types of every environment, whichever is chosen.
@@ -142,12 +139,10 @@ impl SettingsBuilder {
         let in_file = layers.iter().rev().find_map(|(source, block)| Some((source, block.get(key.name)?)));
         let (source, value, folder) = match (self.overrides.get(key.name), in_file) {
             (Some(value), _) => ("command line", value.clone(), Path::new("")),
-            (None, Some((source, Value::String(template)))) => match variables::expand(template, set) {
+            (None, Some((source, Value::String(template)))) => match variables::expand(template, set, folder)
+            {
                 Ok(expanded) => (source.as_str(), expanded.into(), folder),
-                Err(_)
-                    if self.is_offline
-                        && (["db", "databaseName"].contains(&key.name) || key.name.starts_with("ssh")) =>
-                {
+                Err(_) if self.is_offline && key.is_for_connecting() => {
                     ("default", key.default.into(), folder)
                 }
                 Err(error) => return Err(error.within(format!("{source}: `{}`", key.name))),
@@ -181,7 +176,7 @@ fn coerce(key: &Key, value: &Value, source: &str) -> Result<Value> {
     })
 }
 
-fn locate(path: &str, folder: &Path) -> PathBuf {
+pub(super) fn locate(path: &str, folder: &Path) -> PathBuf {
     let in_home = path.strip_prefix("~/").and_then(|rest| Some(std::env::home_dir()?.join(rest)));
     in_home.unwrap_or_else(|| folder.join(path))
 }

@@ -26,12 +26,24 @@ pub struct Uri {
     pub password: Option<String>,
     pub hosts: Vec<Host>,
     pub path: Option<String>,
+    /// The path that `with_database` replaced in an SRV URI: the login's, unless the TXT record names one.
+    pub login_path: Option<String>,
     pub options: Vec<(&'static str, String)>,
 }
 
 impl Uri {
     /// Errors never quote the text.
     pub fn parse(text: &str) -> Result<Self> {
+        Self::parse_partial(text)?.complete()
+    }
+
+    /// Refuses a user without a password.
+    pub fn complete(self) -> Result<Self> {
+        uri_options::require_password(&self).map(|()| self)
+    }
+
+    /// For a URI whose password may come from a key of its own.
+    pub fn parse_partial(text: &str) -> Result<Self> {
         let (srv, rest) = match text.split_once("://") {
             Some(("mongodb", rest)) => (false, rest),
             Some(("mongodb+srv", rest)) => (true, rest),
@@ -68,8 +80,8 @@ impl Uri {
                 decode(value).ok_or_else(|| malformed("an option of the URI is not percent-encoded"))?;
             options.extend(uri_options::accept(name, value)?);
         }
-        let uri =
-            Self { srv, user, password, hosts, path: Some(path).filter(|name| !name.is_empty()), options };
+        let path = Some(path).filter(|name| !name.is_empty());
+        let uri = Self { srv, user, password, hosts, path, login_path: None, options };
         uri_options::check(&uri)?;
         Ok(uri)
     }
@@ -81,16 +93,18 @@ impl Uri {
     /// The login goes on using the database that it did.
     pub fn with_database(mut self, name: &str) -> Result<Self> {
         let is_scram = self.option("authMechanism").is_none_or(|mechanism| mechanism.starts_with("SCRAM"));
-        // An SRV record may name the `authSource`.
-        if self.user.is_some()
-            && is_scram
-            && !(self.srv && self.path.is_none())
-            && self.path.as_deref() != Some(name)
-        {
-            self.set_default("authSource", self.path.clone().unwrap_or("admin".into()));
+        let is_moved = self.user.is_some() && is_scram && self.path.as_deref() != Some(name);
+        let path = self.path.replace(name.into());
+        let login_path = self.login_path.take().or(path.clone()).filter(|_| is_moved && self.srv);
+        if is_moved && !self.srv {
+            self.set_default("authSource", path.unwrap_or("admin".into()));
         }
-        self.path = Some(name.into());
-        Self::parse(&self.reveal())
+        Ok(Self { login_path, ..Self::parse(&self.reveal())? })
+    }
+
+    /// Tells one database user from another, and is no secret.
+    pub fn login(&self) -> &str {
+        self.user.as_deref().or(self.option("tlsCertificateKeyFile")).unwrap_or_default()
     }
 
     pub fn option(&self, name: &str) -> Option<&str> {
@@ -193,7 +207,7 @@ impl fmt::Display for Host {
     }
 }
 
-fn encode(text: &str) -> String {
+pub(super) fn encode(text: &str) -> String {
     utf8_percent_encode(text, RESERVED).to_string()
 }
 

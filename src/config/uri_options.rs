@@ -95,12 +95,17 @@ pub fn check(uri: &Uri) -> Result<()> {
         let hint = format!("build miri with `cargo install --features {feature} …`");
         return refuse(&format!("`authMechanism={mechanism}` in this build"), &hint);
     }
+    Ok(())
+}
+
+pub fn require_password(uri: &Uri) -> Result<()> {
+    let mechanism = uri.option("authMechanism").unwrap_or("SCRAM");
     if uri.user.is_some()
         && uri.password.is_none()
         && (mechanism.starts_with("SCRAM") || mechanism == "PLAIN")
     {
         return Err(Error::input("the URI has a user and no password")
-            .with_hint("take it from a variable in .mirirc: mongodb://user:${DB_PASSWORD}@host/database"));
+            .with_hint(r#"set "password": "${DB_PASSWORD}" or `passwordFile` in .mirirc"#));
     }
     Ok(())
 }

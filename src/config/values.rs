@@ -4,11 +4,14 @@ use std::{path::PathBuf, time::Duration};
 
 use serde_json::Value;
 
-use super::{Settings, Shown, Ssh, Undeclared, Uri, variables::Variables};
+use super::{
+    Settings, Shown, Ssh, Undeclared, Uri,
+    variables::{Variables, read_value},
+};
 use crate::error::{Error, Result};
 
 pub fn parse_uri(text: &str, source: &str) -> Result<Uri> {
-    Uri::parse(text).map_err(|error| error.within(format!("{source}: `db`")))
+    Uri::parse_partial(text).map_err(|error| error.within(format!("{source}: `db`")))
 }
 
 pub struct Values(pub Vec<Shown>);
@@ -70,9 +73,39 @@ impl Values {
         Ok(name)
     }
 
+    /// A URI's own user and password beat the keys of an earlier source.
+    fn log_in(&self, mut uri: Uri) -> Result<Uri> {
+        let is_current = |key: &str| self.text(key).is_some() && self.rank(key) >= self.rank("db");
+        if uri.user.is_none() || is_current("username") {
+            uri.user = self.text("username");
+        }
+        let given = ["password", "passwordFile"].into_iter().filter(|key| self.text(key).is_some());
+        let key = match given.collect::<Vec<_>>()[..] {
+            [one, other] if self.rank(one) == self.rank(other) => {
+                return Err(self.refuse(one, "stands beside `passwordFile`", "keep one of the two"));
+            }
+            ref given => given.iter().copied().max_by_key(|key| self.rank(key)),
+        };
+        if let Some(key) = key.filter(|key| uri.password.is_none() || is_current(key)) {
+            if uri.user.is_none() {
+                return Err(self.refuse(key, "has no user", "set `username`, or name the user in the URI"));
+            }
+            let from_file = self.path(key).filter(|_| key == "passwordFile").map(|path| read_value(&path));
+            let from_file = from_file
+                .transpose()
+                .map_err(|error| error.within(format!("{}: `{key}`", self.source(key))))?;
+            uri.password = from_file.or(self.text(key));
+        }
+        uri.complete().map_err(|error| error.within(format!("{}: `db`", self.source("db"))))
+    }
+
     /// A URI that names its database beats a `databaseName` from an earlier source.
-    fn uri(&self) -> Result<Uri> {
+    fn uri(&self, is_offline: bool) -> Result<Uri> {
         let uri = parse_uri(&self.text("db").unwrap_or_default(), self.source("db"))?;
+        let uri = match self.log_in(uri.clone()) {
+            Err(_) if is_offline => Uri { user: None, password: None, ..uri },
+            logged_in => logged_in?,
+        };
         match self
             .text("databaseName")
             .filter(|_| uri.path.is_none() || self.rank("databaseName") >= self.rank("db"))
@@ -117,11 +150,18 @@ impl Values {
         environment: Option<String>,
         variables: Variables,
         warnings: Vec<String>,
+        is_offline: bool,
     ) -> Result<Settings> {
         self.drop_earlier_bastion();
-        let uri = self.uri()?;
+        let uri = self.uri(is_offline)?;
         let mut shown = self.0.clone();
-        shown.iter_mut().filter(|shown| shown.key == "db").for_each(|db| db.value = uri.masked().into());
+        for shown in shown.iter_mut().filter(|shown| !shown.value.is_null()) {
+            match shown.key {
+                "db" => shown.value = uri.masked().into(),
+                "password" => shown.value = "***".into(),
+                _ => {}
+            }
+        }
         Ok(Settings {
             config_file,
             environment,
@@ -133,6 +173,7 @@ impl Values {
             mongod: self.path("mongod"),
             collection: self.collection("collection")?,
             project: self.text("project"),
+            wait: self.seconds("wait").unwrap_or_default(),
             lock_lease: self.seconds("lockLease").unwrap_or_default(),
             lock_timeout: self.seconds("lockTimeout").unwrap_or_default(),
             step_timeout: self.seconds("timeout"),

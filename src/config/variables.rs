@@ -33,8 +33,17 @@ pub fn collect(env_file: Option<&Path>) -> Result<Variables> {
     Ok(variables)
 }
 
-/// Replaces `${VAR}` and `${VAR:-default}`. `$${` stands for a literal `${`.
-pub fn expand(template: &str, variables: &Variables) -> Result<String> {
+/// A file that holds one value, as a mounted secret does.
+pub fn read_value(path: &Path) -> Result<String> {
+    let text = text::read(path)?;
+    match text.strip_suffix('\n').unwrap_or(&text) {
+        "" => Err(Error::input(format!("{} is empty", path.display())).with_hint("put the value in it")),
+        value => Ok(value.into()),
+    }
+}
+
+/// Replaces `${VAR}`, `${VAR:-default}` and `${file:path}`. `$${` stands for a literal `${`.
+pub fn expand(template: &str, variables: &Variables, folder: &Path) -> Result<String> {
     let mut expanded = String::new();
     let mut rest = template;
     while let Some((before, after)) = rest.split_once("${") {
@@ -45,9 +54,19 @@ pub fn expand(template: &str, variables: &Variables) -> Result<String> {
         }
         let malformed = || {
             Error::input("malformed `${…}`")
-                .with_hint("write ${NAME}, ${NAME:-default}, or $${ for `${` itself")
+                .with_hint("write ${NAME}, ${NAME:-default}, ${file:path}, or $${ for `${` itself")
         };
         let (reference, tail) = after.split_once('}').ok_or_else(malformed)?;
+        expanded.push_str(before);
+        rest = tail;
+        let file =
+            reference.strip_prefix("file:").filter(|path| !path.starts_with('-') && !path.contains("${"));
+        if let Some(path) = file {
+            let value = read_value(&super::resolve::locate(path, folder))?;
+            let is_in_login = expanded.contains("://") && !expanded.contains('@') && tail.contains('@');
+            expanded += &if is_in_login { super::uri::encode(&value) } else { value };
+            continue;
+        }
         let (name, default) = reference.split_once(":-").map_or((reference, None), |(n, d)| (n, Some(d)));
         let is_name = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
         if !is_name || reference.contains("${") {
@@ -58,8 +77,7 @@ pub fn expand(template: &str, variables: &Variables) -> Result<String> {
             Error::input(format!("the variable {name} is {}", set.map_or("not set", |_| "empty")))
                 .with_hint(format!("set it, pass --env-file, or give a default: ${{{name}:-…}}"))
         })?;
-        expanded.extend([before, value]);
-        rest = tail;
+        expanded.push_str(value);
     }
     Ok(expanded + rest)
 }
@@ -71,7 +89,7 @@ mod tests {
     #[test]
     fn expands_once_with_defaults_and_escapes() {
         let variables = Variables::from([("A".into(), "${B}".into()), ("EMPTY".into(), String::new())]);
-        let expanded = expand("${A}/${B:-b}/${EMPTY:-e}/${B:-}/$${A}/$A", &variables).unwrap();
+        let expanded = expand("${A}/${B:-b}/${EMPTY:-e}/${B:-}/$${A}/$A", &variables, Path::new("")).unwrap();
         assert_eq!(expanded, "${B}/b/e//${A}/$A");
         for (template, message) in [
             ("${B}", "the variable B is not set"),
@@ -79,7 +97,7 @@ mod tests {
             ("${A", "malformed `${…}`"),
             ("${X:-${A}}", "malformed `${…}`"),
         ] {
-            assert_eq!(expand(template, &variables).unwrap_err().message(), message);
+            assert_eq!(expand(template, &variables, Path::new("")).unwrap_err().message(), message);
         }
     }
 }

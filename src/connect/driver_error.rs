@@ -1,10 +1,17 @@
 //! Turns the Rust driver's errors into miri's.
 
+use std::time::{Duration, Instant};
+
 use mongodb::error::{Error as DriverError, ErrorKind as Kind, WriteFailure};
 
 use crate::{config::Settings, error::Error};
 
-pub const UNAUTHORIZED: i32 = 13;
+const UNAUTHORIZED: i32 = 13;
+pub const LACKING_SERVERS: &str = "the lock needs pipeline updates and `$$NOW`, as in MongoDB 4.4 or later; \
+    Amazon DocumentDB and Azure Cosmos DB lack them, and miri cannot migrate those";
+
+/// Long enough for an election.
+pub const RETRY_FOR: Duration = Duration::from_secs(15);
 
 /// Shutdowns, step-downs and network faults between servers.
 const TRANSIENT_CODES: &[i32] = &[6, 7, 64, 89, 91, 189, 262, 9001, 10107, 11600, 11602, 13435, 13436];
@@ -23,6 +30,11 @@ pub fn server_code(error: &DriverError) -> Option<i32> {
     refusal(error).map(|(code, _)| code)
 }
 
+/// The server will not do it, for whatever reason: hosted ones have codes of their own.
+pub fn is_refusal(error: &DriverError) -> bool {
+    server_code(error).is_some() && !is_transient(error)
+}
+
 /// Whether the same call may succeed once the connection or a primary is back.
 pub fn is_transient(error: &DriverError) -> bool {
     let is_network = matches!(
@@ -33,6 +45,25 @@ pub fn is_transient(error: &DriverError) -> bool {
             | Kind::ProxyConnect { .. }
     );
     is_network || server_code(error).is_some_and(|code| TRANSIENT_CODES.contains(&code))
+}
+
+/// Tries again after a transient error.
+pub async fn patiently<T, F>(attempt: impl Fn() -> F) -> Result<T, DriverError>
+where
+    F: Future<Output = Result<T, DriverError>>,
+{
+    let mut first_failure = None;
+    loop {
+        match attempt().await {
+            Err(cause)
+                if is_transient(&cause)
+                    && first_failure.get_or_insert_with(Instant::now).elapsed() < RETRY_FOR =>
+            {
+                tokio::time::sleep(Duration::from_millis(200)).await
+            }
+            outcome => return outcome,
+        }
+    }
 }
 
 impl From<DriverError> for Error {

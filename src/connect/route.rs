@@ -1,5 +1,7 @@
 //! The URI that each driver gets. Every default on which the two differ is stated.
 
+use std::time::Duration;
+
 use crate::{
     config::{Audience, Settings, Uri, audience, uri::Host},
     error::{Error, Result},
@@ -71,8 +73,21 @@ impl Route {
         Self { uri, app_name }
     }
 
+    pub fn selection_timeout(&self) -> Duration {
+        let stated = self.uri.option("serverSelectionTimeoutMS").and_then(|limit| limit.parse().ok());
+        Duration::from_millis(stated.filter(|limit| *limit > 0).unwrap_or(i32::MAX as u64))
+    }
+
+    /// Tells mongosh where the driver found that the user lives, once it has read the TXT record.
+    pub fn logs_in_at(&mut self, source: Option<&str>) {
+        if let Some(fallback) = self.uri.login_path.clone() {
+            self.uri.set_default("authSource", source.unwrap_or(&fallback));
+        }
+    }
+
     pub fn for_driver(&self) -> String {
         let mut uri = self.only(&[Audience::Both]);
+        uri.path = uri.login_path.take().or(uri.path);
         // To mongosh that means no limit, and to the Rust driver no time at all.
         if uri.option("serverSelectionTimeoutMS") == Some("0") {
             uri.set("serverSelectionTimeoutMS", i32::MAX);
@@ -84,10 +99,10 @@ impl Route {
         uri.reveal()
     }
 
-    pub fn for_shell(&self, replica_set: bool) -> String {
+    pub fn for_shell(&self, is_replicated: bool) -> String {
         let mut uri = self.only(&[Audience::Both, Audience::Shell]);
         // A failover must not roll back the writes of a patch whose record survives.
-        if replica_set {
+        if is_replicated {
             uri.set_default("w", "majority");
         }
         uri.reveal()
@@ -125,6 +140,22 @@ mod tests {
             for text in [route.for_driver(), route.for_shell(false)] {
                 assert!(text.contains(&format!("directConnection={direct}")), "{text}");
             }
+        }
+    }
+
+    #[test]
+    fn another_database_name_leaves_an_srv_login_to_its_txt_record() {
+        let builder = Settings::builder().set("db", "mongodb+srv://u:p@a.example.com/app");
+        let settings = builder.set("databaseName", "other").load().unwrap();
+        for (from_txt, source) in [(Some("admin"), "admin"), (None, "app")] {
+            let mut route = Route::new(&settings, None, "r");
+            assert!(route.for_driver().contains(".com/app?") && !route.for_driver().contains("authSource"));
+            route.logs_in_at(from_txt);
+            let shell = route.for_shell(false);
+            assert!(
+                shell.contains(".com/other?") && shell.ends_with(&format!("authSource={source}")),
+                "{shell}"
+            );
         }
     }
 

@@ -16,7 +16,7 @@ pub struct Catalog {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Part {
-    /// The missing ones, with or without their validators.
+    /// The missing ones. Unless `validated`, those that scripts will write to come without their validators.
     Collections {
         validated: bool,
     },
@@ -39,6 +39,8 @@ pub struct Limits {
     pub only_adds: bool,
     /// These collections, since a patch renames another to them, or has taken them.
     pub except: BTreeSet<String>,
+    /// The missing collections whose validators need not wait, since no pending script writes to them.
+    pub untouched: BTreeSet<String>,
 }
 
 impl Catalog {
@@ -46,6 +48,7 @@ impl Catalog {
     pub fn within(mut self, limits: &Limits) -> (Self, Vec<event::Step>) {
         self.indexes.retain(|row| !limits.except.contains(&row.collection));
         self.schemas.retain(|row| !limits.except.contains(&row.name));
+        self.schemas.iter_mut().for_each(|row| row.is_untouched = limits.untouched.contains(&row.name));
         if !limits.only_adds {
             return (self, vec![]);
         }
@@ -69,7 +72,9 @@ impl Catalog {
 
     pub fn changes(&self, part: Part) -> Vec<Change> {
         let schemas = self.schemas.iter().filter_map(|row| match part {
-            Part::Collections { validated: false } if row.is_missing_collection() => Some(row.unvalidated()),
+            Part::Collections { validated: false } if row.is_missing_collection() && !row.is_untouched => {
+                Some(row.unvalidated())
+            }
             Part::Collections { .. } if row.is_missing_collection() => Some(row.clone()),
             _ => (part == Part::Schemas).then(|| row.clone()),
         });

@@ -135,6 +135,12 @@ impl<'a> Draft<'a> {
         if entry.needs_repair() && (!may_retry || entry.trouble() == Some(Trouble::Running)) {
             return Err(entry.repair_error());
         }
+        let last_run = entry.unfinished.as_ref().map(|unfinished| &unfinished.attempt.run);
+        if !policy.retry && last_run.is_some_and(|run| self.situation.unchecked_runs.contains(run)) {
+            return Err(entry.repair_error().with_hint(
+                "it is idempotent, but its run may still be writing; once that has ended, run `miri sync --retry`",
+            ));
+        }
         let then_up = entry.unfinished.as_ref().is_some_and(|unfinished| unfinished.attempt.then_up);
         let Some(script) = &entry.local else {
             return match entry.is_half_reverted() {

@@ -6,6 +6,7 @@ mod draft;
 mod entry;
 pub mod lineage;
 pub mod order;
+pub mod privileges;
 pub mod repair;
 pub mod rollback;
 pub mod select;

@@ -18,6 +18,8 @@ pub struct Situation {
     pub is_named: bool,
     /// The last deploy, if it failed.
     pub failed_run: Option<FailedRun>,
+    /// Dead runs whose operations miri could not look for.
+    pub unchecked_runs: HashSet<String>,
     /// The target's name.
     pub database: String,
     /// migrate-mongo's `useFileHash`.

@@ -9,8 +9,9 @@ use super::{
     refuse_unrepaired, select,
 };
 use crate::{
+    catalog::indexes::shard_key,
     error::{Error, Result},
-    footprint::Effect,
+    footprint::{Effect, Footprint, Namespace},
     project::Kind,
     status::Status,
     text::count,
@@ -72,9 +73,10 @@ pub fn plan(situation: &Situation, options: &SyncOptions, scope: Scope) -> Resul
     };
     let runs_scripts = draft.steps.iter().any(|step| step.runs_a_script() && step.repair().is_none());
     let (is_whole, mut held) = (scope == Scope::Everything, std::mem::take(&mut draft.held));
-    let arrivals = arrivals(situation, &draft);
+    let coming = coming_work(situation, &draft, scope);
+    let (arrivals, untouched) = (arrivals(&coming), untouched(situation, &coming));
     let taken = situation.lineage.removed_collections().filter(|_| restraint.is_some()).map(String::from);
-    let late = Limits { only_adds: restraint.is_some(), except: taken.collect() };
+    let late = Limits { only_adds: restraint.is_some(), except: taken.collect(), untouched };
     let early = Limits { except: &late.except | &arrivals, ..late.clone() };
     let Plan { steps: mut init, mut warnings, .. } = draft.finish()?;
     let is_init = |step: &Step| step.as_script().is_some_and(|step| step.id.kind() == Kind::Init);
@@ -83,6 +85,10 @@ pub fn plan(situation: &Situation, options: &SyncOptions, scope: Scope) -> Resul
     let (catalog, spared) = situation.catalog.clone().within(&late);
     held.extend(spared.iter().map(|step| format!("{} {step}", step.action.words().0)));
     warnings.extend(restraint.and_then(|restraint| restraint.warning(&held)));
+    let unsure = catalog.indexes.iter().filter(|row| row.reason == shard_key::UNKNOWN);
+    warnings.extend(
+        unsure.map(|row| format!("index {}.{} was left alone: {}", row.collection, row.name, row.reason)),
+    );
     // A pending patch may be the very one that rebuilds the collection.
     if !runs_scripts && scope != Scope::Indexes {
         Error::gather(catalog.schemas.iter().filter_map(|row| row.impossibility()).collect())?;
@@ -125,24 +131,36 @@ pub fn plan(situation: &Situation, options: &SyncOptions, scope: Scope) -> Resul
     Ok(Plan { steps, warnings, count_first, accepts_checkout: options.prune && restraint.is_none() })
 }
 
-/// The collections that pending scripts rename others to, which must not exist before.
-fn arrivals(situation: &Situation, draft: &Draft<'_>) -> BTreeSet<String> {
-    let pending =
-        situation.entries.iter().filter(|entry| entry.id.kind() != Kind::Init && entry.applied.is_none());
+/// The code that is still to run once the collections are made, in this command or a later one.
+fn coming_work(situation: &Situation, draft: &Draft<'_>, scope: Scope) -> Vec<(Kind, Footprint)> {
+    let pending = situation.entries.iter().filter(|entry| entry.applied.is_none());
+    let pending = pending.filter_map(|entry| Some((entry.id.kind(), &entry.local.as_ref()?.footprints.up)));
     let planned = draft.steps.iter().filter_map(|step| match &step.task {
-        Task::Apply(script, _) if step.repair().is_none() && step.id.kind() != Kind::Init => {
-            Some(&script.footprints.up)
-        }
-        Task::Revert { script, .. } => Some(&script.footprints.down),
+        Task::Apply(script, _) if step.repair().is_none() => Some((step.id.kind(), &script.footprints.up)),
+        Task::Revert { script, .. } => Some((step.id.kind(), &script.footprints.down)),
         _ => None,
     });
-    let all = pending
-        .filter_map(|entry| Some(&entry.local.as_ref()?.footprints.up))
-        .chain(planned)
-        .flat_map(|footprint| &footprint.0);
-    let arriving = all.filter(|touch| {
-        touch.does(Effect::Arrives) && ["", &situation.database].contains(&touch.at.database.as_str())
-    });
+    let later = pending.chain(planned).filter(|(kind, _)| *kind != Kind::Init || scope != Scope::Everything);
+    later.map(|(kind, footprint)| (kind, footprint.seen_from(&situation.database))).collect()
+}
+
+fn untouched(situation: &Situation, coming: &[(Kind, Footprint)]) -> BTreeSet<String> {
+    let is_touched = |name: &str| {
+        let at = Namespace { database: String::new(), collection: name.into() };
+        coming.iter().any(|(kind, footprint)| {
+            // A driver-style script in which no write shows has left them to a package.
+            let is_opaque = *kind == Kind::Driver && footprint.writes().next().is_none();
+            is_opaque || footprint.writes().any(|touch| touch.at.may_be(&at))
+        })
+    };
+    let missing = situation.catalog.schemas.iter().filter(|row| row.is_missing_collection());
+    missing.map(|row| row.name.clone()).filter(|name| !is_touched(name)).collect()
+}
+
+/// The collections that pending scripts rename others to, which must not exist before.
+fn arrivals(coming: &[(Kind, Footprint)]) -> BTreeSet<String> {
+    let all = coming.iter().filter(|(kind, _)| *kind != Kind::Init).flat_map(|(_, footprint)| &footprint.0);
+    let arriving = all.filter(|touch| touch.does(Effect::Arrives) && touch.at.database.is_empty());
     arriving.map(|touch| touch.at.collection.clone()).collect()
 }
 

@@ -141,6 +141,8 @@ fn situation(states: &[u8], catalog: u8) -> Situation {
         _ => applied(group, Difference::None),
     };
     let schema = |name: &str, fix| schema::Row {
+        is_constrained: false,
+        is_untouched: false,
         name: name.into(),
         is_view: name == "view",
         declared: doc! { "validator": {} },

@@ -4,7 +4,7 @@ use mongodb::bson::{Document, doc};
 
 use super::Session;
 use crate::{
-    connect::{is_transient, server_code},
+    connect::is_refusal,
     error::Result,
     plan::lineage::{Lineage, Obstacle, Verdict},
     project::ScriptId,
@@ -29,7 +29,7 @@ pub async fn verdict(
         match session.context.stop.or(search).await? {
             Ok(None) => {}
             Ok(Some(_)) => return Ok(Some(verdict)),
-            Err(cause) if server_code(&cause).is_some() && !is_transient(&cause) => {
+            Err(cause) if is_refusal(&cause) => {
                 let why = format!(
                     "{}, and the server would not say of which documents: {}",
                     verdict.why,

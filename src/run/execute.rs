@@ -2,8 +2,8 @@
 
 use super::{
     Observer, Purpose, Runner, Session, Sources, Survey,
-    checkout::Checkout,
     executor::{Executor, Job},
+    look::lacking_privileges,
     preview::Foresight,
 };
 use crate::{
@@ -13,7 +13,7 @@ use crate::{
     event::{self, Report},
     plan::{Plan, ScriptStep, Situation, Task, lineage::Lineage},
     project::Kind,
-    state::{foreign::Tool, git, projects},
+    state::{foreign::Tool, projects},
     stored::ProjectState,
     text::count,
 };
@@ -27,11 +27,14 @@ pub async fn execute(
 ) -> Result<Report> {
     let mut runner = Runner::begin(context, sources, job.dry_run, job.takes_tests).await?;
     let outcome = async {
-        let (mut situation, checkout, stored) = look(&mut runner, sources, &job).await?;
+        let (mut situation, checkout, Survey { project: stored, .. }) = runner.look(sources, &job).await?;
         let plan = make_plan(&mut runner.session, &mut situation, planner).await?;
         let outline = preview(&mut runner.session, &plan, &situation.lineage, job.dry_run).await?;
         let (has_steps, to_consider) =
             (!outline.is_empty(), outline.len() + plan.scripts().filter_map(ScriptStep::repair).count());
+        if has_steps && let Some(lacking) = lacking_privileges(&runner.session, &plan, &situation).await {
+            context.warn(format!("this user lacks privileges that the plan needs: {lacking}"));
+        }
         if !runner.reporter.announce(outline, to_consider).await? {
             return Ok(());
         }
@@ -51,34 +54,6 @@ pub async fn execute(
     };
     let outcome = outcome.await;
     runner.finish(outcome).await
-}
-
-async fn look(
-    runner: &mut Runner,
-    sources: &Sources,
-    job: &Job<'_>,
-) -> Result<(Situation, Checkout, ProjectState)> {
-    let (session, settings) = (&runner.session, runner.session.context.settings.clone());
-    let head = async { Ok(if job.needs.remote { None } else { git::head(&settings.migrations).await }) };
-    let (survey, catalog, head) =
-        tokio::try_join!(Survey::take(session, sources, job.needs), session.compare(&job.files, None), head)?;
-    let checkout = Checkout::compare(session, &survey, head).await?;
-    let database = session.store.database.name().to_owned();
-    runner.adopt(&survey, checkout.head.clone())?;
-    let Survey { entries, project, .. } = survey;
-    let situation = Situation {
-        lineage: Lineage::new(&entries, &database, checkout.restraint.is_some()),
-        hooks: sources.scripts.iter().filter(|script| script.id.kind().is_hook()).cloned().collect(),
-        restraint: checkout.restraint.clone().filter(|_| !job.needs.remote),
-        is_named: settings.project.is_some() && project.name.is_some(),
-        failed_run: project.failed_run.clone(),
-        rerun_drivers: settings.use_file_hash,
-        degraded: None,
-        entries,
-        catalog,
-        database,
-    };
-    Ok((situation, checkout, project))
 }
 
 async fn make_plan(

@@ -76,6 +76,10 @@ impl Ledger {
         self.open.get(id)?.last()
     }
 
+    pub fn was_interrupted(&self, run: &str) -> bool {
+        self.open.values().flatten().any(|attempt| attempt.run == run && attempt.outcome != Outcome::Failed)
+    }
+
     pub fn attempt(&self, session: &Session, id: &ScriptId, direction: Direction, reason: &str) -> Attempt {
         Attempt { commit: self.commit.clone(), ..Attempt::new(id, direction, reason, &session.actor) }
     }

@@ -5,11 +5,15 @@ use std::time::Duration;
 use mongodb::bson::DateTime;
 use tokio::time::{Instant, timeout};
 
-use super::{Session, Sources, Survey, attempts::Attempts, ledger::Ledger, reporter::Reporter};
+use super::{
+    Job, Session, Sources, Survey, attempts::Attempts, checkout::Checkout, ledger::Ledger, look::look,
+    reporter::Reporter,
+};
 use crate::{
     context::Context,
     error::{Error, ErrorKind, Result},
     event::Report,
+    plan::Situation,
     state::{
         Fence,
         lock::{Lock, Patience},
@@ -57,13 +61,14 @@ impl Runner {
         Ok(Self { session, held, reporter: Reporter::new(context, dry_run), deploying: None })
     }
 
-    /// `survey` is read under the lock, so a run that waited plans from what the other one left.
+    /// Under the lock, so a run that waited plans from what the other one left.
+    pub async fn look(&mut self, sources: &Sources, job: &Job<'_>) -> Result<(Situation, Checkout, Survey)> {
+        let held = &mut self.held;
+        look(&self.session, sources, job, |survey, checkout| adopt(held, survey, checkout.head.clone())).await
+    }
+
     pub fn adopt(&mut self, survey: &Survey, commit: Option<String>) -> Result<()> {
-        survey.refuse_newer_format()?;
-        if let Some((_, ledger)) = &mut self.held {
-            ledger.start_from(survey, commit);
-        }
-        Ok(())
+        adopt(&mut self.held, survey, commit)
     }
 
     pub(super) fn attempts(&mut self) -> Result<Attempts<'_>> {
@@ -78,8 +83,13 @@ impl Runner {
     /// Ends the server's operations, closes the journal, frees the lock and closes the tunnel.
     pub async fn finish(mut self, mut outcome: Result<()>) -> Result<Report> {
         if let Some((mut lock, mut ledger)) = self.held.take() {
-            if outcome.is_err() {
-                lock.has_orphans = !self.session.scripts.end_operations().await;
+            if let Err(error) = &outcome {
+                // What failed with an answer has nothing left on the server.
+                let was_answered =
+                    matches!(error.kind(), ErrorKind::Input | ErrorKind::NeedsRepair | ErrorKind::Script);
+                let has_ended = self.session.scripts.end_operations().await;
+                lock.has_orphans =
+                    !has_ended && (!was_answered || ledger.was_interrupted(&self.session.actor.run));
             }
             if *lock.lease.borrow() <= Instant::now() {
                 outcome = outcome.map_err(|error| match error.kind() {
@@ -116,4 +126,10 @@ impl Runner {
             Err(error) => Err(error.with_report(report)),
         }
     }
+}
+
+fn adopt(held: &mut Option<(Lock, Ledger)>, survey: &Survey, commit: Option<String>) -> Result<()> {
+    survey.refuse_newer_format()?;
+    held.iter_mut().for_each(|(_, ledger)| ledger.start_from(survey, commit.clone()));
+    Ok(())
 }

@@ -15,11 +15,8 @@ use crate::{
     script::Analyzer,
     shell::Worker,
     state::{Store, current_actor, projects},
-    stored::{Actor, integer},
+    stored::Actor,
 };
-
-/// The wire version of MongoDB 6.0.
-const CONVERTS_INDEXES: i64 = 17;
 
 pub struct Session {
     pub context: Context,
@@ -37,21 +34,30 @@ impl Session {
         let worker = expects_scripts.then(|| Worker::spawn(context).ok()).flatten();
         let actor = current_actor();
         let connection = Connection::open(context, &actor.run).await?;
+        Ok(Self::over(connection, context, actor, sources, worker))
+    }
+
+    pub fn over(
+        connection: Connection,
+        context: &Context,
+        actor: Actor,
+        sources: &Sources,
+        worker: Option<Worker>,
+    ) -> Self {
+        let (context, analyzer) = (context.clone(), sources.analyzer.clone());
         let store = Store::new(&connection.database, &context.settings.collection);
-        let scripts = Scripts::new(context, &connection, &store, sources.analyzer.clone(), worker);
-        Ok(Self {
-            context: context.clone(),
-            actor,
-            connection,
-            store,
-            analyzer: sources.analyzer.clone(),
-            scripts,
-        })
+        let scripts = Scripts::new(&context, &connection, &store, analyzer.clone(), worker);
+        Self { context, actor, connection, store, analyzer, scripts }
     }
 
     pub fn index_rules(&self) -> Rules {
-        let converts_in_place = integer(&self.connection.hello, "maxWireVersion") >= Some(CONVERTS_INDEXES);
-        Rules { undeclared: self.context.settings.undeclared_indexes, converts_in_place }
+        Rules {
+            undeclared: self.context.settings.undeclared_indexes,
+            converts_in_place: self.connection.wire_version() >= 17,
+            has_coarse_signatures: self.connection.wire_version() < 13,
+            is_standalone: !self.connection.has_transactions(),
+            is_sharded: self.connection.is_sharded(),
+        }
     }
 
     /// An index that another project of this database declares stays as it is.

@@ -16,13 +16,11 @@ use tokio::time::{Instant, sleep};
 
 use super::Store;
 use crate::{
-    connect::is_transient,
+    connect::{RETRY_FOR, is_transient, patiently},
     error::{Error, ErrorKind, Result},
 };
 
 pub const LOCK_ID: &str = "lock";
-/// Long enough for an election.
-const RETRY_FOR: Duration = Duration::from_secs(15);
 /// A check this recent is as good as a new one, which would also be past by the time of the write.
 const CHECK_HOLDS: Duration = Duration::from_millis(20);
 const STATEMENTS_PER_COMMAND: usize = 500;
@@ -41,7 +39,7 @@ impl Fence {
     /// Fails if the lock was taken away, as `miri unlock --force` does before a lease ends.
     pub async fn check(&self) -> Result<()> {
         let held = doc! { "_id": LOCK_ID, "run": &self.run, "$expr": { "$lt": ["$$NOW", "$expiresAt"] } };
-        retrying(|| self.store.lock.find_one(held.clone()).into_future()).await?.map(drop).ok_or_else(lost)
+        patiently(|| self.store.lock.find_one(held.clone()).into_future()).await?.map(drop).ok_or_else(lost)
     }
 
     /// Spares a write the check, if one was made an instant ago.
@@ -78,11 +76,21 @@ impl Fence {
     }
 
     pub async fn delete(&self, collection: &Collection<Document>, filter: Document) -> Result<()> {
-        self.command(|| {
-            let guarded = doc! { "$and": [&filter, { "$expr": self.guard() }] };
-            doc! { "delete": collection.name(), "deletes": [{ "q": guarded, "limit": 0 }] }
-        })
-        .await
+        let delete = |condition: Document| {
+            doc! { "delete": collection.name(), "deletes": [{ "q": { "$and": [&filter, condition] }, "limit": 0 }] }
+        };
+        match self.command(|| delete(doc! { "$expr": self.guard() })).await {
+            // A delete on MongoDB 4.4 has no clock. A fenced mark stands in, which any later write takes away.
+            Err(error) if error.message().contains("$$NOW") => {
+                self.command(|| {
+                    let mark = doc! { "$set": { "deletedBy": { "$cond": [self.guard(), &self.run, null] } } };
+                    doc! { "update": collection.name(), "updates": [{ "q": &filter, "u": [mark], "multi": true }] }
+                })
+                .await?;
+                self.command(|| delete(doc! { "deletedBy": &self.run })).await
+            }
+            deleted => deleted,
+        }
     }
 
     /// Every write here can be repeated, so one whose answer was lost is simply sent again.
@@ -120,21 +128,6 @@ impl Fence {
                 return Err(error);
             }
             sleep(Duration::from_millis(200)).await;
-        }
-    }
-}
-
-pub(super) async fn retrying<T, F>(attempt: impl Fn() -> F) -> Result<T>
-where
-    F: Future<Output = mongodb::error::Result<T>>,
-{
-    let give_up = Instant::now() + RETRY_FOR;
-    loop {
-        match attempt().await {
-            Err(cause) if is_transient(&cause) && Instant::now() < give_up => {
-                sleep(Duration::from_millis(200)).await
-            }
-            outcome => return Ok(outcome?),
         }
     }
 }

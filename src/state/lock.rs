@@ -20,11 +20,11 @@ use tokio::{
 
 use super::{
     Fence, Store,
-    fence::{LOCK_ID, lost, retrying},
-    orphans,
+    fence::{LOCK_ID, lost},
+    takeover,
 };
 use crate::{
-    connect::server_code,
+    connect::{LACKING_SERVERS, patiently, server_code},
     context::{Context, Stop},
     error::{Error, ErrorKind, Result},
     stored::{Actor, integer, timestamp},
@@ -72,10 +72,10 @@ impl fmt::Display for Holder {
 }
 
 pub async fn holder(store: &Store) -> Result<Option<Holder>> {
-    let mut found = store
-        .lock
-        .aggregate([doc! { "$match": { "_id": LOCK_ID } }, doc! { "$set": { "now": "$$NOW" } }])
-        .await?;
+    // One that came with a copy of another database is nobody's.
+    let own = doc! { "_id": LOCK_ID, "database": { "$in": [store.database.name(), null] } };
+    let mut found =
+        store.lock.aggregate([doc! { "$match": own }, doc! { "$set": { "now": "$$NOW" } }]).await?;
     Ok(if found.advance().await? { Some(Holder::from_document(&found.deserialize_current()?)) } else { None })
 }
 
@@ -105,7 +105,7 @@ impl Lock {
         app_name: &str,
         patience: Patience,
     ) -> Result<Self> {
-        let (lease, started) = (context.settings.lock_lease, Instant::now());
+        let started = Instant::now();
         let mut announced = None;
         loop {
             let asked_at = Instant::now();
@@ -116,8 +116,8 @@ impl Lock {
                 reason
             };
             let claimed = tokio::select! {
-                            claimed = claim(store, actor, app_name, lease, patience) => claimed?,
-                            reason = stopped => return Err(reason),
+                claimed = claim(context, store, actor, app_name, patience) => claimed?,
+                reason = stopped => return Err(reason),
             };
             let Some(lock) = claimed else { continue };
             let holder = Holder::from_document(&lock);
@@ -158,22 +158,15 @@ impl Lock {
         Self { fence, lease: watched, renewals, has_orphans: false }
     }
 
-    /// The server goes on with a dead client's `updateMany`, which must not run beside this run's work.
     async fn end_orphans(&mut self, context: &Context, lock: &Document, own: &str) -> Result<()> {
-        let names = lock.get_array("appNames").into_iter().flatten().filter_map(|name| name.as_str());
-        let earlier: Vec<&str> = names.filter(|name| *name != own).collect();
+        let (store, earlier) = (&self.fence.store, takeover::earlier_runs(lock, own));
         if earlier.is_empty() {
             return Ok(());
         }
         self.has_orphans = true;
-        let ended = orphans::end(self.fence.store.database.client(), &earlier).await?;
-        if ended > 0 {
-            context.note(format!(
-                "ended {} that a dead run left on the server",
-                crate::text::count(ended, "operation")
-            ));
-        }
-        self.fence.store.lock.update_one(self.own(), doc! { "$set": { "appNames": [own] } }).await?;
+        takeover::end_operations(context, store, lock, &earlier).await?;
+        let alone = doc! { "appNames": [own], "logins": [context.settings.uri.login()], "unplaced": [] };
+        store.lock.update_one(self.own(), doc! { "$set": alone }).await?;
         self.has_orphans = false;
         Ok(())
     }
@@ -215,24 +208,32 @@ fn lease_end(lease: Duration) -> Document {
 
 /// One atomic step that takes a free lock, and returns the lock whoever holds it.
 async fn claim(
+    context: &Context,
     store: &Store,
     actor: &Actor,
     app_name: &str,
-    lease: Duration,
     patience: Patience,
 ) -> Result<Option<Document>> {
+    let database = doc! { "$literal": store.database.name() };
+    let is_copied = doc! { "$ne": [{ "$ifNull": ["$database", &database] }, &database] };
+    let inherited = |field: &str| doc! { "$cond": [&is_copied, [], { "$ifNull": [field, []] }] };
+    let joined = |field, own: &str| doc! { "$setUnion": [inherited(field), { "$literal": [own] }] };
     let mine = doc! {
         "_id": LOCK_ID,
         "run": &actor.run,
+        "database": &database,
         "user": { "$literal": &actor.user },
         "host": { "$literal": &actor.host },
         "pid": std::process::id(),
         "acquiredAt": "$$NOW",
-        "expiresAt": lease_end(lease),
-        "appNames": { "$setUnion": [{ "$ifNull": ["$appNames", []] }, { "$literal": [app_name] }] },
+        "expiresAt": lease_end(context.settings.lock_lease),
+        "appNames": joined("$appNames", app_name),
+        "logins": joined("$logins", context.settings.uri.login()),
+        "unplaced": { "$cond": ["$database", inherited("$unplaced"), inherited("$appNames")] },
     };
     // A missing `expiresAt` sorts before every date.
-    let is_free = doc! { "$or": [patience == Patience::Seize, { "$lte": ["$expiresAt", "$$NOW"] }, { "$eq": ["$run", &actor.run] }] };
+    let has_expired = doc! { "$lte": ["$expiresAt", "$$NOW"] };
+    let is_free = doc! { "$or": [patience == Patience::Seize, &is_copied, has_expired, { "$eq": ["$run", &actor.run] }] };
     let update = vec![doc! { "$replaceWith": { "$cond": [is_free, mine, "$$ROOT"] } }];
     let attempt = || async {
         let claimed = store.lock.find_one_and_update(doc! { "_id": LOCK_ID }, update.clone());
@@ -243,11 +244,16 @@ async fn claim(
         }
     };
     // Without a majority the write is never acknowledged.
-    let claimed = timeout(Duration::from_secs(20), retrying(attempt)).await.unwrap_or_else(|_| {
-        Err(Error::connection("the database did not acknowledge the write")
-            .with_hint("check that a majority of the replica set is up"))
-    });
-    claimed.map_err(|error| error.within("cannot take the lock"))
+    let claimed = timeout(Duration::from_secs(20), async { Ok(patiently(attempt).await?) })
+        .await
+        .unwrap_or_else(|_| {
+            Err(Error::connection("the database did not acknowledge the write")
+                .with_hint("check that a majority of the replica set is up"))
+        });
+    claimed.map_err(|error| {
+        let hint = error.hint().unwrap_or(LACKING_SERVERS).to_owned();
+        error.within("cannot take the lock").with_hint(hint)
+    })
 }
 
 async fn renew(fence: Fence, lease: Duration, deadline: watch::Sender<Instant>, stop: Stop) {

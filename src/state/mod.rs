@@ -10,6 +10,7 @@ pub mod orphans;
 pub mod projects;
 pub mod records;
 mod store;
+pub mod takeover;
 
 pub use self::{
     actor::current_actor,

@@ -1,4 +1,4 @@
-//! Finds and ends a run's operations on the server, with no more rights than any user has over their own.
+//! Finds and ends a run's operations on the server, as far as the server lets this user.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -10,40 +10,71 @@ use mongodb::{
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    connect::{UNAUTHORIZED, server_code},
+    connect::is_refusal,
     error::{Error, Result},
     text::count,
 };
 
 const PATIENCE: Duration = Duration::from_secs(30);
+/// The `comment` of a command that must run to its end, whatever becomes of its run.
+pub const MUST_FINISH: &str = "miri: the old index is gone, so let this build finish";
 
-/// Everyone's operations if the user may see them, else the user's own.
-pub async fn current(client: &Client, filter: Document) -> Result<Vec<Document>> {
-    let list = async |all_users: bool| {
-        let stages = [
-            doc! { "$currentOp": { "allUsers": all_users, "idleSessions": true } },
-            doc! { "$match": &filter },
-        ];
-        client.database("admin").aggregate(stages).await?.try_collect().await
-    };
-    match list(true).await {
-        Err(cause) if server_code(&cause) == Some(UNAUTHORIZED) => Ok(list(false).await?),
-        listed => Ok(listed?),
+/// Whose operations a listing shows.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sight {
+    Everyone,
+    Own,
+    /// All that a plain user gets from a `mongos`.
+    OwnOnThisRouter,
+}
+
+/// With the widest sight that the server grants. The inner error is its refusal of them all.
+pub async fn current(client: &Client, filter: Document) -> Result<Result<(Vec<Document>, Sight)>> {
+    let mut refusal = Error::database("");
+    for (sight, mut options) in [
+        (Sight::Everyone, doc! { "allUsers": true }),
+        (Sight::Own, doc! {}),
+        (Sight::OwnOnThisRouter, doc! { "localOps": true }),
+    ] {
+        options.insert("idleSessions", true);
+        let stages = [doc! { "$currentOp": options }, doc! { "$match": &filter }];
+        match async { client.database("admin").aggregate(stages).await?.try_collect().await }.await {
+            Err(cause) if is_refusal(&cause) => refusal = cause.into(),
+            listed => return Ok(Ok((listed?, sight))),
+        }
+    }
+    Ok(Err(refusal))
+}
+
+/// Ends this user's runs of these names. Fails if it cannot be sure of that.
+pub async fn end(client: &Client, app_names: &[&str]) -> Result<usize> {
+    match end_matching(client, app_names, doc! {}).await?? {
+        (_, Sight::OwnOnThisRouter) => Err(Error::database("only one router's operations can be seen")),
+        (ended, _) => Ok(ended),
     }
 }
 
-/// Returns once none is left, with how many there were.
-pub async fn end(client: &Client, app_names: &[&str]) -> Result<usize> {
+/// Returns once none is left in sight, with how many there were.
+pub async fn end_matching(
+    client: &Client,
+    app_names: &[&str],
+    mut filter: Document,
+) -> Result<Result<(usize, Sight)>> {
     let (admin, give_up, mut ended) = (client.database("admin"), Instant::now() + PATIENCE, HashSet::new());
     // A driver's monitoring waits in `hello`, and this very listing is an operation too.
     let harmless = ["hello", "isMaster", "ismaster", "pipeline.0.$currentOp"];
     let harmless = harmless.map(|field| doc! { format!("command.{field}"): { "$exists": true } });
-    let filter = doc! { "appName": { "$in": app_names }, "$nor": harmless.to_vec() };
+    filter.extend(doc! {
+        "appName": { "$in": app_names },
+        "command.comment": { "$ne": MUST_FINISH },
+        "$nor": harmless.to_vec(),
+    });
     loop {
-        let alive = current(client, filter.clone()).await?;
-        if alive.is_empty() {
-            return Ok(ended.len());
-        }
+        let alive = match current(client, filter.clone()).await? {
+            Ok((alive, sight)) if alive.is_empty() => return Ok(Ok((ended.len(), sight))),
+            Ok((alive, _)) => alive,
+            Err(refusal) => return Ok(Err(refusal)),
+        };
         if Instant::now() >= give_up {
             let message = format!("{} of an earlier run would not end", count(alive.len(), "operation"));
             return Err(Error::database(message).with_hint(format!(
@@ -53,14 +84,16 @@ pub async fn end(client: &Client, app_names: &[&str]) -> Result<usize> {
         }
         for operation in alive {
             let session = operation.get_document("lsid").ok().and_then(|session| session.get("id"));
-            let kill = match operation.get("opid") {
-                Some(id) => doc! { "killOp": 1, "op": id },
-                // An idle transaction, which holds its locks.
-                None => doc! { "killSessions": [{ "id": session }] },
-            };
-            ended.insert(kill.to_string());
-            // It may have ended by itself; the next listing tells.
-            let _ = admin.run_command(kill).await;
+            // An idle transaction has no `opid`, and a `mongos` lets a plain user end only sessions.
+            let by_id = operation.get("opid").map(|id| doc! { "killOp": 1, "op": id });
+            let by_session = session.map(|id| doc! { "killSessions": [{ "id": id }] });
+            ended.insert(by_id.as_ref().or(by_session.as_ref()).map(ToString::to_string));
+            for kill in by_id.into_iter().chain(by_session) {
+                // It may have ended by itself; the next listing tells.
+                if admin.run_command(kill).await.is_ok() {
+                    break;
+                }
+            }
         }
         sleep(Duration::from_millis(20)).await;
     }

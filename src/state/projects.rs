@@ -4,17 +4,13 @@ use futures_util::TryStreamExt;
 use mongodb::bson::{self, doc};
 
 use super::{Fence, Store};
-use crate::{
-    connect::{UNAUTHORIZED, server_code},
-    error::Result,
-    stored::ProjectState,
-};
+use crate::{connect::is_refusal, error::Result, stored::ProjectState};
 
 /// This project's, and the others'.
 pub async fn read(store: &Store) -> Result<(ProjectState, Vec<ProjectState>)> {
     let found = match store.projects.find(doc! {}).await {
         // A role that lists its collections by name may be older than this one.
-        Err(cause) if server_code(&cause) == Some(UNAUTHORIZED) => vec![],
+        Err(cause) if is_refusal(&cause) => vec![],
         found => found?.try_collect().await?,
     };
     let all = found.into_iter().filter_map(|project| bson::from_document::<ProjectState>(project).ok());

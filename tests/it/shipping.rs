@@ -108,7 +108,7 @@ fn a_protected_environment_asks_before_a_down_or_a_drop() {
     p.ok("sync --yes");
     for (answer, last_words, code, log) in [("no", "declined", 2, ""), ("yes", "Done", 0, "down b")] {
         let mut terminal = Terminal::start(&mut p.command("rollback"));
-        terminal.wait_for("g/b.js  (rollback)");
+        terminal.wait_for("g/b.js  (rollback");
         terminal.wait_for("Type `yes`");
         terminal.type_line(answer);
         terminal.finish(last_words, code);

@@ -1,27 +1,30 @@
 //! Carries out one collection's rows: changes in place, then builds, then drops.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use mongodb::bson::{Bson, Document, doc};
 
-use super::{Fix, Row, diff::Index, duplicates, stand_in::stand_ins};
+use super::{
+    Fix, Row,
+    build::{Build, Ending},
+    diff::Index,
+    duplicates,
+    stand_in::stand_ins,
+};
 use crate::{
     catalog,
-    connect::{UNAUTHORIZED, server_code},
+    connect::{is_refusal, server_code},
     context::Context,
     error::{Error, ErrorKind, Result},
-    event::{Event, Progress, Step},
-    state::{Fence, Store, orphans},
-    stored::integer,
+    event::{Event, Step},
+    state::{Fence, Store},
 };
 
 const DUPLICATE_KEY: i32 = 11000;
 const CANNOT_CONVERT_TO_UNIQUE: i32 = 359;
 const INDEX_NOT_FOUND: i32 = 27;
-/// What a server answers when the user or the feature compatibility version rules out a conversion.
-const CANNOT_CONVERT_HERE: &[i32] = &[UNAUTHORIZED, 72, 40415];
 
-const MISSING: &str = "the old index may be gone; run `miri indexes sync` again to finish the change";
+const MISSING: &str = "the old index may be gone, and the new one unfinished; run `miri indexes sync` again to finish the change";
 
 pub struct Applier<'a> {
     pub context: &'a Context,
@@ -59,7 +62,7 @@ impl Applier<'_> {
         let blockers: Vec<&Index> =
             going.iter().copied().filter(|old| blocked.iter().any(|wanted| old.blocks(wanted))).collect();
         let started = Instant::now();
-        self.build(&free).await?;
+        self.build(&free, false).await?;
         let is_done = |row: &&Row| matches!(&row.fix, Fix::Create(wanted) if !is_blocked(&wanted));
         rows.iter().filter(is_done).for_each(|row| self.finish(row, started));
         if !blocked.is_empty() {
@@ -95,23 +98,26 @@ impl Applier<'_> {
             .with_hint("the server will not hold the old and the new index at once; keep the old name and options, or drop it by hand")
         })?;
         let stand_ins: Vec<&Index> = stand_ins.iter().collect();
-        self.build(&stand_ins).await?;
+        self.build(&stand_ins, false).await?;
 
+        self.context.stop.check()?;
         let swapped = async {
             for old in blockers {
                 self.drop(&old.name).await?;
             }
-            self.build(wanted).await
+            self.build(wanted, true).await
         };
         let outcome = match swapped.await {
-            Err(error) if error.kind() == ErrorKind::Database => match self.build(blockers).await {
-                Ok(()) => Err(error.with_detail(format!("restored {}", names(blockers)))),
-                Err(again) => {
-                    return Err(error
-                        .with_detail(format!("and restoring failed: {again}"))
-                        .with_hint(MISSING));
+            Err(error) if matches!(error.kind(), ErrorKind::Database | ErrorKind::Connection) => {
+                match self.build(blockers, true).await {
+                    Ok(()) => Err(error.with_detail(format!("restored {}", names(blockers)))),
+                    Err(again) => {
+                        return Err(error
+                            .with_detail(format!("and restoring failed: {again}"))
+                            .with_hint(MISSING));
+                    }
                 }
-            },
+            }
             // The stand-ins stay, and the next sync drops them once it has built the new indexes.
             Err(error) => return Err(error.with_hint(MISSING)),
             Ok(()) => Ok(()),
@@ -127,9 +133,11 @@ impl Applier<'_> {
         let probe = &self.store.probe;
         let specs: Vec<&Document> = wanted.iter().map(|index| &index.spec).collect();
         probe.drop().await?;
-        let verdict =
-            catalog::change(&self.store.database, doc! { "createIndexes": probe.name(), "indexes": specs })
-                .await;
+        let verdict = catalog::change_patiently(
+            &self.store.database,
+            doc! { "createIndexes": probe.name(), "indexes": specs },
+        )
+        .await;
         probe.drop().await?;
         match verdict {
             Ok(()) => Ok(()),
@@ -152,7 +160,7 @@ impl Applier<'_> {
     /// The outer error is a lost lock; the inner one is the server's answer.
     async fn command(&self, command: Document) -> Result<mongodb::error::Result<()>> {
         self.fence.check().await?;
-        Ok(catalog::change(&self.store.database, command).await)
+        Ok(catalog::change_patiently(&self.store.database, command).await)
     }
 
     async fn collmod(&self, name: &str, mut change: Document) -> Result<mongodb::error::Result<()>> {
@@ -168,7 +176,8 @@ impl Applier<'_> {
         let converts = options.iter().any(|option| option == "unique");
         if converts {
             match self.collmod(name, doc! { "prepareUnique": true }).await? {
-                Err(cause) if server_code(&cause).is_some_and(|code| CANNOT_CONVERT_HERE.contains(&code)) => {
+                // The user may lack collMod, or the feature compatibility version may be too old.
+                Err(cause) if is_refusal(&cause) => {
                     return Ok(Applied::NeedsRebuild);
                 }
                 prepared => prepared.map_err(|cause| self.refused(name, cause))?,
@@ -199,54 +208,41 @@ impl Applier<'_> {
     }
 
     /// In one command, so that the server scans the collection once.
-    async fn build(&self, indexes: &[&Index]) -> Result<()> {
+    async fn build(&self, indexes: &[&Index], must_finish: bool) -> Result<()> {
         if indexes.is_empty() {
             return Ok(());
         }
-        let label = format!("index {}.{}", self.collection, names(indexes));
-        self.context.emit(Event::Started(label.clone()));
-        let specs: Vec<&Document> = indexes.iter().map(|index| &index.spec).collect();
-        let building =
-            self.context.stop.or(self.command(doc! { "createIndexes": self.collection, "indexes": specs }));
-        let built = tokio::select! {
-            built = building => built?,
-            never = self.report_progress(label) => never,
-        };
-        match built {
-            Ok(()) => Ok(()),
-            Err(cause) => Err(self.explain(cause, indexes).await),
+        let Self { context, store, fence, collection, .. } = *self;
+        let build = Build { context, store, fence, collection, indexes, must_finish };
+        match build.run(format!("index {collection}.{}", names(indexes))).await? {
+            Ending::Built => Ok(()),
+            Ending::Failed(cause) => Err(self.explain(cause, indexes).await),
+            Ending::Vanished => Err(self.duplicates(indexes, vec![]).await.unwrap_or_else(|| {
+                Error::database(format!("{}: it failed while the connection was cut", self.subject(indexes)))
+                    .with_hint("the server's log has the reason")
+            })),
         }
     }
 
-    async fn report_progress<T>(&self, label: String) -> T {
-        let database = &self.store.database;
-        let filter = doc! { "command.createIndexes": self.collection, "ns": format!("{}.{}", database.name(), self.collection), "progress": { "$exists": true } };
-        loop {
-            tokio::time::sleep(Duration::from_millis(250)).await;
-            let operations = orphans::current(database.client(), filter.clone()).await.unwrap_or_default();
-            if let Some(progress) =
-                operations.first().and_then(|operation| operation.get_document("progress").ok())
-            {
-                let read = |field| integer(progress, field).unwrap_or_default() as u64;
-                self.context.emit(Event::Progress(Progress {
-                    label: label.clone(),
-                    done: read("done"),
-                    total: read("total"),
-                }));
-            }
-        }
+    fn subject(&self, indexes: &[&Index]) -> String {
+        format!("cannot build the index {}.{}", self.collection, names(indexes))
     }
 
     async fn explain(&self, cause: mongodb::error::Error, indexes: &[&Index]) -> Error {
-        let subject = format!("cannot build the index {}.{}", self.collection, names(indexes));
-        if !matches!(server_code(&cause), Some(DUPLICATE_KEY | CANNOT_CONVERT_TO_UNIQUE)) {
-            let error = Error::from(cause).within(subject);
-            let hint = error.hint().map_or_else(
-                || format!("correct indexes/{}.json; the old indexes are in place", self.collection),
-                String::from,
-            );
-            return error.with_hint(hint);
+        let has_duplicates = matches!(server_code(&cause), Some(DUPLICATE_KEY | CANNOT_CONVERT_TO_UNIQUE));
+        let error = Error::from(cause);
+        if has_duplicates && let Some(error) = self.duplicates(indexes, vec![error.message().into()]).await {
+            return error;
         }
+        let hint = error.hint().map_or_else(
+            || format!("correct indexes/{}.json; the old indexes are in place", self.collection),
+            String::from,
+        );
+        error.within(self.subject(indexes)).with_hint(hint)
+    }
+
+    /// `None` if there are no examples, and nothing to say in their place.
+    async fn duplicates(&self, indexes: &[&Index], otherwise: Vec<String>) -> Option<Error> {
         let collection = self.store.database.collection(self.collection);
         let mut examples = vec![];
         for index in indexes.iter().filter(|index| index.shape.has("unique")) {
@@ -254,16 +250,15 @@ impl Applier<'_> {
                 self.context.stop.or(duplicates::examples(&collection, index)).await.unwrap_or_default(),
             );
         }
-        if examples.is_empty() {
-            examples.push(Error::from(cause).message().into());
-        }
-        let mask = self.context.settings.mask();
-        Error::database(format!("{subject}: the collection has duplicate keys"))
+        let (examples, mask) =
+            (if examples.is_empty() { otherwise } else { examples }, self.context.settings.mask());
+        let error = Error::database(format!("{}: the collection has duplicate keys", self.subject(indexes)))
             .with_field("code", DUPLICATE_KEY)
             .with_details(examples.iter().map(|example| mask.apply(example)))
             .with_hint(
                 "indexes sync before patches: if a patch removes the duplicates, run `miri patch sync` first",
-            )
+            );
+        (!examples.is_empty()).then_some(error)
     }
 }
 

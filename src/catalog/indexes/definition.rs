@@ -5,7 +5,7 @@ use std::path::Path;
 use mongodb::bson::{Bson, Document, doc};
 use serde_json::{Map, Value};
 
-use super::shape::{DEFAULTS, FLAGS, IGNORED, Shape, VERSIONS, text_weights};
+use super::shape::{DEFAULTS, FLAGS, IGNORED, Shape, text_weights};
 use crate::{
     catalog::{
         Collations, Collection,
@@ -69,7 +69,7 @@ impl IndexFile {
         let read = |(position, entry)| {
             read_entry(entry).map_err(|error| error.within(format!("{path}: entry {}", position + 1)))
         };
-        let specs = entries.iter().enumerate().map(read).collect::<Result<Vec<_>>>()?;
+        let specs = with_plain_directions(entries.iter().enumerate().map(read).collect::<Result<_>>()?);
         let file =
             Self { collection: collection.into(), path: path.into(), specs, planned: Collection::default() };
         // An entry without a collation may inherit one, which sets it apart from any that names its own.
@@ -86,9 +86,13 @@ impl IndexFile {
             for (earlier, other) in shapes[..later].iter().enumerate() {
                 let name = |position: usize| self.specs[position].get_str("name").ok();
                 let problem = match () {
-                    () if shape.has_signature_of(other) => "declare the same index",
-                    () if shape.excludes(other) => "are both text indexes, and a collection can have one",
                     () if name(later).is_some() && name(later) == name(earlier) => "have the same name",
+                    () if are_twins(&self.specs[earlier], &self.specs[later]) => continue,
+                    () if shape.has_signature_of(other) => "declare the same index",
+                    () if shape.is_text() && other.is_text() => {
+                        "are both text indexes, and a collection can have one"
+                    }
+                    () if shape.excludes(other) => "have the same keys, which needs MongoDB 5.0",
                     () => continue,
                 };
                 let message = format!("{}: entries {} and {} {problem}", self.path, earlier + 1, later + 1);
@@ -115,8 +119,8 @@ fn read_entry(entry: &Value) -> Result<Document> {
     let meaningful = options.keys().find(|option| {
         !IGNORED.contains(&option.as_str()) && !["unique", "collation"].contains(&option.as_str())
     });
-    if let Some(option) =
-        meaningful.filter(|_| spec.get_document("key").is_ok_and(|key| default_name(key) == "_id_1"))
+    if let Some(option) = meaningful
+        .filter(|_| spec.get_document("key").is_ok_and(|key| default_name(&directions(key)) == "_id_1"))
     {
         return Err(Error::input(format!("the index on `_id` cannot have `{option}`"))
             .with_hint("remove the entry; that index always exists"));
@@ -127,9 +131,7 @@ fn read_entry(entry: &Value) -> Result<Document> {
 fn read_direction(field: &str, value: &Value) -> Result<Bson> {
     let extended = Bson::try_from(value.clone()).ok();
     match (json::number(value).or(extended.as_ref().and_then(number)), value.as_str()) {
-        (Some(direction), _) if direction != 0.0 && !field.is_empty() => {
-            Ok(Bson::Int32(direction.signum() as i32))
-        }
+        (Some(direction), _) if direction != 0.0 && !field.is_empty() => Ok(plain_numbers(&direction.into())),
         (_, Some(kind)) if KINDS.contains(&kind) => Ok(kind.into()),
         (_, word) => {
             let otherwise = format!("a key is 1, -1, \"text\", \"hashed\", \"2d\" or \"2dsphere\"; {FORM}");
@@ -140,6 +142,32 @@ fn read_direction(field: &str, value: &Value) -> Result<Bson> {
             )))
         }
     }
+}
+
+fn directions(keys: &Document) -> Document {
+    let direction = |value: &Bson| match number(value) {
+        _ if value.as_str().is_some() => value.clone(),
+        sign => Bson::Int32(if sign < Some(0.0) && sign.is_some() { -1 } else { 1 }),
+    };
+    keys.iter().map(|(field, value)| (field.clone(), direction(value))).collect()
+}
+
+/// `{ m: 1 }` and `{ m: 2 }` mean the same, and yet the server holds both.
+fn are_twins(spec: &Document, other: &Document) -> bool {
+    let (Ok(keys), Ok(others)) = (spec.get_document("key"), other.get_document("key")) else { return false };
+    default_name(keys) != default_name(others)
+        && default_name(&directions(keys)) == default_name(&directions(others))
+}
+
+/// Each direction as 1 or -1, unless only its number tells the index from a twin.
+pub fn with_plain_directions(specs: Vec<Document>) -> Vec<Document> {
+    let plain = |spec: &Document| {
+        let (mut plain, keys) = (spec.clone(), spec.get_document("key").cloned().unwrap_or_default());
+        let has_twin = specs.iter().any(|other| are_twins(spec, other));
+        plain.insert("key", if has_twin { plain_numbers(&keys.into()) } else { directions(&keys).into() });
+        plain
+    };
+    specs.iter().map(plain).collect()
 }
 
 /// The name that MongoDB's drivers give an index.
@@ -158,21 +186,15 @@ pub fn shorten(spec: &Document, collations: &Collations) -> (Document, Document)
         match field.as_str() {
             "_fts" => keys.extend(weights.keys().map(|field| (field.clone(), "text".into()))),
             "_ftsx" => {}
-            _ if value.as_str().is_some() => drop(keys.insert(field, value)),
-            _ => {
-                drop(keys.insert(
-                    field,
-                    if number(value).is_some_and(|direction| direction < 0.0) { -1 } else { 1 },
-                ))
-            }
+            _ => drop(keys.insert(field, plain_numbers(value))),
         }
     }
     let mut options = Document::new();
     for (name, value) in spec {
-        let is_default = DEFAULTS
-            .iter()
-            .chain(VERSIONS)
-            .any(|(option, default)| option == name && *default == comparable(value));
+        // Each server has a newest version of its own, and only an older one is somebody's choice.
+        let is_current_version = name.ends_with("IndexVersion") && number(value) >= Some(3.0);
+        let is_default =
+            is_current_version || DEFAULTS.contains(&(name.as_str(), comparable(value).as_str()));
         let value = match (name.as_str(), value) {
             ("name", name) if name.as_str() != Some(&default_name(&keys)) => name.clone(),
             _ if is_default || IGNORED.contains(&name.as_str()) => continue,

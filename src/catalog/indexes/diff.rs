@@ -53,17 +53,23 @@ pub struct Rules {
     pub undeclared: Undeclared,
     /// `collMod` can make an index unique and give it a TTL, as from MongoDB 6.0.
     pub converts_in_place: bool,
+    pub has_coarse_signatures: bool,
+    pub is_sharded: bool,
+    pub is_standalone: bool,
 }
 
 pub struct Live<'a> {
     pub collection: &'a Collection,
     pub indexes: &'a [Document],
+    /// The names of those whose build is under way, and may still fail.
+    pub building: &'a [String],
     pub collations: &'a Collations,
 }
 
 impl Index {
-    fn new(spec: &Document, inherited: Option<&Document>, live: &Live<'_>) -> Self {
-        let shape = Shape::of(spec, inherited, live.collations);
+    fn new(spec: &Document, inherited: Option<&Document>, live: &Live<'_>, rules: Rules) -> Self {
+        let mut shape = Shape::of(spec, inherited, live.collations);
+        shape.has_coarse_signature = rules.has_coarse_signatures;
         let mut spec: Document = spec.clone().into_iter().filter(|(name, _)| name != "ns").collect();
         // Without this, it would take the collection's collation, or be refused for it.
         if live.collection.options.contains_key("collation") && !shape.has("collation") {
@@ -112,14 +118,14 @@ impl Row {
     }
 }
 
-/// `_id_`, a clustered index, and the index that a time-series collection gets by itself.
+/// `_id_`, a clustered index, and those that a time series and Queryable Encryption get by themselves.
 pub fn is_built_in(spec: &Document, collection: &Collection) -> bool {
     let keys = spec.get_document("key").map(default_name).unwrap_or_default();
     let series = collection.options.get_document("timeseries").ok();
     let own = series.and_then(|series| {
         Some(format!("{}_1_{}_1", series.get_str("metaField").ok()?, series.get_str("timeField").ok()?))
     });
-    keys == "_id_1"
+    ["_id_1", "__safeContent___1"].contains(&keys.as_str())
         || spec.contains_key("clustered")
         || (own.is_some_and(|own| own == keys)
             && spec.get_str("name") == Ok(&keys)
@@ -128,11 +134,12 @@ pub fn is_built_in(spec: &Document, collection: &Collection) -> bool {
 
 pub fn diff(file: &IndexFile, live: &Live<'_>, rules: Rules) -> Result<Vec<Row>> {
     let inherited = live.collection.options.get_document("collation").ok();
-    let declared: Vec<Index> = file.specs.iter().map(|spec| Index::new(spec, inherited, live)).collect();
+    let declared: Vec<Index> =
+        file.specs.iter().map(|spec| Index::new(spec, inherited, live, rules)).collect();
     file.refuse_twins(&declared.iter().map(|index| index.shape.clone()).collect::<Vec<_>>())?;
     let declared: Vec<Index> =
         declared.into_iter().filter(|index| default_name(&index.keys()) != "_id_1").collect();
-    let existing: Vec<Index> = live.indexes.iter().map(|spec| Index::new(spec, None, live)).collect();
+    let existing: Vec<Index> = live.indexes.iter().map(|spec| Index::new(spec, None, live, rules)).collect();
     let pairs = pair(&declared, &existing, live, rules);
 
     let row = |name: &str, status, shown: &Index, existing: Option<&Index>, fix, reason: String| {
@@ -158,6 +165,15 @@ pub fn diff(file: &IndexFile, live: &Live<'_>, rules: Rules) -> Result<Vec<Row>>
         let old = paired.map(|(position, _)| &existing[position]);
         let mut options = old.map(|old| wanted.shape.differences(&old.shape)).unwrap_or_default();
         rows.push(match (old, paired) {
+            // Asking for the same index again waits for its build.
+            (Some(old), Some((_, Kinship::Same))) if live.building.contains(&old.name) => row(
+                &old.name,
+                Status::New,
+                wanted,
+                None,
+                Fix::Create(old.clone()),
+                "still being built".into(),
+            ),
             (Some(old), Some((_, Kinship::Same))) => {
                 row(&old.name, Status::Ok, wanted, Some(old), Fix::None, String::new())
             }
@@ -268,8 +284,8 @@ fn pair(
     for (entry, wanted) in declared.iter().enumerate() {
         for (position, old) in existing.iter().enumerate() {
             let needs_converting = old.shape.has("unique") != wanted.shape.has("unique");
-            candidates
-                .extend(kinship(wanted, old).map(|kinship| (kinship, needs_converting, entry, position)));
+            let distance = (needs_converting, default_name(&old.keys()) != default_name(&wanted.keys()));
+            candidates.extend(kinship(wanted, old).map(|kinship| (kinship, distance, entry, position)));
         }
     }
     candidates.sort();

@@ -11,12 +11,13 @@ use mongodb::{
 pub use super::diff::Rules;
 use super::{
     IndexFile, Row,
-    definition::{render, shorten},
+    definition::{render, shorten, with_plain_directions},
     diff::{Live, diff, is_built_in},
+    shard_key,
 };
 use crate::{
     catalog::{self, Collations, Collection},
-    connect::{CONCURRENT_READS, server_code},
+    connect::{CONCURRENT_READS, is_refusal, server_code},
     error::{Error, Result},
     state::Store,
     stored::{integer, number},
@@ -25,12 +26,37 @@ use crate::{
 const NAMESPACE_NOT_FOUND: i32 = 26;
 const IS_A_VIEW: i32 = 166;
 
-async fn list(database: &Database, collection: &str) -> Result<Vec<Document>> {
-    match catalog::list(database, doc! { "listIndexes": collection }).await {
-        Err(cause) if matches!(server_code(&cause), Some(NAMESPACE_NOT_FOUND | IS_A_VIEW)) => Ok(vec![]),
-        listed => listed
-            .map_err(|cause| Error::from(cause).within(format!("cannot list the indexes of {collection}"))),
+#[derive(Default)]
+pub(super) struct Listing {
+    pub specs: Vec<Document>,
+    /// The names of those whose build is under way, where the server tells.
+    pub building: Vec<String>,
+}
+
+/// A standalone server marks no index as unfinished, and its statistics tell.
+pub(super) async fn list(database: &Database, collection: &str, may_be_standalone: bool) -> Result<Listing> {
+    let mut listed =
+        catalog::list(database, doc! { "listIndexes": collection, "includeBuildUUIDs": true }).await;
+    let is_absent = |cause: &_| matches!(server_code(cause), Some(NAMESPACE_NOT_FOUND | IS_A_VIEW));
+    if listed.as_ref().is_err_and(|cause| is_refusal(cause) && !is_absent(cause)) {
+        listed = catalog::list(database, doc! { "listIndexes": collection }).await;
     }
+    let mut listing = Listing::default();
+    for entry in listed.or_else(|cause| match is_absent(&cause) {
+        true => Ok(vec![]),
+        false => Err(Error::from(cause).within(format!("cannot list the indexes of {collection}"))),
+    })? {
+        let unfinished = entry.get_document("spec").ok().cloned();
+        listing.building.extend(unfinished.iter().flat_map(|spec| spec.get_str("name").map(String::from)));
+        listing.specs.push(unfinished.unwrap_or(entry));
+    }
+    if may_be_standalone && listing.specs.len() > 1 {
+        for stats in storage_stats(database, collection).await {
+            let names = stats.get_array("indexBuilds").into_iter().flatten();
+            listing.building.extend(names.filter_map(|name| name.as_str().map(String::from)));
+        }
+    }
+    Ok(listing)
 }
 
 /// The rows of each file, in order.
@@ -38,14 +64,15 @@ pub async fn compare(store: &Store, files: &[&IndexFile], rules: Rules) -> Resul
     if files.is_empty() {
         return Ok(vec![]);
     }
-    let lists: Vec<_> = files.iter().map(|file| list(&store.database, &file.collection)).collect();
+    let lists: Vec<_> =
+        files.iter().map(|file| list(&store.database, &file.collection, rules.is_standalone)).collect();
     let lists = stream::iter(lists).buffered(CONCURRENT_READS).try_collect::<Vec<_>>();
     let declared = files.iter().flat_map(|file| file.specs.iter().chain([&file.planned.options]));
     let declared = declared.filter_map(|spec| spec.get_document("collation").ok().cloned()).collect();
     let (collections, lists, collations) =
         tokio::try_join!(catalog::collections(&store.database), lists, Collations::ask(store, declared))?;
     let mut rows = vec![];
-    for (file, indexes) in files.iter().zip(lists) {
+    for (file, Listing { specs, building }) in files.iter().zip(lists) {
         let collection = collections.get(&file.collection).unwrap_or(&file.planned);
         if collection.is_view {
             return Err(Error::input(format!(
@@ -54,14 +81,19 @@ pub async fn compare(store: &Store, files: &[&IndexFile], rules: Rules) -> Resul
             ))
             .with_hint("index the collection under it"));
         }
-        rows.extend(diff(file, &Live { collection, indexes: &indexes, collations: &collations }, rules)?);
+        let live = Live { collection, indexes: &specs, building: &building, collations: &collations };
+        let mut own = diff(file, &live, rules)?;
+        if rules.is_sharded && own.iter().any(shard_key::takes_away) {
+            shard_key::spare(&mut own, &shard_key::read(&store.database, &file.collection).await?);
+        }
+        rows.extend(own);
     }
     Ok(rows)
 }
 
 /// The collection's own indexes, in a form that makes the same ones again.
 pub async fn recreatable(database: &Database, name: &str, collection: &Collection) -> Result<Vec<Document>> {
-    let mut specs = list(database, name).await?;
+    let mut specs = list(database, name, false).await?.specs;
     specs.iter_mut().for_each(|spec| drop(spec.remove("ns")));
     // A time series' own index stays in: servers before 6.3 do not make it by themselves.
     specs.retain(|spec| !is_built_in(spec, &Collection::default()));
@@ -75,7 +107,7 @@ pub async fn recreatable(database: &Database, name: &str, collection: &Collectio
 
 /// The entries of the collection's index file, in a stable order.
 pub async fn pull(store: &Store, name: &str, collection: &Collection) -> Result<Vec<String>> {
-    let specs = recreatable(&store.database, name, collection).await?;
+    let specs = with_plain_directions(recreatable(&store.database, name, collection).await?);
     let locales = specs
         .iter()
         .filter_map(|spec| spec.get_document("collation").ok())
@@ -92,30 +124,35 @@ pub struct Usage {
     pub bytes: Option<u64>,
     /// Since the primary started.
     pub uses: Option<u64>,
-    /// `listIndexes` shows it already, and yet its build may still fail.
-    pub is_building: bool,
 }
 
-/// By index name. Whatever the user may not read is left out.
+/// Nothing, where the user may not read them.
+async fn statistics(database: &Database, collection: &str, stage: Document) -> Vec<Document> {
+    let read =
+        async { database.collection::<Document>(collection).aggregate([stage]).await?.try_collect().await };
+    read.await.unwrap_or_default()
+}
+
+/// A sharded collection answers once for each shard.
+async fn storage_stats(database: &Database, collection: &str) -> Vec<Document> {
+    let shards = statistics(database, collection, doc! { "$collStats": { "storageStats": {} } }).await;
+    shards.iter().filter_map(|shard| shard.get_document("storageStats").ok().cloned()).collect()
+}
+
+/// By index name.
 pub async fn usage(database: &Database, collection: &str) -> HashMap<String, Usage> {
-    let read = |stage: Document| async move {
-        let cursor = database.collection::<Document>(collection).aggregate([stage]).await.ok()?;
-        cursor.try_collect::<Vec<_>>().await.ok()
-    };
-    let (sizes, accesses) =
-        tokio::join!(read(doc! { "$collStats": { "storageStats": {} } }), read(doc! { "$indexStats": {} }));
+    let (sizes, accesses) = tokio::join!(
+        storage_stats(database, collection),
+        statistics(database, collection, doc! { "$indexStats": {} })
+    );
     let mut usage = HashMap::<String, Usage>::new();
-    // A sharded collection answers once for each shard.
-    for stats in sizes.iter().flatten().filter_map(|shard| shard.get_document("storageStats").ok()) {
-        for name in stats.get_array("indexBuilds").into_iter().flatten().filter_map(|name| name.as_str()) {
-            usage.entry(name.into()).or_default().is_building = true;
-        }
+    for stats in sizes {
         for (name, bytes) in stats.get_document("indexSizes").into_iter().flatten() {
             *usage.entry(name.clone()).or_default().bytes.get_or_insert(0) +=
                 number(bytes).unwrap_or_default() as u64;
         }
     }
-    for index in accesses.unwrap_or_default() {
+    for index in accesses {
         let uses = index.get_document("accesses").ok().and_then(|accesses| integer(accesses, "ops"));
         *usage.entry(index.get_str("name").unwrap_or_default().into()).or_default().uses.get_or_insert(0) +=
             uses.unwrap_or_default() as u64;

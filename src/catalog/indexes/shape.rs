@@ -22,8 +22,9 @@ pub const DEFAULTS: &[(&str, &str)] = &[
     ("min", "-180"),
     ("max", "180"),
 ];
-/// The server adds these, so they count only where a file states them.
-pub const VERSIONS: &[(&str, &str)] = &[("textIndexVersion", "3"), ("2dsphereIndexVersion", "3")];
+/// Any other option may be one that the server adds, so it counts only where a file states it.
+const ONLY_FROM_USERS: &str = "unique prepareUnique sparse hidden expireAfterSeconds partialFilterExpression \
+    collation weights default_language language_override wildcardProjection storageEngine bits min max";
 /// With the keys, these decide whether the server takes two definitions for one index.
 const SIGNATURE: &[&str] =
     &["unique", "sparse", "partialFilterExpression", "collation", "wildcardProjection"];
@@ -34,6 +35,8 @@ pub struct Shape {
     /// All text fields are one key here, and their names are in the `weights` option.
     pub keys: Vec<(String, String)>,
     options: BTreeMap<String, String>,
+    /// Before MongoDB 5.0, only keys and collation tell two indexes apart.
+    pub has_coarse_signature: bool,
 }
 
 impl Shape {
@@ -73,7 +76,7 @@ impl Shape {
             };
             options.extend(meaning.map(|meaning| (name.clone(), meaning)));
         }
-        let mut shape = Self { keys, options };
+        let mut shape = Self { keys, options, has_coarse_signature: false };
         if shape.is_text() {
             shape.options.insert("weights".into(), comparable(&text_weights(spec).into()));
         }
@@ -110,13 +113,17 @@ impl Shape {
 
     /// Whether the server refuses to hold both, whatever their names.
     pub fn excludes(&self, other: &Self) -> bool {
-        self.has_signature_of(other) || (self.is_text() && other.is_text())
+        let is_alike =
+            self.keys == other.keys && self.options.get("collation") == other.options.get("collation");
+        self.has_signature_of(other)
+            || (self.is_text() && other.is_text())
+            || (self.has_coarse_signature && is_alike)
     }
 
     /// The options in which `existing` is not what this declares.
     pub fn differences(&self, existing: &Self) -> Vec<String> {
         let names: BTreeSet<&String> = self.options.keys().chain(existing.options.keys()).collect();
-        let counts = |name: &str| self.has(name) || VERSIONS.iter().all(|(version, _)| *version != name);
+        let counts = |name: &str| self.has(name) || ONLY_FROM_USERS.split(' ').any(|option| option == name);
         let differing = names
             .into_iter()
             .filter(|name| counts(name) && self.options.get(*name) != existing.options.get(*name));

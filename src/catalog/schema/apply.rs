@@ -5,7 +5,7 @@ use mongodb::{
     bson::{Document, doc},
 };
 
-use super::{Fix, Row};
+use super::Row;
 use crate::{
     catalog::{
         self,
@@ -25,19 +25,15 @@ pub async fn rejected(database: &Database, row: &Row) -> Result<Option<u64>> {
 
 /// Returns a warning, if documents do not fit a validator that lets them be.
 pub async fn apply(database: &Database, row: &Row) -> Result<Option<String>> {
-    let (mut command, fields) = match &row.fix {
-        Fix::None => return Ok(None),
-        Fix::Impossible(error) => {
-            return Err(Error::database(error.message()).with_hint(error.hint().unwrap_or_default()));
-        }
-        Fix::Create => (doc! { "create": &row.name }, &row.declared),
-        Fix::Modify(change) => (doc! { "collMod": &row.name }, change),
-    };
+    if let Some(error) = row.impossibility() {
+        return Err(Error::database(error.message()).with_hint(error.hint().unwrap_or_default()));
+    }
     let misfits = rejected(database, row).await?.filter(|misfits| *misfits > 0);
     let misfits = misfits
         .map(|misfits| format!("the validator of {} rejects {}", row.name, count(misfits, "document")));
-    let is_lenient = row.declared.get_str("validationLevel").is_ok_and(|level| level != "strict")
-        || row.declared.get_str("validationAction") == Ok("warn");
+    let is_lenient =
+        row.declared.get_str("validationLevel").is_ok_and(|level| ["moderate", "off"].contains(&level))
+            || row.declared.get_str("validationAction") == Ok("warn");
     if let Some(message) = misfits.as_ref().filter(|_| !is_lenient) {
         let collection = database.collection::<Document>(&row.name);
         let example =
@@ -46,8 +42,9 @@ pub async fn apply(database: &Database, row: &Row) -> Result<Option<String>> {
             .with_details(example.map(|example| format!("such as {}", inline(&to_json(&example.into())))))
             .with_hint(r#"updates to them would fail; fix them in a patch, or declare "validationLevel": "moderate""#));
     }
-    command.extend(fields.clone());
-    catalog::change(database, command).await.map_err(|cause| refused(row, cause))?;
+    for command in row.commands() {
+        catalog::change(database, command).await.map_err(|cause| refused(row, cause))?;
+    }
     Ok(misfits)
 }
 

@@ -17,7 +17,7 @@ use crate::{
 
 const OPTIONS: &[(&str, Takes)] = &[
     ("validator", Takes::Object),
-    ("validationLevel", Takes::OneOf(&["strict", "moderate", "off"])),
+    ("validationLevel", Takes::OneOf(&["strict", "moderate", "off", "constraint"])),
     ("validationAction", Takes::OneOf(&["error", "warn", "errorAndLog"])),
     ("capped", Takes::Flag),
     ("size", Takes::Number),
@@ -30,6 +30,18 @@ const OPTIONS: &[(&str, Takes)] = &[
     ("viewOn", Takes::Text),
     ("pipeline", Takes::List),
 ];
+
+/// The parts of an option that only a user sets.
+const PARTS: &[(&str, &[&str])] = &[
+    (
+        "timeseries",
+        &["timeField", "metaField", "granularity", "bucketMaxSpanSeconds", "bucketRoundingSeconds"],
+    ),
+    ("clusteredIndex", &["key", "unique", "name"]),
+    ("changeStreamPreAndPostImages", &["enabled"]),
+];
+/// Beside `OPTIONS`, what `pull` writes out.
+const STORAGE: &[&str] = &["storageEngine", "indexOptionDefaults"];
 
 pub struct SchemaFile {
     pub name: String,
@@ -111,9 +123,43 @@ pub fn without_defaults(options: &Document) -> Document {
     kept
 }
 
+/// `live` without what a server may have added: all that miri does not know and `declared` does not name.
+pub fn without_additions(live: &Document, declared: &Document) -> Document {
+    fn as_named(live: &Bson, declared: Option<&Bson>, known: &[&str]) -> Bson {
+        match (live, declared) {
+            (Bson::Document(parts), _) => {
+                let each = parts.iter().filter_map(|(name, part)| {
+                    let named = declared.and_then(Bson::as_document).and_then(|declared| declared.get(name));
+                    let part = if known.contains(&name.as_str()) {
+                        part.clone()
+                    } else {
+                        as_named(part, Some(named?), &[])
+                    };
+                    Some((name.clone(), part))
+                });
+                each.collect::<Document>().into()
+            }
+            (Bson::Array(items), Some(Bson::Array(named))) if items.len() == named.len() => {
+                items.iter().zip(named).map(|(item, named)| as_named(item, Some(named), &[])).collect()
+            }
+            _ => live.clone(),
+        }
+    }
+    let each = live.iter().filter_map(|(name, value)| {
+        let value = match PARTS.iter().find(|(option, _)| option == name) {
+            Some((_, parts)) => as_named(value, declared.get(name), parts),
+            None if OPTIONS.iter().any(|(option, _)| option == name) => value.clone(),
+            None => as_named(value, Some(declared.get(name)?), &[]),
+        };
+        Some((name.clone(), value))
+    });
+    each.collect()
+}
+
 /// The text of the collection's schema file.
 pub async fn pull(store: &Store, collection: &Collection) -> Result<String> {
-    let mut options = without_defaults(&collection.options);
+    let storage = collection.options.clone().into_iter().filter(|(name, _)| STORAGE.contains(&name.as_str()));
+    let mut options = without_defaults(&without_additions(&collection.options, &storage.collect()));
     if let Ok(collation) = options.get_document("collation").cloned() {
         let base = Collations::as_created(&Collations::locale_of(&collation));
         options.insert(

@@ -4,9 +4,15 @@ use std::collections::BTreeSet;
 
 use mongodb::bson::{Bson, Document, doc};
 
-use super::{SchemaFile, definition::without_defaults};
+use super::{
+    SchemaFile,
+    definition::{without_additions, without_defaults},
+};
 use crate::{
-    catalog::{Collations, Collection, values::comparable},
+    catalog::{
+        Collations, Collection,
+        values::{comparable, comparable_by_type, sorted_deeply},
+    },
     error::Error,
     event::{Action, Stake, Step, Subject},
     status::Status,
@@ -31,6 +37,10 @@ pub struct Row {
     pub differences: Vec<String>,
     pub fix: Fix,
     pub stake: Stake,
+    /// Its validator is at the level `constraint` now.
+    pub is_constrained: bool,
+    /// No pending script writes to it, so a new one gets its validator at once.
+    pub is_untouched: bool,
 }
 
 impl Row {
@@ -66,6 +76,31 @@ impl Row {
         Self { declared, ..self.clone() }
     }
 
+    /// The commands that carry the row out.
+    pub fn commands(&self) -> Vec<Document> {
+        let on = |command: &str, fields: Document| {
+            [(command.to_owned(), self.name.as_str().into())].into_iter().chain(fields).collect()
+        };
+        let mut change = match &self.fix {
+            Fix::Create => return vec![on("create", self.declared.clone())],
+            Fix::Modify(change) => change.clone(),
+            Fix::None | Fix::Impossible(_) => return vec![],
+        };
+        // At the level `constraint` a validator cannot change, and that level has to be announced first.
+        let (mut before, mut after) = (vec![], vec![]);
+        if change.keys().any(|option| option.starts_with("validat")) {
+            before.extend(self.is_constrained.then(|| doc! { "validationLevel": "strict" }));
+            if self.declared.get_str("validationLevel") == Ok("constraint") {
+                change.insert("validationLevel", "strict");
+                after = vec![
+                    doc! { "prepareConstraintValidationLevel": true },
+                    doc! { "validationLevel": "constraint" },
+                ];
+            }
+        }
+        [before, vec![change], after].concat().into_iter().map(|fields| on("collMod", fields)).collect()
+    }
+
     /// The validator, if this row would bring it in or enforce it differently.
     pub fn new_validator(&self) -> Option<&Document> {
         let changes = self.differences.iter().any(|option| option.starts_with("validat"));
@@ -82,6 +117,8 @@ pub fn diff(file: &SchemaFile, live: Option<&Collection>, collations: &Collation
         differences,
         fix,
         stake: Stake::default(),
+        is_constrained: live.is_some_and(|live| live.options.get_str("validationLevel") == Ok("constraint")),
+        is_untouched: false,
     };
     let Some(live) = live else { return row(vec![], Fix::Create) };
     let impossible = |what: String| {
@@ -93,11 +130,15 @@ pub fn diff(file: &SchemaFile, live: Option<&Collection>, collations: &Collation
         let kind = if live.is_view { "a view" } else { "a collection" };
         return row(vec!["type".into()], impossible(format!("{} exists as {kind}", file.name)));
     }
-    let (wanted, current) = (without_defaults(&file.options), without_defaults(&live.options));
+    let wanted = without_defaults(&file.options);
+    let current = without_defaults(&without_additions(&live.options, &file.options));
     let meaning = |options: &Document, name: &str| match (name, options.get(name)?) {
         ("collation", Bson::Document(collation)) => collations.comparable(collation),
         // Servers before 6.2 round the size up.
         ("size", size) => Some((number(size)? / 256.0).ceil().to_string()),
+        // A view's numbers reach its readers.
+        ("pipeline", stages) => Some(comparable_by_type(stages)),
+        ("encryptedFields", fields) => Some(comparable(&sorted_deeply(fields))),
         (_, value) => Some(comparable(value)),
     };
     let names: BTreeSet<&String> = wanted.keys().chain(current.keys()).collect();
@@ -144,4 +185,56 @@ fn in_place(option: &str, wanted: &Document, current: &Document) -> Option<Docum
         }
         _ => return None,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn row(declared: Document, live: Document) -> Row {
+        let file = SchemaFile { name: "c".into(), path: "c.json".into(), options: declared };
+        let live = Collection { is_view: live.contains_key("viewOn"), options: live };
+        diff(&file, Some(&live), &Collations::default())
+    }
+
+    #[test]
+    fn what_a_server_adds_is_no_difference_until_a_file_names_it() {
+        let series = doc! { "timeseries": { "timeField": "t" } };
+        let listed = doc! { "timeseries": { "timeField": "t", "granularity": "seconds", "bucketMaxSpanSeconds": 3600, "fixedBucketing": true }, "recordIdsReplicated": true };
+        assert_eq!(row(series, listed.clone()).status(), Status::Ok);
+        let named = doc! { "timeseries": { "timeField": "t" }, "recordIdsReplicated": false };
+        assert_eq!(row(named, listed).differences, ["recordIdsReplicated"]);
+
+        let encrypted = doc! { "encryptedFields": { "escCollection": "enxcol_.c.esc", "fields": [{ "keyId": 1, "path": "ssn", "bsonType": "string" }] } };
+        let fields =
+            |path: &str| doc! { "encryptedFields": { "fields": [{ "bsonType": "string", "path": path }] } };
+        let statuses =
+            [doc! {}, fields("ssn"), fields("pin")].map(|declared| row(declared, encrypted.clone()).status());
+        assert_eq!(statuses, [Status::Ok, Status::Ok, Status::Changed]);
+    }
+
+    #[test]
+    fn a_views_numbers_keep_their_types() {
+        let view = |one: Bson| doc! { "viewOn": "a", "pipeline": [{ "$set": { "n": one } }] };
+        let others = [Bson::Double(1.0), Bson::Int64(1), Bson::Decimal128("1".parse().unwrap())];
+        assert_eq!(
+            others.map(|one| row(view(one), view(1.into())).status()),
+            [Status::Ok, Status::Changed, Status::Changed]
+        );
+    }
+
+    #[test]
+    fn a_constraint_is_lowered_changed_and_announced() {
+        let requiring = |field: &str| doc! { "validator": { field: { "$exists": true } }, "validationLevel": "constraint" };
+        assert_eq!(row(requiring("a"), requiring("a")).status(), Status::Ok);
+        assert_eq!(
+            row(requiring("b"), requiring("a")).commands(),
+            [
+                doc! { "collMod": "c", "validationLevel": "strict" },
+                doc! { "collMod": "c", "validator": { "b": { "$exists": true } }, "validationLevel": "strict" },
+                doc! { "collMod": "c", "prepareConstraintValidationLevel": true },
+                doc! { "collMod": "c", "validationLevel": "constraint" },
+            ]
+        );
+    }
 }

@@ -3,6 +3,7 @@
 
 pub mod crash;
 pub mod database;
+pub mod imitation;
 pub mod mongod;
 pub mod process;
 pub mod project;

@@ -86,6 +86,12 @@ impl Mongod {
         self.admin.attempt(doc! { "isMaster": 1 }).is_ok_and(|hello| hello.get_bool(role) == Ok(true))
     }
 
+    /// 4, 5 or 6, for the few tests whose right answer depends on it.
+    pub fn major_version() -> i32 {
+        let info = Self::shared().admin.command(doc! { "buildInfo": 1 });
+        info.get_array("versionArray").unwrap()[0].as_i32().unwrap()
+    }
+
     pub fn create_root(&self) {
         self.admin.command(doc! { "createUser": "root", "pwd": "root", "roles": ["root"] });
     }

@@ -78,18 +78,10 @@ impl Drop for Proxy {
     }
 }
 
-fn relay(
-    mut from: &TcpStream,
-    mut to: &TcpStream,
-    delay: Duration,
-    gate: Option<&State>,
-) -> std::io::Result<()> {
+fn relay(from: &TcpStream, mut to: &TcpStream, delay: Duration, gate: Option<&State>) -> std::io::Result<()> {
     to.set_nodelay(true)?;
     loop {
-        let mut message = vec![0; 4];
-        from.read_exact(&mut message)?;
-        message.resize(u32::from_le_bytes(message[..4].try_into().unwrap()) as usize, 0);
-        from.read_exact(&mut message[4..])?;
+        let message = read_message(from)?;
         if let Some(gate) =
             gate.filter(|gate| is_write(&message) && gate.writes_to_pass.fetch_sub(1, SeqCst) == 0)
         {
@@ -102,6 +94,14 @@ fn relay(
         thread::sleep(delay);
         to.write_all(&message)?;
     }
+}
+
+pub fn read_message(mut from: &TcpStream) -> std::io::Result<Vec<u8>> {
+    let mut message = vec![0; 4];
+    from.read_exact(&mut message)?;
+    message.resize(u32::from_le_bytes(message[..4].try_into().unwrap()) as usize, 0);
+    from.read_exact(&mut message[4..])?;
+    Ok(message)
 }
 
 /// In an OP_MSG, the command's name is the first key of the body, 26 bytes in.

@@ -1,0 +1,161 @@
+//! One `createIndexes`, followed to its end. The server goes on building when a proxy cuts the silent connection.
+
+use std::time::{Duration, Instant};
+
+use mongodb::bson::{Document, doc};
+use tokio::time::sleep;
+
+use super::{diff::Index, live};
+use crate::{
+    catalog,
+    connect::is_transient,
+    context::Context,
+    error::{ErrorKind, Result},
+    event::{Event, Progress},
+    state::{Fence, Store, orphans},
+    stored::integer,
+};
+
+/// How long a command is sent again while no build begins.
+const RESEND_FOR: Duration = Duration::from_secs(60);
+/// A build that ends unseen and without its index has most likely failed, and would again.
+const MAX_BUILDS: usize = 2;
+
+pub struct Build<'a> {
+    pub context: &'a Context,
+    pub store: &'a Store,
+    pub fence: &'a Fence,
+    pub collection: &'a str,
+    pub indexes: &'a [&'a Index],
+    /// The collection has neither the old index nor the new until this ends, so nothing stops it.
+    pub must_finish: bool,
+}
+
+pub enum Ending {
+    Built,
+    Failed(mongodb::error::Error),
+    /// It failed while the connection was cut, and took its reason with it.
+    Vanished,
+}
+
+#[derive(PartialEq)]
+enum Phase {
+    Absent,
+    Building,
+    Built,
+}
+
+impl Build<'_> {
+    pub async fn run(&self, label: String) -> Result<Ending> {
+        self.context.emit(Event::Started(label.clone()));
+        let stopped = async {
+            let reason = self.context.stop.triggered().await;
+            // Time for the command to reach the server.
+            sleep(Duration::from_secs(self.must_finish.into())).await;
+            reason
+        };
+        tokio::select! {
+            biased;
+            reason = stopped => Err(reason),
+            ending = self.follow() => ending,
+            never = self.report_progress(label) => never,
+        }
+    }
+
+    async fn follow(&self) -> Result<Ending> {
+        let (mut last_sign, mut builds) = (Instant::now(), 0);
+        let mut answer = tokio::select! {
+            answer = self.send() => answer?,
+            () = self.built_unanswered() => self.send().await?,
+        };
+        let mut is_first = true;
+        loop {
+            let cause = match answer {
+                Ok(()) => return Ok(Ending::Built),
+                Err(cause) if is_transient(&cause) => cause,
+                Err(cause) => return Ok(Ending::Failed(cause)),
+            };
+            if std::mem::take(&mut is_first) {
+                last_sign = Instant::now();
+                self.context
+                    .note("the connection was cut during an index build; following the build on the server");
+            }
+            let (mut has_begun, mut phase) = (false, self.phase().await?);
+            while phase.as_ref().is_none_or(|phase| *phase == Phase::Building)
+                && last_sign.elapsed() < RESEND_FOR
+            {
+                if phase.is_some() {
+                    (has_begun, last_sign) = (true, Instant::now());
+                }
+                sleep(Duration::from_millis(250)).await;
+                phase = self.phase().await?;
+            }
+            builds += usize::from(has_begun);
+            if phase == Some(Phase::Absent) && builds >= MAX_BUILDS {
+                return Ok(Ending::Vanished);
+            }
+            if last_sign.elapsed() >= RESEND_FOR {
+                return Ok(Ending::Failed(cause));
+            }
+            sleep(Duration::from_millis(250)).await;
+            // For an index that is there, this only waits for a majority.
+            answer = self.send().await?;
+        }
+    }
+
+    /// The outer error is a lost lock; the inner one is the server's answer.
+    async fn send(&self) -> Result<mongodb::error::Result<()>> {
+        self.fence.check().await?;
+        let specs: Vec<&Document> = self.indexes.iter().map(|index| &index.spec).collect();
+        let mut command = doc! { "createIndexes": self.collection, "indexes": specs };
+        command.extend(self.must_finish.then(|| ("comment".to_owned(), orphans::MUST_FINISH.into())));
+        Ok(catalog::change(&self.store.database, command).await)
+    }
+
+    /// `None` while the server cannot be reached.
+    async fn phase(&self) -> Result<Option<Phase>> {
+        let listing = match live::list(&self.store.database, self.collection, true).await {
+            Err(error) if error.kind() == ErrorKind::Connection => return Ok(None),
+            listing => listing?,
+        };
+        let is_listed =
+            |index: &&Index| listing.specs.iter().any(|spec| spec.get_str("name") == Ok(&index.name));
+        Ok(Some(match self.indexes.iter().any(|index| listing.building.contains(&index.name)) {
+            true => Phase::Building,
+            false if self.indexes.iter().all(is_listed) => Phase::Built,
+            false => Phase::Absent,
+        }))
+    }
+
+    /// Some proxies drop a connection without a word, and then no answer ever comes.
+    async fn built_unanswered(&self) {
+        let mut sightings = 0;
+        while sightings < 2 {
+            sleep(Duration::from_secs(2)).await;
+            sightings += usize::from(matches!(self.phase().await, Ok(Some(Phase::Built))));
+        }
+    }
+
+    async fn report_progress<T>(&self, label: String) -> T {
+        let database = &self.store.database;
+        let filter = doc! { "command.createIndexes": self.collection, "ns": format!("{}.{}", database.name(), self.collection), "progress": { "$exists": true } };
+        loop {
+            sleep(Duration::from_millis(250)).await;
+            let operations = match orphans::current(database.client(), filter.clone()).await {
+                Ok(Ok((operations, _))) => operations,
+                Ok(Err(_refused)) => return std::future::pending().await,
+                Err(_) => continue,
+            };
+            if let Some(progress) =
+                operations.first().and_then(|operation| operation.get_document("progress").ok())
+            {
+                let read = |field| integer(progress, field).unwrap_or_default() as u64;
+                self.context.emit(Event::Progress(Progress {
+                    label: label.clone(),
+                    done: read("done"),
+                    total: read("total"),
+                }));
+            }
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! What a run does about the runs that held its lock before it, and did not free it.
+
+use std::collections::HashSet;
+
+use mongodb::bson::{Document, doc};
+
+use super::{
+    Store,
+    orphans::{self, Sight},
+};
+use crate::{context::Context, error::Result, text::count};
+
+fn texts<'a>(lock: &'a Document, field: &str) -> impl Iterator<Item = &'a str> {
+    lock.get_array(field).into_iter().flatten().filter_map(|text| text.as_str())
+}
+
+pub fn earlier_runs<'a>(lock: &'a Document, own: &str) -> Vec<&'a str> {
+    texts(lock, "appNames").filter(|name| *name != own).collect()
+}
+
+/// The server goes on with a dead client's `updateMany`, which must not run beside this run's work.
+/// Where that cannot be ruled out, the open steps are marked, and only a person retries them.
+pub async fn end_operations(
+    context: &Context,
+    store: &Store,
+    lock: &Document,
+    earlier: &[&str],
+) -> Result<()> {
+    // The first release's lock does not name its database, so it may be the copy of a live one.
+    let name = store.database.name();
+    let here = doc! { "$gte": format!("{name}."), "$lt": format!("{name}/") };
+    let unplaced: Vec<&str> = texts(lock, "unplaced").collect();
+    let filter = doc! { "$or": [{ "appName": { "$nin": unplaced } }, { "ns": here }] };
+    let outcome = orphans::end_matching(store.database.client(), earlier, filter).await?;
+    if let Ok((ended @ 1.., _)) = outcome {
+        context.note(format!("ended {} that a dead run left on the server", count(ended, "operation")));
+    }
+    let own = context.settings.uri.login();
+    let why = match (outcome, texts(lock, "logins").find(|login| *login != own)) {
+        (Err(refusal), _) => format!("the server refuses $currentOp: {}", refusal.message()),
+        (Ok((_, Sight::Everyone)), _) | (Ok((_, Sight::Own)), None) => return Ok(()),
+        (_, Some(other)) => format!("it logged in as `{other}`, whose operations this user cannot see"),
+        (_, None) => "this user sees the operations of one router only".into(),
+    };
+    context.warn(format!(
+        "could not check whether an earlier run is still writing ({why}); its appName is {}",
+        earlier.join(" or ")
+    ));
+    let unfinished = doc! { "open": true, "outcome": { "$in": ["started", "interrupted"] } };
+    store.journal.update_many(unfinished, doc! { "$set": { "unchecked": true } }).await?;
+    Ok(())
+}
+
+/// The runs with an open step that may still be writing.
+pub async fn unchecked_runs(store: &Store) -> Result<HashSet<String>> {
+    let runs = store.journal.distinct("run", doc! { "open": true, "unchecked": true }).await?;
+    Ok(runs.iter().filter_map(|run| run.as_str().map(String::from)).collect())
+}

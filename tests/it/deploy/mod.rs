@@ -1,0 +1,10 @@
+//! Hosted servers, shards, newer servers, pods and proxies. What cannot run here is imitated in front of a real mongod.
+
+mod builds;
+mod hosted;
+mod pods;
+mod shapes;
+
+use crate::rig::{imitation::*, *};
+
+fn unchanged(_: &mut Document) {}
