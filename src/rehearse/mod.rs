@@ -1,170 +1,224 @@
-//! Runs the real plan on a copy, and reports what each patch does and whether it can be undone.
+//! Runs the real plan on a copy, and reports what each step does and whether it can be undone.
 //! The target is only read.
+//!
+//! `sample/` chooses the documents, `scratch/` holds them, and `judge/` watches the plan run.
 
-mod compare;
-mod copy;
-mod probe;
-mod scans;
-mod scratch;
+mod finding;
+mod judge;
+pub mod leftovers;
+mod prepare;
+mod profile;
+mod report;
+mod sample;
+pub mod scratch;
+mod version;
+mod writers;
 
-use std::sync::Arc;
-
-use mongodb::bson::doc;
-use serde::Serialize;
+use std::{
+    collections::{HashMap, HashSet},
+    time::Duration,
+};
 
 pub use self::{
-    compare::Change,
-    probe::{Finding, Verdict},
+    finding::{Code, Finding, Gate, Severity, accepted},
+    report::{Definition, Rehearsal, Verdict},
+    scratch::compare::Change,
 };
-use self::{probe::Probe, scratch::Throwaway};
+use self::{
+    judge::{Probe, Rules, estimate},
+    sample::{Sample, encrypted, lookups},
+    scratch::Scratch,
+};
 use crate::{
-    catalog,
     command::sync::sync_sources,
-    config::{Settings, Uri},
+    config::Uri,
     context::Context,
     error::{Error, ErrorKind, Result},
-    event::{Event, Step, Subject},
-    plan::sync::{Scope, SyncOptions},
+    event::{Report, Step, Subject},
+    footprint::Namespace,
+    plan::{
+        catalog::Part,
+        sync::{Scope, SyncOptions},
+    },
+    project::ScriptId,
     run::{Session, Sources},
 };
 
+/// A script that throws at a missing document hides what later ones miss, so each may cost a run.
+const MAX_RUNS: usize = 6;
+
 pub struct Options {
-    /// Documents per collection; 0 for all.
+    /// Random documents per collection; 0 for all.
     pub sample: u64,
+    /// For all other reads of the target.
+    pub scan_time: Duration,
     pub scratch: Option<Uri>,
     pub examples: bool,
+    pub gate: Gate,
     pub sync: SyncOptions,
 }
 
-#[derive(Serialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Rehearsal {
-    pub copied_collections: usize,
-    pub copied_documents: u64,
-    pub patches: Vec<Verdict>,
-    /// The index and schema steps that passed.
-    pub definitions: Vec<Step>,
-    /// What stopped the sync, as it would stop the real one.
-    pub failure: Option<Finding>,
-}
-
-impl Rehearsal {
-    pub fn findings(&self) -> usize {
-        self.patches.iter().map(|patch| patch.findings.len()).sum::<usize>()
-            + usize::from(self.failure.is_some())
-    }
-}
-
 pub async fn rehearse(context: &Context, options: &Options) -> Result<Rehearsal> {
-    let sources = Sources::load(context)?;
+    let mut sources = Sources::load(context)?;
+    let encrypted = sources.schemas.iter_mut().filter_map(|file| {
+        Some((format!("the encryption of {}", file.name), Err(encrypted::make_plain(&mut file.options)?)))
+    });
+    let encrypted: Vec<_> = encrypted.collect();
+    let (mut accepted, mut errors) = (HashMap::new(), vec![]);
+    for script in &sources.scripts {
+        let codes = self::accepted(&sources.analyzer, script).map_err(|error| errors.push(error));
+        accepted.insert(script.id.clone(), codes.unwrap_or_default());
+    }
+    Error::gather(errors)?;
+
     let target = Session::open(context, &sources, false).await?;
-    let mut throwaway = None;
     let rehearsed = async {
-        let uri = match &options.scratch {
-            Some(uri) => {
-                uri.clone().with_database(uri.path.as_deref().unwrap_or(target.store.database.name()))?
-            }
-            None => throwaway.insert(Throwaway::start(context, &target.connection).await?).uri.clone(),
+        let mut scratch = Scratch::open(context, &target.connection, options.scratch.as_ref()).await?;
+        let rehearsed = async {
+            let (mut sample, applied) =
+                context.stop.or(draw(&target, &mut scratch, &sources, options)).await?;
+            sample.coverage.extend(encrypted);
+            let mask = options.examples.then(|| context.settings.mask());
+            let rules = Rules { sources: &sources, gate: &options.gate, accepted, applied, mask };
+            let (mut rehearsal, report) =
+                run_until_settled(&mut scratch, &mut sample, &rules, &options.sync).await?;
+            let described = async {
+                rehearsal.definitions = definitions(&target, &sources, &mut sample, report.steps).await;
+                Ok(version::compare(&target.connection, &scratch.connection).await)
+            };
+            let version = context.stop.or(described).await?;
+            Ok(sum_up(Rehearsal { not_done: report.not_done, ..rehearsal }, sample, &rules, version))
         };
-        let scratch = Session::open(&scratch_context(context, uri), &sources, false)
-            .await
-            .map_err(|error| error.within("the scratch server"))?;
-        let rehearsed = on_scratch(&target, &scratch, &sources, options).await;
-        scratch.close(rehearsed).await
+        let rehearsed = rehearsed.await;
+        scratch.close().await;
+        rehearsed
     };
     let rehearsed = rehearsed.await;
-    if let Some(throwaway) = throwaway {
-        throwaway.remove().await;
-    }
     target.close(rehearsed).await
 }
 
-fn scratch_context(context: &Context, uri: Uri) -> Context {
-    // A script that opens its own connection usually takes the URI from a variable.
-    let mut variables = context.settings.variables.clone();
-    for value in variables.values_mut() {
-        let (named, target) =
-            (Uri::parse(value).ok().filter(|_| value.starts_with("mongodb")), &context.settings.uri);
-        if let Some(named) = named.filter(|named| named.hosts == target.hosts) {
-            let sibling = named.path.filter(|name| name != target.database());
-            *value = Uri { path: sibling.or(uri.path.clone()), ..uri.clone() }.reveal();
-        }
-    }
-    let settings = Settings {
-        uri,
-        variables,
-        ssh: None,
-        protected: false,
-        direct_connection: true,
-        ..(*context.settings).clone()
-    };
-    let listener = context.listener.clone();
-    // A line that says "applied" must not be printed for a copy.
-    let listener = Arc::new(move |event: &Event| match event {
-        Event::Connecting(_) => {}
-        Event::Finished(_) => listener(&Event::Passed),
-        other => listener(other),
-    });
-    Context { settings: Arc::new(settings), listener, ..context.clone() }
-}
-
-async fn on_scratch(
+/// Also returns the scripts that are applied already.
+async fn draw(
     target: &Session,
-    scratch: &Session,
+    scratch: &mut Scratch,
     sources: &Sources,
     options: &Options,
-) -> Result<Rehearsal> {
-    scratch::refuse_same_deployment(&target.connection, &scratch.connection).await?;
-    let mut probe = Probe::new(&scratch.store, options.examples, target.context.settings.mask());
-    for database in probe.databases() {
-        if !catalog::collections(database).await?.is_empty() {
-            return Err(Error::input(format!("the scratch database {} is not empty", database.name()))
-                .with_hint(
-                    "name an unused database in --scratch-db; miri fills it, and empties it afterwards",
-                ));
+) -> Result<(Sample, HashSet<ScriptId>)> {
+    let mut sample = Sample::draw(&target.store, scratch, options.sample, options.scan_time).await?;
+    sample.install(scratch).await?;
+    let preview = prepare::preview(scratch, sources, &options.sync).await;
+    prepare::complete(&mut sample, scratch, &preview.plan).await?;
+    Ok((sample, preview.applied))
+}
+
+/// A document that joins the sample must pass through every step, so the plan then starts over.
+async fn run_until_settled(
+    scratch: &mut Scratch,
+    sample: &mut Sample,
+    rules: &Rules<'_>,
+    options: &SyncOptions,
+) -> Result<(Rehearsal, Report)> {
+    let (context, mut runs) = (scratch.context.clone(), 0);
+    loop {
+        if sample.has_grown {
+            context
+                .stop
+                .or(async {
+                    lookups::follow_links(sample).await?;
+                    sample.install(scratch).await
+                })
+                .await?;
         }
-    }
-    let rehearsed = async {
-        let (copied_collections, copied_documents) =
-            target.context.stop.or(copy::sample(target, scratch, options.sample)).await?;
-        let (steps, failure) =
-            match sync_sources(&scratch.context, sources, &options.sync, Scope::Everything, None, &mut probe)
-                .await
-            {
-                Ok(report) => (report.steps, None),
+        runs += 1;
+        sample.is_final = runs >= MAX_RUNS;
+        let mut probe = Probe::new(rules, scratch, sample);
+        let (report, failure) =
+            match sync_sources(&context, rules.sources, options, Scope::Everything, None, &mut probe).await {
+                Ok(report) => (report, None),
                 Err(error)
                     if matches!(error.kind(), ErrorKind::Script | ErrorKind::Database)
                         && !probe.is_broken =>
                 {
-                    (
-                        error.report().map(|report| report.steps.clone()).unwrap_or_default(),
-                        Some(probe.failure("fails", &error)),
-                    )
+                    (error.report().cloned().unwrap_or_default(), Some(error))
                 }
                 // Its report would list steps as done that were done on the copy alone.
                 Err(error) => return Err(error.without_report()),
             };
-        let definitions = steps.into_iter().filter(|step| step.subject != Subject::Script).collect();
-        Ok(Rehearsal {
-            copied_collections,
-            copied_documents,
-            patches: std::mem::take(&mut probe.verdicts),
-            definitions,
-            failure,
-        })
-    };
-    let rehearsed = rehearsed.await;
-    if options.scratch.is_some() {
-        let _ = scratch.store.database.run_command(doc! { "profile": 0, "filter": "unset" }).await;
-        for database in probe.databases() {
-            if let Err(cause) = database.drop().await {
-                target.context.warn(format!(
-                    "the copy in {} could not be dropped: {}",
-                    database.name(),
-                    Error::from(cause).message()
-                ));
-            }
+        match context.stop.or(probe.conclude(failure.as_ref())).await? {
+            Some(rehearsal) => return Ok((Rehearsal { runs, ..rehearsal }, report)),
+            None => context.note(
+                "the scripts asked for documents that the sample lacked; running the plan again with them",
+            ),
         }
     }
-    rehearsed
+}
+
+/// The index and schema steps, with what is at stake in the target and not in the sample.
+async fn definitions(
+    target: &Session,
+    sources: &Sources,
+    sample: &mut Sample,
+    mut steps: Vec<Step>,
+) -> Vec<Definition> {
+    steps.retain(|step| step.subject != Subject::Script);
+    let mut planned = vec![];
+    if !steps.is_empty() {
+        let files = prepare::all_files(sources);
+        let compared = sample
+            .reader
+            .timed(|time| async move { Ok(tokio::time::timeout(time, target.compare(&files, None)).await) });
+        match compared.await {
+            Ok(Ok(Ok(catalog))) => planned.extend(
+                [Part::Indexes, Part::Schemas]
+                    .into_iter()
+                    .flat_map(|part| catalog.changes(part))
+                    .flat_map(|change| change.outline()),
+            ),
+            _ => drop(sample.coverage.insert(
+                "what index and schema steps delete".into(),
+                Err("the target was too slow, or refused".into()),
+            )),
+        }
+    }
+    let each = steps.into_iter().map(|mut step| {
+        let real =
+            planned.iter().find(|real| real.to_string() == step.to_string() && real.action == step.action);
+        (step.effect, step.destructive) =
+            real.map_or((None, step.destructive), |real| (real.effect.clone(), real.destructive));
+        let at = Namespace { database: String::new(), collection: step.group.clone() };
+        let in_target = sample.sizes.get(&at).map_or(Some(0), |size| size.in_target);
+        let factor = estimate::plain_factor(sample, &at).or((in_target == Some(0)).then_some(1.0));
+        let estimated_ms = step.duration_ms.zip(factor).map(|(time, factor)| (time as f64 * factor) as u64);
+        Definition { step, in_target, estimated_ms }
+    });
+    each.collect()
+}
+
+fn sum_up(
+    mut rehearsal: Rehearsal,
+    sample: Sample,
+    rules: &Rules<'_>,
+    version: Option<Finding>,
+) -> Rehearsal {
+    let mut overall = Vec::from_iter(version);
+    // The script that moved the collection away ran in an earlier deploy.
+    for leftover in leftovers::in_code(rules.sources) {
+        let at = Namespace { database: String::new(), collection: leftover.collection.into() };
+        let is_unused = sample.sizes.get(&at).is_none_or(|size| size.copied == 0);
+        if rules.applied.contains(&leftover.script.id) && is_unused {
+            let message = format!("{}: {}", leftover.script.id, leftover.message);
+            overall.push(
+                Finding::new(Code::RecreatesCollection, message).with_details([leftovers::REMEDY.into()]),
+            );
+        }
+    }
+    for (subject, coverage) in sample.coverage {
+        match coverage {
+            Ok(result) => rehearsal.checked.push(format!("{subject}: {result}")),
+            Err(gap) => overall.push(Finding::new(Code::Unchecked, format!("{subject}: {gap}"))),
+        }
+    }
+    overall.into_iter().for_each(|finding| rehearsal.overall.add(rules.gate.weigh(finding, &[])));
+    let copied_documents = sample.sizes.values().map(|size| size.copied).sum();
+    Rehearsal { copied_collections: sample.snapshot.len(), copied_documents, ..rehearsal }
 }

@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::{
     cli::{App, Done, FOUND_SOMETHING},
     error::{Error, Result},
-    lint,
+    lint, rehearse,
     run::Sources,
     text::count,
 };
@@ -19,7 +19,11 @@ impl Check {
     pub fn run(self, app: &App) -> Result<Done> {
         let (sources, mut errors) = Sources::load_readable(&app.context_offline()?)?;
         errors.extend(app.builder().check_environments());
-        let findings = lint::check(&sources.analyzer, &sources.scripts)?;
+        errors.extend(
+            sources.scripts.iter().filter_map(|script| rehearse::accepted(&sources.analyzer, script).err()),
+        );
+        let mut findings = lint::check(&sources.analyzer, &sources.scripts)?;
+        findings.extend(rehearse::leftovers::findings(&sources));
         let notes = lint::notes(&sources.analyzer, &sources.scripts);
         let labelled = notes.iter().map(|note| (style(format!("note [{}]", note.code)).cyan(), note));
         for (label, finding) in labelled

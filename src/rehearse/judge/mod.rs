@@ -1,0 +1,10 @@
+//! What each step of the rehearsed sync did, and what is wrong with it.
+
+mod definitions;
+pub mod estimate;
+mod losses;
+mod probe;
+mod scans;
+mod undo;
+
+pub use self::probe::{Probe, Rules};
