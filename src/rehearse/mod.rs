@@ -141,6 +141,12 @@ async fn run_until_settled(
                 {
                     (error.report().cloned().unwrap_or_default(), Some(error))
                 }
+                // The usual hint, to repair the step, would be about the copy.
+                Err(error) if error.kind() == ErrorKind::Stopped => {
+                    return Err(error
+                        .without_report()
+                        .with_hint("it ran on a copy; miri only read the target"));
+                }
                 // Its report would list steps as done that were done on the copy alone.
                 Err(error) => return Err(error.without_report()),
             };

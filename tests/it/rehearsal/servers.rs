@@ -85,3 +85,15 @@ fn what_a_script_does_to_a_sibling_that_may_not_be_read_is_unknown() {
         .has("the database closed: not copied")
         .lacks("reversible");
 }
+
+#[test]
+fn ctrl_c_empties_the_scratch_database_and_asks_for_no_repair() {
+    let (p, scratch) = (Project::new(), Project::on(Mongod::shared_standalone()));
+    p.db.insert("users", [doc! {}]);
+    p.write("g/a.js", "export const test = () => 1, up = () => { print('begun'); sleep(1e6); }, down = up;");
+    let mut running = p.start(&format!("rehearse --scratch-db {}", scratch.uri()));
+    running.wait_for("begun");
+    running.ctrl_c();
+    running.finish().exits(130).has("it ran on a copy").lacks("miri repair");
+    assert_eq!(scratch.db.collections(), [""; 0]);
+}
