@@ -13,10 +13,14 @@ fn setup_scaffolds_typings_that_work_and_overwrites_nothing() {
     p.ok("setup --dry-run");
     assert!(project::files_under(&p.root).is_empty());
     p.ok("setup -d mongodb://u:SECRET@h/shop");
-    assert_eq!(
-        p.read("../.mirirc"),
-        "{\n  \"db\": \"mongodb://u:${MONGODB_PASSWORD}@h/shop\",\n  \"migrations\": \"migrations\"\n}\n"
-    );
+    let written: Value = serde_json::from_str(&p.read("../.mirirc")).unwrap();
+    let expected = json!({
+        "project": "my café",
+        "db": "mongodb://u:${MONGODB_PASSWORD}@h/shop",
+        "migrations": "migrations",
+        "environments": { "production": { "db": "${PRODUCTION_URI}", "protected": true } },
+    });
+    assert_eq!(written, expected);
     assert_eq!(p.ok("check").stderr, "");
 
     p.copy_in(&repository("fixtures/demo/migrations"));
