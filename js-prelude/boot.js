@@ -25,5 +25,5 @@ exports.boot = (shell, nodeRequire, files, entry, argument) => {
     }
     return loaded.get(name).exports;
   };
-  return load(entry).main(shell, argument, files);
+  return load(entry).main(shell, argument);
 };

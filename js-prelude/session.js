@@ -1,11 +1,14 @@
 'use strict';
 // Connects mongosh and gives scripts their globals. `miri shell` and `miri exec` need only this.
 
+const { isatty } = require('node:tty');
+
 /**
  * @typedef {object} Target
  * @property {string} uri
  * @property {string} database
  * @property {Record<string, string>} env what scripts see as `__env`
+ * @property {string | null} home the user's, where mongosh was started with another
  * @property {Record<string, string>} withheld proxy variables that mongosh itself must not obey
  */
 
@@ -23,12 +26,37 @@ function muteLog(shell) {
 }
 
 /**
+ * mongosh would take the end of its input for an empty password.
+ * @param {any} shell
+ */
+function refusePrompts(shell) {
+  const listener = shell.config?._instanceState?.evaluationListener;
+  if (!listener || isatty(0)) return;
+  listener.onPrompt = async () => {
+    throw new Error(
+      'the script asks for input, as passwordPrompt() does, and has no terminal; ' +
+        'pass the value in a MIRI_* variable, and read it from __env',
+    );
+  };
+}
+
+/**
+ * @param {any} shell
+ * @param {Target} target
+ */
+exports.connect = async (shell, target) => {
+  shell.db = (await shell.connect(target.uri)).getSiblingDB(target.database);
+};
+
+/**
  * @param {any} shell
  * @param {Target} target
  */
 exports.main = async (shell, target) => {
+  if (target.home) process.env.HOME = target.home;
   muteLog(shell);
-  shell.db = (await shell.connect(target.uri)).getSiblingDB(target.database);
+  refusePrompts(shell);
+  await exports.connect(shell, target);
   shell.__env = Object.freeze(Object.assign(new shell.Object(), target.env));
   Object.assign(process.env, target.withheld);
 };

@@ -4,15 +4,20 @@
 const { Activity } = require('./calls/activity.js');
 const { backfill } = require('./backfill/backfill.js');
 const channel = require('./calls/channel.js');
-const { describeError, toCount } = require('./calls/describe.js');
+const { adviceOn, describeError, toCount } = require('./calls/describe.js');
+const { STACK_DEPTH, traceOf } = require('./calls/trace.js');
 const { watchEnvironment } = require('./node/environment.js');
-const { instantiate } = require('./mongosh/modules.js');
+const { Files } = require('./node/files.js');
+const { restoreTexts } = require('./mongosh/functions.js');
+const { Modules } = require('./mongosh/modules.js');
 const { NativeLoader } = require('./node/native.js');
+const { Slate } = require('./mongosh/slate.js');
 const { Units } = require('./mongosh/units.js');
 const session = require('./session.js');
 
 /** @typedef {import('./mongosh/modules.js').ShellProgram | import('./node/native.js').NativeProgram} Program */
 /** @typedef {{ count?: number, failure?: import('./calls/describe.js').Failure }} Outcome */
+/** @typedef {import('./session.js').Target & { checkpoints: string, transactions: boolean }} Target */
 
 const CONCURRENT_TESTS = 8;
 
@@ -23,58 +28,118 @@ class Worker {
   current = { exports: /** @type {any} */ (undefined), db: /** @type {any} */ (undefined) };
   /** @type {any} */
   db;
+  /** @type {any} the driver's client behind `db` */
+  client;
+  /** @type {Target | undefined} */
+  target;
+  isClean = true;
   /** @type {import('./backfill/backfill.js').Step | undefined} */
   step;
 
   /**
    * @param {any} shell
-   * @param {Record<string, string>} files
    * @param {(message: object) => void} send
    */
-  constructor(shell, files, send) {
+  constructor(shell, send) {
     this.shell = shell;
     this.send = send;
     this.units = new Units(shell);
     this.activity = new Activity(shell);
-    this.native = new NativeLoader(files['node/loader-hooks.mjs'], this.activity);
+    this.slate = new Slate(shell);
+    this.files = new Files();
+    this.native = new NativeLoader(this.files, this.activity);
+    this.modules = new Modules(this.units, this.files, this.slate, this.activity.timers.modules);
+    Error.stackTraceLimit = shell.Error.stackTraceLimit = STACK_DEPTH;
+    restoreTexts(shell);
   }
 
-  /** @param {import('./session.js').Target & { checkpoints: string, transactions: boolean }} target */
+  /** @param {Target} target */
   async connect(target) {
-    await session.main(this.shell, target);
-    this.db = this.shell.db;
-    this.activity.watchShell(this.db);
-    this.activity.commands.ignored = target.checkpoints;
-    this.native.useTarget(target, this.db);
-    const { send } = this;
-    const home = { ...target, db: this.db, send, warn: this.activity.warn };
-    this.shell.miri = Object.freeze({
-      backfill: (/** @type {any} */ options) =>
-        this.activity.implicitlyAwaited(backfill(options, this.shell.db, home, this.step)),
+    const { activity, send, shell } = this;
+    await session.main(shell, target);
+    this.target = target;
+    activity.commands.ignored = target.checkpoints;
+    shell.miri = Object.freeze({
+      backfill: (/** @type {any} */ options) => {
+        const home = { ...target, db: this.db, send, warn: activity.warn, annotate: activity.annotate };
+        return activity.implicitlyAwaited(
+          activity.sites.follow(backfill(options, shell.db, home, this.step)),
+        );
+      },
     });
+    this.adoptConnection(target);
     return {};
   }
 
-  /** @param {{ programs: Record<string, Program>, units: import('./mongosh/units.js').Unit[] }} batch */
-  async define({ programs, units }) {
+  /** @param {Target} target */
+  adoptConnection(target) {
+    this.db = this.shell.db;
+    this.client = this.db.getMongo()._serviceProvider.mongoClient;
+    this.activity.watchShell(this.db);
+    this.native.useTarget(target, this.db);
+    this.slate.mark();
+  }
+
+  /** Undoes what earlier scripts did to the shell. */
+  async clean() {
+    if (this.isClean || !this.target) return;
+    await this.slate.wipe();
+    const mongo = this.db.getMongo();
+    // mongosh makes a new client for each change of a concern, the read preference or the user.
+    if (mongo._serviceProvider.mongoClient !== this.client || !this.client.topology) {
+      await mongo.close().catch(() => {});
+      await session.connect(this.shell, this.target);
+      this.adoptConnection(this.target);
+    }
+    this.useDb(this.db);
+    this.isClean = true;
+  }
+
+  /** Comes before a script's top level. */
+  async begin() {
+    await this.clean();
+    this.isClean = false;
+  }
+
+  /**
+   * @param {object} batch
+   * @param {Record<string, Program>} batch.programs
+   * @param {import('./mongosh/units.js').Unit[]} batch.units
+   * @param {import('./node/files.js').Project} batch.project
+   */
+  async define({ programs, units, project }) {
+    await this.clean();
     await this.units.compile(units);
     for (const [id, program] of Object.entries(programs)) this.programs.set(id, program);
+    this.files.add(project);
     this.native.prepare(Object.values(programs).filter((program) => program.style === 'native'));
     return {};
   }
 
   /** @param {string} id of a shell program */
   instantiate(id) {
-    const program = /** @type {import('./mongosh/modules.js').ShellProgram} */ (this.programs.get(id));
-    return instantiate(program, this.units, this.activity.timers.modules);
+    return this.modules.instantiate(/** @type {any} */ (this.programs.get(id)));
+  }
+
+  /**
+   * @param {string} id of the program
+   * @param {{ errors: unknown[], note?: string }} outcome
+   */
+  failure(id, { errors, note }) {
+    const program = this.programs.get(id);
+    const own = program?.style === 'shell' ? program.files : [];
+    const trace = traceOf(errors[0], this.activity.sites.of(errors[0]), (script) => {
+      return this.units.originOf(script, own) ?? this.files.originOf(script);
+    });
+    return { ...describeError(errors, note ?? adviceOn(errors[0], this.shell.version())), trace };
   }
 
   /** @param {{ program: string }} request */
   async load({ program }) {
-    this.useDb(this.db);
+    await this.begin();
     this.step = undefined;
-    const { errors } = await this.activity.run(() => this.instantiate(program));
-    return errors.length > 0 ? { failure: describeError(errors) } : {};
+    const ran = await this.activity.run(() => this.instantiate(program));
+    return ran.errors.length > 0 ? { failure: this.failure(program, ran) } : {};
   }
 
   /** @param {any} db */
@@ -87,27 +152,26 @@ class Worker {
   async call(request) {
     const program = /** @type {Program} */ (this.programs.get(request.program));
     this.step = request.resume ? { resume: request.resume, backfills: [] } : undefined;
+    if (request.fresh) await this.begin();
     if (request.export === 'up') this.activity.commands.begin();
-    const { value, errors, warnings } = await this.activity.run(async () => {
+    // Under their own tools, driver-style scripts share one environment.
+    const spare = program.style === 'native' ? this.slate.spareEnvironment() : undefined;
+    const ran = await this.activity.run(async () => {
       if (program.style === 'native') return this.native.call(program, request.export);
-      if (request.fresh) {
-        this.useDb(this.db);
-        this.current = {
-          exports: await this.instantiate(request.program),
-          db: this.shell.db,
-        };
-      }
+      if (request.fresh)
+        this.current = { exports: await this.instantiate(request.program), db: this.shell.db };
       this.useDb(this.current.db);
       return invoke(this.current.exports, request.export, program.isPlain);
     });
-    this.units.restoreGlobals();
-    const file = program.style === 'native' && !program.source ? program.path : undefined;
+    spare?.();
+    // A plain script may have replaced globals that this process needs, such as `Buffer`.
+    if (program.style === 'shell' && program.isPlain) this.slate.restoreGlobals();
     /** @type {Outcome} */
     let outcome = {};
-    if (errors.length > 0) outcome = { failure: describeError(errors, file) };
-    else if (request.export === 'test') outcome = toCount(value);
-    const seen = this.activity.commands.end();
-    return { ...outcome, seen, warnings, checkpointed: Boolean(this.step?.backfills.length) };
+    if (ran.errors.length > 0) outcome = { failure: this.failure(request.program, ran) };
+    else if (request.export === 'test') outcome = toCount(ran.value);
+    const [seen, { warnings, hasWriteErrors }] = [this.activity.commands.end(), ran];
+    return { ...outcome, seen, warnings, hasWriteErrors, checkpointed: Boolean(this.step?.backfills.length) };
   }
 
   /**
@@ -116,7 +180,7 @@ class Worker {
    * @param {{ programs: string[] }} request
    */
   async probe({ programs }) {
-    this.useDb(this.db);
+    await this.begin();
     this.step = undefined;
     /** @type {Record<string, number | undefined>} */
     const counts = {};
@@ -142,9 +206,9 @@ class Worker {
       this.programs.get(request.program)
     );
     const watched = watchEnvironment();
-    const { value, errors } = await this.activity.run(() => this.native.load(program));
-    if (errors.length > 0) return { failure: describeError(errors, program.path) };
-    return { value: { exports: JSON.parse(JSON.stringify(value) ?? 'null'), ...watched() } };
+    const ran = await this.activity.run(() => this.native.load(program));
+    if (ran.errors.length > 0) return { failure: describeError(ran.errors) };
+    return { value: { exports: JSON.parse(JSON.stringify(ran.value) ?? 'null'), ...watched() } };
   }
 }
 
@@ -160,12 +224,8 @@ function invoke(exports, name, optional) {
   throw new TypeError(`the export \`${name}\` is not a function`);
 }
 
-/**
- * @param {any} shell
- * @param {unknown} _
- * @param {Record<string, string>} files
- */
-exports.main = (shell, _, files) => {
+/** @param {any} shell */
+exports.main = (shell) => {
   // Older versions of mongosh run `--eval` in a REPL, whose domain would swallow the scripts' errors.
   /** @type {any} */ (process).domain?.exit();
   let turn = Promise.resolve();
@@ -177,7 +237,7 @@ exports.main = (shell, _, files) => {
         .then((reply) => send({ reply }));
     },
   );
-  const worker = new Worker(shell, files, send);
+  const worker = new Worker(shell, send);
   send({ reply: { value: shell.version() } });
   return new Promise(() => {});
 };

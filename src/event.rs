@@ -18,7 +18,7 @@ pub enum Event {
     Planned(usize),
     /// Work on the named step began.
     Started(String),
-    /// How far an index build or a backfill has come.
+    /// How far an index build, a backfill or a long write has come.
     Progress(Progress),
     /// Text that a script printed.
     Output(String),
@@ -50,7 +50,7 @@ pub struct Progress {
     pub label: String,
     /// Units done so far.
     pub done: u64,
-    /// Units in all, as last estimated.
+    /// Units in all, as last estimated. It is 0 where the server does not tell, and `done` then counts seconds.
     pub total: u64,
 }
 

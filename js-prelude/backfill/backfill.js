@@ -2,12 +2,14 @@
 // `miri.backfill`: walks a collection in `_id` order and writes in bulk, from a checkpoint.
 
 const v8 = require('node:v8');
-const { mayBeReordered } = require('./bson-order.js');
+const { Codec } = require('../bson/codec.js');
+const { TYPE, member } = require('../bson/elements.js');
 const { Checkpoint } = require('./checkpoint.js');
 const { guardedWriter } = require('./guarded.js');
 const { identify } = require('./identity.js');
 const { Pace } = require('./pace.js');
 const { transactionWriter } = require('./transaction.js');
+const { Writes } = require('./writes.js');
 
 /** @typedef {import('./identity.js').Step} Step */
 /**
@@ -17,13 +19,15 @@ const { transactionWriter } = require('./transaction.js');
  * @property {boolean} transactions
  * @property {(message: object) => void} send
  * @property {(message: string) => void} warn
+ * @property {(error: unknown, note: string) => void} annotate
  */
 /**
  * @typedef {object} Job
  * @property {any} client
  * @property {any} collection the driver's
- * @property {(ids: unknown[]) => object} among the filter, narrowed to these documents
- * @property {(doc: any) => any} changeFor the update for a document, or a promise of it
+ * @property {(ids: unknown[], session?: unknown) => Promise<Buffer[]>} read those that fit the filter
+ * @property {Codec} codec
+ * @property {Writes} writes
  * @property {Checkpoint} checkpoint
  * @property {(message: string) => void} warn
  */
@@ -31,6 +35,7 @@ const { transactionWriter } = require('./transaction.js');
 const DEFAULTS = { filter: {}, batchSize: 1000, maxRate: Infinity, maxLagSeconds: 30 };
 const OPTIONS = ['collection', 'update', ...Object.keys(DEFAULTS)];
 const MAX_BATCH_SIZE = 50_000;
+const IN_ORDER = { raw: true, hint: { _id: 1 }, sort: { _id: 1 } };
 
 /** @param {any} given */
 function readOptions(given) {
@@ -59,13 +64,15 @@ function readOptions(given) {
   return options;
 }
 
-/** @param {any} change */
-function checked(change) {
-  if (change === undefined || change === null) return undefined;
-  if (Array.isArray(change) ? change.length > 0 : Object.keys(change)[0]?.startsWith('$')) return change;
-  throw new TypeError(
-    'miri.backfill: `update` must return an update such as { $set: … }, or nothing to skip',
-  );
+/**
+ * JavaScript objects sort keys such as "2024" to the front.
+ * @param {any} value
+ * @returns {boolean}
+ */
+function mayBeReordered(value) {
+  if (!Array.isArray(value) && value?.constructor !== Object) return false;
+  const keys = Array.isArray(value) ? [] : Object.keys(value);
+  return (keys.length > 1 && /^\d+$/.test(keys[0])) || Object.values(value).some(mayBeReordered);
 }
 
 /**
@@ -83,14 +90,16 @@ exports.backfill = async (given, db, home, step) => {
       'miri.backfill works on the deployment that holds its checkpoints, not on another connection',
     );
   }
-  const client = home.db.getMongo()._serviceProvider.mongoClient;
-  const collection = client.db(owner.getName()).collection(name, { promoteLongs: false });
+  const { mongoClient: client, bsonLibrary } = home.db.getMongo()._serviceProvider;
+  const codec = new Codec(bsonLibrary);
+  const collection = client.db(owner.getName()).collection(name);
   const checkpoints = client.db(home.db.getName()).collection(home.checkpoints);
   // Without the target's name, so that a database restored under another name resumes too.
   const place = owner.getName() === home.db.getName() ? name : collection.namespace;
   const checkpoint = new Checkpoint(
     checkpoints,
     await identify(checkpoints, step, { place, filter, update }),
+    codec,
   );
   await checkpoint.load();
 
@@ -100,17 +109,20 @@ exports.backfill = async (given, db, home, step) => {
     collection,
     checkpoint,
     warn: home.warn,
-    among: (ids) => ({ $and: [{ _id: { $in: ids } }, filter] }),
-    changeFor(doc) {
-      const change = update(doc);
-      return typeof change?.then === 'function' ? change.then(checked) : checked(change);
+    codec,
+    writes: new Writes(collection, update, codec, home.annotate),
+    read(ids, session) {
+      const options = { ...IN_ORDER, session, batchSize: ids.length + 1 };
+      return collection.find({ $and: [{ _id: { $in: ids } }, filter] }, options).toArray();
     },
   };
   if (!checkpoint.state.finished) {
     // V8 would let the garbage of past batches grow to several times the live heap.
     v8.setFlagsFromString('--heap-growing-percent=20');
     const write = await (home.transactions ? transactionWriter(job) : guardedWriter(job));
-    const pace = new Pace(client, { maxRate, maxLagSeconds }, home.send);
+    // Nobody relies on a default that they did not state.
+    const warn = given.maxLagSeconds === undefined ? () => {} : home.warn;
+    const pace = new Pace(client, { maxRate, maxLagSeconds }, home.send, warn);
     await walk(job, filter, Math.max(1, Math.min(batchSize, Math.floor(maxRate))), write, pace);
     await checkpoint.save({ finished: true, pending: [] });
   }
@@ -124,40 +136,41 @@ exports.backfill = async (given, db, home, step) => {
  * @param {(ids: unknown[]) => Promise<void>} write
  * @param {Pace} pace
  */
-async function walk({ collection, checkpoint }, filter, size, write, pace) {
+async function walk({ collection, checkpoint, codec }, filter, size, write, pace) {
   /** @type {(after: unknown[]) => Promise<unknown[]>} */
   const idsAfter = async (after) => {
     if (/** @type {any} */ (after[0])?._bsontype === 'MaxKey') return [];
     // `$gt` stays within one BSON type, where `min` follows the index across all of them.
     const query = after.length > 0 ? { $and: [filter, { _id: { $ne: after[0] } }] } : filter;
     const bound = after.length > 0 ? { min: { _id: after[0] } } : {};
-    const options = {
-      ...bound,
-      hint: { _id: 1 },
-      sort: { _id: 1 },
-      projection: { _id: 1 },
-      limit: size,
-      batchSize: size,
-    };
+    const options = { ...IN_ORDER, ...bound, projection: { _id: 1 }, limit: size, batchSize: size };
     let found = await collection.find(query, options).toArray();
     // The range from `min` ends just before the greatest value.
     if (found.length === 0)
       found = await collection
-        .find({ $and: [filter, { _id: { $type: 'maxKey' } }] }, { projection: { _id: 1 }, hint: { _id: 1 } })
+        .find({ $and: [filter, { _id: { $type: 'maxKey' } }] }, { ...IN_ORDER, projection: { _id: 1 } })
         .toArray();
-    const ids = found.map((/** @type {any} */ doc) => doc._id);
-    if (ids.some((/** @type {unknown} */ id) => mayBeReordered(id, false))) {
-      throw new Error(
-        'miri.backfill cannot address an `_id` with a numeric key, since JavaScript reorders those',
-      );
+    const ids = [];
+    for (const document of found) {
+      const element = member(document, '_id');
+      if (element.type === TYPE.document && mayBeReordered(codec.decode(element))) {
+        throw new Error(
+          'miri.backfill cannot address an `_id` with a numeric key, since JavaScript reorders those',
+        );
+      }
+      ids.push(codec.exact(element));
     }
     return ids;
   };
   const isAll = Object.keys(filter).length === 0;
   // The comment tells a rehearsal that this scan is not the patch's.
-  const total = await (isAll
+  const counting = isAll
     ? collection.estimatedDocumentCount()
-    : collection.countDocuments(filter, { comment: 'miri.backfill' }));
+    : collection.countDocuments(filter, { comment: 'miri.backfill' });
+  // The count only serves the progress.
+  const matching = await counting.catch(() => 0);
+  // On a retry, the documents that are done may no longer match. The next batch saves it, for `status`.
+  const total = (checkpoint.state.total = Math.max(matching, checkpoint.state.total ?? 0));
   const report = () => pace.report(`backfill ${collection.collectionName}`, checkpoint.state.read, total);
   report();
   for (let ids = await idsAfter(checkpoint.state.after); ids.length > 0;) {

@@ -2,12 +2,15 @@
 // How far one backfill has come. Every save names the revision that it follows, so two workers can
 // never both advance the same backfill.
 
+const { TYPE, member, members } = require('../bson/elements.js');
+
 /**
  * @typedef {object} State
  * @property {number} revision
  * @property {unknown[]} after the last `_id` taken, as a list of one, since `null` is an `_id` too
  * @property {number} read
  * @property {number} updated
+ * @property {number} [total] documents to read, as last estimated
  * @property {boolean} finished
  * @property {[unknown, string][]} pending without transactions: the `_id`s being written, with their digests
  */
@@ -19,18 +22,36 @@ class Checkpoint {
   /**
    * @param {any} collection
    * @param {import('./identity.js').Identity} identity
+   * @param {import('../bson/codec.js').Codec} codec
    */
-  constructor(collection, identity) {
+  constructor(collection, identity, codec) {
+    this.codec = codec;
     this.collection = collection;
     this.identity = identity;
   }
 
   async load() {
-    const { _id, ...identity } = this.identity;
+    const { _id, stem, update, filter, dates, equals, clock, ...identity } = this.identity;
+    // What a retry knows it by. After a mended script has taken it, that is the new code.
+    const signs = { stem, update, filter, dates, equals, clock };
     // A write, so that it waits for any transaction that still holds the checkpoint.
-    const change = { $setOnInsert: { ...identity, state: this.state }, $currentDate: { loadedAt: true } };
+    const change = {
+      $setOnInsert: { ...identity, state: this.state },
+      $set: signs,
+      $unset: { mended: 1 },
+      $currentDate: { loadedAt: true },
+    };
     await this.collection.updateOne({ _id }, change, { upsert: true });
-    this.state = (await this.collection.findOne({ _id }, { promoteLongs: false })).state;
+    const { codec } = this;
+    const { bytes } = member(await this.collection.findOne({ _id }, { raw: true }), 'state');
+    /** @type {(list: Buffer) => import('../bson/elements.js').Element[]} */
+    const items = (list) => [...new Map(members(list)).values()];
+    const exact = (/** @type {Buffer} */ list) => items(list).map((item) => codec.exact(item));
+    this.state = {
+      ...codec.decode({ type: TYPE.document, bytes }),
+      after: exact(member(bytes, 'after').bytes),
+      pending: items(member(bytes, 'pending').bytes).map((entry) => exact(entry.bytes)),
+    };
   }
 
   /**

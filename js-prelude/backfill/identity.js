@@ -5,23 +5,30 @@
 
 const crypto = require('node:crypto');
 const { types } = require('node:util');
+const { codeOf } = require('../mongosh/functions.js');
 
 /**
  * @typedef {object} Identity
  * @property {string} _id
+ * @property {string} [stem] what its `_id` would start with, had the present code made it
  * @property {string} resume
  * @property {string} place
  * @property {string} update the hash of the function
+ * @property {string} [filter] the hash of the filter, without its dates
  * @property {number} order among the step's backfills
  * @property {number[]} [dates] those of the filter
  * @property {Record<string, string>} [equals] hashes of the filter's fields that must have one value, and of that
  * @property {[number, number]} clock the span in which the script may have read the clock for them
  */
-/** @typedef {Identity & { state: { revision: number, finished: boolean } }} Earlier */
+/**
+ * `mended` says that the script has been edited since, and that its user chose to go on.
+ * @typedef {Identity & { mended?: true, state: { revision: number, finished: boolean } }} Earlier
+ */
 /**
  * @typedef {object} Step
  * @property {string} resume
  * @property {string[]} backfills the checkpoints that this attempt has taken
+ * @property {string[]} [adopted] those among them that other code made
  * @property {Promise<Earlier[]>} [earlier]
  */
 
@@ -44,8 +51,10 @@ function fingerprint(filter, update) {
     if (types.isDate(this[key])) return (dates.push(this[key].getTime()), 'date');
     return types.isRegExp(value) || typeof value === 'bigint' ? String(value) : value;
   }
-  const words = String(update).match(/[\p{L}\p{N}]+/gu);
-  return { both: hash(JSON.stringify([filter, words], stable)), update: hash(String(words)), dates };
+  const words = codeOf(update).match(/[\p{L}\p{N}]+/gu);
+  const text = JSON.stringify(filter, stable);
+  const both = hash(`[${text},${JSON.stringify(words)}]`);
+  return { both, filter: hash(text), update: hash(String(words)), dates };
 }
 
 /** @param {object} filter */
@@ -73,6 +82,25 @@ const followsTheClock = (old, { dates = [], clock: [from, to] }) =>
   });
 
 /**
+ * The checkpoint that an edited backfill goes on from.
+ * @param {Earlier[]} candidates free, of its collection, and not for other documents
+ * @param {Pick<Identity, 'place' | 'update' | 'filter' | 'dates'>} now
+ */
+function afterMending(candidates, { place, update, filter, dates }) {
+  const hasItsFilter = (/** @type {Earlier} */ old) => (old.filter ?? filter) === filter;
+  // A finished one with another filter may be a backfill that the script now skips.
+  let left = candidates.filter((old) => old.mended && (!old.state.finished || hasItsFilter(old)));
+  /** @type {((old: Earlier) => boolean)[]} */
+  const signs = [hasItsFilter, (old) => old.update === update, (old) => String(old.dates) === String(dates)];
+  for (const fits of signs) if (left.some(fits)) left = left.filter(fits);
+  if (left.length < 2) return left[0];
+  throw new Error(
+    `miri.backfill: cannot tell which of ${left.length} earlier backfills of ${place} this edited one was; ` +
+      'leave the finished ones as they were, or start afresh',
+  );
+}
+
+/**
  * @param {any} collection of checkpoints
  * @param {Step} step
  * @param {{ place: string, filter: object, update: Function }} backfill
@@ -81,10 +109,11 @@ const followsTheClock = (old, { dates = [], clock: [from, to] }) =>
 exports.identify = async (collection, step, { place, filter, update: change }) => {
   const { resume, backfills } = step;
   step.earlier ??= collection
-    .find({ resume }, { projection: { 'state.pending': 0 }, sort: { order: 1 } })
+    .find({ resume }, { projection: { 'state.pending': 0, 'state.after': 0 }, sort: { order: 1 } })
     .toArray();
   const earlier = await /** @type {Promise<Earlier[]>} */ (step.earlier);
-  const { both, update, dates } = fingerprint(filter, change);
+  const { both, ...signs } = fingerprint(filter, change);
+  const { update, dates } = signs;
   const stem = `${resume}/${place}/${both}/`;
   /** @type {[number, number]} */
   const clock = [performance.timeOrigin, Date.now()];
@@ -93,28 +122,33 @@ exports.identify = async (collection, step, { place, filter, update: change }) =
   const equals = equalities(filter);
   const isApart = (/** @type {Earlier} */ old) =>
     Object.entries(old.equals ?? {}).some(([field, value]) => field in equals && equals[field] !== value);
-  const alike = earlier.filter((old) => old._id.startsWith(stem));
+  const alike = earlier.filter((old) => (old.stem ?? old._id).startsWith(stem));
   // Several that differ only in their dates come from a loop over dates, not from the clock.
   const isLater = (/** @type {Earlier} */ old) =>
     alike.length === 1 && !isApart(old) && followsTheClock(old, { dates, clock });
-  const own = alike.filter(isFree).find((old) => String(old.dates ?? []) === String(dates) || isLater(old));
+  const isOwn = (/** @type {Earlier} */ old) => String(old.dates ?? []) === String(dates) || isLater(old);
+  const here = earlier.filter((old) => old.place === place);
+  const candidates = here.filter((old) => isFree(old) && !isApart(old));
+  const own = alike.filter(isFree).find(isOwn) ?? afterMending(candidates, { place, ...signs });
+  // An edited backfill has gone on from the checkpoint of this one.
+  const wasTaken = !own && alike.some((old) => isOwn(old) && step.adopted?.includes(old._id));
+  if (own && !alike.includes(own)) (step.adopted ??= []).push(own._id);
 
   // A backfill is new once this attempt has come as far as the last did, or if it is for other documents.
-  const here = earlier.filter((old) => old.place === place);
   const last = here.filter((old) => old.update === update).at(-1);
   const isBehind = last !== undefined && isFree(last);
   const mayOverlap = (/** @type {Earlier} */ old) =>
     isFree(old) &&
     old.state.revision > 0 &&
     (!old.state.finished || (isBehind && old.update === update && !isApart(old)));
-  if (!own && here.some(mayOverlap)) {
+  if (wasTaken || (!own && here.some(mayOverlap))) {
     throw new Error(
       `miri.backfill: the last attempt backfilled ${place} with another filter, so this one might update ` +
-        'documents twice; an edited up() starts afresh',
+        'documents twice; mend the script, and `miri repair` offers to go on or to start afresh',
     );
   }
   const known = [...new Set([...earlier.map((old) => old._id), ...backfills])];
   const _id = own?._id ?? stem + known.filter((key) => key.startsWith(stem)).length;
   backfills.push(_id);
-  return { _id, resume, place, update, order: known.length, dates, equals, clock };
+  return { _id, stem, resume, place, order: known.length, ...signs, equals, clock };
 };

@@ -4,19 +4,21 @@
 const { setTimeout: pause } = require('node:timers/promises');
 
 const LAG_CHECK_MS = 1000;
-const UNAUTHORIZED = 13;
 
 class Pace {
   #nextAt = 0;
   #lagCheckedAt = -Infinity;
   #isPaused = false;
+  #seesMembers = true;
 
   /**
    * @param {any} client
    * @param {{ maxRate: number, maxLagSeconds: number }} limits
    * @param {(message: object) => void} send
+   * @param {(message: string) => void} warn of a limit on the lag that is not kept
    */
-  constructor(client, limits, send) {
+  constructor(client, limits, send, warn) {
+    this.warn = warn;
     this.admin = client.db('admin');
     this.limits = limits;
     this.send = send;
@@ -47,22 +49,31 @@ class Pace {
 
   /** Of the slowest secondary that clients can see: a hidden one may be delayed on purpose. */
   async #lagSeconds() {
-    const hello = await this.admin.command({ isMaster: 1 });
-    if (!hello.setName) return 0;
+    const hello = await this.admin.command({ isMaster: 1 }).catch(() => undefined);
+    if (!hello?.lastWrite) {
+      const why = hello?.msg
+        ? 'a mongos does not tell the lag of its shards'
+        : 'the server does not tell its lag';
+      if (!hello || hello.msg === 'isdbgrid' || hello.setName)
+        this.warn(`miri.backfill ignores \`maxLagSeconds\`, since ${why}; \`maxRate\` limits the load`);
+      return 0;
+    }
     const newest = hello.lastWrite.lastWriteDate;
-    try {
-      const visible = [...hello.hosts, ...(hello.passives ?? [])];
-      /** @type {any[]} */
-      const members = (await this.admin.command({ replSetGetStatus: 1 })).members;
-      const secondaries = members.filter(
-        (member) => member.stateStr === 'SECONDARY' && visible.includes(member.name),
+    const status = this.#seesMembers && (await this.admin.command({ replSetGetStatus: 1 }).catch(() => {}));
+    if (!status?.members) {
+      this.#seesMembers = false;
+      this.warn(
+        'miri.backfill holds only the majority to `maxLagSeconds`, since replSetGetStatus was refused; ' +
+          'a single secondary may lag more',
       );
-      return Math.max(0, ...secondaries.map((member) => (newest - member.optimeDate) / 1000));
-    } catch (error) {
-      if (/** @type {any} */ (error)?.code !== UNAUTHORIZED) throw error;
       // Any user may see how far the majority is behind.
       return (newest - hello.lastWrite.majorityWriteDate) / 1000;
     }
+    const visible = [...hello.hosts, ...(hello.passives ?? [])];
+    const secondaries = /** @type {any[]} */ (status.members).filter(
+      (member) => member.stateStr === 'SECONDARY' && visible.includes(member.name),
+    );
+    return Math.max(0, ...secondaries.map((member) => (newest - member.optimeDate) / 1000));
   }
 }
 

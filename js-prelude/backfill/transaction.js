@@ -19,24 +19,16 @@ const mayPassLater = (error) =>
  * @param {import('./backfill.js').Job} job
  * @param {unknown[]} ids
  */
-async function commit({ client, collection, among, changeFor, checkpoint }, ids) {
+async function commit({ client, read, writes, checkpoint }, ids) {
   const session = client.startSession();
   try {
     session.startTransaction(TRANSACTION);
-    const docs = await collection
-      .find(among(ids), { session, sort: { _id: 1 }, hint: { _id: 1 }, batchSize: ids.length + 1 })
-      .toArray();
-    const writes = [];
-    for (const doc of docs) {
-      const filter = { _id: doc._id };
-      const change = changeFor(doc);
-      const update = change?.then ? await change : change;
-      if (update) writes.push({ updateOne: { filter, update } });
-    }
-    if (writes.length > 0) await collection.bulkWrite(writes, { session });
-    const { read, updated } = checkpoint.state;
+    const documents = await read(ids, session);
+    const planned = await writes.plan(documents);
+    await writes.send(planned, { ordered: true, session });
+    const { state } = checkpoint;
     await checkpoint.save(
-      { after: ids.slice(-1), read: read + docs.length, updated: updated + writes.length },
+      { after: ids.slice(-1), read: state.read + documents.length, updated: state.updated + planned.length },
       session,
     );
     await session.commitTransaction();

@@ -7,11 +7,11 @@ const { setImmediate: nextTurn, setTimeout: pause } = require('node:timers/promi
 
 const { Background, PATIENCE_MS } = require('./background.js');
 const { Commands } = require('./commands.js');
+const { IMPLICIT_AWAIT, Sites } = require('./sites.js');
 const { Timers } = require('./timers.js');
 
 /** A timeout that is due this soon after a script returns may still hold some of its writes. */
 const TIMER_GRACE_MS = 2000;
-const IMPLICIT_AWAIT = Symbol.for('@@mongosh.syntheticPromise');
 
 /**
  * Makes rewritten code await a promise without being told to.
@@ -28,11 +28,15 @@ const isPending = (value) => Boolean(value?.[IMPLICIT_AWAIT]);
 
 class Activity {
   commands = new Commands();
+  sites = new Sites();
   #inFlight = 0;
   /** @type {unknown[]} */
   #errors = [];
   /** @type {Set<string>} */
   #warnings = new Set();
+  #hasWriteErrors = false;
+  /** @type {Map<unknown, string>} */
+  #notes = new Map();
 
   /** @type {Set<any>} */
   #clients = new Set();
@@ -67,6 +71,9 @@ class Activity {
 
   warn = (/** @type {string} */ message) => void this.#warnings.add(message);
 
+  /** @type {(error: unknown, note: string) => void} adds to what is said of it, should it end the call */
+  annotate = (error, note) => void this.#notes.set(error, note);
+
   /**
    * @template T
    * @param {Promise<T>} promise
@@ -92,6 +99,11 @@ class Activity {
   watchShell(db) {
     const provider = db.getMongo()._serviceProvider;
     const prototype = Object.getPrototypeOf(provider);
+    this.watchClient(provider.mongoClient);
+    if (this.#watchedPrototypes.has(prototype)) return;
+    this.#watchedPrototypes.add(prototype);
+    const { rs, sh } = db._instanceState.context;
+    for (const instance of [db, db.getMongo(), db.getCollection('any'), rs, sh]) this.sites.watch(instance);
     const activity = this;
     for (const [name, { value: method }] of Object.entries(Object.getOwnPropertyDescriptors(prototype))) {
       if (typeof method !== 'function' || name === 'constructor') continue;
@@ -101,7 +113,6 @@ class Activity {
         return result instanceof Promise ? activity.#track(result) : result;
       };
     }
-    this.watchClient(provider.mongoClient);
   }
 
   /** @param {any} client a Node driver's `MongoClient` */
@@ -132,6 +143,7 @@ class Activity {
     const inspect = (/** @type {any} */ reply) => {
       const errors = reply?.writeErrors ?? [];
       if (errors.length > 0) {
+        this.#hasWriteErrors = true;
         this.warn(`a command returned writeErrors without throwing (${errors.length}): ${errors[0].errmsg}`);
       }
       return reply;
@@ -156,8 +168,12 @@ class Activity {
     }
     await this.#settle();
     await this.#abortTransactions();
-    const outcome = { value, errors: [...new Set(this.#errors.splice(0))], warnings: [...this.#warnings] };
+    const errors = [...new Set(this.#errors.splice(0))];
+    const [note, hasWriteErrors] = [this.#notes.get(errors[0]), this.#hasWriteErrors];
+    const outcome = { value, errors, note, warnings: [...this.#warnings], hasWriteErrors };
     this.#warnings.clear();
+    this.#notes.clear();
+    this.#hasWriteErrors = false;
     return outcome;
   }
 

@@ -1,7 +1,6 @@
 'use strict';
 // Puts what a script threw or returned into the words of the protocol.
 
-const { pathToFileURL } = require('node:url');
 const { inspect } = require('node:util');
 
 /**
@@ -9,7 +8,8 @@ const { inspect } = require('node:util');
  * @property {string} message
  * @property {string[]} [details]
  * @property {number} [code] the server's
- * @property {number} [line] in the user's own file
+ * @property {import('./trace.js').Trace} [trace]
+ * @property {boolean} [isBare] what was thrown is no `Error`, and so has no stack
  * @property {boolean} [uncertain] nobody knows how much of the work the server did
  */
 
@@ -50,38 +50,35 @@ function serverDetails(error) {
 }
 
 /**
- * @param {any} error
- * @param {string} file one that Node loaded as it is, so that its line numbers hold
- */
-function lineIn(error, file) {
-  for (const name of [`${file}:`, `${pathToFileURL(file).href}:`]) {
-    const line = Number.parseInt(String(error?.stack).split(name)[1], 10);
-    if (line > 0) return line;
-  }
-  return undefined;
-}
-
-/**
  * @param {any[]} errors the first is the cause
- * @param {string} [file]
+ * @param {string} [note]
  * @returns {Failure}
  */
-exports.describeError = (errors, file) => {
+exports.describeError = (errors, note) => {
   const [first, ...others] = errors;
   const causes = errors.flatMap((error) => [error, error?.cause]);
-  const details = serverDetails(first);
+  const details = [...(note ? [note] : []), ...serverDetails(first)];
   if (first?.cause) details.push(`caused by ${headline(first.cause)}`);
   if (others.length > 0) details.push(`and ${others.length} more, starting with ${headline(others[0])}`);
   return {
     message: headline(first),
     details,
     code: Number.isInteger(first?.code) ? first.code : undefined,
-    line: file ? lineIn(first, file) : undefined,
+    isBare: typeof first?.stack !== 'string',
     uncertain: causes.some(
       (error) => NETWORK_ERRORS.test(String(error?.name)) || INTERRUPTIONS.has(error?.code),
     ),
   };
 };
+
+/**
+ * @param {any} error
+ * @param {string} version of mongosh
+ */
+exports.adviceOn = (error, version) =>
+  version.startsWith('2.0.') && /is not iterable/.test(error?.message)
+    ? `mongosh ${version} cannot walk a cursor with \`for … of\`; use \`.forEach()\`, or upgrade to mongosh 2.1`
+    : undefined;
 
 /**
  * @param {any} value what `test()` returned

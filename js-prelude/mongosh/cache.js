@@ -40,8 +40,12 @@ function readVerified(file, name) {
   }
 }
 
+let isSwept = false;
+
 /** @param {string} folder */
 function removeOld(folder) {
+  if (isSwept) return;
+  isSwept = true;
   for (const name of fs.readdirSync(folder)) {
     const file = path.join(folder, name);
     if (Date.now() - fs.statSync(file).mtimeMs > MAX_AGE_MS) fs.rmSync(file);

@@ -1,112 +1,106 @@
 'use strict';
 // Links a script with its local imports. Each step gets fresh instances, so scripts share nothing.
 
-const { createRequire } = require('node:module');
+const Module = /** @type {any} */ (require('node:module'));
 const path = require('node:path');
-const { pathToFileURL } = require('node:url');
 const { isPending, markForImplicitAwait } = require('../calls/activity.js');
+const { asNamespace, linkFor, withDefault } = require('../node/linking.js');
 
 /** @typedef {{ path: string, unit: string, imports: Record<string, number> }} File */
 /** @typedef {{ style: 'shell', isPlain: boolean, files: File[] }} ShellProgram */
 /** @typedef {{ exports: any, hasOwnDefault: boolean }} Instance */
 
-/**
- * What `import` sees of a CommonJS module: its members, and itself as the default.
- * @param {any} exports
- */
-const asNamespace = (exports) =>
-  new Proxy(Object(exports), { get: (target, key) => (key === 'default' ? exports : target[key]) });
+const FOR_IMPORT_ONLY = ['ERR_REQUIRE_ESM', 'ERR_REQUIRE_ASYNC_MODULE', 'ERR_PACKAGE_PATH_NOT_EXPORTED'];
 
-/**
- * Imports a package or a built-in as `file` itself would.
- * @param {string} file
- * @param {string} specifier
- */
-async function importFrom(file, specifier) {
-  try {
-    const exports = createRequire(file)(specifier);
-    const isModule = exports?.__esModule || exports?.[Symbol.toStringTag] === 'Module';
-    return isModule ? exports : asNamespace(exports);
-  } catch (error) {
-    const forImportOnly = ['ERR_REQUIRE_ESM', 'ERR_REQUIRE_ASYNC_MODULE', 'ERR_PACKAGE_PATH_NOT_EXPORTED'];
-    if (!forImportOnly.includes(/** @type {any} */ (error)?.code)) throw error;
-    const importer = new /** @type {any} */ (require('node:module'))(file);
-    importer._compile('exports.load = (specifier) => import(specifier)', file);
-    return importer.exports.load(specifier);
+class Modules {
+  /**
+   * @param {import('./units.js').Units} units
+   * @param {import('../node/files.js').Files} files
+   * @param {import('./slate.js').Slate} slate
+   * @param {Map<string, object>} builtIns what stands in for some of Node's own modules
+   */
+  constructor(units, files, slate, builtIns) {
+    this.units = units;
+    this.files = files;
+    this.slate = slate;
+    this.builtIns = builtIns;
+  }
+
+  /**
+   * Requires a package or a built-in as `file` itself would.
+   * @param {string} file
+   * @param {string} specifier
+   */
+  #require(file, specifier) {
+    if (Module.isBuiltin(specifier))
+      return this.builtIns.get(specifier.replace(/^node:/, '')) ?? require(specifier);
+    const spare = this.slate.spareEnvironment();
+    try {
+      return Module.createRequire(file)(specifier);
+    } finally {
+      spare();
+    }
+  }
+
+  /** @type {(file: string, specifier: string) => Promise<any>} */
+  async #import(file, specifier) {
+    try {
+      return asNamespace(this.#require(file, specifier));
+    } catch (error) {
+      if (!FOR_IMPORT_ONLY.includes(/** @type {any} */ (error)?.code)) throw error;
+      this.files.registerHooks();
+      const importer = new Module(file);
+      importer._compile('exports.load = (specifier) => import(specifier)', file);
+      const spare = this.slate.spareEnvironment();
+      return importer.exports.load(specifier).finally(spare);
+    }
+  }
+
+  /**
+   * Runs the script's top level and returns its exports.
+   * @param {ShellProgram} program
+   */
+  async instantiate(program) {
+    /** @type {Map<number, Instance>} */
+    const instances = new Map();
+
+    /** @type {(position: number) => Promise<Instance>} */
+    const load = async (position) => {
+      const known = instances.get(position);
+      if (known) return known;
+      const { path: file, imports, unit } = program.files[position];
+      const folder = path.dirname(file);
+      const local = (/** @type {string} */ specifier) =>
+        Object.hasOwn(imports, specifier) ? imports[specifier] : undefined;
+
+      // A helper may query the database as it loads, so `require` relies on the implicit await.
+      const scriptRequire = (/** @type {string} */ specifier) => {
+        const target = local(specifier);
+        if (target === undefined) return this.#require(file, specifier);
+        return (
+          instances.get(target)?.exports ?? markForImplicitAwait(load(target).then(({ exports }) => exports))
+        );
+      };
+      scriptRequire.resolve = (/** @type {string} */ specifier) =>
+        Module.createRequire(file).resolve(specifier);
+
+      const module = Object.assign(linkFor(file, {}), {
+        isPending,
+        runGlobally: (/** @type {string} */ source) =>
+          this.units.runGlobally(source, { require: scriptRequire, __filename: file, __dirname: folder }),
+        import: async (/** @type {string} */ specifier) => {
+          const target = local(specifier);
+          if (target === undefined) return this.#import(file, specifier);
+          const { exports, hasOwnDefault } = await load(target);
+          return hasOwnDefault ? exports : withDefault(exports);
+        },
+      });
+      instances.set(position, module);
+      await this.units.get(unit)(module, module, module.exports, scriptRequire, file, folder);
+      return module;
+    };
+    return (await load(0)).exports;
   }
 }
 
-/**
- * Runs the script's top level and returns its exports.
- * @param {ShellProgram} program
- * @param {import('./units.js').Units} units
- * @param {Map<string, object>} builtIns what stands in for some of Node's own modules
- */
-exports.instantiate = async (program, units, builtIns) => {
-  const builtIn = (/** @type {string} */ specifier) => builtIns.get(specifier.replace(/^node:/, ''));
-  /** @type {Map<number, Instance>} */
-  const instances = new Map();
-
-  /** @type {(position: number) => Promise<Instance>} */
-  const load = async (position) => {
-    const known = instances.get(position);
-    if (known) return known;
-    const file = program.files[position];
-    const local = (/** @type {string} */ specifier) =>
-      Object.hasOwn(file.imports, specifier) ? file.imports[specifier] : undefined;
-
-    const module = {
-      exports: /** @type {any} */ ({}),
-      hasOwnDefault: false,
-      isPending,
-      get meta() {
-        return { url: pathToFileURL(file.path).href, filename: file.path, dirname: path.dirname(file.path) };
-      },
-      /** @type {(source: string) => Promise<void>} */
-      runGlobally: (source) =>
-        units.runGlobally(source, {
-          require: scriptRequire,
-          __filename: file.path,
-          __dirname: path.dirname(file.path),
-        }),
-      /** @type {(name: string, get: () => unknown) => void} */
-      bind: (name, get) => void Object.defineProperty(module.exports, name, { get, enumerable: true }),
-      /** @type {(specifier: string) => Promise<any>} */
-      async import(specifier) {
-        const target = local(specifier);
-        if (builtIn(specifier)) return asNamespace(builtIn(specifier));
-        if (target === undefined) return importFrom(file.path, specifier);
-        const { exports, hasOwnDefault } = await load(target);
-        return hasOwnDefault ? exports : asNamespace(exports);
-      },
-      /** @type {(specifier: string) => Promise<void>} */
-      async exportAll(specifier) {
-        const source = await module.import(specifier);
-        for (const name of Object.keys(source)) {
-          if (name !== 'default' && !(name in module.exports)) module.bind(name, () => source[name]);
-        }
-      },
-    };
-    // A helper may query the database as it loads, so `require` relies on the implicit await.
-    const scriptRequire = (/** @type {string} */ specifier) => {
-      const target = local(specifier);
-      if (target === undefined) return builtIn(specifier) ?? createRequire(file.path)(specifier);
-      return (
-        instances.get(target)?.exports ?? markForImplicitAwait(load(target).then(({ exports }) => exports))
-      );
-    };
-    scriptRequire.resolve = (/** @type {string} */ specifier) => createRequire(file.path).resolve(specifier);
-
-    instances.set(position, module);
-    await units.get(file.unit)(
-      module,
-      module,
-      module.exports,
-      scriptRequire,
-      file.path,
-      path.dirname(file.path),
-    );
-    return module;
-  };
-  return (await load(0)).exports;
-};
+exports.Modules = Modules;

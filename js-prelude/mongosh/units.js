@@ -1,69 +1,79 @@
 'use strict';
 // Turns wrapper source into functions. mongosh's rewriter has a high fixed cost, so it gets whole batches.
 
-const fs = require('node:fs');
-const os = require('node:os');
-const path = require('node:path');
-const { cached } = require('./cache.js');
+const vm = require('node:vm');
+const { Evaluator } = require('./evaluator.js');
 
 /** @typedef {{ id: string, code: string, rewrite: boolean }} Unit */
 
-/** Globals whose setters keep the new value out of the descriptor's sight. */
-const BEHIND_ACCESSORS = ['process', 'Buffer', 'performance'];
-
 class Units {
-  /** @type {Map<string, Function | { error: Error }>} */
+  /** @type {Map<string, { run: Function, script: string } | { error: Error }>} */
   #compiled = new Map();
-  /** @type {PropertyDescriptorMap | undefined} as they were before `runGlobally` */
-  #globals;
-  #values = {};
+  /** @type {Map<string, string>} the file of each script that ran in the global scope */
+  #files = new Map();
 
   /** @param {any} shell */
   constructor(shell) {
     this.shell = shell;
+    this.evaluator = new Evaluator(shell);
   }
 
   /** @param {Unit[]} units */
   async compile(units) {
-    await this.#compileBatch(
-      units.filter((unit) => unit.rewrite),
-      true,
-    );
-    await this.#compileBatch(
-      units.filter((unit) => !unit.rewrite),
-      false,
-    );
+    for (const rewrite of [true, false]) {
+      const batch = units.filter((unit) => unit.rewrite === rewrite);
+      if (batch.length > 0) await this.#compileBatch(batch, rewrite);
+    }
   }
 
   /** @param {string} id */
   get(id) {
     const unit = this.#compiled.get(id);
-    if (typeof unit === 'function') return unit;
+    if (unit && 'run' in unit) return unit.run;
     throw unit?.error;
   }
 
   /**
-   * Runs a script as mongosh runs a file. `restoreGlobals` must follow once its work has ended.
+   * Runs a script as mongosh runs a file.
    * @param {string} source
-   * @param {Record<string, unknown>} globals for this script alone
+   * @param {{ __filename: string, __dirname: string, require: Function }} globals
    */
   async runGlobally(source, globals) {
-    this.#globals = Object.getOwnPropertyDescriptors(this.shell);
-    this.#values = Object.fromEntries(BEHIND_ACCESSORS.map((name) => [name, this.shell[name]]));
+    const script = this.evaluator.newName();
+    this.#files.set(script, globals.__filename);
     Object.assign(this.shell, globals);
-    await this.#evaluateRewritten(source);
+    try {
+      // mongosh puts code of its own before a file, so `'use strict'` has no effect there.
+      await this.evaluator.runRewritten(`;${source.replace(/^#!/, '//')}`, script);
+    } catch (error) {
+      throw /** @type {any} */ (error)?.code === 'BABEL_PARSE_ERROR' ? refusal(error, true) : error;
+    }
   }
 
-  restoreGlobals() {
-    const [{ shell }, before] = [this, this.#globals];
-    if (!before) return;
-    for (const name of Object.getOwnPropertyNames(shell)) {
-      if (!Object.hasOwn(before, name) && !Reflect.deleteProperty(shell, name))
-        Reflect.set(shell, name, undefined);
-    }
-    for (const [name, descriptor] of Object.entries(before)) Reflect.defineProperty(shell, name, descriptor);
-    Object.assign(shell, this.#values);
-    this.#globals = undefined;
+  /**
+   * The parts of a script in a stack trace that come from the user's files.
+   * @param {string} script
+   * @param {import('./modules.js').File[]} files of the program that failed
+   * @returns {import('../calls/trace.js').Origin | undefined}
+   */
+  originOf(script, files) {
+    const whole = this.evaluator.loaded.has(script) ? script : this.#files.get(script);
+    // Of a script in the global scope, the unit is only the call that starts it.
+    const isGlobal = [...this.#files.values()].includes(files[0]?.path);
+    const units = (isGlobal ? [] : files).flatMap(({ path, unit: id }) => {
+      const unit = this.#compiled.get(id);
+      return unit && 'run' in unit && unit.script === script ? [{ path, run: unit.run }] : [];
+    });
+    const text = whole || units.length > 0 ? this.evaluator.textOf(script) : undefined;
+    if (text === undefined) return undefined;
+    if (whole) return { text, parts: [{ path: whole, start: 0, code: text }] };
+    // mongosh's own `toString` gives the text before the rewriter.
+    const toString = vm.runInNewContext('Function.prototype.toString');
+    const parts = units.map(({ path, run }) => {
+      const code = toString.call(run);
+      return { path, start: text.indexOf(code) - 1, code: `(${code})` };
+    });
+    return { text, parts };
   }
 
   /**
@@ -71,41 +81,28 @@ class Units {
    * @param {boolean} rewrite
    */
   async #compileBatch(units, rewrite) {
-    if (units.length === 0) return;
     const source = `globalThis.__miriUnits = [\n${units.map((unit) => unit.code).join(',\n')}];`;
+    const script = this.evaluator.newName();
     try {
-      await (rewrite ? this.#evaluateRewritten(source) : this.shell.eval(source));
-      units.forEach((unit, position) => this.#compiled.set(unit.id, this.shell.__miriUnits[position]));
+      await (rewrite ? this.evaluator.runRewritten(source, script) : this.evaluator.run(source, script));
+      units.forEach(({ id }, at) => this.#compiled.set(id, { run: this.shell.__miriUnits[at], script }));
+      delete this.shell.__miriUnits;
     } catch (error) {
       // Syntax that swc knows and mongosh does not must fail its own script alone.
       if (units.length > 1) for (const unit of units) await this.#compileBatch([unit], rewrite);
-      else this.#compiled.set(units[0].id, { error: withoutPosition(error) });
-    }
-  }
-
-  /** @param {string} source */
-  async #evaluateRewritten(source) {
-    const { shell } = this;
-    if (typeof shell.__asyncRewrite === 'function') {
-      return shell.eval(cached(`${shell.version()}\n${source}`, () => shell.__asyncRewrite(source)));
-    }
-    const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'miri-'));
-    try {
-      fs.writeFileSync(path.join(folder, 'batch.js'), source);
-      await shell.load(path.join(folder, 'batch.js'));
-    } finally {
-      fs.rmSync(folder, { recursive: true, force: true });
+      else this.#compiled.set(units[0].id, { error: refusal(error, false) });
     }
   }
 }
 
 /**
- * The rewriter's line numbers are the wrapper's, not the user's.
- * @param {any} error
+ * @param {any} error the rewriter's
+ * @param {boolean} withPosition a wrapper's lines are not the user's
  */
-function withoutPosition(error) {
+function refusal(error, withPosition) {
   const [first] = String(error?.message).split('\n');
-  return new SyntaxError(`mongosh cannot run this code: ${first.replace(/\s*\(\d+:\d+\):?$/, '')}`);
+  const reason = withPosition ? first : first.replace(/\s*\(\d+:\d+\):?$/, '');
+  return new SyntaxError(`mongosh cannot run this code: ${reason}`);
 }
 
 exports.Units = Units;

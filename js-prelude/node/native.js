@@ -6,14 +6,12 @@ const path = require('node:path');
 const { pathToFileURL } = require('node:url');
 const socks = require('./socks.js');
 
-/** @typedef {{ source: string, isEsm: boolean }} Translation */
 /**
  * @typedef {object} NativeProgram
  * @property {'native'} style
  * @property {string} path
  * @property {boolean} isEsm
  * @property {string | null} source what to load in the place of the file
- * @property {Record<string, Translation>} helpers
  * @property {Record<string, number>} callbacks
  */
 
@@ -37,8 +35,6 @@ function installed(name, file) {
 class NativeLoader {
   /** @type {Map<string, Promise<any>>} by the driver's path */
   #clients = new Map();
-  /** @type {Map<string, Translation>} */
-  #helpers = new Map();
   /** @type {Map<NativeProgram, string>} */
   #urls = new Map();
   #target = { uri: '', database: '' };
@@ -47,11 +43,11 @@ class NativeLoader {
   #isInstalled = false;
 
   /**
-   * @param {string} hooks the source of the ES module hooks
+   * @param {import('./files.js').Files} files
    * @param {import('../calls/activity.js').Activity} activity
    */
-  constructor(hooks, activity) {
-    this.hooks = hooks;
+  constructor(files, activity) {
+    this.files = files;
     this.activity = activity;
   }
 
@@ -83,28 +79,21 @@ class NativeLoader {
   prepare(programs) {
     if (programs.length === 0) return;
     if (!this.#isInstalled) this.#install();
-    /** @type {Record<string, string>} */
-    const sources = {};
+    const { sources, formats } = this.files.news;
     for (const program of programs) {
       // The query keeps the stored and the local version of one file apart.
       const url = pathToFileURL(program.path).href + (program.source ? `?miri=${this.#urls.size}` : '');
       this.#urls.set(program, url);
-      if (program.source && program.isEsm) sources[url] = program.source;
-      for (const [file, helper] of Object.entries(program.helpers)) {
-        this.#helpers.set(file, helper);
-        if (helper.isEsm) sources[pathToFileURL(file).href] = helper.source;
-      }
+      if (program.isEsm) formats[url] = 'module';
+      if (program.isEsm && program.source) sources[url] = program.source;
     }
-    const modules = programs.filter((program) => program.isEsm).map((program) => this.#urls.get(program));
-    if (modules.length === 0) return;
-    const data = { sources, modules, standIn: Object.keys(this.#standIn()) };
-    Module.register(`data:text/javascript,${encodeURIComponent(this.hooks)}`, { data });
   }
 
   #install() {
     this.#isInstalled = true;
     const standIn = this.#standIn();
     Object.assign(globalThis, { [STAND_IN]: standIn });
+    this.files.standIn = Object.keys(standIn);
     const standIns = new Map([
       ['mongodb', standIn],
       ['socks', socks],
@@ -118,19 +107,15 @@ class NativeLoader {
       const isMissing = standIns.has(request) && parent?.filename && !installed(request, parent.filename);
       return isMissing ? standIns.get(request) : load.call(this, request, parent, isMain);
     };
-    for (const extension of ['.ts', '.cts']) {
-      const usual = Module._extensions[extension] ?? Module._extensions['.js'];
-      Module._extensions[extension] = (/** @type {any} */ module, /** @type {string} */ file) => {
-        const helper = this.#helpers.get(file);
-        return helper ? module._compile(helper.source, file) : usual(module, file);
-      };
-    }
   }
 
   /** @param {NativeProgram} program */
   async load(program) {
     let exports;
+    if (program.source) this.files.ran.set(program.path, program.source);
+    else this.files.ran.delete(program.path);
     if (program.isEsm) {
+      this.files.registerHooks();
       exports = await import(/** @type {string} */ (this.#urls.get(program)));
     } else if (program.source) {
       const module = new Module(program.path);
@@ -174,8 +159,10 @@ class NativeLoader {
     if (typeof migration?.[name] !== 'function')
       throw new TypeError(`the export \`${name}\` is not a function`);
     const client = await this.#clientFor(program.path);
+    const db = client.db(this.#target.database);
+    [db, db.collection('any')].forEach((instance) => this.activity.sites.watch(instance));
     const logger = { log: console.log, info: console.log, warn: console.warn, error: console.error };
-    const args = [client.db(this.#target.database), client, { logger, dryRun: false }];
+    const args = [db, client, { logger, dryRun: false }];
     const position = program.callbacks[name];
     if (position === undefined) return migration[name](...args);
     return new Promise((resolve, reject) => {

@@ -2,6 +2,7 @@
 
 mod arguments;
 mod commands;
+mod logins;
 #[cfg(test)]
 mod reference;
 mod signals;
@@ -20,6 +21,7 @@ use serde_json::{Value, json};
 
 use self::{
     arguments::{Arguments, Global},
+    logins::Logins,
     signals::Signals,
     ui::Ui,
 };
@@ -28,7 +30,6 @@ use crate::{
     connect::askpass,
     context::{Context, Prompting},
     error::{Error, Result},
-    text::Mask,
 };
 
 /// What a command has at hand.
@@ -70,7 +71,7 @@ pub fn run_cli() -> ExitCode {
         Ok(arguments) => arguments,
         Err(refusal) => return refuse_usage(&refusal, &words),
     };
-    let ui = Arc::new(Ui::new(global.json));
+    let ui = Arc::new(Ui::new(global.json, Logins::among(&words)));
     // Two threads, so that the lock is renewed while the main one parses or waits on a full pipe.
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
     let outcome =
@@ -110,10 +111,7 @@ fn refuse_usage(refusal: &clap::Error, words: &[OsString]) -> ExitCode {
         return ExitCode::SUCCESS;
     }
     // clap quotes a misplaced word, which may be a URI.
-    let logins = words
-        .iter()
-        .filter_map(|word| Some(word.to_str()?.split_once("://")?.1.rsplit_once('@')?.0.to_owned()));
-    let text = Mask::new(logins).apply(&refusal.render().to_string());
+    let text = Logins::among(words).mask(refusal.render().to_string());
     let _ = write!(std::io::stderr(), "{text}");
     if words.iter().any(|word| word == "--json") {
         let error = Error::input(

@@ -15,7 +15,7 @@ use console::style;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Map, Value, json};
 
-use super::{Done, table};
+use super::{Done, logins::Logins, table};
 use crate::{
     error::{Error, Result},
     event::{Action, Event, Progress, Report, Step, Target},
@@ -27,6 +27,7 @@ const NAMED_IN_SUMMARY: usize = 5;
 
 pub struct Ui {
     pub json: bool,
+    logins: Logins,
     started: Instant,
     target: OnceLock<Target>,
     warnings: Mutex<Vec<String>>,
@@ -51,9 +52,9 @@ fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Ui {
-    pub fn new(json: bool) -> Self {
+    pub fn new(json: bool, logins: Logins) -> Self {
         let (target, warnings, bar, task, is_lent, is_concluded) = Default::default();
-        Self { json, started: Instant::now(), target, warnings, bar, task, is_lent, is_concluded }
+        Self { json, logins, started: Instant::now(), target, warnings, bar, task, is_lent, is_concluded }
     }
 
     fn around_bar<T>(&self, print: impl FnOnce() -> T) -> T {
@@ -67,12 +68,12 @@ impl Ui {
     /// A line of the result, which `--json` replaces.
     pub fn say(&self, line: impl Display) {
         if !self.json {
-            let _ = self.around_bar(|| stdout().write_all(format!("{line}\n").as_bytes()));
+            let _ = self.around_bar(|| stdout().write_all(self.logins.mask(format!("{line}\n")).as_bytes()));
         }
     }
 
     fn aside(&self, text: impl Display) {
-        let _ = self.around_bar(|| stderr().write_all(text.to_string().as_bytes()));
+        let _ = self.around_bar(|| stderr().write_all(self.logins.mask(text.to_string()).as_bytes()));
     }
 
     pub fn lend_stdout(&self) {
@@ -144,25 +145,24 @@ impl Ui {
         let rate = (done - task.done_at_first) as f64 / (now - task.since).as_secs_f64().max(0.001);
         let left = table::duration((total.saturating_sub(*done) as f64 / rate * 1000.0) as u64);
         let pace = if rate > 0.0 { format!(", {rate:.0}/s, {left} left") } else { String::new() };
+        let is_timed = *total == 0 && *done > 0;
+        let state = if is_timed { format!("{done} s so far") } else { format!("{done}/{total}{pace}") };
         match bar {
+            Some(bar) if is_timed => bar.set_message(format!("{label}: {state}")),
             Some(bar) => {
                 let filled = (20 * done / total.max(&1)).min(20) as usize;
-                bar.set_message(format!(
-                    "{label} {}{} {done}/{total}{pace}",
-                    "█".repeat(filled),
-                    "░".repeat(20 - filled)
-                ));
+                bar.set_message(format!("{label} {}{} {state}", "█".repeat(filled), "░".repeat(20 - filled)));
             }
             None if now - task.printed >= PLAIN_PROGRESS_EVERY => {
                 task.printed = now;
-                self.aside(format!("{label}: {done}/{total}{pace}\n"));
+                self.aside(format!("{label}: {state}\n"));
             }
             None => {}
         }
     }
 
     pub fn confirm(&self, steps: &[Step]) -> bool {
-        let plan: String = steps.iter().map(|step| step_line(step, true) + "\n").collect();
+        let plan: String = steps.iter().map(|step| self.logins.mask(step_line(step, true) + "\n")).collect();
         self.around_bar(|| {
             let _ = write!(stderr(), "{plan}This environment is protected. Type `yes` to go on: ");
             let mut answer = String::new();
@@ -212,7 +212,7 @@ impl Ui {
                 Map::from_iter(self.target.get().map(|target| ("target".to_owned(), json!(target))));
             document.extend(fields.as_object().cloned().unwrap_or_default());
             document.insert("warnings".into(), json!(*locked(&self.warnings)));
-            let _ = stdout().write_all(format!("{:#}\n", Value::from(document)).as_bytes());
+            let _ = stdout().write_all(self.logins.mask(format!("{:#}\n", Value::from(document))).as_bytes());
         }
         code
     }

@@ -33,6 +33,7 @@ pub struct HistoryEntry {
     pub after: Option<i64>,
     pub error: Option<String>,
     pub output: Option<String>,
+    pub warnings: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -40,6 +41,8 @@ pub struct Unsettled {
     #[serde(flatten)]
     pub now: ScriptStatus,
     pub attempt: HistoryEntry,
+    #[serde(skip)]
+    pub choices: Vec<String>,
 }
 
 impl HistoryEntry {
@@ -74,6 +77,7 @@ impl HistoryEntry {
             after: attempt.after,
             error: attempt.error,
             output: attempt.output,
+            warnings: attempt.warnings,
         }
     }
 }
@@ -95,10 +99,15 @@ pub async fn unsettled(session: &mut Session, sources: &Sources) -> Result<Vec<U
     let survey = Survey::take(session, sources, Needs::default()).await?;
     let entries = repair::unsettled(&survey.entries);
     let rows = describe(session, &entries, &survey, true).await?;
-    let attempts = entries.iter().filter_map(|entry| entry.unfinished.clone());
+    let attempts =
+        entries.iter().filter_map(|entry| Some((entry.unfinished.clone()?, entry.repair_choices())));
     Ok(rows
         .into_iter()
         .zip(attempts)
-        .map(|(now, last)| Unsettled { now, attempt: HistoryEntry::new(last.attempt, &survey) })
+        .map(|(now, (last, choices))| Unsettled {
+            now,
+            choices,
+            attempt: HistoryEntry::new(last.attempt, &survey),
+        })
         .collect())
 }

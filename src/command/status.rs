@@ -13,7 +13,7 @@ use crate::{
     run::{Needs, Purpose, Session, Sources, Survey, evidence},
     script::Script,
     status::Status,
-    stored::timestamp,
+    stored::{Backfill, timestamp},
 };
 
 /// The flags of `miri status`. Start from `StatusOptions::default()` and set fields.
@@ -49,6 +49,9 @@ pub struct ScriptStatus {
     pub superseded_by: Option<String>,
     /// Why `test()` failed, or why the last attempt did.
     pub error: Option<String>,
+    /// Those of its unfinished step.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) backfills: Vec<Backfill>,
 }
 
 /// Whether a status will need mongosh.
@@ -113,6 +116,7 @@ pub(super) async fn describe(
             applied_at: record.and_then(|record| record.applied_at.as_ref()).map(timestamp),
             note: note(session, entry, survey, &lineage),
             superseded_by: None,
+            backfills: entry.backfills().to_vec(),
             error: entry.unfinished.as_ref().and_then(|unfinished| unfinished.attempt.error.clone()),
         };
         if let Some(script) = testable(entry).filter(|_| is_tested(entry)) {
@@ -151,6 +155,13 @@ pub(super) async fn describe(
 }
 
 fn note(session: &Session, entry: &Entry, survey: &Survey, lineage: &Lineage) -> Option<String> {
+    let under_way =
+        entry.backfills().iter().rfind(|backfill| !backfill.finished).or(entry.backfills().last());
+    let parts = [under_way.map(Backfill::to_string), standing(session, entry, survey, lineage)];
+    parts.into_iter().flatten().reduce(|progress, rest| format!("{progress}; {rest}"))
+}
+
+fn standing(session: &Session, entry: &Entry, survey: &Survey, lineage: &Lineage) -> Option<String> {
     let phase = if entry.is_half_reverted() { "down()" } else { "up()" };
     match entry.status() {
         Status::Running => survey.holder.as_ref().map(|holder| format!("in {phase}, run by {holder}")),

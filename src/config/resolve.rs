@@ -94,6 +94,10 @@ impl SettingsBuilder {
         }
         let variables = variables::collect(env_file.as_deref())?;
         let resolved = KEYS.iter().map(|key| self.resolve(key, &layers, folder, &variables));
+        warnings.extend(
+            empty_database_name(&layers, &variables, folder)
+                .filter(|_| !self.overrides.contains_key("databaseName")),
+        );
         let values = Values(resolved.collect::<Result<_>>()?);
         values.into_settings(file.path, environment, variables, warnings, self.is_offline)
     }
@@ -174,6 +178,16 @@ fn coerce(key: &Key, value: &Value, source: &str) -> Result<Value> {
         Error::input(format!("{source}: `{}` has a value that miri cannot use", key.name))
             .with_hint(format!("give {expected}"))
     })
+}
+
+/// An empty value turns an inherited one off. Where there is none, a name or a variable was forgotten.
+fn empty_database_name(layers: &[(String, &Block)], set: &Variables, folder: &Path) -> Option<String> {
+    let mut stated =
+        layers.iter().rev().filter_map(|(source, block)| Some((source, block.get("databaseName")?)));
+    let (source, value) = stated.next()?;
+    let is_empty = variables::expand(value.as_str()?, set, folder).is_ok_and(|name| name.is_empty());
+    (is_empty && stated.next().is_none())
+        .then(|| format!("{source}: `databaseName` is empty, so the URI decides the database"))
 }
 
 pub(super) fn locate(path: &str, folder: &Path) -> PathBuf {

@@ -5,8 +5,10 @@ mod case_clash;
 mod constant_test;
 mod date_order;
 mod likely_superseded;
+mod mongosh_traps;
 mod test_writes;
 mod top_level_write;
+mod unresolved_import;
 mod unwritten;
 
 use serde::Serialize;
@@ -32,7 +34,7 @@ pub fn check(analyzer: &Analyzer, scripts: &[Script]) -> Result<Vec<Finding>> {
     let mut findings = vec![];
     for script in scripts {
         findings.extend(analyzer.with(&script.bundle, |code| {
-            match script.id.kind() {
+            let mut found: Vec<Finding> = match script.id.kind() {
                 _ if script.draft => unwritten::check(code),
                 Kind::Patch => {
                     [constant_test::check, test_writes::check, top_level_write::check, async_for_each::check]
@@ -40,8 +42,13 @@ pub fn check(analyzer: &Analyzer, scripts: &[Script]) -> Result<Vec<Finding>> {
                         .flat_map(|rule| rule(code))
                         .collect()
                 }
-                _ => async_for_each::check(code),
-            }
+                Kind::Driver => async_for_each::check(code),
+                _ => {
+                    [async_for_each::check, mongosh_traps::check].iter().flat_map(|rule| rule(code)).collect()
+                }
+            };
+            found.extend(unresolved_import::check(code, script.id.kind()));
+            found
         })?);
     }
     findings.extend(case_clash::check(analyzer, scripts));

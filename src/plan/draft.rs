@@ -131,7 +131,8 @@ impl<'a> Draft<'a> {
 
     pub fn bring_up_to_date(&mut self, entry: &Entry, policy: Policy) -> Result<()> {
         let is_idempotent = entry.local.as_ref().is_some_and(|script| script.idempotent);
-        let may_retry = policy.retry || (is_idempotent && !entry.is_half_reverted());
+        let may_retry =
+            (policy.retry || (is_idempotent && !entry.is_half_reverted())) && !entry.is_mended_backfill();
         if entry.needs_repair() && (!may_retry || entry.trouble() == Some(Trouble::Running)) {
             return Err(entry.repair_error());
         }

@@ -5,7 +5,7 @@ use crate::{
     project::{Kind, ScriptId},
     script::{Difference, Script},
     status::Status,
-    stored::{Attempt, Direction, Origin, Outcome, Record},
+    stored::{Attempt, Backfill, Direction, Origin, Outcome, Record},
 };
 
 #[derive(Clone)]
@@ -34,6 +34,7 @@ pub struct Unfinished {
     /// The code that was attempted, and its difference from the local file.
     pub script: Option<Script>,
     pub difference: Option<Difference>,
+    pub backfills: Vec<Backfill>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -96,11 +97,38 @@ impl Entry {
         })
     }
 
+    pub fn backfills(&self) -> &[Backfill] {
+        self.unfinished.as_ref().map_or(&[], |unfinished| &unfinished.backfills)
+    }
+
+    /// Whether a backfill has written, and its code was edited since. Starting afresh would update some
+    /// documents twice, and going on would leave those as the old code made them.
+    pub fn is_mended_backfill(&self) -> bool {
+        let (Some(unfinished), Some(local)) = (&self.unfinished, &self.local) else { return false };
+        let is_edited = match unfinished.attempt.direction {
+            Direction::Up => {
+                !local.idempotent
+                    && !matches!(unfinished.difference, Some(Difference::None | Difference::Beside))
+            }
+            // After any other edit, the stored `down` runs again.
+            _ => unfinished.difference == Some(Difference::Beside),
+        };
+        is_edited
+            && matches!(unfinished.trouble, Trouble::Failed | Trouble::Interrupted)
+            && unfinished.backfills.iter().any(Backfill::may_have_written)
+    }
+
+    /// The commands that settle its unfinished step.
+    pub fn repair_choices(&self) -> Vec<String> {
+        choices(&self.id, self.is_half_reverted(), self.is_mended_backfill())
+    }
+
     /// Whether only a person can say what should happen next.
     pub fn needs_repair(&self) -> bool {
         // Without its file, a failed script may have been renamed, and would pass for New.
         let is_abandoned = self.trouble() == Some(Trouble::Failed) && self.local.is_none();
         is_abandoned
+            || self.is_mended_backfill()
             || self.is_half_reverted()
             || matches!(self.trouble(), Some(Trouble::Interrupted | Trouble::Running))
     }
@@ -113,11 +141,18 @@ impl Entry {
         }
         let what = if self.trouble() == Some(Trouble::Failed) { "failed" } else { "was interrupted" };
         let gone = if self.local.is_none() { ", and its file is gone" } else { "" };
-        let message = format!("{} {what} in {phase}(){gone}; any part of that may have happened", self.id);
+        let message = match self.is_mended_backfill() {
+            true => format!(
+                "{} was edited after its backfill had written, and might update documents twice",
+                self.id
+            ),
+            false => format!("{} {what} in {phase}(){gone}; any part of that may have happened", self.id),
+        };
         Error::new(ErrorKind::NeedsRepair, message)
             .with_field("group", &self.id.group)
             .with_field("name", &self.id.name)
-            .with_details(repair_choices(&self.id, self.is_half_reverted()))
+            .with_details(self.backfills().iter().map(Backfill::to_string))
+            .with_details(self.repair_choices())
             .with_hint("`miri repair` shows what is known")
     }
 
@@ -187,16 +222,23 @@ pub fn refuse_unrepaired<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> Re
 }
 
 /// The commands that settle a script's `up()` or, `in_down`, its `down()`.
-pub fn repair_choices(id: &ScriptId, in_down: bool) -> [String; 3] {
+pub fn repair_choices(id: &ScriptId, in_down: bool) -> Vec<String> {
+    choices(id, in_down, false)
+}
+
+fn choices(id: &ScriptId, in_down: bool, is_mended_backfill: bool) -> Vec<String> {
     let undo = match id.kind() {
         Kind::Init => (format!("init remove {}", id.name), "forgets it, once you have undone it by hand"),
         _ => ("repair --revert".into(), "runs down(), and leaves the script unapplied"),
     };
-    let all = [
-        ("repair --retry".into(), if in_down { "runs down() again" } else { "runs it again" }),
-        ("repair --mark-applied".into(), "records the script as applied, and runs nothing"),
-        undo,
-    ];
+    let mut all = match is_mended_backfill {
+        true => vec![
+            ("repair --resume".into(), "goes on from the checkpoint; the documents done stay as they are"),
+            ("repair --restart".into(), "starts afresh, and reads the documents done again"),
+        ],
+        false => vec![("repair --retry".into(), if in_down { "runs down() again" } else { "runs it again" })],
+    };
+    all.extend([("repair --mark-applied".into(), "records the script as applied, and runs nothing"), undo]);
     let width = all.iter().map(|(command, _)| command.chars().count()).max().unwrap_or_default();
-    all.map(|(command, effect)| format!("miri {command:width$}  {effect}"))
+    all.iter().map(|(command, effect)| format!("miri {command:width$}  {effect}")).collect()
 }

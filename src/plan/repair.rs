@@ -7,12 +7,16 @@ use super::{
 use crate::{
     error::{Error, Result},
     status::Status,
-    stored::MARKED_APPLIED,
+    stored::{MARKED_APPLIED, RESTARTED, RESUMED},
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Choice {
     Retry,
+    /// An edited backfill goes on from its checkpoint.
+    Resume,
+    /// A backfill starts afresh.
+    Restart,
     MarkApplied,
     Revert,
 }
@@ -51,17 +55,23 @@ pub fn plan(
             .with_hint("restore the file")
     };
     draft.follow_rename(entry);
+    let reason = match choice {
+        Choice::Retry if entry.is_mended_backfill() => return Err(entry.repair_error()),
+        Choice::Resume => RESUMED,
+        Choice::Restart => RESTARTED,
+        _ => "repair --retry",
+    };
     match choice {
-        Choice::Retry if entry.is_half_reverted() => {
+        Choice::Retry | Choice::Resume | Choice::Restart if entry.is_half_reverted() => {
             let new_code = entry.local.clone().filter(|_| unfinished.attempt.then_up);
-            draft.revert(entry, new_code.is_some(), "repair --retry", Asked::ByName)?;
+            draft.revert(entry, new_code.is_some(), reason, Asked::ByName)?;
             if let Some(script) = new_code {
-                draft.push(entry, Task::Apply(script, When::Always), "repair --retry");
+                draft.push(entry, Task::Apply(script, When::Always), reason);
             }
         }
-        Choice::Retry => {
+        Choice::Retry | Choice::Resume | Choice::Restart => {
             let script = entry.local.clone().or(unfinished.script.clone()).ok_or_else(unreadable)?;
-            draft.push(entry, Task::Apply(script, When::Always), "repair --retry");
+            draft.push(entry, Task::Apply(script, When::Always), reason);
         }
         // What ran is what is recorded, so that a file edited since shows as Changed.
         Choice::MarkApplied => {

@@ -52,6 +52,7 @@ fn troubled(entry: Entry, direction: Direction, trouble: Trouble) -> Entry {
             attempt,
             script: entry.local.clone(),
             difference: Some(Difference::None),
+            backfills: vec![],
         }),
         ..entry
     }

@@ -2,8 +2,6 @@
 
 use std::time::Instant;
 
-use mongodb::bson::doc;
-
 use super::{Purpose, Session, ledger::Ledger, reporter::Reporter, scripts::Request};
 use crate::{
     error::{Error, ErrorKind, Result},
@@ -12,8 +10,10 @@ use crate::{
     project::Kind,
     script::{Difference, Export, Script, analysis::footprint::of_commands, compare},
     shell::{Fault, Reply, Seen},
-    state::records::source_from_bson,
-    stored::{Attempt, Direction, MARKED_APPLIED, NOT_NEEDED, Origin, Outcome, Past, Record},
+    state::{checkpoints, records::source_from_bson},
+    stored::{
+        Attempt, Direction, MARKED_APPLIED, NOT_NEEDED, Origin, Outcome, Past, RESTARTED, RESUMED, Record,
+    },
 };
 
 pub const FIX_TEST: &str = "its up() did not run; fix the cause and run miri again";
@@ -82,13 +82,22 @@ impl Attempts<'_> {
             return Ok(self.succeed(attempt, done, started));
         }
 
-        let resume = resume_token(session, ledger.earlier(&step.id), &attempt, script);
+        let resume = resume_token(session, ledger.earlier(&step.id), &attempt, script).await?;
         (attempt.resume, attempt.first_order) = (Some(resume.clone()), ledger.first_order(&step.id));
         session.context.stop.check()?;
-        ledger.begin(session, &mut attempt, script).await?;
+        begin(session, ledger, &mut attempt, script).await?;
         reporter.may_write(step.outline());
         let up = Request { export: Export::Up, fresh: !tests_first, resume: Some(&resume), deadline };
         let Reply { checkpointed, seen, .. } = match session.scripts.call(script, Purpose::Apply, up).await {
+            Ok(reply) if verify && reply.has_write_errors => {
+                let message =
+                    format!("{}: a command returned writeErrors, and --verify stopped the run", step.id);
+                let error = Error::new(ErrorKind::Script, message).with_field("phase", Export::Up);
+                let error = error.with_field("group", &step.id.group).with_field("name", &step.id.name);
+                return Err(self
+                    .fail(attempt, started, Fault { error, uncertain: false }, true)
+                    .with_hint(FIX_UP));
+            }
             Ok(reply) => reply,
             Err(fault) => {
                 let hint = if fault.uncertain { REPAIR } else { FIX_UP };
@@ -115,7 +124,7 @@ impl Attempts<'_> {
                 .with_hint(REPAIR)
         })?;
         if checkpointed {
-            clear_checkpoints(session, &resume).await;
+            checkpoints::clear(&session.store, &resume).await;
         }
         let (after, error) = match tested.transpose() {
             Ok(reply) => (reply.and_then(|reply| reply.count), None),
@@ -150,11 +159,11 @@ impl Attempts<'_> {
         let first_error = earlier
             .filter(|earlier| earlier.direction == Direction::Up)
             .and_then(|earlier| earlier.error.clone());
-        let resume = resume_token(session, earlier, &attempt, script);
+        let resume = resume_token(session, earlier, &attempt, script).await?;
         (attempt.had_record, attempt.then_up) = (ledger.record_of(&step.id).is_some(), then_up);
         attempt.first_order = ledger.record_of(&step.id).map(Record::first_order).filter(|_| then_up);
         (attempt.resume, attempt.description) = (Some(resume.clone()), script.description.clone());
-        ledger.begin(session, &mut attempt, script).await?;
+        begin(session, ledger, &mut attempt, script).await?;
         reporter.may_write(step.outline());
 
         let down = Request {
@@ -182,7 +191,7 @@ impl Attempts<'_> {
             ledger.flush(session).await?;
         }
         if checkpointed {
-            clear_checkpoints(session, &resume).await;
+            checkpoints::clear(&session.store, &resume).await;
         }
         let done = step.outline().took(started);
         self.reporter.done(done.clone());
@@ -263,8 +272,13 @@ fn witnessed(session: &Session, script: &Script, seen: &Seen) -> Past {
     Past { seen: beyond, changed_data: Some(seen.changed_data), ..Past::default() }
 }
 
-/// A retry of the same code goes on from its checkpoints; edited code starts afresh.
-fn resume_token(session: &Session, earlier: Option<&Attempt>, attempt: &Attempt, script: &Script) -> String {
+/// A retry of the same code goes on from its checkpoints; edited code starts afresh, unless its user has chosen.
+async fn resume_token(
+    session: &Session,
+    earlier: Option<&Attempt>,
+    attempt: &Attempt,
+    script: &Script,
+) -> Result<String> {
     let same_code = |earlier: &&Attempt| {
         let ran = earlier
             .source
@@ -277,18 +291,30 @@ fn resume_token(session: &Session, earlier: Option<&Attempt>, attempt: &Attempt,
             _ => false,
         }
     };
-    let retried = earlier.filter(|earlier| earlier.direction == attempt.direction).filter(same_code);
-    retried.and_then(|earlier| earlier.resume.clone()).unwrap_or_else(|| attempt.key.to_hex())
+    let retried = earlier.filter(|earlier| earlier.direction == attempt.direction);
+    match retried.and_then(|earlier| Some((same_code(&earlier), earlier.resume.clone()?))) {
+        Some((true, resume)) if attempt.reason != RESTARTED => Ok(resume),
+        Some((_, resume)) if attempt.reason == RESUMED => {
+            checkpoints::hand_over(&session.store, &resume).await.map(|()| resume)
+        }
+        _ => Ok(attempt.key.to_hex()),
+    }
 }
 
-/// Best effort: nothing reads a finished step's checkpoints.
-async fn clear_checkpoints(session: &Session, resume: &str) {
-    let _ = session.store.checkpoints.delete_many(doc! { "resume": resume }).await;
+/// Journals the intent, and then drops the checkpoints that it does not go on from.
+async fn begin(session: &Session, ledger: &mut Ledger, attempt: &mut Attempt, script: &Script) -> Result<()> {
+    let earlier = ledger.earlier(&script.id).and_then(|earlier| earlier.resume.clone());
+    ledger.begin(session, attempt, script).await?;
+    if let Some(given_up) = earlier.filter(|earlier| Some(earlier) != attempt.resume.as_ref()) {
+        checkpoints::clear(&session.store, &given_up).await;
+    }
+    Ok(())
 }
 
 fn conclude(session: &mut Session, attempt: &mut Attempt, started: Instant) {
     attempt.duration_ms = Some(started.elapsed().as_millis() as i64);
     attempt.output = session.scripts.take_output();
+    attempt.warnings = std::mem::take(&mut session.scripts.warnings);
 }
 
 fn journal_text(error: &Error) -> String {

@@ -6,6 +6,7 @@ pub mod evidence;
 mod execute;
 mod executor;
 mod ledger;
+mod long_writes;
 pub mod look;
 mod preview;
 mod reporter;

@@ -11,6 +11,7 @@ use tokio::{
     time::{Instant, timeout, timeout_at},
 };
 
+use super::long_writes;
 use crate::{
     connect::Connection,
     context::Context,
@@ -47,6 +48,8 @@ pub struct Scripts {
     pub lease: Option<watch::Receiver<Instant>>,
     /// What will be asked for, in order, and is not sent yet.
     expected: VecDeque<(Script, Purpose)>,
+    /// Of the last `up()` or `down()`, for the journal.
+    pub warnings: Vec<String>,
     held: Held,
 }
 
@@ -85,6 +88,7 @@ impl Scripts {
             is_cut_off: false,
             lease: None,
             expected: VecDeque::new(),
+            warnings: vec![],
             held: Held { worker, ..Held::default() },
         }
     }
@@ -165,6 +169,7 @@ impl Scripts {
         let Some(worker) = &mut self.held.worker else { return Ok(()) };
         let loaded = in_time(deadline, limit, worker.load(&key(script, Purpose::Apply))).await;
         worker.take_output();
+        worker.take_warnings();
         loaded.map(drop).map_err(|fault| {
             let error = fault.error.within(format!("{} cannot be loaded", script.id));
             let error = error.with_field("group", &script.id.group).with_field("name", &script.id.name);
@@ -207,14 +212,17 @@ impl Scripts {
         };
         let program = key(script, purpose);
         let request = Call { program: &program, export: call.export, fresh: call.fresh, resume: call.resume };
-        match in_time(call.deadline, self.context.settings.step_timeout, worker.call(&request)).await {
-            Ok(reply) => {
-                reply
-                    .warnings
-                    .iter()
-                    .for_each(|warning| self.context.warn(format!("{}: {warning}", script.id)));
-                Ok(reply)
-            }
+        let replied = tokio::select! {
+            replied = in_time(call.deadline, self.context.settings.step_timeout, worker.call(&request)) => replied,
+            never = long_writes::report(&self.context, &self.client, &self.app_name) => match never {},
+        };
+        let warnings = worker.take_warnings();
+        warnings.iter().for_each(|warning| self.context.warn(format!("{}: {warning}", script.id)));
+        if call.export != Export::Test {
+            self.warnings = warnings;
+        }
+        match replied {
+            Ok(reply) => Ok(reply),
             Err(Fault { error, uncertain }) => {
                 if uncertain {
                     self.end_operations().await;
@@ -295,6 +303,7 @@ impl Scripts {
             )
             .await;
         self.take_output();
+        self.warnings.clear();
         self.context.stop.check()?;
         Ok(replied.map(drop).map_err(|fault| fault.error))
     }

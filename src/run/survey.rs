@@ -14,7 +14,7 @@ use crate::{
         with_deep_stack,
     },
     state::{
-        journal,
+        checkpoints, journal,
         lock::{self, Holder},
         projects,
         records::{self, Stored, source_from_bson},
@@ -57,6 +57,10 @@ impl Survey {
                 .filter(|holder| holder.run != session.actor.run && holder.seems_alive(&session.actor));
             // The entry's run may have finished, and freed the lock, since the records were read.
             records = records::list(store).await?;
+        }
+        let mut backfills = HashMap::new();
+        for (key, resume) in open.iter().filter_map(|attempt| Some((attempt.key, attempt.resume.as_ref()?))) {
+            backfills.insert(key, checkpoints::of_step(store, resume).await?);
         }
         let mut entries: BTreeMap<ScriptId, Entry> = BTreeMap::new();
         let blank = |id: &ScriptId| Entry { id: id.clone(), local: None, applied: None, unfinished: None };
@@ -107,7 +111,11 @@ impl Survey {
                 let entry = entries.entry(attempt.id()).or_insert_with(|| blank(&attempt.id()));
                 entry.unfinished = trouble
                     .map(|trouble| unfinished(analyzer, entry, attempt, trouble, needs.remote))
-                    .transpose()?;
+                    .transpose()?
+                    .map(|last| Unfinished {
+                        backfills: backfills.remove(&attempt.key).unwrap_or_default(),
+                        ..last
+                    });
             }
             for entry in entries.values().filter(|entry| {
                 entry.local.is_none() && entry.trouble() == Some(Trouble::OwesUp) && needs.remote
@@ -204,6 +212,9 @@ fn applied(
         (Some(stored), Some(local)) if record.is_legacy() => {
             Some(npm_record::difference(analyzer, stored, local)?)
         }
+        (Some(stored), Some(local)) if local.bundle.only_adds_aliases_to(&stored.bundle) => {
+            Some(Difference::Beside)
+        }
         (Some(stored), Some(local)) => Some(compare::difference(analyzer, stored, local)?),
         // The npm tool tracks init scripts by name alone.
         (None, Some(_)) if record.is_legacy() && !entry.id.kind().is_versioned() => Some(Difference::None),
@@ -237,7 +248,7 @@ fn unfinished(
         .zip(entry.local.as_ref())
         .map(|(ran, local)| compare::difference(analyzer, ran, local))
         .transpose()?;
-    Ok(Unfinished { trouble, attempt: attempt.clone(), script, difference })
+    Ok(Unfinished { trouble, attempt: attempt.clone(), script, difference, backfills: vec![] })
 }
 
 /// Gives the record of a Removed script to the one New script with the same code.

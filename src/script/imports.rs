@@ -1,21 +1,102 @@
 //! Which file an import means.
 
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    sync::LazyLock,
+};
 
-/// Whether a specifier names a file of the project, as opposed to a package or a Node built-in.
-pub fn is_local(specifier: &str) -> bool {
+use oxc_resolver::{
+    ResolveError, ResolveOptions, Resolver, TsconfigDiscovery, TsconfigOptions, TsconfigReferences,
+};
+
+const ENDINGS: &[&str] = &[".js", ".ts", ".cjs", ".mjs", ".json", ".JS", ".TS", ".mts", ".cts"];
+
+pub enum Target {
+    /// A file of the project, by its real path: a relative import, or an alias of `paths`.
+    Local(PathBuf),
+    /// The entry of a package, by its real path.
+    Package(PathBuf),
+    /// One of Node's own modules, or a URL.
+    BuiltIn,
+    Missing,
+}
+
+/// Whether a specifier is a path from the importing file.
+pub fn is_relative(specifier: &str) -> bool {
     specifier.starts_with("./") || specifier.starts_with("../") || specifier == "." || specifier == ".."
 }
 
 /// The real path that a relative specifier means, and the specifier with its ending filled in.
-pub fn resolve(importer: &Path, specifier: &str) -> Option<(PathBuf, String)> {
-    const ENDINGS: &[&str] =
-        &["", ".js", ".ts", ".cjs", ".mjs", ".json", ".JS", ".TS", "/index.js", "/index.ts"];
+pub fn resolve_relative(importer: &Path, specifier: &str) -> Option<(PathBuf, String)> {
+    let endings = [&[""], ENDINGS, &["/index.js", "/index.ts"]].concat();
     // TypeScript imports `a.ts` as `a.js`.
     let typed = specifier.strip_suffix("js").map(|stem| format!("{stem}ts"));
-    let mut candidates = ENDINGS.iter().map(|ending| format!("{specifier}{ending}")).chain(typed);
+    let mut candidates = endings.iter().map(|ending| format!("{specifier}{ending}")).chain(typed);
     candidates.find_map(|written| {
         let path = importer.parent()?.join(&written);
         path.is_file().then(|| Some((path.canonicalize().ok()?, written)))?
     })
+}
+
+/// What Node finds comes before what only an editor finds, so that an alias never redirects an import.
+pub fn resolve(importer: &Path, specifier: &str) -> Target {
+    if is_relative(specifier) {
+        return resolve_relative(importer, specifier)
+            .map_or(Target::Missing, |(real, _)| Target::Local(real));
+    }
+    if ["node:", "file:", "data:"].iter().any(|scheme| specifier.starts_with(scheme)) {
+        return Target::BuiltIn;
+    }
+    let importer = std::path::absolute(importer).unwrap_or_else(|_| importer.into());
+    let folder = importer.parent().unwrap_or(&importer);
+    // A resolver remembers the disk, and a library's caller may edit it between two calls.
+    let find = |condition: &str, config: Option<PathBuf>| {
+        let found = Resolver::new(options(condition, config)).resolve(folder, specifier);
+        found.map(|found| found.into_path_buf())
+    };
+    match find("require", None).or_else(|_| find("import", None)) {
+        Ok(entry) => return Target::Package(entry),
+        Err(ResolveError::Builtin { .. }) => return Target::BuiltIn,
+        Err(_) => {}
+    }
+    // The nearest config may be the one of `miri setup`, which has no `paths`.
+    let configs =
+        folder.ancestors().flat_map(|at| ["tsconfig.json", "jsconfig.json"].map(|name| at.join(name)));
+    let aliased =
+        configs.filter(|config| config.is_file()).find_map(|config| find("import", Some(config)).ok());
+    match aliased {
+        Some(file) if is_installed(&file) => Target::Package(file),
+        Some(file) => Target::Local(file),
+        None => Target::Missing,
+    }
+}
+
+pub fn is_installed(real: &Path) -> bool {
+    real.components().any(|part| part.as_os_str() == "node_modules")
+}
+
+fn options(condition: &str, config: Option<PathBuf>) -> ResolveOptions {
+    static USUAL: LazyLock<ResolveOptions> = LazyLock::new(|| ResolveOptions {
+        extensions: ENDINGS.iter().chain(&[".node"]).map(|ending| (*ending).into()).collect(),
+        extension_alias: [(".js", ".ts"), (".mjs", ".mts"), (".cjs", ".cts")]
+            .map(|(plain, typed)| (plain.into(), vec![plain.into(), typed.into()]))
+            .into(),
+        builtin_modules: true,
+        ..ResolveOptions::default()
+    });
+    let manual = |config_file| {
+        TsconfigDiscovery::Manual(TsconfigOptions { config_file, references: TsconfigReferences::Auto })
+    };
+    ResolveOptions {
+        condition_names: vec!["node".into(), condition.into()],
+        tsconfig: config.map(manual),
+        ..USUAL.clone()
+    }
+}
+
+/// The way from a folder to a file, both by their real paths.
+pub fn path_from(folder: &Path, file: &Path) -> PathBuf {
+    let shared = folder.components().zip(file.components()).take_while(|(a, b)| a == b).count();
+    let up = folder.components().skip(shared).map(|_| std::path::Component::ParentDir);
+    up.chain(file.components().skip(shared)).collect()
 }

@@ -13,9 +13,10 @@ use super::{
     Analyzer, Bundle, Code, Export, Script,
     analysis::{
         Grain, Module, Role, Slot,
+        calls::starts_at_db,
         summary::{plain_strings, summarize},
     },
-    imports::{is_local, resolve},
+    imports::{Target, is_relative, path_from, resolve, resolve_relative},
     source::{Link, SourceFile},
     syntax::{self, Language, string_value, with_deep_stack},
 };
@@ -33,11 +34,13 @@ pub struct Loader<'a> {
     helpers: HashMap<PathBuf, Arc<str>>,
     /// The files that driver-style scripts import.
     left_to_node: Vec<PathBuf>,
+    /// By folder and specifier.
+    aliases: HashMap<(PathBuf, String), Option<PathBuf>>,
 }
 
 impl<'a> Loader<'a> {
     pub fn new(analyzer: &'a Analyzer) -> Self {
-        Self { analyzer, helpers: HashMap::new(), left_to_node: vec![] }
+        Self { analyzer, helpers: HashMap::new(), left_to_node: vec![], aliases: HashMap::new() }
     }
 
     pub fn was_imported(&self, path: &Path) -> bool {
@@ -76,24 +79,34 @@ impl<'a> Loader<'a> {
         while let Some(file) = bundle.files.get(modules.len()).cloned() {
             let position = modules.len();
             let module = self.analyzer.module(&file, position, Grain::Members)?;
-            for (specifier, span) in module.specifiers().filter(|(specifier, _)| is_local(specifier)) {
+            for (specifier, span) in module.specifiers() {
                 // Node loads a driver-style script's imports, which may be the whole application.
                 if id.kind() == Kind::Driver {
-                    self.left_to_node.extend(resolve(entry, specifier).map(|(real, _)| real));
+                    if let Target::Local(real) = resolve(entry, specifier) {
+                        self.left_to_node.push(real);
+                    }
                     continue;
                 }
                 if bundle.files[position].linked(specifier).is_some() {
                     continue;
                 }
-                let (real, written) = resolve(&paths[position], specifier).ok_or_else(|| {
-                    Place::new(self.analyzer.shown(&file.path), &file.text, syntax::offset(span))
-                        .error(format!("cannot find `{specifier}`"))
-                        .with_hint("the path is relative to this file")
-                })?;
+                let (real, path) = if is_relative(specifier) {
+                    let (real, written) = resolve_relative(&paths[position], specifier).ok_or_else(|| {
+                        Place::new(self.analyzer.shown(&file.path), &file.text, syntax::offset(span))
+                            .error(format!("cannot find `{specifier}`"))
+                            .with_hint("the path is relative to this file")
+                    })?;
+                    (real, Path::new(&file.path).with_file_name(written))
+                } else if let Some(real) = self.aliased(&paths[position], specifier) {
+                    let path = path_from(&self.analyzer.root.canonicalize().unwrap_or_default(), &real);
+                    (real, path)
+                } else {
+                    continue;
+                };
                 let target = match paths.iter().position(|known| *known == real) {
                     Some(known) => known,
                     None => {
-                        let path = tidy(&Path::new(&file.path).with_file_name(written));
+                        let path = tidy(&path);
                         bundle.files.push(SourceFile { path, text: self.helper(&real)?, imports: vec![] });
                         paths.push(real);
                         paths.len() - 1
@@ -115,6 +128,12 @@ impl<'a> Loader<'a> {
             }
         }
         Ok((bundle, modules))
+    }
+
+    fn aliased(&mut self, importer: &Path, specifier: &str) -> Option<PathBuf> {
+        let key = (importer.with_file_name(""), specifier.to_owned());
+        let find = || if let Target::Local(real) = resolve(importer, specifier) { Some(real) } else { None };
+        self.aliases.entry(key).or_insert_with(find).clone()
     }
 
     fn helper(&mut self, real: &Path) -> Result<Arc<str>> {
@@ -149,7 +168,8 @@ fn check_imports(code: &Code<'_>) -> Result<()> {
         let Role::Import { from, member: Some(member), by_require: false, .. } = &item.role else { continue };
         let Some(target) = code.bundle.files[file].linked(from) else { continue };
         let helper = &code.modules[target];
-        let passes_on_a_package = |role: &Role| matches!(role, Role::ExportAll { from } if !is_local(from));
+        let passes_on_a_package =
+            |role: &Role| matches!(role, Role::ExportAll { from } if !is_relative(from));
         let is_unknowable = match helper.is_esm {
             true => code
                 .modules
@@ -235,15 +255,4 @@ fn check_exports(code: &Code<'_>, id: &ScriptId, path: &Path) -> Result<bool> {
     }
     expect("description", "a plain string", &|expr| string_value(expr).is_some())?;
     Ok(true)
-}
-
-fn starts_at_db(call: &swc_ecma_ast::CallExpr) -> bool {
-    let mut receiver = call.callee.as_expr().map(|callee| &**callee);
-    loop {
-        receiver = match receiver {
-            Some(Expr::Member(member)) => Some(&member.obj),
-            Some(Expr::Call(inner)) => inner.callee.as_expr().map(|callee| &**callee),
-            other => return other.and_then(Expr::as_ident).is_some_and(|name| name.sym == "db"),
-        };
-    }
 }

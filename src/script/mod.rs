@@ -4,8 +4,9 @@ pub mod analysis;
 pub mod compare;
 pub mod draft;
 pub mod emit;
-mod imports;
+pub mod imports;
 mod load;
+pub mod locate;
 mod source;
 mod syntax;
 #[cfg(test)]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use super::imports::is_relative;
 use crate::{footprint::Footprints, project::ScriptId};
 
 /// All that a record needs to run a script again. The script itself comes first.
@@ -32,6 +33,18 @@ pub struct Link {
 impl Bundle {
     pub fn single(path: String, text: &str) -> Self {
         Self { files: vec![SourceFile { path, text: text.into(), imports: vec![] }] }
+    }
+
+    /// Whether this is `stored` with no edit, and with the aliased files that an earlier miri left out.
+    pub fn only_adds_aliases_to(&self, stored: &Self) -> bool {
+        let has_aliases = |bundle: &Self| {
+            bundle.files.iter().flat_map(|file| &file.imports).any(|link| !is_relative(&link.specifier))
+        };
+        let is_kept = |old: &SourceFile| self.files.iter().any(|file| file.text == old.text);
+        has_aliases(self)
+            && !has_aliases(stored)
+            && self.files[0].text == stored.files[0].text
+            && stored.files.iter().all(is_kept)
     }
 
     /// Paths are left out, so that a moved script keeps its hash.

@@ -2,11 +2,14 @@
 
 use std::{ffi::OsString, io::Write, path::PathBuf, process::Stdio};
 
+use serde_json::json;
+
 use super::launch::{self, cannot_start};
 use crate::{
     connect::Connection,
     context::Context,
     error::{Error, Result},
+    script::emit::native::without_types,
     text,
 };
 
@@ -28,15 +31,24 @@ impl Input {
             Self::Interactive => (vec!["--shell".into()], None),
             Self::Code(code) => (vec!["--norc".into(), format!("--eval={code}").into()], None),
             Self::File(path) => {
-                let source = text::read(&path)?;
+                let mut source = text::read(&path)?;
+                let stripped = without_types(&path, &source)?;
                 // mongosh reads UTF-8 alone.
                 let is_utf8 = std::fs::read_to_string(&path).is_ok_and(|saved| !saved.contains('\0'));
+                let needs_copy = !is_utf8 || stripped.is_some();
+                source = stripped.unwrap_or(source);
+                if needs_copy && (source.contains("__dirname") || source.contains("__filename")) {
+                    let real = std::path::absolute(&path).unwrap_or_else(|_| path.clone());
+                    let [file, folder] =
+                        [&real, real.parent().unwrap_or(&real)].map(|at| json!(at.to_string_lossy()));
+                    source = format!("__filename = {file}; __dirname = {folder}; {source}");
+                }
                 let copy = || {
                     let mut copy = tempfile::Builder::new().suffix(".js").tempfile()?;
                     copy.write_all(source.as_bytes()).map(|()| copy)
                 };
                 let decoded =
-                    (!is_utf8).then(copy).transpose().map_err(|cause| Error::file("copy", &path, &cause))?;
+                    needs_copy.then(copy).transpose().map_err(|cause| Error::file("copy", &path, &cause))?;
                 let mut file = OsString::from("--file=");
                 file.push(decoded.as_ref().map_or(path.as_path(), |copy| copy.path()));
                 (vec!["--norc".into(), file], decoded)

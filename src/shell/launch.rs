@@ -12,7 +12,10 @@ use command_fds::{CommandFdExt, FdMapping};
 use serde_json::{Value, json};
 use tokio::{io::AsyncWriteExt, net::unix::pipe, process::Command};
 
-use super::prelude::{self, CHANNEL_FD, SOURCE_FD};
+use super::{
+    home,
+    prelude::{self, CHANNEL_FD, SOURCE_FD},
+};
 use crate::{
     config::Settings,
     connect::{Connection, die_with_parent},
@@ -52,6 +55,7 @@ impl Target {
             "database": settings.uri.database(),
             "env": settings.script_env(),
             "withheld": withheld.collect::<std::collections::BTreeMap<_, _>>(),
+            "home": stated_home(settings).map(|home| home.display().to_string()),
             "checkpoints": checkpoints,
             "transactions": connection.has_transactions(),
         }))
@@ -73,6 +77,7 @@ pub fn command(
     for name in PROXY_VARIABLES {
         command.env_remove(name);
     }
+    command.envs(substitute_home(settings));
     let (reader, writer) = io::pipe().map_err(cannot_start)?;
     let mut writer = pipe::Sender::from_owned_fd(writer.into()).map_err(cannot_start)?;
     let source = prelude::source(entry, argument);
@@ -87,6 +92,15 @@ pub fn command(
     // The worker also ends when its channel closes, but a script in a busy loop would not notice.
     die_with_parent(&mut command);
     Ok(command)
+}
+
+fn stated_home(settings: &Settings) -> Option<PathBuf> {
+    let stated = settings.variables.get("HOME").map(Into::into).or_else(|| std::env::var_os("HOME"));
+    stated.filter(|home| !home.is_empty()).map(PathBuf::from)
+}
+
+fn substitute_home(settings: &Settings) -> Option<(&'static str, PathBuf)> {
+    home::substitute(stated_home(settings).as_deref()).map(|home| ("HOME", home))
 }
 
 pub fn cannot_start(cause: io::Error) -> Error {
@@ -104,7 +118,12 @@ pub fn require_version(version: &str) -> Result<()> {
 /// Asks a program that did not start as a worker what it is.
 pub async fn identify(settings: &Settings) -> Result<()> {
     let program = find(settings)?;
-    let asked = Command::new(&program).arg("--version").stdin(Stdio::null()).kill_on_drop(true).output();
+    let asked = Command::new(&program)
+        .envs(substitute_home(settings))
+        .arg("--version")
+        .stdin(Stdio::null())
+        .kill_on_drop(true)
+        .output();
     let answer = tokio::time::timeout(Duration::from_secs(30), asked).await;
     let answer = answer.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(cannot_start)?;
     let said = String::from_utf8_lossy(&answer.stdout);

@@ -1,10 +1,12 @@
 //! The mongosh worker and its protocol.
 
 pub mod console;
+mod home;
 mod launch;
 mod output;
 mod prelude;
 mod protocol;
+mod trace;
 mod worker;
 
 pub use self::{

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::trace::{self, Texts, Trace};
 use crate::{
     error::{Error, ErrorKind},
     event::Progress,
@@ -34,12 +35,14 @@ pub enum Message {
 }
 
 #[derive(Default, Deserialize)]
-#[serde(default)]
+#[serde(default, rename_all = "camelCase")]
 pub struct Reply {
     pub count: Option<u64>,
     pub counts: HashMap<String, u64>,
     pub value: Value,
-    pub warnings: Vec<String>,
+    pub(super) warnings: Vec<String>,
+    /// A command reported failed writes, and did not throw.
+    pub has_write_errors: bool,
     /// The call left backfill checkpoints.
     pub checkpointed: bool,
     pub seen: Seen,
@@ -56,12 +59,14 @@ pub struct Seen {
 }
 
 #[derive(Default, Deserialize)]
-#[serde(default)]
+#[serde(default, rename_all = "camelCase")]
 pub struct Failure {
     message: String,
     details: Vec<String>,
     code: Option<i64>,
-    line: Option<u64>,
+    trace: Trace,
+    /// What was thrown is no `Error`.
+    is_bare: bool,
     uncertain: bool,
 }
 
@@ -79,16 +84,18 @@ impl From<Error> for Fault {
 }
 
 impl Failure {
-    pub fn into_fault(self, mask: &Mask) -> Fault {
+    pub fn into_fault(self, mask: &Mask, texts: &Texts) -> Fault {
         let clean = |text: &str| {
             let masked = mask.apply(text);
             let kept = masked.floor_char_boundary(MAX_TEXT);
             if kept < masked.len() { format!("{}…", &masked[..kept]) } else { masked }
         };
-        let mut error = Error::new(ErrorKind::Script, clean(&self.message));
-        if let Some(line) = self.line {
-            error = error.with_detail(format!("at line {line}")).with_field("line", line);
+        let mut frames = self.trace.frames(texts);
+        if frames.is_empty() && self.is_bare {
+            frames = trace::bare_throw(texts);
         }
+        let mut error =
+            trace::with_frames(Error::new(ErrorKind::Script, clean(&self.message)), &frames, mask);
         if let Some(code) = self.code {
             error = error.with_field("code", code);
         }

@@ -1,7 +1,7 @@
 //! One mongosh process that serves a whole run.
 
 use std::{
-    collections::{BTreeMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     io,
     process::Stdio,
 };
@@ -27,12 +27,13 @@ use super::{
     launch::{self, Target, cannot_start},
     output::Output,
     protocol::{Call, Fault, Message, Reply},
+    trace::Texts,
 };
 use crate::{
     context::Context,
     error::{Error, Result},
     event::Event,
-    script::Program,
+    script::{Program, emit::NodeFiles},
     text::Mask,
 };
 
@@ -48,6 +49,10 @@ pub struct Worker {
     /// Set once the worker has answered. Until then its output is evidence for an error.
     version: Option<String>,
     sent_units: HashSet<String>,
+    node_files: NodeFiles,
+    /// By program.
+    texts: HashMap<String, Texts>,
+    warnings: Vec<String>,
     /// A request that was sent before its turn, and whose reply is still unread.
     ahead: Option<String>,
 }
@@ -93,6 +98,9 @@ impl Worker {
             mask,
             version: None,
             sent_units: HashSet::new(),
+            node_files: NodeFiles::default(),
+            texts: HashMap::new(),
+            warnings: vec![],
             ahead: None,
         })
     }
@@ -145,19 +153,26 @@ impl Worker {
     }
 
     pub async fn define(&mut self, programs: &BTreeMap<String, Program>) -> Result<()> {
+        let project = self.node_files.news(programs.values())?;
+        for (id, program) in programs {
+            let sources = program.sources().into_iter();
+            self.texts.insert(
+                id.clone(),
+                sources.map(|(path, source)| (path.into(), source.text.clone())).collect(),
+            );
+        }
         let files = programs.values().flat_map(|program| match program {
             Program::Shell { files, .. } => files.as_slice(),
             Program::Native(_) => &[],
         });
         let units: Vec<_> =
             files.map(|file| &file.unit).filter(|unit| self.sent_units.insert(unit.id.clone())).collect();
-        let request =
-            json!({ "op": "define", "programs": serde_json::to_value(programs).ok(), "units": units });
+        let request = json!({ "op": "define", "programs": serde_json::to_value(programs).ok(), "units": units, "project": project });
         self.request(&request).await.map(drop).map_err(|fault| fault.error)
     }
 
     pub async fn call(&mut self, call: &Call<'_>) -> std::result::Result<Reply, Fault> {
-        self.request(call).await
+        self.request_about(call.program, call).await
     }
 
     /// Starts the call that must be asked for next, which then only waits for its reply.
@@ -168,7 +183,7 @@ impl Worker {
 
     /// Runs a patch's top level, and none of its exports.
     pub async fn load(&mut self, program: &str) -> std::result::Result<Reply, Fault> {
-        self.request(&json!({ "op": "load", "program": program })).await
+        self.request_about(program, &json!({ "op": "load", "program": program })).await
     }
 
     pub async fn probe(&mut self, programs: &[String]) -> std::result::Result<Reply, Fault> {
@@ -188,11 +203,24 @@ impl Worker {
         self.output.take()
     }
 
+    /// Those of the requests since the last call of this, failed ones too.
+    pub fn take_warnings(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.warnings)
+    }
+
     pub fn is_alive(&self) -> bool {
         self.group.is_some()
     }
 
     async fn request(&mut self, request: &impl Serialize) -> std::result::Result<Reply, Fault> {
+        self.request_about("", request).await
+    }
+
+    async fn request_about(
+        &mut self,
+        program: &str,
+        request: &impl Serialize,
+    ) -> std::result::Result<Reply, Fault> {
         let line = serde_json::to_string(request).unwrap_or_default();
         match self.ahead.take() {
             // If the worker is gone, waiting for its reply says so.
@@ -201,9 +229,9 @@ impl Worker {
             Some(_) => return Err(Error::connection("mongosh is busy with another script").into()),
         }
         let mut reply = self.reply().await?;
-        reply.warnings.iter_mut().for_each(|warning| *warning = self.mask.apply(warning));
+        self.warnings.extend(reply.warnings.iter().map(|warning| self.mask.apply(warning)));
         match reply.failure.take() {
-            Some(failure) => Err(failure.into_fault(&self.mask)),
+            Some(failure) => Err(failure.into_fault(&self.mask, self.texts.get(program).unwrap_or(&vec![]))),
             None => Ok(reply),
         }
     }

@@ -18,7 +18,7 @@ pub async fn find(store: &Store, filter: Document) -> Result<Vec<Attempt>> {
 pub async fn outlines(store: &Store) -> Result<Vec<Attempt>> {
     let known =
         doc! { "direction": { "$in": ["up", "down", "record", "refresh", "move", "forget", "import"] } };
-    read(store, known, doc! { "source": 0, "output": 0, "error": 0 }).await
+    read(store, known, doc! { "source": 0, "output": 0, "error": 0, "warnings": 0 }).await
 }
 
 pub async fn last_commit(store: &Store) -> Result<Option<String>> {

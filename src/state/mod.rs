@@ -1,6 +1,7 @@
 //! What miri keeps in the database: records, the journal and the lock. `docs/state.md` has the format.
 
 mod actor;
+pub mod checkpoints;
 mod fence;
 pub mod foreign;
 pub mod git;

@@ -9,6 +9,10 @@ use crate::project::ScriptId;
 
 pub const NOT_NEEDED: &str = "test() is 0, so up() was not needed";
 pub const MARKED_APPLIED: &str = "repair --mark-applied";
+/// The reason for a step whose edited code goes on from the checkpoints of the last attempt.
+pub const RESUMED: &str = "repair --resume";
+/// The reason for a step that gives those checkpoints up.
+pub const RESTARTED: &str = "repair --restart";
 /// Before the old name, in the reason for a move.
 pub const MOVED_FROM: &str = "same code as ";
 
@@ -68,6 +72,8 @@ pub struct Attempt {
     pub after: Option<i64>,
     pub error: Option<String>,
     pub output: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
     /// A `down` that ends by deleting a record: the record's absence then proves that it ran through.
     #[serde(default)]
     pub had_record: bool,
@@ -104,6 +110,7 @@ impl Attempt {
             after: None,
             error: None,
             output: None,
+            warnings: vec![],
             had_record: false,
             then_up: false,
             first_order: None,

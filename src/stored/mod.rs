@@ -1,9 +1,10 @@
 //! The state as plain values, which `state` reads and writes.
 
 mod attempt;
+mod backfill;
 mod project;
 mod record;
 mod retrace;
 mod values;
 
-pub use self::{attempt::*, project::*, record::*, retrace::retrace, values::*};
+pub use self::{attempt::*, backfill::Backfill, project::*, record::*, retrace::retrace, values::*};

@@ -113,7 +113,7 @@ fn kills_on_a_standalone_server_repeat_nothing() {
 }
 
 #[test]
-fn a_retry_resumes_and_an_edited_patch_starts_afresh() {
+fn a_retry_resumes_and_an_edited_idempotent_patch_starts_afresh() {
     for p in both_servers() {
         p.db.command(doc! { "create": "c", "validator": { "$or": [{ "n": 0 }, { "_id": { "$ne": 5 } }] } });
         p.db.insert("c", (0..8).map(|id| doc! { "_id": id, "n": 0 }));

@@ -269,7 +269,7 @@ fn an_edited_script_is_left_alone_and_reverted_by_its_stored_code() {
     assert_eq!(p.log(), "up a, up b, down b, down a");
 
     p.write("a.js", "exports.up = async () => {\n  throw new Error('mine');\n};");
-    p.run("sync").exits(1).has("./a.js failed in up(): Error: mine").has("at line 2");
+    p.run("sync").exits(1).has("./a.js failed in up(): Error: mine").has("at migrations/a.js:2:9");
     p.write("a.js", "exports.up = (db, done) => done(new Error('called back'));");
     p.run("sync").exits(1).has("called back");
 }

@@ -123,3 +123,14 @@ impl Visit for Sharing {
         self.found |= name.ctxt == self.scopes.global && !is_harmless;
     }
 }
+
+pub fn starts_at_db(call: &CallExpr) -> bool {
+    let mut receiver = call.callee.as_expr().map(|callee| &**callee);
+    loop {
+        receiver = match receiver {
+            Some(Expr::Member(member)) => Some(&member.obj),
+            Some(Expr::Call(inner)) => inner.callee.as_expr().map(|callee| &**callee),
+            other => return other.and_then(Expr::as_ident).is_some_and(|name| name.sym == "db"),
+        };
+    }
+}

@@ -8,7 +8,7 @@ use super::{
     references, side_effects,
 };
 use crate::script::{
-    imports::is_local,
+    imports::is_relative,
     syntax::{Scopes, declared_names, is_global, key_name, member_name, required, string_value},
 };
 
@@ -186,7 +186,7 @@ impl Reader {
             Expr::Member(member) => (member.obj.unwrap_parens(), Some(member_name(member)?)),
             call => (call, None),
         };
-        let from = required(call.as_call()?, self.scopes).filter(|from| is_local(from))?;
+        let from = required(call.as_call()?, self.scopes).filter(|from| is_relative(from))?;
         let import = |local: &Ident, member| Role::Import {
             local: Some(local.sym.to_string()),
             from: from.clone(),

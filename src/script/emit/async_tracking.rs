@@ -1,12 +1,15 @@
 //! Lets the worker see the script's `async` functions that nobody awaits. One that waits for a hash or
 //! an HTTP reply has no database call in flight, and yet its writes are still to come.
 
-use swc_common::{DUMMY_SP, util::take::Take};
+use swc_common::{DUMMY_SP, Spanned, util::take::Take};
 use swc_ecma_ast::*;
-use swc_ecma_visit::{VisitMut, VisitMutWith};
+use swc_ecma_visit::{Visit, VisitMut, VisitMutWith, VisitWith};
 
 use super::nodes::{call, identifier, member_of};
-use crate::script::analysis::{Role, calls};
+use crate::script::{
+    analysis::{Role, calls},
+    syntax,
+};
 
 /// `background.js` defines it.
 const BEGIN: &str = "__miriBeginAsync";
@@ -69,8 +72,7 @@ fn announce(body: &mut Vec<Stmt>) {
         definite: false,
     };
     let ended = ExprStmt { span: DUMMY_SP, expr: call(identifier(END), None) };
-    let directives =
-        body.iter().take_while(|first| first.as_expr().is_some_and(|first| first.expr.is_lit())).count();
+    let directives = directives(body).len();
     let guarded = TryStmt {
         span: DUMMY_SP,
         block: block(body.split_off(directives)),
@@ -81,4 +83,62 @@ fn announce(body: &mut Vec<Stmt>) {
         VarDecl { kind: VarDeclKind::Const, decls: vec![begun], ..Default::default() }.into(),
         guarded.into(),
     ]);
+}
+
+fn directives(body: &[Stmt]) -> &[Stmt] {
+    &body[..body.iter().take_while(|first| first.as_expr().is_some_and(|first| first.expr.is_lit())).count()]
+}
+
+/// The same for a script that runs from its own text. `functions.js` takes what stands between the marks
+/// out of `toString()`.
+pub fn announced_text(text: &str) -> String {
+    let mut insertions = Insertions(vec![]);
+    syntax::parse("script.js", text).iter().for_each(|(program, _)| program.visit_with(&mut insertions));
+    let (mut announced, mut copied) = (String::new(), 0);
+    insertions.0.sort_by_key(|(at, _)| *at);
+    for (at, code) in &insertions.0 {
+        announced.extend([&text[copied..*at], "/*<miri*/", code, "/*miri>*/"]);
+        copied = *at;
+    }
+    announced + &text[copied..]
+}
+
+struct Insertions(Vec<(usize, String)>);
+
+impl Insertions {
+    fn around(&mut self, (start, end): (usize, usize), [before, after]: [&str; 2]) {
+        let (open, close) = if before.is_empty() { (";", "") } else { ("{", "}") };
+        self.0
+            .push((start, format!("{open}const {END} = (globalThis.{BEGIN} || Function)(); try {{{before}")));
+        self.0.push((end, format!("{after}}} finally {{ {END}(); }}{close}")));
+    }
+
+    fn in_body(&mut self, body: &FunctionBody) {
+        let inside = syntax::range(body.span);
+        let start =
+            directives(&body.stmts).last().map_or(inside.start + 1, |last| syntax::range(last.span()).end);
+        self.around((start, inside.end - 1), ["", ""]);
+    }
+}
+
+/// Inner functions come first, since one may end where its outer one does.
+impl Visit for Insertions {
+    fn visit_function(&mut self, function: &Function) {
+        function.visit_children_with(self);
+        if let (true, Some(body)) = (function.is_async && !function.is_generator, &function.body) {
+            self.in_body(body);
+        }
+    }
+
+    fn visit_arrow_expr(&mut self, arrow: &ArrowExpr) {
+        arrow.visit_children_with(self);
+        match &*arrow.body {
+            _ if !arrow.is_async => {}
+            ArrowFunctionBody::FunctionBody(body) => self.in_body(body),
+            ArrowFunctionBody::Expr(value) => {
+                let value = syntax::range(value.span());
+                self.around((value.start, value.end), [" return (", ")"]);
+            }
+        }
+    }
 }

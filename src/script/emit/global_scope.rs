@@ -1,28 +1,57 @@
-//! Finds the plain scripts that must run in mongosh's global scope, as a file given to mongosh does:
-//! what they `load()` sees their variables and their `db`.
+//! A plain script runs in mongosh's global scope and from its own text, as a file given to mongosh does.
 
 use swc_ecma_ast::*;
 use swc_ecma_visit::{Visit, VisitWith};
 
+use super::{
+    async_tracking::{Announcer, announced_text},
+    native::without_types,
+};
 use crate::script::{
     Code, Role,
     syntax::{Scopes, is_global},
 };
 
-pub(super) fn needs_global_scope(code: &Code<'_>) -> bool {
+/// For a script that is no patch: false if it imports or exports, or has what mongosh would refuse.
+pub fn runs_globally(code: &Code<'_>) -> bool {
     let module = &code.modules[0];
-    let mut search = Search { scopes: module.scopes, loads: false, needs_wrapper: module.is_esm, depth: 0 };
+    let mut search = Search {
+        scopes: module.scopes,
+        exports: false,
+        tests_for_node: false,
+        needs_wrapper: false,
+        depth: 0,
+    };
     for role in module.items.iter().map(|item| &item.role) {
         search.needs_wrapper |=
             !matches!(role, Role::Declaration { .. } | Role::Statement(_) | Role::Directive);
         role.node().inspect(|node| node.visit_with(&mut search));
     }
-    search.loads && !search.needs_wrapper && code.bundle.files.len() == 1
+    !search.needs_wrapper
+        && !module.is_esm
+        && (!search.exports || search.tests_for_node)
+        && code.bundle.files.len() == 1
+}
+
+/// The text that such a script runs as.
+pub(super) fn source(code: &Code<'_>) -> String {
+    let file = &code.bundle.files[0];
+    let stripped = without_types(file.path.as_ref(), &file.text).ok().flatten();
+    let text = stripped.as_deref().unwrap_or(&file.text);
+    let roles = code.modules[0].items.iter().map(|item| &item.role);
+    if text.contains("async") && Announcer::for_code(roles).is_some() {
+        announced_text(text)
+    } else {
+        text.into()
+    }
 }
 
 struct Search {
     scopes: Scopes,
-    loads: bool,
+    /// It mentions `module` or `exports`.
+    exports: bool,
+    /// It asks whether those exist, and so is written for mongosh too.
+    tests_for_node: bool,
     /// It has what mongosh itself would refuse in a file.
     needs_wrapper: bool,
     /// Of functions.
@@ -39,7 +68,11 @@ impl Search {
 
 impl Visit for Search {
     fn visit_expr(&mut self, expr: &Expr) {
-        self.loads |= is_global(expr, "load", self.scopes);
+        let scopes = self.scopes;
+        let is_nodes = |expr: &Expr| ["module", "exports"].iter().any(|name| is_global(expr, name, scopes));
+        self.exports |= is_nodes(expr);
+        self.tests_for_node |=
+            expr.as_unary().is_some_and(|unary| unary.op == UnaryOp::TypeOf && is_nodes(&unary.arg));
         self.needs_wrapper |= (expr.is_await_expr() && self.depth == 0)
             || expr.as_call().is_some_and(|call| call.callee.is_import());
         expr.visit_children_with(self);

@@ -105,7 +105,7 @@ impl Visit for Calls<'_> {
         match expr {
             Expr::Await(awaited) => return self.handed_on(&awaited.arg),
             Expr::TaggedTpl(_) => self.leave_to_rewriter(),
-            // The rewriter ends a chain at each link, which shows in all but `a?.b`.
+            // An await inside a chain would end it.
             Expr::OptChain(chain) if !chain.optional || chain.base.is_call() => self.leave_to_rewriter(),
             _ if may_be_pending(expr, self.scopes) => {
                 self.uses_a_result = true;

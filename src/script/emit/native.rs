@@ -1,24 +1,19 @@
 //! Driver-style scripts and other tools' config files, which Node's own loader runs.
 
-use std::{
-    collections::{BTreeMap, HashSet},
-    path::{Path, PathBuf},
-};
+use std::{collections::BTreeMap, path::Path};
 
-use swc_common::{DUMMY_SP, Span};
-use swc_ecma_ast::{Expr, Id, Ident, Pat};
-use swc_ecma_visit::{Visit, VisitMut, VisitMutWith, VisitWith};
+use swc_ecma_ast::{Expr, Id, Ident, ModuleDecl, ModuleItem, Pat, Program as Tree};
+use swc_ecma_visit::{Visit, VisitWith};
 
 use super::{
-    nodes::quote,
-    program::{Helper, NativeProgram, Program},
+    nodes::{print, quote},
+    program::{NativeProgram, Program, Source},
 };
 use crate::{
     error::Result,
     script::{
         Code, Export,
         analysis::{Grain, top_level},
-        imports::{is_local, resolve},
         syntax::{self, Language, with_deep_stack},
     },
     text,
@@ -45,32 +40,30 @@ fn for_text(path: &Path, text: &str) -> Result<NativeProgram> {
     let folder = path.parent().and_then(|folder| folder.join(".").canonicalize().ok());
     let real = path.canonicalize().ok().or_else(|| Some(folder?.join(path.file_name()?)));
     let path = real.or_else(|| std::path::absolute(path).ok()).unwrap_or_else(|| path.into());
-    let (entry, mut pending) = translate(&path, text)?;
-    let (mut helpers, mut seen) = (BTreeMap::new(), HashSet::new());
-    while let Some(helper) = pending.pop() {
-        if Language::of(&helper.to_string_lossy()) == Language::TypeScript && seen.insert(helper.clone()) {
-            let (translated, imports) = translate(&helper, &text::read(&helper)?)?;
-            helpers.insert(helper, translated);
-            pending.extend(imports);
-        }
-    }
+    let entry = translate(&path, text)?;
     let has_usual_ending =
         path.extension().is_some_and(|ending| ["js", "cjs", "mjs"].iter().any(|usual| ending == *usual));
     let loads_as_is = has_usual_ending
         && std::fs::read_to_string(&path).is_ok_and(|saved| saved.replace("\r\n", "\n") == text);
     let source = (!loads_as_is).then_some(entry.source);
-    Ok(NativeProgram { path, is_esm: entry.is_esm, source, helpers, callbacks: BTreeMap::new() })
+    let written = Source { text: text.into(), for_node: entry.specifiers };
+    Ok(NativeProgram { path, is_esm: entry.is_esm, source, written, callbacks: BTreeMap::new() })
 }
 
-/// The file as JavaScript, and the files that it imports by a relative path.
-fn translate(path: &Path, text: &str) -> Result<(Helper, Vec<PathBuf>)> {
+pub(super) struct Translated {
+    /// As JavaScript.
+    pub source: String,
+    pub is_esm: bool,
+    pub specifiers: Vec<String>,
+}
+
+pub(super) fn translate(path: &Path, text: &str) -> Result<Translated> {
     let file = path.to_string_lossy();
-    let (mut program, scopes) = syntax::parse(&file, text)?;
+    let (program, scopes) = syntax::parse(&file, text)?;
     let module = top_level::read(program.clone(), scopes, Grain::Members);
-    let local = module.specifiers().filter(|(specifier, _)| is_local(specifier));
-    let imports = local.filter_map(|(specifier, _)| Some(resolve(path, specifier)?.0)).collect();
+    let specifiers = module.specifiers().map(|(specifier, _)| specifier.into()).collect();
     if Language::of(&file) != Language::TypeScript {
-        return Ok((Helper { source: text.into(), is_esm: module.is_esm }, imports));
+        return Ok(Translated { source: text.into(), is_esm: module.is_esm, specifiers });
     }
     let mut source = String::new();
     // TypeScript is mostly compiled to CommonJS, so its `import` stands beside these names.
@@ -81,8 +74,25 @@ fn translate(path: &Path, text: &str) -> Result<(Helper, Vec<PathBuf>)> {
             source += &format!("const {name} = {value};");
         }
     }
-    program.visit_mut_with(&mut ForgetSpans);
-    Ok((Helper { source: source + &swc_ecma_codegen::to_code(&program), is_esm: module.is_esm }, imports))
+    Ok(Translated { source: source + &print(program), is_esm: module.is_esm, specifiers })
+}
+
+/// A TypeScript file as a script for mongosh. `None` for any other file.
+pub fn without_types(path: &Path, text: &str) -> Result<Option<String>> {
+    let file = path.to_string_lossy();
+    if Language::of(&file) != Language::TypeScript {
+        return Ok(None);
+    }
+    with_deep_stack(|| {
+        let (mut program, _) = syntax::parse(&file, text)?;
+        // What is left of `import type`.
+        if let Tree::Module(module) = &mut program {
+            module.body.retain(|item| {
+                !matches!(item, ModuleItem::ModuleDecl(ModuleDecl::ExportNamed(list)) if list.specifiers.is_empty())
+            });
+        }
+        Ok(Some(print(program)))
+    })
 }
 
 fn callback_position(function: &Expr) -> Option<usize> {
@@ -106,13 +116,5 @@ struct Mentions {
 impl Visit for Mentions {
     fn visit_ident(&mut self, name: &Ident) {
         self.count += usize::from(name.to_id() == self.of);
-    }
-}
-
-struct ForgetSpans;
-
-impl VisitMut for ForgetSpans {
-    fn visit_mut_span(&mut self, span: &mut Span) {
-        *span = DUMMY_SP;
     }
 }

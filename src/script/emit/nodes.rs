@@ -1,7 +1,8 @@
 //! Expressions for the code that miri adds to a script.
 
-use swc_common::DUMMY_SP;
+use swc_common::{DUMMY_SP, Span};
 use swc_ecma_ast::*;
+use swc_ecma_visit::{VisitMut, VisitMutWith};
 
 pub fn identifier(name: &str) -> Expr {
     Ident::new_no_ctxt(name.into(), DUMMY_SP).into()
@@ -20,4 +21,24 @@ pub fn call(callee: Expr, argument: Option<Expr>) -> Box<Expr> {
 
 pub fn quote(text: &str) -> String {
     serde_json::Value::from(text).to_string()
+}
+
+/// `(first, second)`.
+pub fn sequence(first: Expr, second: Box<Expr>) -> Expr {
+    let both = SeqExpr { span: DUMMY_SP, exprs: vec![first.into(), second] };
+    ParenExpr { span: DUMMY_SP, expr: both.into() }.into()
+}
+
+pub fn print<N: VisitMutWith<ForgetSpans> + swc_ecma_codegen::Node>(mut node: N) -> String {
+    node.visit_mut_with(&mut ForgetSpans);
+    swc_ecma_codegen::to_code(&node)
+}
+
+/// The printer would look them up in a source map.
+pub struct ForgetSpans;
+
+impl VisitMut for ForgetSpans {
+    fn visit_mut_span(&mut self, span: &mut Span) {
+        *span = DUMMY_SP;
+    }
 }

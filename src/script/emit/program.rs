@@ -2,7 +2,8 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
-    path::PathBuf,
+    path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use serde::Serialize;
@@ -32,6 +33,8 @@ pub struct File {
     pub id: String,
     #[serde(skip)]
     pub unit: Unit,
+    #[serde(skip)]
+    pub written: Source,
 }
 
 #[derive(Clone, Serialize)]
@@ -48,15 +51,24 @@ pub struct NativeProgram {
     pub is_esm: bool,
     /// What to load in the place of the file, if that is gone, edited, or not JavaScript in UTF-8.
     pub source: Option<String>,
-    /// The TypeScript files that it imports, without their types.
-    pub helpers: BTreeMap<PathBuf, Helper>,
+    #[serde(skip)]
+    pub written: Source,
     /// For each function that ends by calling back, the position of that parameter.
     pub callbacks: BTreeMap<&'static str, usize>,
 }
 
-#[derive(Serialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Helper {
-    pub source: String,
-    pub is_esm: bool,
+/// A file as its author wrote it.
+pub struct Source {
+    pub text: Arc<str>,
+    /// The specifiers that are left to Node.
+    pub for_node: Vec<String>,
+}
+
+impl Program {
+    pub fn sources(&self) -> Vec<(&Path, &Source)> {
+        match self {
+            Self::Shell { files, .. } => files.iter().map(|file| (&*file.path, &file.written)).collect(),
+            Self::Native(program) => vec![(&program.path, &program.written)],
+        }
+    }
 }

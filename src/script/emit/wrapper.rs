@@ -3,22 +3,24 @@
 
 use std::{collections::HashMap, fmt::Write};
 
-use swc_common::{DUMMY_SP, Span, SyntaxContext};
+use swc_common::Spanned;
 use swc_ecma_ast::*;
-use swc_ecma_codegen::to_code;
-use swc_ecma_visit::{VisitMut, VisitMutWith};
 
 use super::{
     async_tracking::Announcer,
-    global_scope::needs_global_scope,
+    function_text::Originals,
+    global_scope::{self, runs_globally},
     implicit_awaits::{Awaits, Inserter, RESULT, awaits},
-    nodes::{identifier, member_of, quote},
-    program::{File, Program, Unit},
+    nodes::quote,
+    program::{File, Program, Source, Unit},
+    traps::{LINK, Mender},
+    wiring::Wiring,
 };
 use crate::{
     script::{
         Code, Export,
         analysis::{Role, Slot, Spot, calls},
+        syntax::Language,
     },
     text::sha256,
 };
@@ -39,13 +41,24 @@ pub fn shell_program(code: &Code<'_>, wanted: Option<&[Export]>) -> Program {
     let files = code.bundle.files.iter().enumerate().map(|(position, file)| {
         let mut spots = code.spots(position, |_| true);
         spots.retain(|spot| position > 0 || kept.contains(spot));
-        let unit = unit(code, position, &spots, wanted.filter(|_| position == 0));
+        let unit = match wanted.is_none() && position == 0 && runs_globally(code) {
+            true => {
+                let code =
+                    format!("(__module) => __module.runGlobally({})", quote(&global_scope::source(code)));
+                Unit { id: sha256(&code), code, rewrite: false }
+            }
+            false => unit(code, position, &spots, wanted.filter(|_| position == 0)),
+        };
+        let specifiers = code.modules[position].specifiers().map(|(specifier, _)| specifier);
+        let for_node =
+            specifiers.filter(|specifier| file.linked(specifier).is_none()).map(String::from).collect();
         let path = code.root.join(&file.path);
         File {
             path: std::path::absolute(&path).unwrap_or(path),
             imports: file.imports.iter().map(|link| (link.specifier.clone(), link.file)).collect(),
             id: unit.id.clone(),
             unit,
+            written: Source { text: file.text.clone(), for_node },
         }
     });
     Program::Shell { files: files.collect(), is_plain: wanted.is_none(), isolated }
@@ -87,15 +100,60 @@ fn unit(code: &Code<'_>, file: usize, spots: &[Spot], called: Option<&[Export]>)
         }
         _ => None,
     };
-    let mut wiring = Wiring {
+    let (rewrite, source) = (matches!(awaits, Awaits::Rewriter), &code.bundle.files[file]);
+    let entries = called.into_iter().flatten().filter_map(|export| code.value(export.name()));
+    let originals = Originals {
+        text: (Language::of(&source.path) == Language::JavaScript).then_some(&source.text),
+        exempt: entries.filter(|value| value.spot.0 == file).map(|value| value.expr.span()).collect(),
+        found: HashMap::new(),
+    };
+    let wiring = Wiring {
         top: module.scopes.top,
         imports: HashMap::new(),
         inserter,
         announcer: Announcer::for_code(roles()),
+        mender: rewrite.then(Mender::default),
+        originals: Some(originals),
+        is_sloppy: true,
+    };
+    let code = function(code, file, spots, wiring, Host::Mongosh);
+    Unit { id: sha256(&code), code, rewrite }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Host {
+    Mongosh,
+    /// Node's `require`, which cannot wait.
+    Require,
+}
+
+/// An ES module as a function that `require` can run.
+pub(super) fn for_require(code: &Code<'_>) -> String {
+    let (imports, inserter, announcer, mender, originals, is_sloppy) = Default::default();
+    let wiring = Wiring {
+        top: code.modules[0].scopes.top,
+        imports,
+        inserter,
+        announcer,
+        mender,
+        originals,
+        is_sloppy,
+    };
+    function(code, 0, &code.spots(0, |_| true), wiring, Host::Require)
+}
+
+fn function(code: &Code<'_>, file: usize, spots: &[Spot], mut wiring: Wiring<'_>, host: Host) -> String {
+    let module = &code.modules[file];
+    let roles = || spots.iter().map(|spot| &code.item(*spot).role);
+    let is_imported = file > 0 || host == Host::Require;
+    let (kind, wait, import) = match host {
+        Host::Mongosh => ("async ", "await ", "await __module.import"),
+        Host::Require => ("", "", "__module.importNow"),
     };
     // ES modules hoist their imports and bind their exports late.
     let (mut head, mut body, mut tail) = (String::new(), String::new(), String::new());
-    if roles().any(|role| matches!(role, Role::Directive)) {
+    // Under mongosh, `'use strict'` has no effect.
+    if host == Host::Require {
         head.push_str("'use strict';\n");
     }
     if wiring.inserter.is_some() {
@@ -108,7 +166,7 @@ fn unit(code: &Code<'_>, file: usize, spots: &[Spot], called: Option<&[Export]>)
     let mut loads = String::new();
     for (number, role) in roles().enumerate() {
         if let Role::Import { local, from, member, by_require: false } = role {
-            let _ = writeln!(loads, "const __import{number} = await __module.import({});", quote(from));
+            let _ = writeln!(loads, "const __import{number} = {import}({});", quote(from));
             wiring.imports.extend(local.clone().map(|local| (local, (number, member.clone()))));
         }
     }
@@ -125,7 +183,7 @@ fn unit(code: &Code<'_>, file: usize, spots: &[Spot], called: Option<&[Export]>)
                 let member = member.as_deref().map(|member| format!("[{}]", quote(member)));
                 writeln!(
                     body,
-                    "var {local} = (await require({})){};",
+                    "var {local} = ({wait}require({})){};",
                     quote(from),
                     member.unwrap_or_default()
                 )
@@ -133,7 +191,7 @@ fn unit(code: &Code<'_>, file: usize, spots: &[Spot], called: Option<&[Export]>)
             Role::Export { slot, value } => {
                 let printed = wiring.print((**value).clone());
                 match slot {
-                    Slot::Named(name) if module.is_esm && value.is_ident() && file > 0 => {
+                    Slot::Named(name) if module.is_esm && value.is_ident() && is_imported => {
                         writeln!(head, "__module.bind({}, () => {printed});", quote(name))
                     }
                     Slot::Named(name) => {
@@ -149,7 +207,7 @@ fn unit(code: &Code<'_>, file: usize, spots: &[Spot], called: Option<&[Export]>)
                     Slot::Whole => writeln!(body, "exports = __module.exports = ({printed});"),
                 }
             }
-            Role::ExportAll { from } => writeln!(loads, "await __module.exportAll({});", quote(from)),
+            Role::ExportAll { from } => writeln!(loads, "__module.exportAll({import}({}));", quote(from)),
             Role::Alias { local, of_default } => {
                 writeln!(
                     body,
@@ -160,10 +218,8 @@ fn unit(code: &Code<'_>, file: usize, spots: &[Spot], called: Option<&[Export]>)
             Role::Import { .. } | Role::Directive => Ok(()),
         };
     }
-    if file == 0 && called.is_none() && needs_global_scope(code) {
-        // Without "use strict", which would keep its variables to itself.
-        let code = format!("(__module) => __module.runGlobally({})", quote(&body));
-        return Unit { id: sha256(&code), code, rewrite: false };
+    if wiring.mender.is_some_and(|mender| mender.uses_link) {
+        let _ = writeln!(head, "let {LINK};");
     }
     if roles().any(replaces_db) {
         head.push_str("var db = globalThis.db;\n");
@@ -172,9 +228,7 @@ fn unit(code: &Code<'_>, file: usize, spots: &[Spot], called: Option<&[Export]>)
         true => format!("__unused_{name}"),
         false => name.into(),
     });
-    let code =
-        format!("async function (__module, {}) {{\n{head}{loads}{body}{tail}}}", parameters.join(", "));
-    Unit { id: sha256(&code), code, rewrite: matches!(awaits, Awaits::Rewriter) }
+    format!("{kind}function (__module, {}) {{\n{head}{loads}{body}{tail}}}", parameters.join(", "))
 }
 
 /// `const db = db.getSiblingDB(…)` must start from the shell's `db`, as it does at the top of a mongosh script.
@@ -183,63 +237,3 @@ fn replaces_db(role: &Role) -> bool {
 }
 
 const DEFAULT_OBJECT: &str = "(__module.exports.default = __module.exports.default || {})";
-
-/// Points imported names, `import()` and `import.meta` at the wrapper's `__module`.
-struct Wiring<'a> {
-    inserter: Option<Inserter<'a>>,
-    announcer: Option<Announcer>,
-    top: SyntaxContext,
-    imports: HashMap<String, (usize, Option<String>)>,
-}
-
-impl<'a> Wiring<'a> {
-    fn print<N>(&mut self, mut node: N) -> String
-    where
-        N: VisitMutWith<Self> + VisitMutWith<Announcer> + VisitMutWith<Inserter<'a>> + swc_ecma_codegen::Node,
-    {
-        self.inserter.iter_mut().for_each(|inserter| node.visit_mut_with(inserter));
-        self.announcer.iter_mut().for_each(|announcer| node.visit_mut_with(announcer));
-        node.visit_mut_with(self);
-        to_code(&node)
-    }
-
-    fn imported(&self, name: &Ident) -> Option<Expr> {
-        let (number, member) = self.imports.get(name.sym.as_str()).filter(|_| name.ctxt == self.top)?;
-        let namespace = format!("__import{number}");
-        Some(member.as_deref().map_or_else(|| identifier(&namespace), |member| member_of(&namespace, member)))
-    }
-}
-
-impl VisitMut for Wiring<'_> {
-    fn visit_mut_span(&mut self, span: &mut Span) {
-        *span = DUMMY_SP;
-    }
-
-    fn visit_mut_expr(&mut self, expr: &mut Expr) {
-        let replacement = match expr {
-            Expr::Ident(name) => self.imported(name),
-            Expr::MetaProp(MetaPropExpr { kind: MetaPropKind::ImportMeta, .. }) => {
-                Some(member_of("__module", "meta"))
-            }
-            _ => None,
-        };
-        match replacement {
-            Some(replacement) => *expr = replacement,
-            None => expr.visit_mut_children_with(self),
-        }
-    }
-
-    fn visit_mut_callee(&mut self, callee: &mut Callee) {
-        match callee {
-            Callee::Import(_) => *callee = Callee::Expr(Box::new(member_of("__module", "import"))),
-            _ => callee.visit_mut_children_with(self),
-        }
-    }
-
-    fn visit_mut_prop(&mut self, property: &mut Prop) {
-        if let Some(name) = property.as_shorthand().filter(|name| self.imported(name).is_some()) {
-            *property = Prop::KeyValue(KeyValueProp { key: name.clone().into(), value: name.clone().into() });
-        }
-        property.visit_mut_children_with(self);
-    }
-}

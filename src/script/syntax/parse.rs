@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use swc_common::{BytePos, GLOBALS, Mark, Span, Spanned, SyntaxContext, input::StringInput};
-use swc_ecma_ast::{Callee, Expr, OptCall, OptChainBase, OptChainExpr, Program, Stmt};
+use swc_ecma_ast::{Callee, Expr, ModuleExportName, OptCall, OptChainBase, OptChainExpr, Program, Stmt};
 use swc_ecma_parser::{EsSyntax, Parser, Syntax, TsSyntax, error::SyntaxError};
 use swc_ecma_transforms_base::{fixer::fixer, resolver};
 use swc_ecma_transforms_typescript::strip;
@@ -72,6 +72,7 @@ pub fn parse(file: &str, text: &str) -> Result<(Program, Scopes)> {
         nesting::too_deep(&program).map_or(Ok(program), |span| Err(too_deep(offset(span))))
     })?;
     GLOBALS.set(&Default::default(), || {
+        let ambient = ambient_namespaces(&program);
         if language == Language::TypeScript {
             let (global, top) = (Mark::new(), Mark::new());
             program.visit_mut_with(&mut ContinueChains);
@@ -82,6 +83,7 @@ pub fn parse(file: &str, text: &str) -> Result<(Program, Scopes)> {
         let (global, top) = (Mark::new(), Mark::new());
         program.mutate(resolver(global, top, false));
         let context = |mark| SyntaxContext::empty().apply_mark(mark);
+        drop_exports(&mut program, &ambient, context(global));
         if let Some((span, flaw)) = super::early_errors::first(&program, context(global)) {
             return Err(Place::new(file, text, offset(span)).error(flaw).with_hint("fix the syntax"));
         }
@@ -113,12 +115,48 @@ fn syntax_tree(file: &str, text: &str, language: Language) -> Result<Program> {
         (None, Ok(program)) => return Ok(program),
         (Some(flaw), _) | (None, Err(flaw)) => flaw,
     };
-    Err(Place::new(file, text, offset(flaw.span())).error(flaw.kind().msg()).with_hint("fix the syntax"))
+    let place = Place::new(file, text, offset(flaw.span()));
+    Err(match text.lines().nth(place.line - 1).and_then(as_javascript) {
+        Some((command, form)) => place
+            .error(format!("`{command}` is a command of mongosh's prompt, and no JavaScript"))
+            .with_hint(format!("in a script, write {form}")),
+        None => place.error(flaw.kind().msg()).with_hint("fix the syntax"),
+    })
+}
+
+/// For a line such as `use shop`: its first word, and the call that does the same.
+fn as_javascript(line: &str) -> Option<(&str, String)> {
+    let statement = line.split([';', '/']).next()?;
+    let [command @ ("use" | "show"), name] = statement.split_whitespace().collect::<Vec<_>>()[..] else {
+        return None;
+    };
+    Some((command, format!("{command}('{}')", name.trim_matches(['"', '\'']))))
 }
 
 fn is_legal_in_mongosh(flaw: &SyntaxError) -> bool {
     use SyntaxError::{InvalidIdentInStrict, LegacyDecimal, LegacyOctal, TS1085};
     matches!(flaw, LegacyOctal | LegacyDecimal | TS1085 | InvalidIdentInStrict(_))
+}
+
+/// The names of `declare namespace`.
+fn ambient_namespaces(program: &Program) -> Vec<String> {
+    let items = program.as_module().into_iter().flat_map(|module| &module.body);
+    let namespaces = items.filter_map(|item| item.as_stmt()?.as_decl()?.as_ts_module());
+    namespaces.filter(|one| one.declare).filter_map(|one| Some(one.id.as_ident()?.sym.to_string())).collect()
+}
+
+/// swc strips such a namespace, and keeps its `export { name }`.
+fn drop_exports(program: &mut Program, names: &[String], undeclared: SyntaxContext) {
+    let items = program.as_mut_module().into_iter().flat_map(|module| &mut module.body);
+    let lists = items.filter_map(|item| item.as_mut_module_decl()?.as_mut_export_named());
+    for list in lists.filter(|list| list.src.is_none()) {
+        list.specifiers.retain(|one| match one.as_named().map(|named| &named.orig) {
+            Some(ModuleExportName::Ident(name)) => {
+                name.ctxt != undeclared || !names.contains(&name.sym.to_string())
+            }
+            _ => true,
+        });
+    }
 }
 
 /// swc ends the optional chain at the `!` of `a?.b!.c`, where TypeScript goes on with it.

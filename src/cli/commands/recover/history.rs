@@ -64,6 +64,7 @@ pub fn show(app: &App, entry: &HistoryEntry) {
             Some(&who)
         ])
     ));
+    entry.warnings.iter().for_each(|warning| app.ui.say(format!("  warning: {warning}")));
     for (mark, text) in [("!", &entry.error), ("|", &entry.output)] {
         text.iter().flat_map(|text| text.lines()).for_each(|line| app.ui.say(format!("  {mark} {line}")));
     }

@@ -11,9 +11,8 @@ use crate::{
     plan::{
         Situation,
         repair::{self, Choice},
-        repair_choices, select,
+        select,
     },
-    project::ScriptId,
     run::{Session, Sources},
     status::Status,
     stored::Direction,
@@ -31,6 +30,12 @@ pub struct Repair {
     /// Run the step again
     #[arg(long, group = "choice")]
     retry: bool,
+    /// Run it again, and let an edited backfill go on from its checkpoint
+    #[arg(long, group = "choice")]
+    resume: bool,
+    /// Run it again, and start its backfills afresh
+    #[arg(long, group = "choice")]
+    restart: bool,
     /// Record the script as applied, and run nothing
     #[arg(long, group = "choice")]
     mark_applied: bool,
@@ -48,6 +53,8 @@ impl Repair {
         let context = app.context()?;
         let choices = [
             (self.retry, Choice::Retry),
+            (self.resume, Choice::Resume),
+            (self.restart, Choice::Restart),
             (self.mark_applied, Choice::MarkApplied),
             (self.revert, Choice::Revert),
         ];
@@ -71,7 +78,7 @@ impl Repair {
 
 fn explain(app: &App, unsettled: &[Unsettled]) -> Done {
     app.ui.end_progress();
-    for Unsettled { now, attempt } in unsettled {
+    for Unsettled { now, attempt, choices } in unsettled {
         let phase = if attempt.direction == Direction::Down { "down()" } else { "up()" };
         let meaning = match now.status {
             Status::Running => format!("another run is inside {phase}; wait for it"),
@@ -82,13 +89,12 @@ fn explain(app: &App, unsettled: &[Unsettled]) -> Done {
         };
         app.ui.say(format!("\n{}/{} is {}: {meaning}.", now.group, now.name, table::status(now.status)));
         super::history::show(app, attempt);
+        now.backfills.iter().for_each(|backfill| app.ui.say(format!("The {backfill}.")));
         if let Some(remaining) = now.remaining {
             let caution = if remaining == 0 { " That does not prove that the step finished." } else { "" };
             app.ui.say(format!("test() is now {remaining}.{caution}"));
         }
         if now.status != Status::Running {
-            let choices =
-                repair_choices(&ScriptId::new(&now.group, &now.name), attempt.direction == Direction::Down);
             app.ui.say(format!("\nSettle it with one of:\n  {}", choices.join("\n  ")));
         }
     }

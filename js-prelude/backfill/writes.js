@@ -1,0 +1,128 @@
+'use strict';
+// From a stored document to its update, and from updates to the server.
+
+const { inspect } = require('node:util');
+const { member } = require('../bson/elements.js');
+const { Reading } = require('../bson/reading.js');
+const { codeOf } = require('../mongosh/functions.js');
+
+/** @typedef {{ filter: { _id: unknown }, update: unknown, uncounted: number }} Write */
+
+/** Below the 16 MiB of one command. */
+const MAX_BULK_BYTES = 12 << 20;
+const WRITTEN_OUT = /([\p{L}\p{N}_$]+)['"]?\s*:\s*(-?[\d.]+)\s*(?=[,}])/gu;
+
+/** @param {unknown} id */
+const showId = (id) => inspect(id, { breakLength: Infinity, maxStringLength: null });
+
+/** @param {any} change */
+function checked(change) {
+  if (Array.isArray(change) ? change.length > 0 : Object.keys(change)[0]?.startsWith('$')) return change;
+  throw new TypeError(
+    'miri.backfill: `update` must return an update such as { $set: … }, or nothing to skip',
+  );
+}
+
+class Writes {
+  /** @type {Set<string>} */
+  #literals = new Set();
+
+  /**
+   * @param {any} collection the driver's
+   * @param {(document: any) => any} update
+   * @param {import('../bson/codec.js').Codec} codec
+   * @param {(error: unknown, note: string) => void} annotate
+   */
+  constructor(collection, update, codec, annotate) {
+    this.collection = collection;
+    this.update = update;
+    this.codec = codec;
+    this.annotate = annotate;
+    for (const [, key, number] of codeOf(update).matchAll(WRITTEN_OUT))
+      this.#literals.add(`${key}:${Number(number)}`);
+  }
+
+  /** @param {Buffer} document */
+  idOf(document) {
+    return this.codec.exact(member(document, '_id'));
+  }
+
+  /**
+   * @param {unknown} error
+   * @param {unknown} id
+   */
+  blame(error, id) {
+    this.annotate(error, `at the document of ${this.collection.collectionName} with _id: ${showId(id)}`);
+    return error;
+  }
+
+  /**
+   * @param {Buffer[]} documents
+   * @param {(document: Buffer) => object} [guard] more for the filter of a document that gets an update
+   */
+  async plan(documents, guard) {
+    const { codec, update } = this;
+    /** @type {Write[]} */
+    const writes = [];
+    for (const document of documents) {
+      const before = codec.uncounted;
+      const _id = this.idOf(document);
+      try {
+        const reading = new Reading(codec, document);
+        let change = update(reading.document);
+        if (typeof change?.then === 'function') change = await change;
+        if (change === undefined || change === null) continue;
+        writes.push({
+          update: reading.restore(checked(change), this.#literals),
+          filter: guard ? { _id, ...guard(document) } : { _id },
+          uncounted: codec.uncounted - before,
+        });
+      } catch (error) {
+        throw this.blame(error, _id);
+      }
+    }
+    return writes;
+  }
+
+  /**
+   * @param {Write[]} writes
+   * @param {{ ordered: boolean, session?: unknown }} options when ordered, a refused write throws
+   * @returns {Promise<{ matched: number, refused: { write: Write, cause: any }[] }>}
+   */
+  async send(writes, options) {
+    const outcome = { matched: 0, refused: /** @type {{ write: Write, cause: any }[]} */ ([]) };
+    for (const bulk of this.#bulks(writes)) {
+      const operations = [];
+      for (const { filter, update } of bulk) operations.push({ updateOne: { filter, update } });
+      const result = await this.collection
+        .bulkWrite(operations, options)
+        .catch((/** @type {any} */ error) => {
+          const [first] = [error?.writeErrors ?? []].flat();
+          if (!first || !error.result) throw error;
+          if (options.ordered) throw this.blame(error, bulk[first.index].filter._id);
+          return error.result;
+        });
+      outcome.matched += result.matchedCount;
+      for (const cause of result.getWriteErrors()) outcome.refused.push({ write: bulk[cause.index], cause });
+    }
+    return outcome;
+  }
+
+  /** @param {Write[]} writes */
+  *#bulks(writes) {
+    let uncounted = 0;
+    for (const write of writes) uncounted += write.uncounted;
+    let first = 0;
+    for (let at = 0, bytes = 0; uncounted > 0 && at < writes.length; at += 1) {
+      const size = writes[at].uncounted + this.codec.bson.calculateObjectSize(writes[at]);
+      if (at > first && bytes + size > MAX_BULK_BYTES) {
+        yield writes.slice(first, at);
+        [first, bytes] = [at, 0];
+      }
+      bytes += size;
+    }
+    if (first < writes.length) yield writes.slice(first);
+  }
+}
+
+module.exports = { Writes, showId };

@@ -1,0 +1,83 @@
+'use strict';
+// The layout of BSON: where each value of a document lies in its bytes.
+
+/** @typedef {{ type: number, bytes: Buffer }} Element a value, without its key */
+
+const TYPE = Object.freeze({
+  double: 1,
+  string: 2,
+  document: 3,
+  array: 4,
+  binary: 5,
+  undefined: 6,
+  objectId: 7,
+  boolean: 8,
+  date: 9,
+  null: 10,
+  regex: 11,
+  pointer: 12,
+  code: 13,
+  symbol: 14,
+  codeWithScope: 15,
+  int: 16,
+  timestamp: 17,
+  long: 18,
+  decimal: 19,
+  maxKey: 127,
+  minKey: 255,
+});
+
+/**
+ * Bytes in a value of fixed size, by type.
+ * @type {Record<number, number | undefined>}
+ */
+const FIXED_SIZES = { 1: 8, 6: 0, 7: 12, 8: 1, 9: 8, 10: 0, 16: 4, 17: 8, 18: 8, 19: 16, 127: 0, 255: 0 };
+/**
+ * Bytes in a value beyond the length that it starts with.
+ * @type {Record<number, number>}
+ */
+const EXTRA_SIZES = { 2: 4, 3: 0, 4: 0, 5: 5, 12: 16, 13: 4, 14: 4, 15: 0 };
+
+/**
+ * The offset just after the next zero byte. For short keys this beats the native `indexOf`.
+ * @param {Buffer} bytes
+ * @param {number} at
+ */
+function pastZero(bytes, at) {
+  while (bytes[at]) at += 1;
+  return at + 1;
+}
+
+/**
+ * @param {number} type
+ * @param {Buffer} bytes
+ * @param {number} start of the value
+ */
+function endOfValue(type, bytes, start) {
+  if (type === TYPE.regex) return pastZero(bytes, pastZero(bytes, start));
+  return start + (FIXED_SIZES[type] ?? bytes.readInt32LE(start) + EXTRA_SIZES[type]);
+}
+
+/**
+ * @param {Buffer} bytes of a document or an array
+ * @returns {Generator<[string, Element]>}
+ */
+function* members(bytes) {
+  for (let at = 4; bytes[at];) {
+    const [type, start] = [bytes[at], pastZero(bytes, at + 1)];
+    const key = bytes.toString('utf8', at + 1, start - 1);
+    at = endOfValue(type, bytes, start);
+    yield [key, { type, bytes: bytes.subarray(start, at) }];
+  }
+}
+
+/**
+ * @param {Buffer} bytes of a document
+ * @param {string} name of a member that it has
+ */
+function member(bytes, name) {
+  for (const [key, element] of members(bytes)) if (key === name) return element;
+  throw new Error(`the document has no \`${name}\``);
+}
+
+module.exports = { TYPE, endOfValue, member, members, pastZero };

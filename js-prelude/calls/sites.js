@@ -1,0 +1,104 @@
+'use strict';
+// The stack of a server's error begins in the driver. This notes where each database call was made,
+// and adds that to the error of one that fails.
+
+const { EventEmitter } = require('node:events');
+
+const SHELL_CLASS = Symbol.for('@@mongosh.shellApiType');
+const IMPLICIT_AWAIT = Symbol.for('@@mongosh.syntheticPromise');
+/** Called for each document, so their errors go to the place that opened the cursor. */
+const STEPS = new Set(['next', 'tryNext', 'hasNext']);
+
+/** @typedef {{ stack?: string }} Site V8 writes the text only when it is read */
+
+function here() {
+  /** @type {Site} */
+  const site = {};
+  Error.captureStackTrace(site);
+  return site;
+}
+
+class Sites {
+  /** @type {WeakSet<object>} */
+  #watchedPrototypes = new WeakSet([Object.prototype, EventEmitter.prototype]);
+  /** @type {WeakMap<object, Site>} */
+  #opened = new WeakMap();
+  /** @type {WeakMap<any, Site[]>} */
+  #failed = new WeakMap();
+
+  /** @param {object} instance of a class of the shell or of a driver */
+  watch(instance) {
+    const next = Object.getPrototypeOf;
+    for (let owner = next(instance); owner && !this.#watchedPrototypes.has(owner); owner = next(owner)) {
+      this.#watchedPrototypes.add(owner);
+      for (const name of [...Object.getOwnPropertyNames(owner), Symbol.asyncIterator]) {
+        const { value: method } = Object.getOwnPropertyDescriptor(owner, name) ?? {};
+        if (typeof method !== 'function' || /^(_|constructor$|help$)/.test(String(name))) continue;
+        const wrapper = Object.defineProperties(
+          this.#wrap(name, method),
+          Object.getOwnPropertyDescriptors(method),
+        );
+        Reflect.defineProperty(owner, name, { value: wrapper });
+      }
+    }
+  }
+
+  /** @type {(name: string | symbol, method: Function) => Function} */
+  #wrap(name, method) {
+    const sites = this;
+    const isStep = STEPS.has(String(name));
+    return {
+      /** @param {unknown[]} args */
+      wrapper(...args) {
+        const result = method.apply(this, args);
+        if (result instanceof Promise)
+          return sites.follow(result, (isStep && sites.#opened.get(this)) || here());
+        if (name !== Symbol.asyncIterator) return sites.#adopt(result, undefined);
+        const [step, site] = [result.next.bind(result), sites.#opened.get(this) ?? here()];
+        result.next = () => sites.follow(step(), site);
+        return result;
+      },
+    }.wrapper;
+  }
+
+  /**
+   * Watches a cursor, a session or the like that a call has returned.
+   * @param {any} value
+   * @param {Site | undefined} site
+   */
+  #adopt(value, site) {
+    const prototype = typeof value === 'object' && value !== null ? Object.getPrototypeOf(value) : undefined;
+    const isCursor = typeof prototype?.tryNext === 'function';
+    if (isCursor || prototype?.[SHELL_CLASS]) this.watch(value);
+    if (isCursor && !this.#opened.has(value)) this.#opened.set(value, site ?? here());
+    return value;
+  }
+
+  /**
+   * @template T
+   * @param {Promise<T>} promise
+   * @returns {Promise<T>}
+   */
+  follow(promise, site = here()) {
+    const followed = promise.then(
+      (value) => this.#adopt(value, site),
+      (error) => {
+        if (error === Object(error)) this.#failed.set(error, [...this.of(error), site]);
+        throw error;
+      },
+    );
+    return IMPLICIT_AWAIT in promise
+      ? Object.defineProperty(followed, IMPLICIT_AWAIT, { value: true })
+      : followed;
+  }
+
+  /**
+   * The calls that an error came out of, the innermost first.
+   * @param {unknown} error
+   */
+  of(error) {
+    return this.#failed.get(error) ?? [];
+  }
+}
+
+module.exports = { IMPLICIT_AWAIT, Sites };

@@ -1,0 +1,88 @@
+'use strict';
+// Evaluates source in mongosh's global scope, and keeps the text that ran, for errors.
+
+const { cached } = require('./cache.js');
+
+class Evaluator {
+  /** @type {Map<string, string | undefined>} by the name that stack traces give */
+  #texts = new Map();
+  /** @type {Set<string>} the files that scripts have brought in with `load()` */
+  loaded = new Set();
+
+  /** @param {any} shell */
+  constructor(shell) {
+    const { evaluationListener: listener } = shell.config._instanceState;
+    this.listener = listener;
+    this.eval = shell.eval;
+    this.rewrite = shell.__asyncRewrite;
+    this.version = shell.version();
+    const onLoad = listener.onLoad.bind(listener);
+    listener.onLoad = async (/** @type {string} */ file) => {
+      const found = await onLoad(file);
+      this.loaded.add(found.resolvedFilename);
+      return found;
+    };
+  }
+
+  newName() {
+    const name = `miri-script-${this.#texts.size}`;
+    this.#texts.set(name, undefined);
+    return name;
+  }
+
+  /**
+   * @param {string} text
+   * @param {string} name
+   */
+  run(text, name) {
+    const named = `${text}\n//# sourceURL=${name}`;
+    this.#texts.set(name, named);
+    // What `eval` declares can be deleted again.
+    return this.eval.call(undefined, named);
+  }
+
+  /**
+   * With the implicit awaits.
+   * @param {string} source
+   * @param {string} name
+   */
+  async runRewritten(source, name) {
+    if (!this.rewrite) return this.listener.loadExternalCode(source, name);
+    return this.run(
+      cached(`${this.version}\n${source}`, () => this.rewrite(source)),
+      name,
+    );
+  }
+
+  /**
+   * @param {string} name from `newName`, or a file of `loaded`
+   * @returns {string | undefined}
+   */
+  textOf(name) {
+    return this.#texts.get(name) ?? askDebugger(name);
+  }
+}
+
+/**
+ * What mongosh rewrote by itself, only V8 still has.
+ * @param {string} name
+ */
+function askDebugger(name) {
+  const { unescape } = require('node:querystring');
+  const session = new (require('node:inspector').Session)();
+  let [scriptId, text] = ['', /** @type {string | undefined} */ (undefined)];
+  session.connect();
+  try {
+    session.on('Debugger.scriptParsed', ({ params }) => {
+      if (params.url === name || unescape(params.url) === `file://${name}`) scriptId = params.scriptId;
+    });
+    // Within one thread, the answers come before `post` returns.
+    session.post('Debugger.enable');
+    session.post('Debugger.getScriptSource', { scriptId }, (_, found) => (text = found?.scriptSource));
+  } finally {
+    session.disconnect();
+  }
+  return text;
+}
+
+exports.Evaluator = Evaluator;

@@ -1,0 +1,63 @@
+'use strict';
+// Node's ES module hooks: stored and TypeScript sources, the imports that only an editor resolves, and
+// `mongodb` for projects that have no copy of their own.
+
+/**
+ * @typedef {object} Known by URL
+ * @property {Record<string, string>} sources
+ * @property {Record<string, string>} formats
+ * @property {Record<string, Record<string, string>>} links
+ * @property {string[]} standIn
+ */
+
+/**
+ * Older versions of Node run the hooks on a thread of their own, where `next` returns a promise. This
+ * function goes there as text, so it uses nothing from outside.
+ * @param {boolean} isAsync
+ */
+exports.makeHooks = function (isAsync) {
+  const STAND_IN_URL = 'miri:mongodb';
+  /** @type {Known} */
+  const known = { sources: {}, formats: {}, links: {}, standIn: [] };
+  // The synchronous hooks see `require` too, which `files.js` serves.
+  const isRequire = (/** @type {any} */ context) => [...(context.conditions ?? [])].includes('require');
+  return {
+    /** @param {Known} data */
+    initialize(data) {
+      Object.assign(known.sources, data.sources);
+      Object.assign(known.formats, data.formats);
+      Object.assign(known.links, data.links);
+      known.standIn = data.standIn;
+    },
+
+    /** @type {(specifier: string, context: any, next: Function) => any} */
+    resolve(specifier, context, next) {
+      if (!isAsync && isRequire(context)) return next(specifier, context);
+      if (Object.hasOwn(known.sources, specifier)) return { url: specifier, shortCircuit: true };
+      const links = known.links[context.parentURL?.split('?')[0] ?? ''] ?? {};
+      const otherwise = (/** @type {unknown} */ error) => {
+        if (Object.hasOwn(links, specifier)) return { url: links[specifier], shortCircuit: true };
+        if (specifier === 'mongodb') return { url: STAND_IN_URL, shortCircuit: true };
+        throw error;
+      };
+      try {
+        return isAsync ? next(specifier, context).catch(otherwise) : next(specifier, context);
+      } catch (error) {
+        return otherwise(error);
+      }
+    },
+
+    /** @type {(url: string, context: any, next: Function) => any} */
+    load(url, context, next) {
+      if (!isAsync && isRequire(context)) return next(url, context);
+      if (url === STAND_IN_URL) {
+        const source = `const all = globalThis[Symbol.for('miri.mongodb')];
+          export default all; export const { ${known.standIn.join(', ')} } = all;`;
+        return { format: 'module', source, shortCircuit: true };
+      }
+      if (url in known.sources) return { format: 'module', source: known.sources[url], shortCircuit: true };
+      // A `.js` file with `export` is a module, whatever package.json says.
+      return next(url, url in known.formats ? { ...context, format: known.formats[url] } : context);
+    },
+  };
+};

@@ -1,0 +1,36 @@
+//! The checkpoints of backfills. `js-prelude/backfill/checkpoint.js` writes them.
+
+use futures_util::TryStreamExt;
+use mongodb::bson::doc;
+
+use super::Store;
+use crate::{error::Result, stored::Backfill};
+
+/// Those of one step, in the order in which it began them.
+pub async fn of_step(store: &Store, resume: &str) -> Result<Vec<Backfill>> {
+    let whole = |field: &str| doc! { "$toLong": format!("$state.{field}") };
+    let stages = [
+        doc! { "$match": { "resume": resume } },
+        doc! { "$sort": { "order": 1 } },
+        doc! { "$project": {
+            "collection": "$place",
+            "read": whole("read"),
+            "updated": whole("updated"),
+            "total": whole("total"),
+            "finished": "$state.finished",
+            "pending": { "$size": "$state.pending" },
+        } },
+    ];
+    Ok(store.checkpoints.aggregate(stages).with_type().await?.try_collect().await?)
+}
+
+/// Lets edited code go on from them.
+pub async fn hand_over(store: &Store, resume: &str) -> Result<()> {
+    store.checkpoints.update_many(doc! { "resume": resume }, doc! { "$set": { "mended": true } }).await?;
+    Ok(())
+}
+
+/// Best effort: nothing reads a finished step's checkpoints.
+pub async fn clear(store: &Store, resume: &str) {
+    let _ = store.checkpoints.delete_many(doc! { "resume": resume }).await;
+}

@@ -1,0 +1,36 @@
+//! How far a backfill has come, as its checkpoint tells.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Backfill {
+    /// With its database, if that is not the target.
+    pub collection: String,
+    pub read: u64,
+    pub updated: u64,
+    /// Documents to read, as last estimated.
+    pub total: Option<u64>,
+    pub finished: bool,
+    /// Without transactions: the documents of the last batch, which may or may not be written.
+    #[serde(skip_serializing)]
+    pub pending: u64,
+}
+
+impl Backfill {
+    pub fn may_have_written(&self) -> bool {
+        self.updated + self.pending > 0
+    }
+}
+
+impl fmt::Display for Backfill {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "backfill of {}: {}", self.collection, self.read)?;
+        match self.total {
+            _ if self.finished => f.write_str(" documents done, finished"),
+            Some(total) => write!(f, " of {} documents done", total.max(self.read)),
+            None => f.write_str(" documents done"),
+        }
+    }
+}
