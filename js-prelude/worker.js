@@ -60,6 +60,7 @@ class Worker {
     this.target = target;
     activity.commands.ignored = target.checkpoints;
     shell.miri = Object.freeze({
+      environment: target.environment,
       backfill: (/** @type {any} */ options) => {
         const home = { ...target, db: this.db, send, warn: activity.warn, annotate: activity.annotate };
         return activity.implicitlyAwaited(

@@ -94,6 +94,8 @@ pub enum Action {
     Hide,
     /// Drops an undeclared index.
     Drop,
+    /// Takes a step back from its before-images.
+    Undo,
 }
 
 impl Action {
@@ -111,12 +113,13 @@ impl Action {
             Self::Replace => ("replace", "replaced"),
             Self::Hide => ("hide", "hid"),
             Self::Drop => ("drop", "dropped"),
+            Self::Undo => ("undo", "undid"),
         }
     }
 
     /// Whatever it works on.
     pub(crate) fn is_destructive(self) -> bool {
-        matches!(self, Self::Revert | Self::Replace | Self::Drop)
+        matches!(self, Self::Revert | Self::Replace | Self::Drop | Self::Undo)
     }
 }
 

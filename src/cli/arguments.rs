@@ -72,7 +72,13 @@ pub struct Global {
     /// Stop a script's step that takes longer [default: no limit]
     #[arg(long, global = true, value_name = "SECONDS")]
     timeout: Option<String>,
-    /// Agree to the destructive steps in a protected environment
+    /// Keep before-images of what this run changes, for `miri undo`
+    #[arg(long, global = true, overrides_with = "no_undo")]
+    undo: bool,
+    /// Keep none, whatever .mirirc says
+    #[arg(long, global = true)]
+    no_undo: bool,
+    /// Agree to an undo, a squash, and the destructive steps in a protected environment
     #[arg(short, long, global = true)]
     pub yes: bool,
     /// Print one JSON document on stdout, on failure too
@@ -83,7 +89,9 @@ pub struct Global {
 impl Global {
     pub fn builder(&self) -> SettingsBuilder {
         let direct = self.no_direct_connection.then(|| "false".to_owned());
+        let undo = (self.undo || self.no_undo).then(|| self.undo.to_string());
         let overrides = [
+            ("undo", &undo),
             ("db", &self.db),
             ("migrations", &self.migrations),
             ("directConnection", &direct),

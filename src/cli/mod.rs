@@ -148,7 +148,8 @@ impl App {
         if self.global.yes {
             context.confirm = Some(Arc::new(|_| true));
         } else if has_terminal {
-            context.confirm = Some(Arc::new(move |steps| asker.confirm(steps)));
+            let is_protected = context.settings.protected;
+            context.confirm = Some(Arc::new(move |steps| asker.confirm(steps, is_protected)));
         }
         context.prompting = match std::env::current_exe() {
             // ssh asks on /dev/tty, so `2>&1 | tee log` does not hide its question.

@@ -161,10 +161,11 @@ impl Ui {
         }
     }
 
-    pub fn confirm(&self, steps: &[Step]) -> bool {
+    pub fn confirm(&self, steps: &[Step], is_protected: bool) -> bool {
+        let why = if is_protected { "This environment is protected. " } else { "" };
         let plan: String = steps.iter().map(|step| self.logins.mask(step_line(step, true) + "\n")).collect();
         self.around_bar(|| {
-            let _ = write!(stderr(), "{plan}This environment is protected. Type `yes` to go on: ");
+            let _ = write!(stderr(), "{plan}{why}Type `yes` to go on: ");
             let mut answer = String::new();
             std::io::stdin().read_line(&mut answer).is_ok() && answer.trim() == "yes"
         })

@@ -16,6 +16,8 @@ pub enum Type {
     Port,
     /// At least this many seconds.
     Seconds(f64),
+    /// A number with one of these units, each with its worth. A bare number has the first.
+    Quantity(&'static [(&'static str, f64)]),
 }
 
 pub struct Key {
@@ -27,6 +29,9 @@ pub struct Key {
 const fn key(name: &'static str, kind: Type, default: Option<&'static str>) -> Key {
     Key { name, kind, default }
 }
+
+pub const PERIOD: Type = Type::Quantity(&[("d", 86_400.0), ("h", 3_600.0), ("m", 60.0), ("s", 1.0)]);
+pub const SIZE: Type = Type::Quantity(&[("B", 1.0), ("kB", 1e3), ("MB", 1e6), ("GB", 1e9), ("TB", 1e12)]);
 
 pub const KEYS: &[Key] = &[
     key("db", Type::Text, Some("mongodb://localhost:27017/test")),
@@ -40,6 +45,9 @@ pub const KEYS: &[Key] = &[
     key("collection", Type::Text, Some("migrations")),
     key("project", Type::Text, None),
     key("protected", Type::Flag, Some("false")),
+    key("undo", Type::Flag, Some("false")),
+    key("undoKeep", PERIOD, Some("7d")),
+    key("undoLimit", SIZE, Some("10GB")),
     key("sshProfile", Type::Text, None),
     key("sshHost", Type::Text, None),
     key("sshPort", Type::Port, None),
@@ -95,6 +103,21 @@ impl Key {
 }
 
 impl Type {
+    /// A quantity in seconds or in bytes.
+    pub fn amount(self, value: &Value) -> Option<f64> {
+        let Self::Quantity(units) = self else { return None };
+        let text = value.as_str().map_or_else(|| value.to_string(), str::to_lowercase);
+        let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+        let is_it = |name: &str| {
+            let spelt_out = ["days", "hours", "minutes", "seconds"]
+                .iter()
+                .any(|word| word.starts_with(name) && word.starts_with(unit.trim()));
+            unit.is_empty() || spelt_out || unit.trim().eq_ignore_ascii_case(name)
+        };
+        let (_, worth) = units.iter().find(|(name, _)| is_it(name))?;
+        Some(number.trim().parse::<f64>().ok()? * worth).filter(|amount| (1.0..1e15).contains(amount))
+    }
+
     /// The value in this type, or a description of what was expected.
     pub fn coerce(self, value: &Value) -> Result<Value, String> {
         let whole = |number: f64| if number.fract() == 0.0 { (number as u64).into() } else { number.into() };
@@ -108,6 +131,10 @@ impl Type {
                 let text = value.as_str().filter(|text| !text.is_empty() && !text.contains('\0'));
                 text.map(Value::from).ok_or("a string that is not empty".into())
             }
+            Self::Quantity(units) => self.amount(value).map(|_| value.clone()).ok_or_else(|| {
+                let names: Vec<&str> = units.iter().map(|(name, _)| *name).collect();
+                format!("a number above 0 and one of the units {}", names.join(", "))
+            }),
             Self::Flag => json::boolean(value).map(Value::from).ok_or("true or false".into()),
             Self::Port => json::number(value)
                 .filter(|port| port.fract() == 0.0 && (1.0..=65_535.0).contains(port))

@@ -27,6 +27,8 @@ pub const FILE_NAME: &str = ".mirirc";
 pub struct Settings {
     pub(crate) config_file: Option<PathBuf>,
     pub(crate) environment: Option<String>,
+    /// All that `.mirirc` defines.
+    pub(crate) environment_names: Vec<String>,
     pub(crate) uri: Uri,
     pub(crate) direct_connection: bool,
     pub(crate) migrations: PathBuf,
@@ -41,6 +43,7 @@ pub struct Settings {
     pub(crate) lock_timeout: Duration,
     pub(crate) step_timeout: Option<Duration>,
     pub(crate) protected: bool,
+    pub(crate) undo: Undo,
     pub(crate) undeclared_indexes: Undeclared,
     pub(crate) use_file_hash: bool,
     pub(crate) changelog_collection: String,
@@ -62,6 +65,15 @@ pub struct Ssh {
     pub key: Option<PathBuf>,
     pub config: Option<PathBuf>,
     pub ask_pass: bool,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Undo {
+    /// Runs keep before-images.
+    pub is_on: bool,
+    pub keep: Duration,
+    /// Bytes in all of a database's images.
+    pub limit: u64,
 }
 
 /// What happens to an index that its collection's file does not declare.

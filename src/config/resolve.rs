@@ -99,7 +99,11 @@ impl SettingsBuilder {
                 .filter(|_| !self.overrides.contains_key("databaseName")),
         );
         let values = Values(resolved.collect::<Result<_>>()?);
-        values.into_settings(file.path, environment, variables, warnings, self.is_offline)
+        let environment_names = file.environments.iter().map(|(name, _)| name.clone()).collect();
+        Ok(Settings {
+            environment_names,
+            ..values.into_settings(file.path, environment, variables, warnings, self.is_offline)?
+        })
     }
 
     /// What is wrong with the keys and types of every environment, whichever is chosen.

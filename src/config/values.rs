@@ -5,7 +5,8 @@ use std::{path::PathBuf, time::Duration};
 use serde_json::Value;
 
 use super::{
-    Settings, Shown, Ssh, Undeclared, Uri,
+    Settings, Shown, Ssh, Undeclared, Undo, Uri,
+    keys::{PERIOD, SIZE},
     variables::{Variables, read_value},
 };
 use crate::error::{Error, Result};
@@ -165,6 +166,7 @@ impl Values {
         Ok(Settings {
             config_file,
             environment,
+            environment_names: vec![],
             uri,
             direct_connection: self.flag("directConnection"),
             migrations: self.path("migrations").unwrap_or_default(),
@@ -178,6 +180,13 @@ impl Values {
             lock_timeout: self.seconds("lockTimeout").unwrap_or_default(),
             step_timeout: self.seconds("timeout"),
             protected: self.flag("protected"),
+            undo: Undo {
+                is_on: self.flag("undo"),
+                keep: Duration::from_secs_f64(
+                    PERIOD.amount(self.get("undoKeep")).unwrap_or_default().min(1e10),
+                ),
+                limit: SIZE.amount(self.get("undoLimit")).unwrap_or_default() as u64,
+            },
             undeclared_indexes: match (self.flag("hideIndexes"), self.flag("dropIndexes")) {
                 (true, _) => Undeclared::Hide,
                 (false, true) => Undeclared::Drop,

@@ -55,6 +55,9 @@ pub fn conclusion(attempt: &Attempt, record: Option<&Record>, live_run: Option<&
         _ if is_reverted => attempt.then_up.then_some(Trouble::OwesUp),
         Outcome::Ok => None,
         Outcome::Started if live_run == Some(attempt.run.as_str()) => Some(Trouble::Running),
+        // Its record would have committed with it, so none of it has happened.
+        _ if attempt.transaction.as_ref().is_some_and(|whole| !whole.follows_trouble) => None,
+        _ if attempt.transaction.is_some() && attempt.direction == Direction::Up => Some(Trouble::Failed),
         Outcome::Started | Outcome::Interrupted => Some(Trouble::Interrupted),
         Outcome::Failed => Some(Trouble::Failed),
     }
@@ -138,6 +141,10 @@ impl Entry {
         if self.trouble() == Some(Trouble::Running) {
             return Error::new(ErrorKind::Locked, format!("another run is inside {phase}() of {}", self.id))
                 .with_hint("try again once it has ended");
+        }
+        if self.unfinished.as_ref().is_some_and(|last| last.attempt.undoes.is_some()) {
+            return Error::new(ErrorKind::NeedsRepair, format!("the undo of {} is unfinished", self.id))
+                .with_hint("run `miri undo` again; or settle the data by hand, and run `miri repair --mark-applied` or `miri patch remove --no-exec`");
         }
         let what = if self.trouble() == Some(Trouble::Failed) { "failed" } else { "was interrupted" };
         let gone = if self.local.is_none() { ", and its file is gone" } else { "" };

@@ -52,6 +52,7 @@ pub fn project(settings: &Settings, config_file: &Path) -> Vec<NewFile> {
         "project": settings.project.clone().unwrap_or_else(|| project_name(config_file)),
         "db": settings.uri.with_variables(|_| None),
         "migrations": migrations,
+        "undo": true,
         "environments": { "production": { "db": "${PRODUCTION_URI}", "protected": true } },
     });
     let inside = |path: &str, text: &str| NewFile { path: root.join(path), text: text.into() };

@@ -250,7 +250,7 @@ fn check_exports(code: &Code<'_>, id: &ScriptId, path: &Path) -> Result<bool> {
             expr.as_lit().is_some_and(|literal| literal.is_bool())
         })?;
     }
-    for list in ["supersedes", "dependsOn"] {
+    for list in ["supersedes", "dependsOn", "replaces", "environments"] {
         expect(list, "a list of plain strings", &|expr| plain_strings(expr).is_some())?;
     }
     expect("description", "a plain string", &|expr| string_value(expr).is_some())?;

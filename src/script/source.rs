@@ -101,6 +101,12 @@ pub struct Script {
     /// As written. `None` leaves it to the footprints.
     pub supersedes: Option<Vec<String>>,
     pub depends_on: Vec<String>,
+    pub replaces: Vec<String>,
+    /// `None` for a script that runs in all of them.
+    pub environments: Option<Vec<String>>,
+    /// False if it exports `undo = false`.
+    pub may_keep_images: bool,
+    pub is_transactional: bool,
     pub footprints: Arc<Footprints>,
     /// Still as `miri create` wrote it.
     pub draft: bool,

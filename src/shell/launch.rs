@@ -53,6 +53,7 @@ impl Target {
             "op": "connect",
             "uri": connection.shell_uri(),
             "database": settings.uri.database(),
+            "environment": settings.environment.as_deref().unwrap_or("default"),
             "env": settings.script_env(),
             "withheld": withheld.collect::<std::collections::BTreeMap<_, _>>(),
             "home": stated_home(settings).map(|home| home.display().to_string()),

@@ -84,8 +84,22 @@ pub struct Attempt {
     pub first_order: Option<i64>,
     /// Names the backfill checkpoints. Retries of the same code share it.
     pub resume: Option<String>,
+    /// It runs in one transaction, which changes the record too.
+    pub transaction: Option<Transaction>,
+    /// The step that this one, a `down` of `miri undo`, takes back.
+    pub undoes: Option<ObjectId>,
     /// The code that was attempted, kept while the entry is open.
     pub source: Option<Bson>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Transaction {
+    /// It took the place of an unsettled attempt, whose work stands if this one does not commit.
+    pub follows_trouble: bool,
+    /// The record that it stores, and the `_id`s of those that it deletes, while it is under way.
+    pub stores: Option<Document>,
+    pub deletes: Vec<Bson>,
 }
 
 impl Attempt {
@@ -115,6 +129,8 @@ impl Attempt {
             then_up: false,
             first_order: None,
             resume: None,
+            transaction: None,
+            undoes: None,
             source: None,
         }
     }

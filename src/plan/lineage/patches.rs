@@ -247,15 +247,17 @@ impl Lineage {
         else {
             return vec![];
         };
-        let mut whole = applied.up.clone();
-        whole.add(&applied.down);
+        // Apart, or a field that `up` sets and `down` unsets would pass for a temporary one.
+        let halves = [&applied.up, &applied.down];
         let mut all = Vec::from_iter(
             self.declared(id).filter(|verdict| verdict.by.is_some()).map(|verdict| verdict.why),
         );
         for (later, applied) in self.undeclared(id) {
             let may_have = own.came_back(applied) != Some(false);
             all.extend(
-                pairs(&whole, &applied.up)
+                halves
+                    .iter()
+                    .flat_map(|half| pairs(half, &applied.up))
                     .find_map(|(earlier, taker)| describe(&later.id, earlier, taker, may_have)),
             );
         }

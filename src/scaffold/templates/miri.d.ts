@@ -71,7 +71,11 @@ declare namespace Miri {
 declare const db: Miri.Database;
 /** The `MIRI_*` environment variables, without the prefix. */
 declare const __env: Readonly<Record<string, string | undefined>>;
-declare const miri: { backfill(options: Miri.Backfill): { read: number; updated: number } };
+declare const miri: {
+  /** The chosen environment of `.mirirc`, or `default`. */
+  readonly environment: string;
+  backfill(options: Miri.Backfill): { read: number; updated: number };
+};
 
 declare function print(...values: unknown[]): void;
 declare function printjson(value: unknown): void;

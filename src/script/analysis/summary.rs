@@ -18,9 +18,11 @@ pub fn plain_strings(list: &Expr) -> Option<Vec<String>> {
 }
 
 pub fn summarize(code: &Code<'_>, id: &ScriptId, bundle: Arc<Bundle>) -> Script {
-    let is_true = |name| {
-        code.value(name).is_some_and(|value| matches!(&*value.expr, Expr::Lit(Lit::Bool(flag)) if flag.value))
+    let flag = |name| match &*code.value(name)?.expr {
+        Expr::Lit(Lit::Bool(flag)) => Some(flag.value),
+        _ => None,
     };
+    let is_true = |name| flag(name) == Some(true);
     let names = |name| code.value(name).and_then(|value| plain_strings(&value.expr));
     Script {
         id: id.clone(),
@@ -31,6 +33,10 @@ pub fn summarize(code: &Code<'_>, id: &ScriptId, bundle: Arc<Bundle>) -> Script 
         retired: is_true("retired"),
         supersedes: names("supersedes"),
         depends_on: names("dependsOn").unwrap_or_default(),
+        replaces: names("replaces").unwrap_or_default(),
+        environments: names("environments"),
+        may_keep_images: flag("undo") != Some(false),
+        is_transactional: is_true("transaction"),
         footprints: footprints(code, id.kind()).into(),
         draft: draft::is_unedited(&bundle.files[0].text),
         has_down: code.value("down").is_some()

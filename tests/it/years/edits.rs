@@ -198,3 +198,12 @@ fn the_last_run_is_the_one_that_failed() {
     p.ok("rollback --last-run").has("Nothing to do");
     assert_eq!(p.statuses(), "a Ok, b Ok");
 }
+
+#[test]
+fn an_edit_is_refused_where_only_the_field_that_it_made_was_taken() {
+    let has_it = "{ fullName: { $exists: true } }";
+    let rename = format!("db.users.updateMany({has_it}, {{ $rename: {{ fullName: 'name' }} }})");
+    let p = migrated(&full_name(LOOSE), &patch(&format!("db.users.countDocuments({has_it})"), &rename, "{}"));
+    p.edit(FIRST, "' '", "'  '.trim()");
+    p.run("sync --degraded").exits(2).has("has taken users.fullName");
+}

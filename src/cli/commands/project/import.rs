@@ -90,7 +90,9 @@ impl Import {
                 app.ui.show(&Event::Warning(format!("the config reads {names}, but {FILE_NAME} gets the values as they are here; write ${{NAME}} where environments differ")));
             }
             let path = app.global.config.as_deref().unwrap_or(Path::new(FILE_NAME));
-            return Ok((settings, Some(NewFile::config(path, &takeover.file.into()))));
+            let mut file = takeover.file;
+            file.insert("undo".into(), true.into());
+            return Ok((settings, Some(NewFile::config(path, &file.into()))));
         };
         let is_usual = |key: &str| {
             [("migrations", "migrations"), ("migrationFileExtension", ".js")]
