@@ -6,6 +6,8 @@ const { backfill } = require('./backfill/backfill.js');
 const channel = require('./calls/channel.js');
 const { adviceOn, describeError, toCount } = require('./calls/describe.js');
 const { STACK_DEPTH, traceOf } = require('./calls/trace.js');
+const { inTransaction } = require('./calls/transaction.js');
+const { Keeper } = require('./undo/keeper.js');
 const { watchEnvironment } = require('./node/environment.js');
 const { Files } = require('./node/files.js');
 const { restoreTexts } = require('./mongosh/functions.js');
@@ -18,6 +20,16 @@ const session = require('./session.js');
 /** @typedef {import('./mongosh/modules.js').ShellProgram | import('./node/native.js').NativeProgram} Program */
 /** @typedef {{ count?: number, failure?: import('./calls/describe.js').Failure }} Outcome */
 /** @typedef {import('./session.js').Target & { checkpoints: string, transactions: boolean }} Target */
+
+/**
+ * @typedef {object} Call
+ * @property {string} program
+ * @property {string} export
+ * @property {boolean} fresh
+ * @property {string | null} resume
+ * @property {import('./undo/keeper.js').Keeping | null} keeping
+ * @property {import('./calls/transaction.js').Bookkeeping | null} transaction
+ */
 
 const CONCURRENT_TESTS = 8;
 
@@ -38,11 +50,12 @@ class Worker {
 
   /**
    * @param {any} shell
-   * @param {(message: object) => void} send
+   * @param {ReturnType<typeof channel.open>} line
    */
-  constructor(shell, send) {
+  constructor(shell, { send, ask }) {
     this.shell = shell;
     this.send = send;
+    this.ask = ask;
     this.units = new Units(shell);
     this.activity = new Activity(shell);
     this.slate = new Slate(shell);
@@ -76,6 +89,7 @@ class Worker {
   adoptConnection(target) {
     this.db = this.shell.db;
     this.client = this.db.getMongo()._serviceProvider.mongoClient;
+    this.activity.commands.appName = this.client.options.appName;
     this.activity.watchShell(this.db);
     this.native.useTarget(target, this.db);
     this.slate.mark();
@@ -149,7 +163,49 @@ class Worker {
     if (this.shell.db !== db) this.shell.db = db;
   }
 
-  /** @param {{ program: string, export: string, fresh: boolean, resume: string | null }} request */
+  /** @type {(program: Program, request: Call, fresh: boolean) => Promise<unknown>} */
+  async #invoke(program, request, fresh) {
+    if (program.style === 'native') return this.native.call(program, request.export);
+    if (fresh) this.current = { exports: await this.instantiate(request.program), db: this.shell.db };
+    this.useDb(this.current.db);
+    return invoke(this.current.exports, request.export, program.isPlain);
+  }
+
+  /** @type {(program: Program, request: Call) => ReturnType<Activity['run']>} */
+  async #run(program, request) {
+    const { activity } = this;
+    /** A retry starts from the script's top level, since the first try may have changed its variables. */
+    const attempt = (/** @type {boolean} */ isRetry) =>
+      activity.run(() => this.#invoke(program, request, request.fresh || isRetry));
+    if (!request.transaction || !this.target) return attempt(false);
+    const client = program.style === 'native' ? await this.native.clientFor(program.path) : this.client;
+    return inTransaction({
+      client,
+      database: this.target.database,
+      names: request.transaction,
+      activity,
+      attempt,
+    });
+  }
+
+  /** @type {(program: Program, request: Call) => ReturnType<Activity['run']>} */
+  async #runKeeping(program, request) {
+    const { activity, target } = this;
+    if (!request.keeping || !target) return this.#run(program, request);
+    const keeper = new Keeper(request.keeping, target, this.ask, activity.fail);
+    activity.commands.watchLoadedDrivers();
+    activity.commands.keeper = keeper;
+    try {
+      return await this.#run(program, request);
+    } finally {
+      activity.commands.keeper = undefined;
+      if (!activity.commands.watchLoadedDrivers())
+        await keeper.gap('any writes through the copy of the driver that the script loaded');
+      if (activity.hasUnwatchedClient) await keeper.gap('writes through a driver older than version 4');
+    }
+  }
+
+  /** @param {Call} request */
   async call(request) {
     const program = /** @type {Program} */ (this.programs.get(request.program));
     this.step = request.resume ? { resume: request.resume, backfills: [] } : undefined;
@@ -157,13 +213,7 @@ class Worker {
     if (request.export === 'up') this.activity.commands.begin();
     // Under their own tools, driver-style scripts share one environment.
     const spare = program.style === 'native' ? this.slate.spareEnvironment() : undefined;
-    const ran = await this.activity.run(async () => {
-      if (program.style === 'native') return this.native.call(program, request.export);
-      if (request.fresh)
-        this.current = { exports: await this.instantiate(request.program), db: this.shell.db };
-      this.useDb(this.current.db);
-      return invoke(this.current.exports, request.export, program.isPlain);
-    });
+    const ran = await this.#runKeeping(program, request);
     spare?.();
     // A plain script may have replaced globals that this process needs, such as `Buffer`.
     if (program.style === 'shell' && program.isPlain) this.slate.restoreGlobals();
@@ -230,15 +280,15 @@ exports.main = (shell) => {
   // Older versions of mongosh run `--eval` in a REPL, whose domain would swallow the scripts' errors.
   /** @type {any} */ (process).domain?.exit();
   let turn = Promise.resolve();
-  const send = channel.open(
+  const line = channel.open(
     (/** @type {{ op: 'connect' | 'define' | 'load' | 'call' | 'probe' | 'evaluate' }} */ request) => {
       turn = turn
         .then(() => worker[request.op](/** @type {any} */ (request)))
         .catch((error) => ({ failure: describeError([error]) }))
-        .then((reply) => send({ reply }));
+        .then((reply) => line.send({ reply }));
     },
   );
-  const worker = new Worker(shell, send);
-  send({ reply: { value: shell.version() } });
+  const worker = new Worker(shell, line);
+  line.send({ reply: { value: shell.version() } });
   return new Promise(() => {});
 };

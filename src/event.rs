@@ -157,6 +157,9 @@ pub struct Step {
     pub effect: Option<String>,
     /// In a plan: it runs only if an earlier step gives it work.
     pub uncertain: bool,
+    /// The server deletes documents for it, by a lifetime or a cap.
+    #[serde(skip)]
+    pub(crate) deletes_documents: bool,
 }
 
 impl Step {
@@ -176,11 +179,13 @@ impl Step {
             destructive,
             effect,
             uncertain,
+            deletes_documents: false,
         }
     }
 
     pub(crate) fn at_stake(mut self, stake: &Stake) -> Self {
         (self.destructive, self.effect) = (self.destructive || stake.deletes_documents, stake.text.clone());
+        self.deletes_documents = stake.deletes_documents;
         self
     }
 

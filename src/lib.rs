@@ -30,6 +30,7 @@ mod state;
 mod status;
 mod stored;
 mod text;
+mod undo;
 
 pub use self::{
     api::Miri,

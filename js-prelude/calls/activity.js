@@ -29,6 +29,8 @@ const isPending = (value) => Boolean(value?.[IMPLICIT_AWAIT]);
 class Activity {
   commands = new Commands();
   sites = new Sites();
+  /** A driver is too old for its commands to be seen. */
+  hasUnwatchedClient = false;
   #inFlight = 0;
   /** @type {unknown[]} */
   #errors = [];
@@ -68,6 +70,9 @@ class Activity {
     this.timers = new Timers(shell);
     this.background = new Background(shell);
   }
+
+  /** Fails the call, whether or not the script catches the error. */
+  fail = (/** @type {unknown} */ error) => void this.#errors.push(error);
 
   warn = (/** @type {string} */ message) => void this.#warnings.add(message);
 
@@ -119,7 +124,7 @@ class Activity {
   watchClient(client) {
     if (this.#clients.has(client)) return;
     this.#clients.add(client);
-    this.commands.watch(client);
+    this.hasUnwatchedClient ||= !this.commands.watch(client) && Boolean(client.topology);
     // Behind a load balancer an open cursor keeps its connection, which would look busy for ever.
     if (!client.options?.loadBalanced) {
       let held = 0;

@@ -13,15 +13,18 @@ function die() {
 
 /**
  * @param {(request: any) => void} onRequest
- * @returns {(message: object) => void} sends a message
+ * @returns {{ send: (message: object) => void, ask: (question: object) => Promise<any> }}
  */
 exports.open = (onRequest) => {
   const socket = new net.Socket({ fd: CHANNEL_FD, readable: true, writable: true });
   socket.on('close', die).on('error', die);
   /** @type {NodeJS.Timeout | undefined} */
   let lease;
+  /** @type {((answer: { value?: unknown, error?: string }) => void)[]} miri answers in order */
+  const waiting = [];
   readline.createInterface({ input: socket }).on('line', (line) => {
     const request = JSON.parse(line);
+    if (request.op === 'answer') return waiting.shift()?.(request);
     if (request.op !== 'lease') return onRequest(request);
     // A paused miri cannot stop the worker, so the worker stops itself when the lease runs out.
     // After a long synchronous stretch a renewal may be waiting unread; `setImmediate` lets it in.
@@ -32,5 +35,12 @@ exports.open = (onRequest) => {
   // A lone surrogate would make the line invalid for miri.
   const wellFormed = (/** @type {string} */ _, /** @type {unknown} */ value) =>
     typeof value === 'string' ? Buffer.from(value).toString() : value;
-  return (message) => void socket.write(`${JSON.stringify(message, wellFormed)}\n`);
+  const send = (/** @type {object} */ message) =>
+    void socket.write(`${JSON.stringify(message, wellFormed)}\n`);
+  const ask = (/** @type {object} */ question) =>
+    new Promise((resolve, reject) => {
+      waiting.push(({ value, error }) => (error ? reject(new Error(error)) : resolve(value)));
+      send({ ask: question });
+    });
+  return { send, ask };
 };

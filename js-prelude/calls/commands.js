@@ -1,5 +1,10 @@
 'use strict';
 // Sees each command where all of them pass, below the shell and the driver, and keeps the names in it.
+// While a step keeps images for undo, its writes go through the keeper.
+
+const Module = /** @type {any} */ (require('node:module'));
+const { Link, isAsync } = require('../undo/link.js');
+const { listOf } = require('../undo/statements.js');
 
 const WRITES = ['insert', 'update', 'delete', 'findAndModify', 'findandmodify'];
 const RESHAPES = ['drop', 'dropDatabase', 'renameCollection'];
@@ -44,18 +49,82 @@ class Commands {
   /** The collection of backfill checkpoints, whose writes are miri's own. */
   ignored = '';
 
+  /** @type {import('../undo/keeper.js').Keeper | undefined} */
+  keeper;
+  /** @type {((error: unknown) => void) | undefined} hears of each command that the server refuses */
+  onFailure;
+  /** @type {WeakMap<object, any>} the last client of each driver */
+  #clients = new WeakMap();
+  /** The run's clients have it, and those that a script opens do not. */
+  appName = '';
+
   /** @param {any} client a connected `MongoClient` */
   watch(client) {
     const [server] = client.topology?.s.servers.values() ?? [];
     const prototype = (server?.pool ?? server?.s.pool)?.options.connectionType?.prototype;
-    if (!prototype || this.#watchedPrototypes.has(prototype)) return;
+    if (prototype && client.options?.appName === this.appName) this.#clients.set(prototype, client);
+    if (prototype) this.#patch(prototype);
+    return Boolean(prototype);
+  }
+
+  /** Watches the copies of the driver that scripts have loaded, as Mongoose's. False if one was not watched before. */
+  watchLoadedDrivers() {
+    const files = Object.keys(Module._cache).filter((file) =>
+      file.endsWith('/mongodb/lib/cmap/connection.js'),
+    );
+    const prototypes = files.flatMap((file) => Module._cache[file].exports.Connection?.prototype ?? []);
+    return prototypes.filter((prototype) => this.#patch(prototype)).length === 0;
+  }
+
+  /** @param {any} prototype of a driver's `Connection` */
+  #patch(prototype) {
+    if (this.#watchedPrototypes.has(prototype)) return false;
     this.#watchedPrototypes.add(prototype);
     const [commands, send] = [this, prototype.command];
     prototype.command = function (/** @type {any[]} */ ...args) {
-      const reply = send.apply(this, args);
+      const { keeper, onFailure } = commands;
+      if (!onFailure && !keeper?.cares(args[0].db, args[1])) {
+        const reply = send.apply(this, args);
+        commands.#note(args[0].db, args[1], reply);
+        return reply;
+      }
+      const reply = commands.#pass(new Link(this, send, args), args, commands.#clients.get(prototype));
       commands.#note(args[0].db, args[1], reply);
-      return reply;
+      if (isAsync(send)) return reply;
+      return void reply.then((answer) => args[3](undefined, answer), args[3]);
     };
+    return true;
+  }
+
+  /** @type {(link: Link, args: any[], usualClient: any) => Promise<unknown>} */
+  async #pass(link, args, usualClient) {
+    const { keeper, onFailure } = this;
+    const client = args[2]?.session?.client ?? usualClient;
+    const [own, report] = [
+      client?.options?.appName === this.appName && client,
+      args[2]?.session && onFailure,
+    ];
+    try {
+      const reply = await (keeper?.cares(args[0].db, args[1])
+        ? keeper.pass(link, args, own)
+        : link.call(args));
+      const [refusal] =
+        (report && WRITES.includes(Object.keys(args[1])[0]) && (reply.toObject?.() ?? reply).writeErrors) ||
+        [];
+      if (refusal)
+        report(Object.assign(new Error(refusal.errmsg), { name: 'MongoServerError', code: refusal.code }));
+      return reply;
+    } catch (error) {
+      if (report && link.inTransaction) report(error);
+      throw error;
+    }
+  }
+
+  /** @param {() => Promise<unknown>} work whose commands are miri's own */
+  async unseen(work) {
+    const [keeper, seen] = [this.keeper, this.#seen];
+    [this.keeper, this.#seen] = [undefined, undefined];
+    await work().finally(() => ([this.keeper, this.#seen] = [keeper, seen]));
   }
 
   begin() {
@@ -81,7 +150,9 @@ class Commands {
     if (!seen || !WATCHED.has(name) || command[name] === this.ignored) return;
     if (seen.shapes.size < MAX_SHAPES) {
       const parts = PARTS.filter((part) => part !== name && command[part] !== undefined);
-      const shapes = parts.map((part) => [part, shapeOf(command[part], part, 0)]);
+      const valueOf = (/** @type {string} */ part) =>
+        part === 'updates' || part === 'deletes' ? listOf(command[part]) : command[part];
+      const shapes = parts.map((part) => [part, shapeOf(valueOf(part), part, 0)]);
       seen.shapes.add(
         JSON.stringify({ [name]: String(command[name]), $db: database, ...Object.fromEntries(shapes) }),
       );

@@ -135,7 +135,7 @@ class NativeLoader {
    * A script's `ObjectId` must come from the same driver as its `db`.
    * @param {string} file
    */
-  #clientFor(file) {
+  clientFor(file) {
     const driver = installed('mongodb', file);
     if (!driver) return this.#provider.mongoClient;
     if (!this.#clients.has(driver))
@@ -158,7 +158,7 @@ class NativeLoader {
     const migration = await this.load(program);
     if (typeof migration?.[name] !== 'function')
       throw new TypeError(`the export \`${name}\` is not a function`);
-    const client = await this.#clientFor(program.path);
+    const client = await this.clientFor(program.path);
     const db = client.db(this.#target.database);
     [db, db.collection('any')].forEach((instance) => this.activity.sites.watch(instance));
     const logger = { log: console.log, info: console.log, warn: console.warn, error: console.error };

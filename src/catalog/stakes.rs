@@ -24,6 +24,18 @@ async fn expiring(database: &Database, collection: &str, filter: Document) -> Re
     Ok((expired > 0).then(|| format!("{} will expire at once", count(expired, "document"))))
 }
 
+/// What an index with this definition would delete at once.
+pub async fn expiring_by(database: &Database, collection: &str, spec: &Document) -> Result<Option<String>> {
+    let field = spec
+        .get_document("key")
+        .ok()
+        .and_then(|keys| keys.keys().next())
+        .filter(|field| !field.contains('$'));
+    let Some((field, seconds)) = field.zip(integer(spec, "expireAfterSeconds")) else { return Ok(None) };
+    let partial = spec.get_document("partialFilterExpression").cloned().unwrap_or_default();
+    expiring(database, collection, doc! { "$and": [{ field: { "$lte": ago(seconds) } }, partial] }).await
+}
+
 pub async fn measure_index(database: &Database, row: &mut indexes::Row) -> Result<()> {
     let lifetime = |spec: &Document| integer(spec, "expireAfterSeconds");
     let wanted = match &row.fix {
@@ -34,13 +46,8 @@ pub async fn measure_index(database: &Database, row: &mut indexes::Row) -> Resul
         _ => row.to_build(),
     };
     let mut parts = vec![];
-    if let Some(wanted) = wanted.filter(|wanted| wanted.shape.is_ordinary())
-        && let Some(seconds) = lifetime(&wanted.spec)
-        && let Some(field) = wanted.keys().keys().next()
-    {
-        let partial = wanted.spec.get_document("partialFilterExpression").cloned().unwrap_or_default();
-        let filter = doc! { "$and": [{ field: { "$lte": ago(seconds) } }, partial] };
-        parts.extend(expiring(database, &row.collection, filter).await?);
+    if let Some(wanted) = wanted {
+        parts.extend(expiring_by(database, &row.collection, &wanted.spec).await?);
     }
     let deletes_documents = !parts.is_empty();
     if let (indexes::Fix::Drop | indexes::Fix::Replace(_), Some(old)) = (&row.fix, &row.existing) {

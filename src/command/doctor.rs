@@ -46,6 +46,7 @@ pub async fn examine(context: &Context) -> Vec<Check> {
     });
     if let Some(session) = &session {
         checks.push(Check::new("write access", write_access(session).await));
+        checks.push(Check::new("undo", Ok(undo_advice(&context.settings).into())));
         checks.push(Check::new("dead runs", dead_runs(session).await));
         if let Ok(sources) = &sources {
             checks.push(Check::new("next sync", next_sync(session, sources).await));
@@ -131,6 +132,16 @@ async fn write_access(session: &Session) -> Result<String> {
             store.database.name()
         ))
         .with_hint("grant the readWrite role")),
+    }
+}
+
+fn undo_advice(settings: &crate::Settings) -> &'static str {
+    match (settings.undo.is_on, settings.protected) {
+        (true, _) => "runs keep before-images",
+        (false, true) => {
+            r#"off; in a protected environment, set "undo": true, so that a run can be taken back"#
+        }
+        (false, false) => "off",
     }
 }
 

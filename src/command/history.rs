@@ -10,7 +10,7 @@ use crate::{
     run::{Needs, Session, Sources, Survey},
     state::journal,
     status::Status,
-    stored::{Attempt, Direction, Outcome, timestamp},
+    stored::{Attempt, Outcome, timestamp},
     text::nfc,
 };
 
@@ -21,7 +21,8 @@ pub struct HistoryEntry {
     pub group: String,
     pub name: String,
     pub description: Option<String>,
-    pub direction: Direction,
+    /// As stored, or `undo`.
+    pub direction: serde_json::Value,
     pub outcome: &'static str,
     pub reason: String,
     pub user: String,
@@ -66,7 +67,7 @@ impl HistoryEntry {
             group: attempt.group,
             name: attempt.name,
             description: attempt.description,
-            direction: attempt.direction,
+            direction: attempt.undoes.map_or(serde_json::json!(attempt.direction), |_| "undo".into()),
             reason: attempt.reason,
             user: attempt.user,
             host: attempt.host,

@@ -7,4 +7,5 @@ pub mod history;
 pub mod pull;
 pub mod status;
 pub mod sync;
+pub mod undo;
 pub mod unlock;

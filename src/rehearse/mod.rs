@@ -79,7 +79,9 @@ pub async fn rehearse(context: &Context, options: &Options) -> Result<Rehearsal>
                 context.stop.or(draw(&target, &mut scratch, &sources, options)).await?;
             sample.coverage.extend(encrypted);
             let mask = options.examples.then(|| context.settings.mask());
-            let rules = Rules { sources: &sources, gate: &options.gate, accepted, applied, mask };
+            let keeps_images = context.settings.undo.is_on;
+            let rules =
+                Rules { sources: &sources, keeps_images, gate: &options.gate, accepted, applied, mask };
             let (mut rehearsal, report) =
                 run_until_settled(&mut scratch, &mut sample, &rules, &options.sync).await?;
             let described = async {

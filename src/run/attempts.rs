@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::{Purpose, Session, ledger::Ledger, reporter::Reporter, scripts::Request};
+use super::{Purpose, Session, keeping, ledger::Ledger, reporter::Reporter, scripts::Request};
 use crate::{
     error::{Error, ErrorKind, Result},
     event::{self, Action, Event},
@@ -13,12 +13,17 @@ use crate::{
     state::{checkpoints, records::source_from_bson},
     stored::{
         Attempt, Direction, MARKED_APPLIED, NOT_NEEDED, Origin, Outcome, Past, RESTARTED, RESUMED, Record,
+        Transaction,
     },
+    undo::Keeper,
 };
 
 pub const FIX_TEST: &str = "its up() did not run; fix the cause and run miri again";
 const FIX_UP: &str = "what it wrote before the error stays; fix the cause, and the next sync runs it again";
 const REPAIR: &str = "any part of it may have happened; `miri repair` shows the choices";
+const NONE_OF_IT: &str = "it ran in a transaction, so nothing was written; fix the cause, and run miri again";
+const ALL_OR_NOTHING: &str =
+    "it ran in a transaction, so all of it has happened or nothing; `miri status` shows which";
 
 pub struct Attempts<'a> {
     pub session: &'a mut Session,
@@ -72,7 +77,7 @@ impl Attempts<'_> {
         if tests_first {
             done.before = Some(self.first_test(step, script).await?);
         }
-        let Self { session, ledger, reporter } = self;
+        let Self { session, ledger, .. } = self;
         attempt.before = done.before.map(|count| count as i64);
         if when == When::Needed && done.before == Some(0) {
             (done.action, done.reason) = (Action::Record, NOT_NEEDED.into());
@@ -85,25 +90,18 @@ impl Attempts<'_> {
         let resume = resume_token(session, ledger.earlier(&step.id), &attempt, script).await?;
         (attempt.resume, attempt.first_order) = (Some(resume.clone()), ledger.first_order(&step.id));
         session.context.stop.check()?;
-        begin(session, ledger, &mut attempt, script).await?;
-        reporter.may_write(step.outline());
+        let mut committed = None;
+        if script.is_transactional {
+            let past = Past { migrated: attempt.before, ..Past::default() };
+            let (record, stores) = ledger.draft_record(session, script, Some(&attempt), past).await?;
+            attempt.transaction = Some(Transaction { stores: Some(stores), ..Transaction::default() });
+            committed = Some(record);
+        }
         let up = Request { export: Export::Up, fresh: !tests_first, resume: Some(&resume), deadline };
-        let Reply { checkpointed, seen, .. } = match session.scripts.call(script, Purpose::Apply, up).await {
-            Ok(reply) if verify && reply.has_write_errors => {
-                let message =
-                    format!("{}: a command returned writeErrors, and --verify stopped the run", step.id);
-                let error = Error::new(ErrorKind::Script, message).with_field("phase", Export::Up);
-                let error = error.with_field("group", &step.id.group).with_field("name", &step.id.name);
-                return Err(self
-                    .fail(attempt, started, Fault { error, uncertain: false }, true)
-                    .with_hint(FIX_UP));
-            }
-            Ok(reply) => reply,
-            Err(fault) => {
-                let hint = if fault.uncertain { REPAIR } else { FIX_UP };
-                return Err(self.fail(attempt, started, fault, true).with_hint(hint));
-            }
-        };
+        let (Reply { checkpointed, seen, .. }, keeper) =
+            self.write(step, script, &mut attempt, up, verify).await?;
+        let Self { session, ledger, .. } = self;
+        committed.into_iter().for_each(|record| ledger.adopt(record));
 
         // `up` is done whatever `test` says now, so the record does not wait for it.
         let past = Past { migrated: attempt.before, ..witnessed(session, script, &seen) };
@@ -123,6 +121,7 @@ impl Attempts<'_> {
                 .with_detail(format!("{} ran to its end, and may not be recorded", step.id))
                 .with_hint(REPAIR)
         })?;
+        attempt.warnings = keeping::close(session, ledger, keeper, false).await;
         if checkpointed {
             checkpoints::clear(&session.store, &resume).await;
         }
@@ -151,7 +150,7 @@ impl Attempts<'_> {
     }
 
     pub async fn revert(&mut self, step: &ScriptStep, script: &Script, then_up: bool) -> Result<event::Step> {
-        let Self { session, ledger, reporter } = self;
+        let Self { session, ledger, .. } = self;
         session.scripts.prepare(script, Purpose::Revert).await?;
         let (started, mut attempt) =
             (Instant::now(), ledger.attempt(session, &step.id, Direction::Down, &step.reason));
@@ -163,8 +162,13 @@ impl Attempts<'_> {
         (attempt.had_record, attempt.then_up) = (ledger.record_of(&step.id).is_some(), then_up);
         attempt.first_order = ledger.record_of(&step.id).map(Record::first_order).filter(|_| then_up);
         (attempt.resume, attempt.description) = (Some(resume.clone()), script.description.clone());
-        begin(session, ledger, &mut attempt, script).await?;
-        reporter.may_write(step.outline());
+        attempt.transaction = script.is_transactional.then(|| {
+            let keys = ledger
+                .record_of(&step.id)
+                .into_iter()
+                .flat_map(|record| record.twins.iter().chain([&record.key]));
+            Transaction { deletes: keys.cloned().collect(), ..Transaction::default() }
+        });
 
         let down = Request {
             export: Export::Down,
@@ -172,18 +176,15 @@ impl Attempts<'_> {
             resume: Some(&resume),
             deadline: session.scripts.deadline(),
         };
-        let checkpointed = match session.scripts.call(script, Purpose::Revert, down).await {
-            Ok(reply) => reply.checkpointed,
-            Err(mut fault) => {
-                fault.error =
-                    fault.error.with_details(first_error.map(|error| format!("before that: {error}")));
-                return Err(self.fail(attempt, started, fault, true).with_hint(REPAIR));
-            }
-        };
+        let written = self.write(step, script, &mut attempt, down, false).await;
+        let (Reply { checkpointed, .. }, keeper) = written
+            .map_err(|error| error.with_details(first_error.map(|error| format!("before that: {error}"))))?;
+        let Self { session, ledger, .. } = self;
         let forgotten = ledger.forget(session, &step.id).await;
         forgotten.map_err(|error| {
             error.with_detail(format!("down() of {} ran to its end", step.id)).with_hint(REPAIR)
         })?;
+        attempt.warnings = keeping::close(session, ledger, keeper, false).await;
         conclude(session, &mut attempt, started);
         let is_proved = attempt.had_record;
         ledger.end(attempt, Outcome::Ok, then_up);
@@ -198,17 +199,78 @@ impl Attempts<'_> {
         Ok(done)
     }
 
+    /// Journals the intent, and calls `up` or `down`. A failure is journalled too.
+    async fn write(
+        &mut self,
+        step: &ScriptStep,
+        script: &Script,
+        attempt: &mut Attempt,
+        request: Request<'_>,
+        verify: bool,
+    ) -> Result<(Reply, Option<Keeper>)> {
+        let (Self { session, ledger, reporter }, started) = (&mut *self, Instant::now());
+        let is_whole = attempt.transaction.is_some();
+        if is_whole && !session.connection.has_transactions() {
+            return Err(Error::input(format!(
+                "{} exports `transaction = true`, and a standalone server has none",
+                step.id
+            ))
+            .with_hint("run the server as a replica set, which may have one member, or remove the export"));
+        }
+        attempt
+            .transaction
+            .iter_mut()
+            .for_each(|whole| whole.follows_trouble = ledger.earlier(&step.id).is_some());
+        let mut keeper = keeping::of_script(session, ledger, attempt, script).await?;
+        begin(session, ledger, attempt, script).await?;
+        if !is_whole {
+            reporter.may_write(step.outline());
+        }
+        let (store, is_up) = (&session.store, request.export == Export::Up);
+        let names = is_whole.then(|| {
+            serde_json::json!({ "run": attempt.run, "journal": store.journal.name(), "records": store.records.name() })
+        });
+        let purpose = if is_up { Purpose::Apply } else { Purpose::Revert };
+        let fault = match session.scripts.call_guarded(script, purpose, request, keeper.as_mut(), names).await
+        {
+            Ok(reply) if verify && reply.has_write_errors => {
+                let message =
+                    format!("{}: a command returned writeErrors, and --verify stopped the run", step.id);
+                let error = Error::new(ErrorKind::Script, message).with_field("phase", Export::Up);
+                let error = error.with_field("group", &step.id.group).with_field("name", &step.id.name);
+                Fault { error, uncertain: false }
+            }
+            Ok(reply) => return Ok((reply, keeper)),
+            Err(fault) => fault,
+        };
+        let hint = match (is_whole, fault.uncertain) {
+            (true, true) => ALL_OR_NOTHING,
+            (true, false) => NONE_OF_IT,
+            (false, false) if is_up => FIX_UP,
+            (false, _) => REPAIR,
+        };
+        let or_undo =
+            if keeper.is_some() && !is_whole { ". `miri undo` takes back what it wrote" } else { "" };
+        attempt.warnings = keeping::close(session, ledger, keeper, true).await;
+        Err(self.fail(attempt.clone(), started, fault, true).with_hint(format!("{hint}{or_undo}")))
+    }
+
     /// Hooks have no record, and one that fails or is cut short blocks nothing.
     pub async fn hook(&mut self, hook: &Script) -> Result<()> {
         let Self { session, ledger, reporter } = self;
         session.context.emit(Event::Started(hook.id.to_string()));
         session.scripts.prepare(hook, Purpose::Apply).await?;
-        let (started, attempt) = (Instant::now(), ledger.attempt(session, &hook.id, Direction::Up, "hook"));
+        let (started, mut attempt) =
+            (Instant::now(), ledger.attempt(session, &hook.id, Direction::Up, "hook"));
         ledger.fence.check().await?;
+        let mut keeper = keeping::of_script(session, ledger, &attempt, hook).await?;
         reporter.may_write(hook_outline(hook));
         let (resume, deadline) = (attempt.key.to_hex(), session.scripts.deadline());
         let request = Request { export: Export::Up, fresh: true, resume: Some(&resume), deadline };
-        if let Err(fault) = session.scripts.call(hook, Purpose::Apply, request).await {
+        let replied =
+            session.scripts.call_guarded(hook, Purpose::Apply, request, keeper.as_mut(), None).await;
+        attempt.warnings = keeping::close(session, ledger, keeper, replied.is_err()).await;
+        if let Err(fault) = replied {
             return Err(self.fail(attempt, started, fault, false));
         }
         self.succeed(attempt, hook_outline(hook), started);
@@ -304,7 +366,7 @@ async fn resume_token(
 /// Journals the intent, and then drops the checkpoints that it does not go on from.
 async fn begin(session: &Session, ledger: &mut Ledger, attempt: &mut Attempt, script: &Script) -> Result<()> {
     let earlier = ledger.earlier(&script.id).and_then(|earlier| earlier.resume.clone());
-    ledger.begin(session, attempt, script).await?;
+    ledger.begin(session, attempt, Some(script)).await?;
     if let Some(given_up) = earlier.filter(|earlier| Some(earlier) != attempt.resume.as_ref()) {
         checkpoints::clear(&session.store, &given_up).await;
     }
@@ -314,7 +376,7 @@ async fn begin(session: &Session, ledger: &mut Ledger, attempt: &mut Attempt, sc
 fn conclude(session: &mut Session, attempt: &mut Attempt, started: Instant) {
     attempt.duration_ms = Some(started.elapsed().as_millis() as i64);
     attempt.output = session.scripts.take_output();
-    attempt.warnings = std::mem::take(&mut session.scripts.warnings);
+    attempt.warnings.append(&mut session.scripts.warnings);
 }
 
 fn journal_text(error: &Error) -> String {

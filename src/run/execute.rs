@@ -11,7 +11,7 @@ use crate::{
     context::Context,
     error::{Error, Result},
     event::{self, Report},
-    plan::{Plan, ScriptStep, Situation, Task, lineage::Lineage},
+    plan::{Entry, Plan, ScriptStep, Situation, Task, lineage::Lineage},
     project::Kind,
     state::{foreign::Tool, projects},
     stored::ProjectState,
@@ -28,6 +28,12 @@ pub async fn execute(
     let mut runner = Runner::begin(context, sources, job.dry_run, job.takes_tests).await?;
     let outcome = async {
         let (mut situation, checkout, Survey { project: stored, .. }) = runner.look(sources, &job).await?;
+        // Even `--retry` must not take it for a `down()` to run again.
+        let is_half_undone =
+            |entry: &&Entry| entry.unfinished.as_ref().is_some_and(|last| last.attempt.undoes.is_some());
+        if let Some(entry) = situation.entries.iter().find(is_half_undone).filter(|_| job.is_deploy) {
+            return Err(entry.repair_error());
+        }
         let plan = make_plan(&mut runner.session, &mut situation, planner).await?;
         let outline = preview(&mut runner.session, &plan, &situation.lineage, job.dry_run).await?;
         let (has_steps, to_consider) =

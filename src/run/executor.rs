@@ -3,7 +3,11 @@
 use std::time::Instant;
 
 use super::{
-    Needs, Purpose, Runner, Session, attempts::FIX_TEST, evidence, preview::superseded_edit, sources::Files,
+    Needs, Purpose, Runner, Session,
+    attempts::{Attempts, FIX_TEST},
+    evidence, keeping,
+    preview::superseded_edit,
+    sources::Files,
 };
 use crate::{
     catalog::{
@@ -22,6 +26,7 @@ use crate::{
         lineage::Lineage,
     },
     script::Script,
+    stored::Work,
 };
 
 /// Looks on while patches are applied and reverted.
@@ -215,11 +220,18 @@ impl<'a, O: Observer> Executor<'a, O> {
             self.runner.session.compare(&self.job.files, Some(part)).await?.within(limits).0.changes(part)
         {
             self.runner.session.context.stop.check()?;
-            self.runner.reporter.consent(&change.outline()).await?;
-            match change {
-                Change::Schema(row) => self.schema(&row).await?,
-                Change::Indexes(rows) => self.indexes(rows).await?,
-            }
+            let (steps, work) =
+                (change.outline(), if part == Part::Indexes { Work::Indexes } else { Work::Schema });
+            self.runner.reporter.consent(&steps).await?;
+            let Attempts { session, ledger, .. } = self.runner.attempts()?;
+            let keeper = keeping::of_definitions(session, ledger, work, &steps).await?;
+            let changed = match change {
+                Change::Schema(row) => self.schema(&row).await,
+                Change::Indexes(rows) => self.indexes(rows).await,
+            };
+            let Attempts { session, ledger, .. } = self.runner.attempts()?;
+            keeping::close(session, ledger, keeper, changed.is_err()).await;
+            changed?;
         }
         Ok(())
     }

@@ -33,6 +33,8 @@ pub struct Ledger {
     last_check: Option<Instant>,
     /// Of the checkout.
     commit: Option<String>,
+    /// Of the database's before-images, once a step has kept some.
+    pub image_bytes: Option<u64>,
 }
 
 impl Ledger {
@@ -45,6 +47,7 @@ impl Ledger {
             last_order: 0,
             last_check: None,
             commit: None,
+            image_bytes: None,
         }
     }
 
@@ -55,6 +58,16 @@ impl Ledger {
         self.last_order = self.records.values().map(|record| record.order).max().unwrap_or_default();
         for (attempt, did_finish) in &survey.open {
             match (did_finish, attempt.outcome) {
+                (true, _) if attempt.transaction.is_some() && attempt.outcome != Outcome::Ok => {
+                    let record = self.records.get(&attempt.id());
+                    let outcome = match attempt.outcome {
+                        _ if attempt.direction == Direction::Down && record.is_none() => Outcome::Ok,
+                        _ if record.is_some_and(|record| record.attempt == Some(attempt.key)) => Outcome::Ok,
+                        Outcome::Started => Outcome::Interrupted,
+                        outcome => outcome,
+                    };
+                    self.deferred.push(closing(attempt, outcome))
+                }
                 (true, Outcome::Started) => self.deferred.push(closing(attempt, Outcome::Ok)),
                 (true, outcome) => self.deferred.push(closing(attempt, outcome)),
                 (false, _) => self.open.entry(attempt.id()).or_default().push(attempt.clone()),
@@ -76,6 +89,10 @@ impl Ledger {
         self.open.get(id)?.last()
     }
 
+    pub fn unsettled(&self, id: &ScriptId) -> &[Attempt] {
+        self.open.get(id).map_or(&[], Vec::as_slice)
+    }
+
     pub fn was_interrupted(&self, run: &str) -> bool {
         self.open.values().flatten().any(|attempt| attempt.run == run && attempt.outcome != Outcome::Failed)
     }
@@ -85,12 +102,17 @@ impl Ledger {
     }
 
     /// Makes the intent durable. It takes the place of the script's earlier attempts.
-    pub async fn begin(&mut self, session: &Session, attempt: &mut Attempt, script: &Script) -> Result<()> {
+    pub async fn begin(
+        &mut self,
+        session: &Session,
+        attempt: &mut Attempt,
+        script: Option<&Script>,
+    ) -> Result<()> {
         (attempt.outcome, attempt.open, attempt.source) =
-            (Outcome::Started, true, Some(source_to_bson(&script.bundle)));
+            (Outcome::Started, true, script.map(|script| source_to_bson(&script.bundle)));
         self.deferred.push(attempt.to_document());
         let before = self.deferred.len();
-        self.settle(&script.id);
+        self.settle(&attempt.id());
         let written = self.flush(session).await;
         if written.is_err() {
             // The script will not run, so a later flush must not say that it began.
@@ -102,6 +124,7 @@ impl Ledger {
     /// Notes how an attempt ended. One that stays `open` decides the script's status.
     pub fn end(&mut self, mut attempt: Attempt, outcome: Outcome, open: bool) {
         (attempt.outcome, attempt.open) = (outcome, open);
+        attempt.transaction.iter_mut().for_each(|whole| whole.stores = None);
         if open {
             self.open.entry(attempt.id()).or_default().push(attempt.clone());
         } else {
@@ -171,6 +194,11 @@ impl Ledger {
         Ok((record, document))
     }
 
+    /// For a record that the worker has stored.
+    pub fn adopt(&mut self, record: Record) {
+        self.records.insert(record.id.clone(), record);
+    }
+
     pub async fn store(
         &mut self,
         records: &Collection<Document>,
@@ -219,6 +247,26 @@ impl Ledger {
         Ok(())
     }
 
+    /// Gives the script the record and the open attempts that it once had. The attempts wait for the next flush.
+    pub async fn put_back(
+        &mut self,
+        session: &Session,
+        id: &ScriptId,
+        records: Vec<Document>,
+        attempts: Vec<Document>,
+    ) -> Result<()> {
+        let record = records.first().and_then(Record::from_document);
+        self.fence.put(&session.store.records, &records).await?;
+        if self.records.get(id).map(|now| &now.key) != record.as_ref().map(|old| &old.key) {
+            self.forget(session, id).await?;
+        }
+        self.records.extend(record.map(|record| (id.clone(), record)));
+        let open = attempts.iter().filter_map(|attempt| mongodb::bson::from_document(attempt.clone()).ok());
+        self.open.insert(id.clone(), open.collect());
+        self.deferred.extend(attempts);
+        Ok(())
+    }
+
     pub async fn forget(&mut self, session: &Session, id: &ScriptId) -> Result<()> {
         if let Some(record) = self.records.get(id) {
             let keys: Vec<&Bson> = record.twins.iter().chain([&record.key]).collect();
@@ -230,5 +278,6 @@ impl Ledger {
 }
 
 fn closing(attempt: &Attempt, outcome: Outcome) -> Document {
-    Attempt { outcome, open: false, source: None, ..attempt.clone() }.to_document()
+    let transaction = attempt.transaction.as_ref().map(|_| <_>::default());
+    Attempt { outcome, open: false, source: None, transaction, ..attempt.clone() }.to_document()
 }

@@ -5,6 +5,7 @@ mod checkout;
 pub mod evidence;
 mod execute;
 mod executor;
+mod keeping;
 mod ledger;
 mod long_writes;
 pub mod look;
@@ -15,6 +16,7 @@ mod scripts;
 mod session;
 mod sources;
 mod survey;
+mod undoing;
 
 pub use self::{
     execute::execute,
@@ -24,4 +26,5 @@ pub use self::{
     session::Session,
     sources::{Files, Sources},
     survey::{Needs, Survey},
+    undoing::Undoing,
 };

@@ -9,13 +9,20 @@ use crate::{
 pub struct Reporter {
     context: Context,
     pub report: Report,
+    /// In any environment.
+    pub always_asks: bool,
     /// The destructive steps that a person has agreed to.
     approved: Vec<String>,
 }
 
 impl Reporter {
     pub fn new(context: &Context, dry_run: bool) -> Self {
-        Self { context: context.clone(), report: Report { dry_run, ..Report::default() }, approved: vec![] }
+        Self {
+            context: context.clone(),
+            report: Report { dry_run, ..Report::default() },
+            always_asks: false,
+            approved: vec![],
+        }
     }
 
     /// Takes note of the plan and gets consent for it. False in a dry run, which ends here.
@@ -37,13 +44,14 @@ impl Reporter {
         let name = |step: &Step| format!("{} {step}", step.action.words().0);
         let unapproved: Vec<&Step> =
             destructive.filter(|step| !self.approved.contains(&name(step))).collect();
-        if !context.settings.protected || unapproved.is_empty() {
+        if !(context.settings.protected || self.always_asks) || unapproved.is_empty() {
             return Ok(());
         }
         let Some(confirm) = context.confirm.clone() else {
-            return Err(Error::input(
-                "this environment is protected, and the plan runs down(), drops an index or deletes documents",
-            )
+            return Err(Error::input(match self.always_asks {
+                true => "this changes data, and there is no terminal to ask on",
+                false => "this environment is protected, and the plan runs down(), drops an index or deletes documents",
+            })
             .with_details(unapproved.iter().map(|step| name(step) + &step.effect.as_ref().map(|effect| format!(": {effect}")).unwrap_or_default()))
             .with_hint("review it with --dry-run, then pass --yes"));
         };

@@ -21,8 +21,9 @@ use crate::{
         Analyzer, Export, Program, Script,
         emit::{native_program, shell_program},
     },
-    shell::{Call, Fault, Reply, Target, Worker},
+    shell::{Answers, Call, Fault, Reply, Target, Worker},
     state::{Store, orphans},
+    undo::Keeper,
 };
 
 /// Large enough to spread the rewriter's fixed cost, and small enough that a new patch spoils the
@@ -100,6 +101,11 @@ impl Scripts {
         let ended = timeout(Duration::from_secs(5), orphans::end(&self.client, &own));
         self.is_cut_off = self.is_cut_off || !matches!(ended.await, Ok(Ok(_)));
         !self.is_cut_off
+    }
+
+    /// An interrupted call's operations could not be ended.
+    pub fn may_still_write(&self) -> bool {
+        self.is_cut_off
     }
 
     pub async fn kill(&mut self) {
@@ -203,6 +209,18 @@ impl Scripts {
         purpose: Purpose,
         call: Request<'_>,
     ) -> std::result::Result<Reply, Fault> {
+        self.call_guarded(script, purpose, call, None, None).await
+    }
+
+    /// With before-images, or in a transaction, or both.
+    pub async fn call_guarded(
+        &mut self,
+        script: &Script,
+        purpose: Purpose,
+        call: Request<'_>,
+        keeper: Option<&mut Keeper>,
+        transaction: Option<serde_json::Value>,
+    ) -> std::result::Result<Reply, Fault> {
         if call.export != Export::Test {
             self.held.ahead_is_futile |= !self.held.counts.is_empty();
             self.held.counts.clear();
@@ -211,9 +229,11 @@ impl Scripts {
             return Err(Error::connection("mongosh is not running").into());
         };
         let program = key(script, purpose);
-        let request = Call { program: &program, export: call.export, fresh: call.fresh, resume: call.resume };
+        let (Request { export, fresh, resume, .. }, keeping) = (call, keeper.as_deref().map(Keeper::orders));
+        let request = Call { program: &program, export, fresh, resume, keeping, transaction };
+        let answers = keeper.map(|keeper| keeper as &mut dyn Answers);
         let replied = tokio::select! {
-            replied = in_time(call.deadline, self.context.settings.step_timeout, worker.call(&request)) => replied,
+            replied = in_time(call.deadline, self.context.settings.step_timeout, worker.call(&request, answers)) => replied,
             never = long_writes::report(&self.context, &self.client, &self.app_name) => match never {},
         };
         let warnings = worker.take_warnings();
@@ -244,7 +264,14 @@ impl Scripts {
     pub fn test_ahead(&mut self, next: &Script) {
         let program = key(next, Purpose::Apply);
         if let Some(worker) = self.held.worker.as_mut().filter(|_| self.held.defined.contains(&program)) {
-            worker.call_ahead(&Call { program: &program, export: Export::Test, fresh: true, resume: None });
+            worker.call_ahead(&Call {
+                program: &program,
+                export: Export::Test,
+                fresh: true,
+                resume: None,
+                keeping: None,
+                transaction: None,
+            });
         }
     }
 
@@ -321,6 +348,7 @@ async fn in_time(
     })
 }
 
+#[derive(Clone, Copy)]
 pub struct Request<'a> {
     pub export: Export,
     pub fresh: bool,

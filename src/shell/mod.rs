@@ -11,6 +11,6 @@ mod worker;
 
 pub use self::{
     launch::{Target, find},
-    protocol::{Call, Fault, Reply, Seen},
+    protocol::{Answers, Call, Fault, Reply, Seen},
     worker::Worker,
 };

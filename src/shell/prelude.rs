@@ -30,6 +30,7 @@ const FILES: &[(&str, &str)] = embed![
     "calls/sites.js",
     "calls/timers.js",
     "calls/trace.js",
+    "calls/transaction.js",
     "mongosh/cache.js",
     "mongosh/evaluator.js",
     "mongosh/functions.js",
@@ -43,6 +44,11 @@ const FILES: &[(&str, &str)] = embed![
     "node/native.js",
     "node/socks.js",
     "session.js",
+    "undo/images.js",
+    "undo/keeper.js",
+    "undo/link.js",
+    "undo/statements.js",
+    "undo/writes.js",
     "worker.js",
 ];
 

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -24,6 +25,15 @@ pub struct Call<'a> {
     pub fresh: bool,
     /// Names the checkpoints of the call's backfills.
     pub resume: Option<&'a str>,
+    /// Where its before-images go.
+    pub keeping: Option<Value>,
+    /// The names that its transaction needs, if it runs in one.
+    pub transaction: Option<Value>,
+}
+
+/// Answers what the worker asks during a call.
+pub trait Answers: Send {
+    fn answer(&mut self, question: Value) -> BoxFuture<'_, crate::Result<Value>>;
 }
 
 #[derive(Deserialize)]
@@ -32,6 +42,7 @@ pub enum Message {
     Reply(Box<Reply>),
     Progress(Progress),
     Note(String),
+    Ask(Value),
 }
 
 #[derive(Default, Deserialize)]

@@ -26,7 +26,7 @@ use tokio::{
 use super::{
     launch::{self, Target, cannot_start},
     output::Output,
-    protocol::{Call, Fault, Message, Reply},
+    protocol::{Answers, Call, Fault, Message, Reply},
     trace::Texts,
 };
 use crate::{
@@ -110,12 +110,12 @@ impl Worker {
         if let Some(version) = &self.version {
             return Ok(version.clone());
         }
-        let mut greeting = self.reply().await;
+        let mut greeting = self.reply(None).await;
         if greeting.is_err() {
             self.context.stop.or(launch::identify(&self.context.settings)).await?;
             // The flag is undocumented. Without it the prelude falls back to `load()`.
             *self = Self::spawn_with(&self.context, &[])?;
-            greeting = self.reply().await;
+            greeting = self.reply(None).await;
         }
         let printed = self.output.take();
         let greeting = greeting.map_err(|fault| fault.error.with_detail(printed.trim()))?;
@@ -171,8 +171,12 @@ impl Worker {
         self.request(&request).await.map(drop).map_err(|fault| fault.error)
     }
 
-    pub async fn call(&mut self, call: &Call<'_>) -> std::result::Result<Reply, Fault> {
-        self.request_about(call.program, call).await
+    pub async fn call(
+        &mut self,
+        call: &Call<'_>,
+        answers: Option<&mut dyn Answers>,
+    ) -> std::result::Result<Reply, Fault> {
+        self.request_about(call.program, call, answers).await
     }
 
     /// Starts the call that must be asked for next, which then only waits for its reply.
@@ -183,7 +187,7 @@ impl Worker {
 
     /// Runs a patch's top level, and none of its exports.
     pub async fn load(&mut self, program: &str) -> std::result::Result<Reply, Fault> {
-        self.request_about(program, &json!({ "op": "load", "program": program })).await
+        self.request_about(program, &json!({ "op": "load", "program": program }), None).await
     }
 
     pub async fn probe(&mut self, programs: &[String]) -> std::result::Result<Reply, Fault> {
@@ -213,13 +217,14 @@ impl Worker {
     }
 
     async fn request(&mut self, request: &impl Serialize) -> std::result::Result<Reply, Fault> {
-        self.request_about("", request).await
+        self.request_about("", request, None).await
     }
 
     async fn request_about(
         &mut self,
         program: &str,
         request: &impl Serialize,
+        answers: Option<&mut dyn Answers>,
     ) -> std::result::Result<Reply, Fault> {
         let line = serde_json::to_string(request).unwrap_or_default();
         match self.ahead.take() {
@@ -228,7 +233,7 @@ impl Worker {
             Some(sent) if sent == line => {}
             Some(_) => return Err(Error::connection("mongosh is busy with another script").into()),
         }
-        let mut reply = self.reply().await?;
+        let mut reply = self.reply(answers).await?;
         self.warnings.extend(reply.warnings.iter().map(|warning| self.mask.apply(warning)));
         match reply.failure.take() {
             Some(failure) => Err(failure.into_fault(&self.mask, self.texts.get(program).unwrap_or(&vec![]))),
@@ -236,7 +241,7 @@ impl Worker {
         }
     }
 
-    async fn reply(&mut self) -> std::result::Result<Reply, Fault> {
+    async fn reply(&mut self, mut answers: Option<&mut dyn Answers>) -> std::result::Result<Reply, Fault> {
         loop {
             let line = tokio::select! {
                 biased;
@@ -256,6 +261,16 @@ impl Worker {
                 Some(Message::Reply(reply)) => return Ok(*reply),
                 Some(Message::Progress(progress)) => self.context.emit(Event::Progress(progress)),
                 Some(Message::Note(note)) => self.context.note(note),
+                Some(Message::Ask(question)) => {
+                    let answer = match &mut answers {
+                        Some(answers) => self.context.stop.or(answers.answer(question)).await,
+                        None => Err(Error::input("the step has ended")),
+                    };
+                    let error = answer.as_ref().err().map(|error| error.message().to_owned());
+                    let _ = self
+                        .requests
+                        .send(json!({ "op": "answer", "value": answer.ok(), "error": error }).to_string());
+                }
                 None => return Err(self.death().await.into()),
             }
         }

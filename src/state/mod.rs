@@ -6,6 +6,7 @@ mod fence;
 pub mod foreign;
 pub mod git;
 pub mod journal;
+pub mod kept;
 pub mod lock;
 pub mod orphans;
 pub mod projects;

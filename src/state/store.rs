@@ -10,6 +10,9 @@ pub struct Store {
     pub journal: Collection<Document>,
     pub lock: Collection<Document>,
     pub checkpoints: Collection<Document>,
+    /// The steps that have before-images, and those images.
+    pub undo: Collection<Document>,
+    pub images: Collection<Document>,
     /// The same for every `collection`.
     pub projects: Collection<Document>,
     /// An empty collection that exists for a moment, to try an index definition on.
@@ -25,14 +28,25 @@ impl Store {
             journal: beside("_journal"),
             lock: beside("_lock"),
             checkpoints: beside("_checkpoints"),
+            undo: beside("_undo"),
+            images: beside("_undo_images"),
             projects: database.collection("miri_projects"),
             probe: beside("_probe"),
         }
     }
 
     pub fn owns(&self, collection: &str) -> bool {
-        [&self.records, &self.journal, &self.lock, &self.checkpoints, &self.projects, &self.probe]
-            .iter()
-            .any(|own| own.name() == collection)
+        [
+            &self.records,
+            &self.journal,
+            &self.lock,
+            &self.checkpoints,
+            &self.undo,
+            &self.images,
+            &self.projects,
+            &self.probe,
+        ]
+        .iter()
+        .any(|own| own.name() == collection)
     }
 }

@@ -2,9 +2,10 @@
 
 mod attempt;
 mod backfill;
+mod kept;
 mod project;
 mod record;
 mod retrace;
 mod values;
 
-pub use self::{attempt::*, backfill::Backfill, project::*, record::*, retrace::retrace, values::*};
+pub use self::{attempt::*, backfill::Backfill, kept::*, project::*, record::*, retrace::retrace, values::*};

@@ -24,5 +24,6 @@ mod shipping;
 mod state;
 mod statuses;
 mod tunnels;
+mod undo;
 mod worker;
 mod years;

@@ -6,7 +6,7 @@ mod diff;
 
 pub use self::{
     definition::{SchemaFile, pull, without_defaults},
-    diff::{Fix, Row},
+    diff::{Fix, Row, diff},
 };
 use crate::{
     catalog::{self, Collations},
@@ -23,5 +23,5 @@ pub async fn compare(store: &Store, files: &[&SchemaFile]) -> Result<Vec<Row>> {
         files.iter().filter_map(|file| file.options.get_document("collation").ok().cloned()).collect();
     let (collections, collations) =
         tokio::try_join!(catalog::collections(&store.database), Collations::ask(store, declared))?;
-    Ok(files.iter().map(|file| diff::diff(file, collections.get(&file.name), &collations)).collect())
+    Ok(files.iter().map(|file| diff(file, collections.get(&file.name), &collations)).collect())
 }

@@ -29,6 +29,7 @@ mod project {
 mod recover {
     pub mod history;
     pub mod repair;
+    pub mod undo;
     pub mod unlock;
 }
 
@@ -57,6 +58,7 @@ pub enum Command {
     Baseline(migrate::baseline::Baseline),
     Rehearse(migrate::rehearse::Rehearse),
     History(recover::history::History),
+    Undo(recover::undo::Undo),
     Repair(recover::repair::Repair),
     Unlock(recover::unlock::Unlock),
     Setup(project::setup::Setup),
@@ -83,6 +85,7 @@ impl Command {
             Self::Baseline(command) => command.run(app).await,
             Self::Rehearse(command) => command.run(app).await,
             Self::History(command) => command.run(app).await,
+            Self::Undo(command) => command.run(app).await,
             Self::Repair(command) => command.run(app).await,
             Self::Unlock(command) => command.run(app).await,
             Self::Setup(command) => command.run(app),

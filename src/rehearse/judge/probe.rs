@@ -41,6 +41,8 @@ pub struct Rules<'a> {
     pub accepted: HashMap<ScriptId, Vec<Code>>,
     /// The scripts that the target has as they are, so that their `up()` is only a repair.
     pub applied: HashSet<ScriptId>,
+    /// The real run will keep before-images.
+    pub keeps_images: bool,
     /// Present if examples are wanted.
     pub mask: Option<Mask>,
 }
@@ -249,7 +251,7 @@ impl<'a> Probe<'a> {
             repeatable: None,
             reversible: None,
             irreversible: script.irreversible,
-            undoable: undo::covers(&self.scratch.context.settings, script, &changes, &self.kept),
+            undoable: self.rules.keeps_images && undo::covers(script, &changes, [&self.kept, &live]),
             remarks: Remarks::default(),
             changes,
         };

@@ -1,12 +1,17 @@
 //! Whether `miri undo` can take a step back.
 
 use crate::{
-    config::Settings,
     rehearse::scratch::{Snapshot, compare::Change},
     script::Script,
 };
 
-/// That takes before-images of all that the step changed, and no run keeps any.
-pub fn covers(_settings: &Settings, _script: &Script, _changes: &[Change], _before: &Snapshot) -> bool {
-    false
+/// In a run that keeps images. `states` are the collections before the step and after it.
+pub fn covers(script: &Script, changes: &[Change], states: [&Snapshot; 2]) -> bool {
+    let is_unkept = |change: &Change| {
+        let mut known = states.iter().filter_map(|snapshot| snapshot.get(&change.at));
+        known.any(|state| {
+            state.is_time_series() || (state.collection.options.contains_key("capped") && change.deleted > 0)
+        })
+    };
+    script.may_keep_images && !changes.iter().any(is_unkept)
 }

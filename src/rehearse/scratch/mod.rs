@@ -17,7 +17,7 @@ pub use self::snapshot::{Snapshot, State};
 use self::{copy::Documents, server::Throwaway};
 use crate::{
     catalog::{self, Collection, indexes},
-    config::{Settings, Uri},
+    config::{Settings, Undo, Uri},
     connect::Connection,
     context::Context,
     error::{Error, Result},
@@ -252,6 +252,7 @@ fn redirected(context: &Context, uri: Uri) -> Context {
         variables,
         ssh: None,
         protected: false,
+        undo: Undo { is_on: false, ..context.settings.undo },
         direct_connection: true,
         ..(*context.settings).clone()
     };

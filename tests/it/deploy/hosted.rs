@@ -44,7 +44,7 @@ fn the_demo_runs_as_a_read_write_user_with_every_optional_command_refused() {
         .replace(&format!(":{}", p.port), &format!(":{}", server.port));
     let mut demo = p.program(project::repository("scripts/demo"));
     Ran::of(demo.arg(env!("CARGO_BIN_EXE_miri")).env("DEMO_URI", uri)).ok().has("Check passed.");
-    assert_eq!(p.db.count("users", doc! { "fullName": "Kay Lund" }), 1);
+    assert_eq!(p.db.count("users", doc! { "fullName": "Kay Lund", "lastName": "Lund" }), 1);
     p.ok("doctor").has("the server refuses $currentOp");
 }
 

@@ -17,7 +17,7 @@ pub fn marker(tag: &str) -> String {
         "export const test = () => 1 - db.done.countDocuments({{ _id: '{tag}' }});
 export const up = () => {{
   db.log.insertOne({{ did: 'up {tag}' }});
-  db.done.updateOne({{ _id: '{tag}' }}, {{ $set: {{}} }}, {{ upsert: true }});
+  db.done.updateOne({{ _id: '{tag}' }}, {{ $setOnInsert: {{ _id: '{tag}' }} }}, {{ upsert: true }});
 }};
 export const down = () => {{
   db.log.insertOne({{ did: 'down {tag}' }});

@@ -40,11 +40,10 @@ impl History {
 pub fn show(app: &App, entry: &HistoryEntry) {
     let outcome =
         if entry.outcome == "ok" { style(entry.outcome).green() } else { style(entry.outcome).red() };
-    let direction = json!(entry.direction);
     app.ui.say(format!(
         "{}  {:<7} {}/{}  {outcome}",
         entry.started_at,
-        direction.as_str().unwrap_or_default(),
+        entry.direction.as_str().unwrap_or_default(),
         entry.group,
         entry.name
     ));

@@ -15,7 +15,6 @@ use crate::{
     },
     run::{Session, Sources},
     status::Status,
-    stored::Direction,
 };
 
 /// Explain a Failed or Interrupted step, or settle it
@@ -79,7 +78,7 @@ impl Repair {
 fn explain(app: &App, unsettled: &[Unsettled]) -> Done {
     app.ui.end_progress();
     for Unsettled { now, attempt, choices } in unsettled {
-        let phase = if attempt.direction == Direction::Down { "down()" } else { "up()" };
+        let phase = if attempt.direction == "down" { "down()" } else { "up()" };
         let meaning = match now.status {
             Status::Running => format!("another run is inside {phase}; wait for it"),
             Status::Failed => format!("{phase} threw, and what it wrote before that stays"),

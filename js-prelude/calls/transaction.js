@@ -1,0 +1,123 @@
+'use strict';
+// Runs one call in one transaction, together with the change to its record.
+
+const { performance } = require('node:perf_hooks');
+const { setTimeout: pause } = require('node:timers/promises');
+
+const RETRY_MS = 60_000;
+const NO_SUCH_TRANSACTION = 251;
+/** TransactionTooLarge, TransactionExceededLifetimeLimitSeconds, TransactionTooLargeForCache. */
+const TOO_BIG = [NO_SUCH_TRANSACTION, 257, 290, 388];
+const NOT_IN_A_TRANSACTION = [263, 50851];
+/** The server ends one that runs too long as it ends one in an election, so the first such end gets a retry. */
+const MAX_ENDED_BY_SERVER = 2;
+const TYPED = { promoteValues: false, promoteLongs: false };
+
+/** @typedef {{ run: string, journal: string, records: string }} Bookkeeping */
+/** @typedef {Awaited<ReturnType<import('./activity.js').Activity['run']>>} Ran */
+
+/** @type {(error: any, label: string) => boolean} */
+const hasLabel = (error, label) => Boolean(error?.hasErrorLabel?.(label));
+
+/**
+ * The driver takes a session for each operation that has none. It gets this one, and cannot end it.
+ * @param {any} client
+ * @param {any} session
+ * @returns {() => Promise<void>} undoes that, and ends the session
+ */
+function enlist(client, session) {
+  const end = session.endSession.bind(session);
+  session.endSession = async () => {};
+  // Nor is it one that the script has left open.
+  client.s.activeSessions?.delete(session);
+  client.startSession = (/** @type {any} */ options) => {
+    if (options?.explicit === false) return session;
+    throw new Error('with `transaction = true`, a script cannot start a session or a miri.backfill');
+  };
+  return () => (delete client.startSession, end());
+}
+
+/**
+ * Writing to the journal's entry makes whoever takes over wait for this transaction's end.
+ * @param {any} db
+ * @param {Bookkeeping} names
+ */
+async function changeRecord(db, { run, journal, records }) {
+  const entries = db.collection(journal);
+  const own = {
+    run,
+    open: true,
+    outcome: 'started',
+    transaction: { $exists: true },
+    unchecked: { $ne: true },
+  };
+  const entry = await entries.findOne(own, { ...TYPED, sort: { startedAt: -1, _id: -1 } });
+  if (!entry) throw new Error('another run has taken over this step');
+  await entries.updateOne({ _id: entry._id }, { $set: { 'transaction.committed': true } });
+  const { stores, deletes } = entry.transaction;
+  if (stores) await db.collection(records).replaceOne({ _id: stores._id }, stores, { upsert: true });
+  if (deletes.length > 0) await db.collection(records).deleteMany({ _id: { $in: deletes } });
+}
+
+/** @param {any} session */
+async function commit(session) {
+  for (const started = performance.now(); ; await pause(100)) {
+    try {
+      return await session.commitTransaction();
+    } catch (error) {
+      if (!hasLabel(error, 'UnknownTransactionCommitResult') || performance.now() - started > RETRY_MS)
+        throw error;
+    }
+  }
+}
+
+/** @param {any} cause the first error that the server gave */
+function noteOn(cause) {
+  const code = Number(cause?.code);
+  if (TOO_BIG.includes(code))
+    return "the transaction passed the server's limit on its time (transactionLifetimeLimitSeconds) or size; remove `transaction`, and use miri.backfill";
+  if (NOT_IN_A_TRANSACTION.includes(code))
+    return 'the server allows that in no transaction; give it a patch of its own';
+  return undefined;
+}
+
+/**
+ * @param {object} call
+ * @param {any} call.client
+ * @param {string} call.database
+ * @param {Bookkeeping} call.names
+ * @param {import('./activity.js').Activity} call.activity
+ * @param {(isRetry: boolean) => Promise<Ran>} call.attempt
+ * @returns {Promise<Ran>}
+ */
+exports.inTransaction = async ({ client, database, names, activity, attempt }) => {
+  for (let [tries, endedByServer, started] = [0, 0, performance.now()]; ; tries += 1) {
+    const session = client.startSession();
+    session.startTransaction({ readConcern: { level: 'local' }, writeConcern: { w: 'majority' } });
+    const leave = enlist(client, session);
+    /** @type {any} any error ends the transaction, even one that the script catches */
+    let cause;
+    activity.commands.onFailure = (error) => (cause ??= error);
+    let ran = await activity.run(() =>
+      activity.commands.unseen(() => changeRecord(client.db(database), names)),
+    );
+    if (ran.errors.length === 0) ran = await attempt(tries > 0);
+    if (ran.errors.length === 0 && cause) ran.errors.push(cause);
+    if (ran.errors.length === 0) await commit(session).catch((error) => ran.errors.push((cause = error)));
+    activity.commands.onFailure = undefined;
+    await leave().catch(() => {});
+    if (ran.errors.length === 0) return ran;
+
+    endedByServer += Number(Number(cause?.code) === NO_SUCH_TRANSACTION);
+    const mayPass = [cause, ran.errors[0]].some((error) => hasLabel(error, 'TransientTransactionError'));
+    const wasCaught =
+      cause &&
+      !hasLabel(cause, 'TransientTransactionError') &&
+      Number(Object(ran.errors[0]).code) === NO_SUCH_TRANSACTION;
+    if (wasCaught)
+      return { ...ran, errors: [cause], note: 'the script caught this error, but it ends the transaction' };
+    if (!mayPass || endedByServer >= MAX_ENDED_BY_SERVER || performance.now() - started > RETRY_MS)
+      return { ...ran, note: noteOn(cause) ?? ran.note };
+    await pause(Math.random() * Math.min(500, 5 * 2 ** tries));
+  }
+};

@@ -1,0 +1,183 @@
+'use strict';
+// Writes the before-images of one collection. `docs/state.md` has their format, and `src/undo/` reads them.
+
+const { member } = require('../bson/elements.js');
+const { BATCH } = require('./link.js');
+const { mentions, sizeOf, unite } = require('./statements.js');
+
+/** @typedef {import('./statements.js').Reach} Reach */
+/** @typedef {{ filter: unknown, collation?: unknown, hint?: unknown, let?: unknown }} Query */
+/**
+ * @typedef {object} Store where one step's images go
+ * @property {string} step
+ * @property {string} database
+ * @property {string} images
+ * @property {Date} expiresAt
+ * @property {object} writeConcern
+ * @property {() => number} nextWrite
+ * @property {(bytes: number) => void} reserve throws past the limit
+ */
+
+const MAX_INSERT_BYTES = 8 << 20;
+/** An image's key, expiry and paths. */
+const OVERHEAD = 120;
+/** `$match` does not take these. */
+const ONLY_IN_FIND = ['$where', '$near', '$nearSphere'];
+
+/** @param {object} fields */
+const defined = (fields) =>
+  Object.fromEntries(Object.entries(fields).filter(([, value]) => value !== undefined));
+
+/**
+ * The expressions for the fields that `reach` names, and for their positions.
+ * @param {Reach} reach
+ */
+function contentOf({ paths, moves }) {
+  if (!paths) return { d: '$$ROOT' };
+  const names = [...new Set(paths.map((path) => path.split('.')[0]))];
+  /** @type {(value: (name: string) => unknown) => object} */
+  const each = (value) => Object.fromEntries(names.map((name) => [name, value(name)]));
+  const keys = { $map: { input: { $objectToArray: '$$ROOT' }, in: '$$this.k' } };
+  const positions = each((name) => ({
+    $cond: [{ $eq: [{ $type: `$${name}` }, 'missing'] }, '$$REMOVE', { $indexOfArray: [keys, name] }],
+  }));
+  return { d: each((name) => `$${name}`), ...(moves ? { at: positions } : {}) };
+}
+
+/** @param {Reach} reach */
+const marksOf = ({ paths, expected, deletes }) =>
+  defined({ p: paths, e: expected, gone: deletes || undefined });
+
+class Images {
+  /**
+   * @param {Store} store
+   * @param {import('./link.js').Link} link
+   * @param {import('./keeper.js').Place} place
+   */
+  constructor(store, link, place) {
+    this.store = store;
+    this.link = link;
+    this.place = place;
+  }
+
+  /** @type {(id: unknown, write: number) => object} */
+  #head(id, write) {
+    return { _id: { s: this.store.step, c: this.place.number, i: id, w: write }, x: this.store.expiresAt };
+  }
+
+  /** @type {(pipeline: object[], options?: object) => object} */
+  #aggregate(pipeline, options = {}) {
+    return {
+      aggregate: this.place.collection,
+      pipeline,
+      cursor: { batchSize: BATCH + 1 },
+      ...defined(options),
+    };
+  }
+
+  /** @param {object[]} documents */
+  async #insert(documents) {
+    const { database, images, writeConcern } = this.store;
+    const concern = this.link.inTransaction ? {} : { writeConcern };
+    if (documents.length > 0) await this.link.run(database, { insert: images, documents, ...concern });
+  }
+
+  /** @type {(query: Query, image: object) => Promise<number>} on the server alone */
+  async #copy({ filter, ...options }, image) {
+    const { link, place, store } = this;
+    const stages = [
+      { $match: filter },
+      { $replaceWith: { ...this.#head('$_id', store.nextWrite()), ...image } },
+    ];
+    const sums = { _id: null, count: { $sum: 1 }, bytes: { $sum: { $bsonSize: '$$ROOT' } } };
+    const { cursor } = await link.run(
+      place.database,
+      this.#aggregate([...stages, { $group: sums }], options),
+    );
+    const [measured] = cursor.firstBatch;
+    if (!measured) return 0;
+    store.reserve(Number(measured.bytes));
+    const $merge = { into: { db: store.database, coll: store.images }, whenMatched: 'fail' };
+    const { writeConcern } = store;
+    await link.run(place.database, this.#aggregate([...stages, { $merge }], { ...options, writeConcern }));
+    return Number(measured.count);
+  }
+
+  /**
+   * @param {Query & { sort?: unknown, limit?: number }} query
+   * @returns {AsyncGenerator<unknown[]>}
+   */
+  async *idsOf(query) {
+    const find = { find: this.place.collection, ...defined(query), projection: { _id: 1 } };
+    for await (const batch of this.link.batches(this.place.database, find)) yield batch.map(({ _id }) => _id);
+  }
+
+  /**
+   * @param {Query} query
+   * @param {Reach} reach
+   * @returns {Promise<number>} how many documents match
+   */
+  async ofMatching(query, reach) {
+    if (!this.link.inTransaction && !mentions(query.filter, ONLY_IN_FIND)) {
+      const marks = Object.entries(marksOf(reach)).map(([name, $literal]) => [name, { $literal }]);
+      return this.#copy(query, { ...Object.fromEntries(marks), ...contentOf(reach) });
+    }
+    let count = 0;
+    for await (const ids of this.idsOf(query)) {
+      await this.ofIds(ids, Array(ids.length).fill(reach));
+      count += ids.length;
+    }
+    return count;
+  }
+
+  /**
+   * Through this process, so that each can say what its own statement will leave.
+   * @param {unknown[]} allIds
+   * @param {Reach[]} allReaches one for each
+   */
+  async ofIds(allIds, allReaches) {
+    for (let start = 0; start < allIds.length; start += BATCH) {
+      const [ids, reaches] = [allIds.slice(start, start + BATCH), allReaches.slice(start, start + BATCH)];
+      const [united, write] = [unite(reaches), this.store.nextWrite()];
+      /** @type {(list: unknown[]) => object} */
+      const positionIn = (list) => ({ $indexOfArray: [{ $literal: list }, '$_id'] });
+      const found = { n: positionIn(ids), m: positionIn([...ids].reverse()), image: contentOf(united) };
+      const stages = [{ $match: { _id: { $in: ids } } }, { $replaceWith: found }];
+      for await (const batch of this.link.batches(this.place.database, this.#aggregate(stages), true)) {
+        let [documents, bytes] = [/** @type {object[]} */ ([]), 0];
+        for (const one of batch) {
+          const [first, fromEnd] = ['n', 'm'].map((name) => member(one, name).bytes.readInt32LE(0));
+          const isNamedOnce = first + fromEnd === ids.length - 1;
+          const raw = member(one, 'image').bytes;
+          const marks = marksOf(isNamedOnce ? reaches[first] : united);
+          const size = raw.length + sizeOf(marks) + OVERHEAD;
+          this.store.reserve(size);
+          if (bytes + size > MAX_INSERT_BYTES)
+            [documents, bytes] = await this.#insert(documents).then(() => [[], 0]);
+          documents.push({ ...this.#head(ids[first], write), ...marks, raw });
+          bytes += size;
+        }
+        await this.#insert(documents);
+      }
+    }
+  }
+
+  /**
+   * Says that these did not exist. It counts only as a document's first image, so any that did needs one before.
+   * @param {unknown[]} ids
+   */
+  async ofAbsent(ids) {
+    for (let start = 0; start < ids.length; start += BATCH) {
+      const part = ids.slice(start, start + BATCH);
+      this.store.reserve(part.length * OVERHEAD);
+      await this.#insert(part.map((id) => this.#head(id, this.store.nextWrite())));
+    }
+  }
+
+  /** Says the same of every document that is there now. */
+  ofAllAsAbsent() {
+    return this.#copy({ filter: {} }, {});
+  }
+}
+
+exports.Images = Images;

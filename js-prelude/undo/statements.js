@@ -1,0 +1,140 @@
+'use strict';
+// What the statements of a write command name: which documents, and which of their fields.
+
+const { isMap, isRegExp } = require('node:util').types;
+
+/** Larger constants are not repeated in each image. The step's end reads them from the documents. */
+const MAX_EXPECTED_BYTES = 1024;
+
+/**
+ * @typedef {object} Reach what one statement may change in a document
+ * @property {string[]} [paths] none for the whole document
+ * @property {boolean} [moves] fields may go or change places
+ * @property {unknown} [expected] all that it sets, where those are constants and it unsets the other paths
+ * @property {boolean} [deletes]
+ */
+
+/** @type {(value: any) => [string, any][]} */
+const entriesOf = (value) => (isMap(value) ? [.../** @type {any} */ (value)] : Object.entries(value ?? {}));
+
+/** @type {(document: any, key: string) => any} */
+const fieldOf = (document, key) => (isMap(document) ? document.get(key) : document?.[key]);
+
+/** @type {(list: any) => any[]} newer drivers wrap a bulk write's list, with its bytes */
+const listOf = (list) => (Array.isArray(list) ? list : (list?.documents ?? []));
+
+/** @param {any} value */
+const isContainer = (value) =>
+  typeof value === 'object' && value !== null && !value._bsontype && !ArrayBuffer.isView(value);
+
+/** @type {(value: any) => number} roughly, in BSON */
+function sizeOf(value) {
+  if (typeof value === 'string') return value.length;
+  if (!isContainer(value)) return (value?.element?.bytes ?? value?.buffer ?? value)?.byteLength ?? 16;
+  let size = 8;
+  for (const [key, member] of entriesOf(value)) size += key.length + sizeOf(member);
+  return size;
+}
+
+/** @type {(value: any, operators: string[]) => boolean} */
+function mentions(value, operators) {
+  if (!isContainer(value)) return operators.includes(value);
+  return entriesOf(value).some(([key, member]) => operators.includes(key) || mentions(member, operators));
+}
+
+/**
+ * The one `_id` that a filter asks for, as a list, since `null` is an `_id` too.
+ * @param {any} filter
+ * @returns {unknown[]}
+ */
+function idOf(filter) {
+  const id = fieldOf(filter, '_id');
+  if (id === undefined || isRegExp(id) || id?._bsontype === 'BSONRegExp' || Array.isArray(id)) return [];
+  const [first] = isContainer(id) ? entriesOf(id) : [];
+  if (!first?.[0].startsWith('$')) return [id];
+  return first[0] === '$eq' ? idOf({ _id: first[1] }) : [];
+}
+
+/**
+ * @param {any[]} stages
+ * @returns {Reach}
+ */
+function reachOfPipeline(stages) {
+  /** @type {string[]} */
+  const paths = [];
+  for (const [name, operand] of stages.flatMap(entriesOf)) {
+    const fields = entriesOf(operand);
+    const excludes = name === '$project' && fields.every(([, kept]) => kept === 0 || kept === false);
+    if (name === '$unset') paths.push(...[operand].flat());
+    else if (name === '$set' || name === '$addFields' || excludes)
+      paths.push(...fields.map(([path]) => path));
+    else return {};
+  }
+  return { paths, moves: true };
+}
+
+/**
+ * @param {any} update
+ * @returns {Reach}
+ */
+function reachOfOperators(update) {
+  /** @type {string[]} */
+  const paths = [];
+  let [moves, isConstant] = [false, true];
+  for (const [operator, operand] of entriesOf(update)) {
+    if (operator === '$setOnInsert') continue;
+    for (const [path, value] of entriesOf(operand))
+      paths.push(path, ...(operator === '$rename' ? [value] : []));
+    moves ||= operator === '$unset' || operator === '$rename';
+    isConstant &&= operator === '$unset' || operator === '$set';
+  }
+  const constants = fieldOf(update, '$set') ?? {};
+  const isKnown = isConstant && !paths.some((path) => /\.(\$|\d+(\.|$))/.test(path));
+  return {
+    paths,
+    moves,
+    expected: isKnown && sizeOf(constants) <= MAX_EXPECTED_BYTES ? constants : undefined,
+  };
+}
+
+/** @param {any} update */
+const hasOperators = (update) => !Array.isArray(update) && Boolean(entriesOf(update)[0]?.[0].startsWith('$'));
+
+/**
+ * @param {any} update none for a delete
+ * @returns {Reach}
+ */
+function reachOf(update) {
+  if (update === undefined) return { deletes: true };
+  if (!Array.isArray(update) && !hasOperators(update)) return {};
+  const reach = Array.isArray(update) ? reachOfPipeline(update) : reachOfOperators(update);
+  // A name that is empty or starts with `$` cannot stand in an expression.
+  return reach.paths?.every((path) => typeof path === 'string' && /^[^$.]/.test(path)) ? reach : {};
+}
+
+/**
+ * @param {Reach[]} reaches
+ * @returns {Reach}
+ */
+function unite(reaches) {
+  /** @type {Set<string>} */
+  const paths = new Set();
+  for (const reach of reaches) {
+    if (!reach.paths) return { deletes: reaches.every(({ deletes }) => deletes) };
+    for (const path of reach.paths) paths.add(path);
+  }
+  return { paths: [...paths], moves: reaches.some(({ moves }) => moves) };
+}
+
+module.exports = {
+  entriesOf,
+  fieldOf,
+  hasOperators,
+  idOf,
+  isContainer,
+  listOf,
+  mentions,
+  reachOf,
+  sizeOf,
+  unite,
+};

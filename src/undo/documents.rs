@@ -1,0 +1,303 @@
+//! Restores the documents of one collection. Each write holds only if the document is still as it was read.
+
+use std::collections::HashMap;
+
+use futures_util::{TryStreamExt, stream};
+use mongodb::{
+    Database,
+    bson::{Document, RawBson, RawDocumentBuf, doc, rawdoc},
+};
+
+use super::{
+    images::Trails,
+    merge::{Changed, Knowledge, Trail, Verdict},
+    raw::{Fields, Value},
+};
+use crate::{
+    connect::{is_refusal, is_transient},
+    error::{Error, Result},
+    state::Fence,
+    stored::integer,
+};
+
+const MAX_BATCH: usize = 1000;
+const BATCH_BYTES: usize = 2 << 20;
+/// Of the documents in one command, as they are and as they will be.
+const COMMAND_BYTES: usize = 12 << 20;
+const CONCURRENT_BATCHES: usize = 3;
+/// After these, a document that keeps changing has only the restored fields compared, and loses their order.
+const WHOLE_ROUNDS: usize = 5;
+const MAX_ROUNDS: usize = 30;
+const DUPLICATE_KEY: i64 = 11000;
+
+pub struct Documents<'a> {
+    pub fence: &'a Fence,
+    pub database: &'a Database,
+    pub collection: &'a str,
+    pub knowledge: Knowledge,
+    /// For a dropped collection, which held these documents whatever its validator says.
+    pub skips_validation: bool,
+}
+
+#[derive(Default)]
+pub struct Outcome {
+    pub seen: u64,
+    pub restored: u64,
+    pub unverified: u64,
+    /// By `_id`, with the server's reason if it refused the write.
+    pub kept: Vec<(Value, Changed, Option<String>)>,
+    /// Refused for a key that another document may yet give up.
+    pub duplicates: u64,
+}
+
+struct Write<'a> {
+    trail: &'a Trail,
+    now: Option<Fields>,
+    /// `None` deletes it.
+    wanted: Option<Fields>,
+    changed: Vec<Changed>,
+}
+
+impl Write<'_> {
+    fn size(&self) -> usize {
+        [&self.now, &self.wanted].into_iter().flatten().map(Fields::size).sum::<usize>() + 200
+    }
+}
+
+impl Documents<'_> {
+    /// `done` gets each batch's outcome.
+    pub async fn restore(&self, trails: Trails, mut done: impl FnMut(Outcome)) -> Result<()> {
+        let batches = stream::try_unfold(trails, async |mut trails| {
+            let (mut batch, mut bytes) = (vec![], 0);
+            while batch.len() < MAX_BATCH
+                && bytes < BATCH_BYTES
+                && let Some(trail) = trails.next().await?
+            {
+                bytes += trail
+                    .images
+                    .iter()
+                    .map(|image| &image.before)
+                    .chain(&trail.left)
+                    .map(Fields::size)
+                    .sum::<usize>();
+                batch.push(trail);
+            }
+            Ok((!batch.is_empty()).then(|| (self.batch(batch), trails)))
+        });
+        let mut outcomes = std::pin::pin!(batches.try_buffer_unordered(CONCURRENT_BATCHES));
+        while let Some(outcome) = outcomes.try_next().await? {
+            done(outcome);
+        }
+        Ok(())
+    }
+
+    async fn batch(&self, trails: Vec<Trail>) -> Result<Outcome> {
+        let mut outcome = Outcome { seen: trails.len() as u64, ..Outcome::default() };
+        let mut pending: Vec<&Trail> = trails.iter().collect();
+        for round in 0..=MAX_ROUNDS {
+            let mut by_id: HashMap<Value, &Trail> =
+                pending.drain(..).map(|trail| (trail.id.key(), trail)).collect();
+            if by_id.is_empty() {
+                break;
+            }
+            let ids = Value::array(by_id.values().map(|trail| trail.id.clone())).to_raw()?;
+            let find = rawdoc! { "find": self.collection, "filter": { "_id": { "$in": ids } }, "batchSize": MAX_BATCH as i32 + 1 };
+            let mut found = self.database.run_raw_cursor_command(find).await?;
+            let (mut writes, mut bytes, mut has_more) = (vec![], 0, true);
+            loop {
+                has_more = has_more && found.advance().await?;
+                let now = has_more.then(|| Fields::of(found.current()));
+                let key = now
+                    .as_ref()
+                    .map_or_else(|| by_id.keys().next().cloned(), |now| now.get("_id").map(Value::key));
+                let Some(key) = key else { break };
+                let Some(write) = by_id.remove(&key).and_then(|trail| self.judge(trail, now, &mut outcome))
+                else {
+                    continue;
+                };
+                if bytes + write.size() > COMMAND_BYTES {
+                    pending.extend(self.send(std::mem::take(&mut writes), round, &mut outcome).await?);
+                    bytes = 0;
+                }
+                bytes += write.size();
+                writes.push(write);
+            }
+            pending.extend(self.send(writes, round, &mut outcome).await?);
+        }
+        Ok(outcome)
+    }
+
+    fn judge<'t>(&self, trail: &'t Trail, now: Option<Fields>, outcome: &mut Outcome) -> Option<Write<'t>> {
+        let (verdict, changed) = trail.judge(now.as_ref(), self.knowledge);
+        match verdict {
+            Verdict::Delete => return Some(Write { trail, now, wanted: None, changed }),
+            Verdict::Insert(wanted) | Verdict::Update(wanted) => {
+                return Some(Write { trail, now, wanted: Some(wanted), changed });
+            }
+            Verdict::Unverified => outcome.unverified += 1,
+            Verdict::Leave => {
+                outcome.kept.extend(changed.into_iter().map(|changed| (trail.id.clone(), changed, None)))
+            }
+        }
+        None
+    }
+
+    /// Returns the documents to look at again. The first round takes one statement for all, and later ones one each.
+    async fn send<'t>(
+        &self,
+        mut writes: Vec<Write<'t>>,
+        round: usize,
+        outcome: &mut Outcome,
+    ) -> Result<Vec<&'t Trail>> {
+        // Deletes and updates free the unique keys that inserts need.
+        let kind = |write: &Write<'_>| (write.now.is_none(), write.wanted.is_some());
+        writes.sort_by_key(kind);
+        let mut again = vec![];
+        while let Some(first) = writes.first().map(kind) {
+            let alike: Vec<Write<'t>> =
+                writes.drain(..writes.partition_point(|write| kind(write) == first)).collect();
+            let (done, mut refusals) = match round {
+                MAX_ROUNDS => (
+                    0,
+                    (0..alike.len())
+                        .map(|index| (index, (0, "it changed again at each try".into())))
+                        .collect(),
+                ),
+                _ => self.run(self.command(&alike, round)?, alike.len()).await?,
+            };
+            outcome.restored += done as u64;
+            refusals.retain(|_, _| round > 0);
+            let is_complete = done + refusals.len() == alike.len();
+            for (index, write) in alike.into_iter().enumerate() {
+                let id = &write.trail.id;
+                match refusals.remove(&index) {
+                    Some((code, why)) => {
+                        outcome.duplicates += u64::from(code == DUPLICATE_KEY);
+                        let [old, now] =
+                            [write.wanted, write.now].map(|fields| fields.as_ref().map(Fields::to_value));
+                        outcome.kept.push((id.clone(), Changed { path: String::new(), old, now }, Some(why)));
+                    }
+                    None if is_complete => outcome
+                        .kept
+                        .extend(write.changed.into_iter().map(|changed| (id.clone(), changed, None))),
+                    None => again.push(write.trail),
+                }
+            }
+        }
+        Ok(again)
+    }
+
+    fn command(&self, writes: &[Write<'_>], round: usize) -> Result<RawDocumentBuf> {
+        let (verb, list) = match (&writes[0].now, &writes[0].wanted) {
+            (None, _) => ("insert", "documents"),
+            (_, None) => ("delete", "deletes"),
+            _ => ("update", "updates"),
+        };
+        let mut command =
+            rawdoc! { verb: self.collection, "ordered": false, "writeConcern": { "w": "majority" } };
+        let statements = match verb {
+            "insert" => documents(writes, |write| &write.wanted)?,
+            _ => {
+                let each = writes.chunks(if round == 0 { writes.len() } else { 1 }).map(|some| match some {
+                    [Write { trail, now: Some(now), wanted: Some(wanted), .. }]
+                        if round >= WHOLE_ROUNDS || some[0].size() > COMMAND_BYTES =>
+                    {
+                        by_field(trail, now, wanted)
+                    }
+                    _ => whole(some),
+                });
+                RawBson::Array(each.collect::<Result<_>>()?)
+            }
+        };
+        command.append(list, statements);
+        if self.skips_validation {
+            command.append("bypassDocumentValidation", true);
+        }
+        Ok(command)
+    }
+
+    /// How many documents it wrote, and the code and reason of each statement that was refused.
+    async fn run(
+        &self,
+        command: RawDocumentBuf,
+        statements: usize,
+    ) -> Result<(usize, HashMap<usize, (i64, String)>)> {
+        self.fence.check().await?;
+        let is_too_large = command.as_bytes().len() > 16 << 20;
+        let reply = match self.database.run_raw_command(command).await {
+            // Reading the documents again tells what has happened.
+            Err(cause) if is_transient(&cause) => return Ok((0, HashMap::new())),
+            Err(cause)
+                if is_too_large
+                    || (is_refusal(&cause)
+                        && statements == 1
+                        && crate::connect::server_code(&cause) != Some(13)) =>
+            {
+                let why = Error::from(cause).message().to_owned();
+                return Ok((0, (0..statements).map(|index| (index, (0, why.clone()))).collect()));
+            }
+            reply => reply?,
+        };
+        if let Ok(failure) = reply.get_document("writeConcernError") {
+            return Err(Error::database(failure.get_str("errmsg").unwrap_or_default()));
+        }
+        let read = |refusal: &Document| {
+            let (code, why) =
+                (integer(refusal, "code").unwrap_or_default(), refusal.get_str("errmsg").unwrap_or_default());
+            (integer(refusal, "index").unwrap_or_default() as usize, (code, why.to_owned()))
+        };
+        let refusals = reply
+            .get_array("writeErrors")
+            .into_iter()
+            .flatten()
+            .filter_map(|one| one.as_document().map(read));
+        let done = integer(&reply, "nModified").or(integer(&reply, "n")).unwrap_or_default();
+        Ok((done as usize, refusals.collect()))
+    }
+
+    /// Whether this user may write past a validator.
+    pub async fn may_skip_validation(database: &Database, collection: &str) -> bool {
+        let nothing = doc! { "q": { "_id": { "$in": [] } }, "u": { "$set": { "probe": true } } };
+        let probe = doc! { "update": collection, "updates": [nothing], "bypassDocumentValidation": true };
+        database.run_command(probe).await.is_ok()
+    }
+}
+
+fn documents<'w>(
+    writes: &'w [Write<'_>],
+    side: impl Fn(&'w Write<'_>) -> &'w Option<Fields>,
+) -> Result<RawBson> {
+    Value::array(writes.iter().filter_map(|write| side(write).as_ref().map(Fields::to_value))).to_raw()
+}
+
+/// One statement that replaces or deletes each of these documents, if it is as it was read.
+fn whole(writes: &[Write<'_>]) -> Result<RawDocumentBuf> {
+    let ids = Value::array(writes.iter().map(|write| write.trail.id.clone())).to_raw()?;
+    let own = |list: RawBson| rawdoc! { "$arrayElemAt": [{ "$literal": list }, { "$indexOfArray": [{ "$literal": ids.clone() }, "$_id"] }] };
+    let is_unchanged = rawdoc! { "$eq": ["$$ROOT", own(documents(writes, |write| &write.now)?)] };
+    if writes[0].wanted.is_none() {
+        return Ok(rawdoc! { "q": { "_id": { "$in": ids.clone() }, "$expr": is_unchanged }, "limit": 0 });
+    }
+    let next = rawdoc! { "$cond": [is_unchanged, own(documents(writes, |write| &write.wanted)?), "$$ROOT"] };
+    Ok(rawdoc! { "q": { "_id": { "$in": ids.clone() } }, "u": [{ "$replaceWith": next }], "multi": true })
+}
+
+fn by_field(trail: &Trail, now: &Fields, wanted: &Fields) -> Result<RawDocumentBuf> {
+    let (mut conditions, mut set) = (mongodb::bson::RawArrayBuf::new(), RawDocumentBuf::new());
+    for (name, _) in wanted.0.iter().chain(now.0.iter().filter(|(name, _)| wanted.get(name).is_none())) {
+        let literal = |fields: &Fields| match fields.get(name) {
+            Some(value) => Value::array([value.clone()])
+                .to_raw()
+                .map(|one| RawBson::from(rawdoc! { "$first": { "$literal": one } })),
+            None => Ok("$$REMOVE".into()),
+        };
+        if now.get(name) != wanted.get(name) {
+            let name = String::from_utf8_lossy(name);
+            conditions.push(rawdoc! { "$eq": [format!("${name}"), literal(now)?] });
+            set.append(name, literal(wanted)?);
+        }
+    }
+    Ok(
+        rawdoc! { "q": { "_id": { "$eq": trail.id.to_raw()? }, "$expr": { "$and": conditions } }, "u": [{ "$set": set }] },
+    )
+}

@@ -1,0 +1,81 @@
+//! Notes what a step has left in the documents that it has images of. Only their `_id`s leave the server.
+
+use std::collections::BTreeSet;
+
+use mongodb::{
+    Database,
+    bson::{Bson, Document, doc},
+};
+
+use super::{images::Trails, merge::top_of};
+use crate::{connect::is_refusal, error::Result, state::Store, stored::Kept};
+
+const PER_PACK: usize = 5_000;
+
+/// Documents whose fields are stored together, just before the first one's images.
+struct Pack {
+    ids: Vec<Bson>,
+    /// `None` for whole documents.
+    fields: Option<BTreeSet<String>>,
+}
+
+pub struct Seal<'a> {
+    pub store: &'a Store,
+    pub step: &'a Kept,
+    pub place: usize,
+    pub has_failed: bool,
+    /// Where the collection is now, unless it is gone.
+    pub home: Option<(&'a Database, &'a str)>,
+}
+
+impl Seal<'_> {
+    /// Returns how many documents have images.
+    pub async fn run(&self) -> Result<i64> {
+        let mut trails = Trails::open(self.store, self.step, self.place, false).await?;
+        let mut packs = [Some(BTreeSet::new()), None].map(|fields| Pack { ids: vec![], fields });
+        // Halved when the documents prove too large for one pack.
+        let (mut documents, mut fitting) = (0, PER_PACK);
+        while let Some(trail) = trails.next().await? {
+            documents += 1;
+            if self.home.is_some() && trail.needs_seal(self.has_failed) {
+                let pack = &mut packs[usize::from(trail.is_whole())];
+                pack.ids.push(trail.id.to_bson()?);
+                pack.fields
+                    .iter_mut()
+                    .for_each(|fields| fields.extend(trail.paths().map(|path| top_of(path).into())));
+                if pack.ids.len() >= fitting {
+                    self.write(pack, &mut fitting).await?;
+                }
+            }
+        }
+        for pack in &mut packs {
+            self.write(pack, &mut fitting).await?;
+        }
+        Ok(documents)
+    }
+
+    async fn write(&self, pack: &mut Pack, fitting: &mut usize) -> Result<()> {
+        while let (Some((database, name)), Some(first)) = (self.home, pack.ids.first()) {
+            let ids = &pack.ids[..pack.ids.len().min(*fitting)];
+            let key = doc! { "s": self.step.key.to_hex(), "c": self.place as i32, "i": first, "w": if pack.fields.is_some() { -1 } else { -2 } };
+            let projection = pack.fields.as_ref().map(|fields| {
+                doc! { "$project": fields.iter().map(String::as_str).chain(["_id"]).map(|name| (name.to_owned(), 1.into())).collect::<Document>() }
+            });
+            let images = &self.store.images;
+            let stages = [doc! { "$match": { "_id": { "$in": ids } } }].into_iter().chain(projection).chain([
+                doc! { "$group": { "_id": null, "a": { "$push": "$$ROOT" } } },
+                doc! { "$replaceWith": { "_id": { "$literal": key }, "x": self.step.expires_at, "a": "$a" } },
+                doc! { "$merge": { "into": { "db": self.store.database.name(), "coll": images.name() }, "whenMatched": "fail" } },
+            ]);
+            // The step's entry is written after it, and waits for the majority.
+            let command = doc! { "aggregate": name, "pipeline": stages.collect::<Vec<_>>(), "cursor": {}, "writeConcern": { "w": 1 } };
+            match database.run_command(command).await {
+                Ok(_) => drop(pack.ids.drain(..ids.len())),
+                Err(cause) if is_refusal(&cause) && ids.len() > 1 => *fitting = ids.len() / 2,
+                Err(cause) => return Err(cause.into()),
+            }
+        }
+        pack.fields.iter_mut().for_each(BTreeSet::clear);
+        Ok(())
+    }
+}

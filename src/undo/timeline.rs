@@ -1,0 +1,141 @@
+//! Pure: which steps an undo takes back, and what stands in its way.
+
+use std::collections::HashSet;
+
+use mongodb::bson::{DateTime, oid::ObjectId};
+
+use crate::{
+    error::{Error, Result},
+    event::{Action, Step, Subject},
+    project::ScriptId,
+    stored::{Attempt, Direction, Ending, Kept, MOVED_FROM, Outcome, Place, Work, timestamp},
+    text::count,
+};
+
+/// A step whose work stands.
+pub enum Standing<'a> {
+    Kept(&'a Kept),
+    /// It has no images, or no longer has.
+    Bare(&'a Attempt),
+}
+
+/// Newest first.
+pub fn standing<'a>(kept: &'a [Kept], journal: &'a [Attempt]) -> Vec<Standing<'a>> {
+    let undone = journal.iter().filter(|entry| entry.outcome == Outcome::Ok).filter_map(|entry| entry.undoes);
+    let undone: HashSet<ObjectId> = undone.collect();
+    let known: HashSet<ObjectId> = kept.iter().map(|step| step.key).collect();
+    let may_have_written = |entry: &&Attempt| {
+        let has_begun = entry.resume.is_some() || entry.id().kind().is_hook();
+        let was_aborted = entry.transaction.is_some() && entry.outcome == Outcome::Failed;
+        matches!(entry.direction, Direction::Up | Direction::Down)
+            && has_begun
+            && !was_aborted
+            && entry.undoes.is_none()
+    };
+    let bare = journal.iter().filter(may_have_written).filter(|entry| !known.contains(&entry.key));
+    let mut all: Vec<_> = bare.map(|entry| ((entry.started_at, entry.key), Standing::Bare(entry))).collect();
+    all.extend(
+        kept.iter()
+            .filter(|step| !step.is_undone)
+            .map(|step| ((step.started_at, step.key), Standing::Kept(step))),
+    );
+    all.sort_by_key(|(order, _)| std::cmp::Reverse(*order));
+    all.into_iter().filter(|((_, key), _)| !undone.contains(key)).map(|(_, step)| step).collect()
+}
+
+impl Standing<'_> {
+    fn run(&self) -> &str {
+        match self {
+            Self::Kept(step) => &step.run,
+            Self::Bare(entry) => &entry.run,
+        }
+    }
+
+    fn is_script(&self) -> bool {
+        !matches!(self, Self::Kept(step) if !step.work.is_script())
+    }
+}
+
+/// The newest run's steps, newest first, or only `most` of its scripts with the definitions that changed after them.
+pub fn choose(standing: &[Standing<'_>], most: Option<usize>, now: DateTime) -> Result<Vec<Kept>> {
+    let run: Vec<&Standing<'_>> =
+        standing.iter().take_while(|step| step.run() == standing[0].run()).collect();
+    let scripts: Vec<usize> = (0..run.len()).filter(|position| run[*position].is_script()).collect();
+    let length = most.filter(|most| *most < scripts.len()).map_or(run.len(), |most| scripts[most - 1] + 1);
+    let each = run[..length].iter().enumerate().map(|(position, step)| {
+        let refusal = match step {
+            Standing::Kept(step) if step.expires_at > now => return Ok((*step).clone()),
+            Standing::Kept(step) => expired(step),
+            Standing::Bare(entry) => Error::input(format!(
+                "{} ran at {}, and has no images, so undo cannot pass it",
+                entry.id(),
+                timestamp(&entry.started_at)
+            ))
+            .with_detail("its run had `undo` off, it exports `undo = false`, or its images have expired or were deleted"),
+        };
+        Err(match scripts.iter().filter(|script| **script < position).count() {
+            0 => refusal.with_hint("`miri rollback` runs down(); `\"undo\": true` in .mirirc keeps images from now on"),
+            later => refusal.with_hint(format!("`miri undo --steps {later}` takes back what came after it")),
+        })
+    });
+    each.collect()
+}
+
+pub fn expired(step: &Kept) -> Error {
+    Error::input(format!(
+        "the images of {} have expired, at least in part, so it cannot be undone",
+        outline(step)
+    ))
+}
+
+/// The name that the step's script has now.
+pub fn present_name(step: &Kept, journal: &[Attempt]) -> ScriptId {
+    let moves = journal
+        .iter()
+        .filter(|entry| entry.direction == Direction::Move && entry.started_at >= step.started_at);
+    moves.fold(
+        step.id(),
+        |id, entry| if entry.reason == format!("{MOVED_FROM}{id}") { entry.id() } else { id },
+    )
+}
+
+pub fn outline(step: &Kept) -> Step {
+    let (subject, work) = match step.work {
+        Work::Up if step.id().kind().is_versioned() => (Subject::Script, "up()"),
+        Work::Up | Work::Hook => (Subject::Script, "script"),
+        Work::Down => (Subject::Script, "down()"),
+        Work::Indexes => (Subject::Index, "change"),
+        Work::Schema => (Subject::Schema, "change"),
+    };
+    let how = match step.ending {
+        Ending::Ok => "",
+        Ending::Failed => "failed ",
+        Ending::Unknown => "killed ",
+    };
+    let reason = format!("the {how}{work} of {}", timestamp(&step.started_at));
+    let effects: Vec<String> = step.places.iter().filter_map(|place| effect(place, step.ending)).collect();
+    let effect = Some(if effects.is_empty() { "it changed no data".into() } else { effects.join(", ") });
+    Step { effect, ..Step::new(subject, &step.group, &step.name, Action::Undo, &reason) }
+}
+
+fn effect(place: &Place, ending: Ending) -> Option<String> {
+    let itself = match (&place.before, place.is_dropped) {
+        (None, true) => return None,
+        (None, false) => Some("new"),
+        (Some(_), true) => Some("dropped"),
+        (Some(before), false) if before.name != place.name => Some("renamed"),
+        _ => (ending != Ending::Unknown && place.has_other_definition()).then_some("indexes or options"),
+    };
+    let documents = (place.documents > 0).then(|| count(place.documents as u64, "document"));
+    let parts: Vec<String> = documents.into_iter().chain(itself.map(String::from)).collect();
+    (!parts.is_empty()).then(|| format!("{}: {}", place.label(), parts.join(", ")))
+}
+
+/// What an undo of the step leaves as it is.
+pub fn gaps(step: &Kept) -> Vec<String> {
+    let unknown = step.places.iter().filter(|place| place.inserts_unknown && step.ending == Ending::Unknown);
+    let unknown = unknown.map(|place| {
+        format!("what its last upsert, $out or $merge may have inserted into {}", place.label())
+    });
+    step.gaps.iter().cloned().chain(unknown).collect()
+}
