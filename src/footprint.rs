@@ -126,6 +126,14 @@ impl Touch {
         &self.writes | &self.takes
     }
 
+    /// Whether it may put values into the collection.
+    pub fn fills(&self) -> bool {
+        !self.writes.is_empty()
+            || [Effect::Inserts, Effect::Arrives, Effect::Overwrites]
+                .into_iter()
+                .any(|effect| self.does(effect))
+    }
+
     pub fn is_write(&self) -> bool {
         !(self.writes.is_empty() && self.takes.is_empty() && self.effects.is_empty())
     }

@@ -26,6 +26,7 @@ mod run;
 mod scaffold;
 mod script;
 mod shell;
+mod squash;
 mod state;
 mod status;
 mod stored;

@@ -32,6 +32,8 @@ pub enum Status {
     Error,
     /// Applied, and never repaired again: a later patch has taken its fields, or it is retired.
     Superseded,
+    /// Its `environments` do not name the chosen one, so it does not run here.
+    Skipped,
 }
 
 impl fmt::Display for Status {

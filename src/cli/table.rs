@@ -25,6 +25,7 @@ pub fn status(status: Status) -> String {
     let styled = style(status);
     match status {
         Status::Ok | Status::Superseded => styled.green(),
+        Status::Skipped => styled.dim(),
         Status::New | Status::Updated | Status::Renamed | Status::Running => styled.cyan(),
         Status::Changed | Status::Degraded | Status::Removed => styled.yellow(),
         Status::Failed | Status::Interrupted | Status::Error => styled.red(),

@@ -32,8 +32,9 @@ pub struct ExportDiff {
 
 pub async fn diff(session: &Session, sources: &Sources) -> Result<Vec<PatchDiff>> {
     let survey = Survey::take(session, sources, Needs { whole_history: true, remote: false }).await?;
-    let differing =
-        survey.entries.iter().filter(|entry| entry.id.kind() != Kind::Init && entry.status() != Status::Ok);
+    let differing = survey.entries.iter().filter(|entry| {
+        entry.id.kind() != Kind::Init && ![Status::Ok, Status::Skipped].contains(&entry.status())
+    });
     let each = differing.map(|entry| {
         let diffs = export_diffs(session, entry)?;
         Ok(PatchDiff {

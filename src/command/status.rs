@@ -6,8 +6,9 @@ use crate::{
     error::Result,
     event::Event,
     plan::{
-        Entry, Trouble, later_patches,
+        Entry, Trouble, environments, later_patches,
         lineage::{Lineage, Verdict},
+        squash,
     },
     project::Kind,
     run::{Needs, Purpose, Session, Sources, Survey, evidence},
@@ -62,7 +63,9 @@ pub fn has_tests(sources: &Sources, options: StatusOptions) -> bool {
 fn testable(entry: &Entry) -> Option<&Script> {
     let script =
         entry.local.as_ref().or(entry.unfinished.as_ref().and_then(|unfinished| unfinished.script.as_ref()));
-    script.filter(|script| entry.id.kind() == Kind::Patch && !script.draft)
+    script.filter(|script| {
+        entry.id.kind() == Kind::Patch && !script.draft && !entry.is_skipped && entry.squash.is_none()
+    })
 }
 
 pub async fn status(
@@ -166,6 +169,8 @@ fn standing(session: &Session, entry: &Entry, survey: &Survey, lineage: &Lineage
     match entry.status() {
         Status::Running => survey.holder.as_ref().map(|holder| format!("in {phase}, run by {holder}")),
         _ if entry.needs_repair() => Some(format!("in {phase}; see `miri repair`")),
+        Status::Skipped => entry.local.as_ref().map(environments::limit),
+        Status::New if entry.squash.is_some() => squash::note(entry),
         Status::Renamed => entry.renamed_from().map(|from| format!("from {from}")),
         Status::Changed => match entry.held_because(session.context.settings.use_file_hash) {
             Some(_) => Some("`sync` leaves it alone".into()),

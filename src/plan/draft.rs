@@ -1,10 +1,13 @@
 //! Collects the steps on scripts, one script at a time.
 
-use super::{Entry, Guard, Plan, ScriptStep, Situation, Step, Task, Trouble, When, lineage::Lineage};
+use super::{
+    Entry, Guard, Plan, ScriptStep, Situation, Step, Task, Trouble, When, environments, lineage::Lineage,
+    squash,
+};
 use crate::{
     error::{Error, Result},
     project::Kind,
-    script::Script,
+    script::{Difference, Script},
     status::Status,
     stored::{MOVED_FROM, Origin},
 };
@@ -64,7 +67,22 @@ impl<'a> Draft<'a> {
     fn push_guarded(&mut self, entry: &Entry, task: Task, reason: impl Into<String>, guard: Option<Guard>) {
         let step = ScriptStep { id: entry.id.clone(), task, reason: reason.into(), guard };
         self.lineage.follow(&step, None);
+        let makes_record = matches!(step.task, Task::Apply(..) | Task::Record(_));
         self.steps.push(step);
+        if makes_record {
+            self.record_replaced(entry);
+        }
+    }
+
+    /// So that an older checkout runs none of them.
+    fn record_replaced(&mut self, entry: &Entry) {
+        let Some((squashed, script)) = entry.squash.as_ref().zip(entry.local.as_ref()) else { return };
+        self.steps.extend(squashed.missing.iter().map(|id| ScriptStep {
+            id: id.clone(),
+            task: Task::Record(squash::name_alone(id, script)),
+            reason: format!("replaced by {}", entry.id),
+            guard: None,
+        }));
     }
 
     /// Moves the record of a renamed file, before anything else is done to it.
@@ -75,7 +93,15 @@ impl<'a> Draft<'a> {
     }
 
     pub fn revert(&mut self, entry: &Entry, then_up: bool, reason: &str, asked: Asked) -> Result<()> {
+        if entry.squash.is_some() {
+            return Err(squash::revert_refusal(&entry.id));
+        }
         let (id, script) = (&entry.id, entry.script_for_down()?);
+        // This checkout is older than the squash, and the records of what it replaced stay.
+        if !script.replaces.is_empty() {
+            self.push(entry, Task::Forget, reason);
+            return Ok(());
+        }
         let ways_on = match (then_up, id.as_arguments()) {
             (true, names) => format!(
                 "keep the data and store the edit with `miri patch accept {names}`, or insist with `miri patch apply {names}`"
@@ -130,6 +156,10 @@ impl<'a> Draft<'a> {
     }
 
     pub fn bring_up_to_date(&mut self, entry: &Entry, policy: Policy) -> Result<()> {
+        if let Some(script) = entry.local.as_ref().filter(|_| entry.is_skipped) {
+            return self.pass_by(entry, script, policy);
+        }
+        squash::refuse_unfit(entry, policy.is_named)?;
         let is_idempotent = entry.local.as_ref().is_some_and(|script| script.idempotent);
         let may_retry =
             (policy.retry || (is_idempotent && !entry.is_half_reverted())) && !entry.is_mended_backfill();
@@ -150,11 +180,12 @@ impl<'a> Draft<'a> {
             };
         };
         let apply = |when| Task::Apply(script.clone(), when);
-        let when_new = if entry.id.kind() == Kind::Patch && policy.forced_by.is_none() {
-            When::Needed
-        } else {
-            When::Always
-        };
+        let when_new =
+            if entry.id.kind() == Kind::Patch && policy.forced_by.is_none() && entry.squash.is_none() {
+                When::Needed
+            } else {
+                When::Always
+            };
         self.follow_rename(entry);
         match entry.status() {
             _ if entry.is_half_reverted() => {
@@ -176,6 +207,28 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
+    /// For a script of other environments. Its record learns of that, since `--remote` goes by the records.
+    fn pass_by(&mut self, entry: &Entry, script: &Script, policy: Policy) -> Result<()> {
+        if entry.needs_repair() {
+            return Err(entry.repair_error());
+        }
+        self.follow_rename(entry);
+        if entry.status() == Status::Failed {
+            let (id, limit) = (&entry.id, environments::limit(script));
+            self.warnings.push(format!(
+                "{id} failed here, and is now {limit}; `miri repair --revert` undoes its part"
+            ));
+        }
+        let is_news = entry.applied.as_ref().is_some_and(|applied| {
+            matches!(applied.difference, Some(Difference::None | Difference::Beside))
+                && applied.script.as_ref().is_none_or(|stored| stored.environments != script.environments)
+        });
+        if is_news && entry.unfinished.is_none() && !policy.keep_records && !policy.holds_edits {
+            self.push(entry, Task::Refresh(script.clone()), "only what it declares differs");
+        }
+        Ok(())
+    }
+
     fn add_new(&mut self, entry: &Entry, task: Task, policy: Policy) -> Result<()> {
         let (id, names) = (&entry.id, entry.id.as_arguments());
         if let Some(needed) = self.lineage.missing_dependency(id) {
@@ -183,7 +236,7 @@ impl<'a> Draft<'a> {
                 .with_hint("apply that one first"));
         }
         let mut guard = None;
-        if let Some(later) = self.lineage.last_applied_after(id) {
+        if let Some(later) = self.lineage.last_applied_after(id).filter(|_| entry.squash.is_none()) {
             let taken = self.lineage.taken_before(id);
             if let Some(taken) = taken.as_ref().filter(|_| !policy.is_named) {
                 return Err(Error::input(format!("{id} is new, and written for data that is gone: {taken}"))
@@ -212,7 +265,9 @@ impl<'a> Draft<'a> {
         });
         match (held, policy.forced_by) {
             // Forcing never reverts what `sync` would hold, and `--all` does not even run it.
-            (Some(_), Some(flag @ "--force")) => self.push(entry, apply(When::Always), flag),
+            (Some(_), Some(flag @ "--force")) if entry.squash.is_none() => {
+                self.push(entry, apply(When::Always), flag)
+            }
             (Some(why), _) => self.warnings.push(format!("{id} is Changed and was left alone: {why}")),
             _ if policy.holds_edits => {
                 self.held.push(format!("{} {id}", if is_patch { "revert" } else { "run" }))
@@ -253,13 +308,22 @@ impl<'a> Draft<'a> {
                 Some("upgraded from the npm tool's format")
             }
             // An older checkout goes by what the records declare.
-            Status::Ok if stored.is_some_and(|stored| stored.declarations() != script.declarations()) => {
+            Status::Ok
+                if stored.is_some_and(|stored| {
+                    stored.declarations() != script.declarations()
+                        || stored.environments != script.environments
+                }) =>
+            {
                 Some("only what it declares differs")
             }
             _ => None,
         };
         if let Some(reason) = refresh.filter(|_| !policy.keep_records && !policy.holds_edits) {
             self.push(entry, Task::Refresh(script.clone()), reason);
+        }
+        if entry.squash.is_some() {
+            self.record_replaced(entry);
+            return Ok(());
         }
         let is_patch = entry.id.kind() == Kind::Patch;
         let guard = policy.guard().filter(|_| is_patch);

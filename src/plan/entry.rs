@@ -14,6 +14,19 @@ pub struct Entry {
     pub local: Option<Script>,
     pub applied: Option<Applied>,
     pub unfinished: Option<Unfinished>,
+    /// Its `environments` leave the chosen one out.
+    pub is_skipped: bool,
+    /// For a script that `replaces` others.
+    pub squash: Option<Squashed>,
+}
+
+#[derive(Clone)]
+pub struct Squashed {
+    /// Those that have a record. They are in no other list.
+    pub replaced: Vec<Entry>,
+    pub missing: Vec<ScriptId>,
+    /// Where none has a record: a collection with data that no init script explains.
+    pub occupied: Option<String>,
 }
 
 #[derive(Clone)]
@@ -64,6 +77,10 @@ pub fn conclusion(attempt: &Attempt, record: Option<&Record>, live_run: Option<&
 }
 
 impl Entry {
+    pub fn new(id: &ScriptId, local: Option<Script>) -> Self {
+        Self { id: id.clone(), local, applied: None, unfinished: None, is_skipped: false, squash: None }
+    }
+
     /// Before any `test()`, which can turn Ok into Degraded.
     pub fn status(&self) -> Status {
         match (self.trouble(), &self.applied, &self.local) {
@@ -71,6 +88,7 @@ impl Entry {
             (Some(Trouble::Failed), ..) => Status::Failed,
             (Some(Trouble::Interrupted), ..) => Status::Interrupted,
             (_, _, None) => Status::Removed,
+            _ if self.is_skipped => Status::Skipped,
             (_, None, _) => Status::New,
             _ if self.renamed_from().is_some() => Status::Renamed,
             (_, Some(applied), _) => match applied.difference {
@@ -177,7 +195,15 @@ impl Entry {
                      or accept the edit by adding `--no-exec`"
                 )
             }
+            _ if self.squash.is_some() => {
+                format!(
+                    "a squash runs only on a fresh database; accept the file with `miri patch accept {names}`"
+                )
+            }
             Kind::Repeatable if !applied.is_newly_changed => return None,
+            _ if applied.record.hash.is_none() && applied.record.origin() == Origin::Baseline => {
+                "a squash has applied it, and this checkout is older than that".into()
+            }
             _ if applied.difference.is_none() => format!("its stored code cannot be read; {choices}"),
             _ if applied.record.is_legacy() => {
                 format!("its record is the npm tool's, and may only be laid out otherwise; {choices}")

@@ -4,6 +4,7 @@
 pub mod catalog;
 mod draft;
 mod entry;
+pub mod environments;
 pub mod lineage;
 pub mod order;
 pub mod privileges;
@@ -12,6 +13,7 @@ pub mod rollback;
 pub mod select;
 pub mod single;
 mod situation;
+pub mod squash;
 mod step;
 pub mod sync;
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! `dependsOn`: the order that it gives, and the names that it and `supersedes` may hold.
 
+use super::squash::{Names, id_of};
 use crate::{
     error::Error,
     project::{Kind, ScriptId},
@@ -72,13 +73,21 @@ pub fn by_dependencies(scripts: &[(&ScriptId, Option<&Script>)]) -> Vec<usize> {
         waiting: vec![],
         order: vec![],
     };
-    (0..scripts.len()).for_each(|position| visit(&mut walk, position));
+    // A squash is written for a fresh database, so only the init scripts come before it.
+    let is_early = |position: &usize| {
+        let (id, script) = scripts[*position];
+        id.kind() == Kind::Init || script.is_some_and(|script| !script.replaces.is_empty())
+    };
+    (0..scripts.len())
+        .filter(is_early)
+        .chain(0..scripts.len())
+        .for_each(|position| visit(&mut walk, position));
     walk.order
 }
 
 /// Unknown names and circles. `all` has every file, also those that could not be read.
 pub fn mistakes(scripts: &[Script], all: &[&ScriptId]) -> Vec<Error> {
-    let mut errors = vec![];
+    let (mut errors, replaced) = (vec![], Names::replaced_by(scripts));
     for script in scripts {
         let lists = [
             ("dependsOn", &script.depends_on[..]),
@@ -94,7 +103,7 @@ pub fn mistakes(scripts: &[Script], all: &[&ScriptId]) -> Vec<Error> {
                     Error::input(format!("{} exports `dependsOn`, which orders patches alone", script.id))
                         .with_hint("remove it"),
                 );
-            } else if !all.iter().any(|id| id.is_named(name) && may_name(id)) {
+            } else if !replaced.has(&id_of(name)) && !all.iter().any(|id| id.is_named(name) && may_name(id)) {
                 let known: Vec<String> = all
                     .iter()
                     .filter(|id| may_name(id))

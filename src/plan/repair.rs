@@ -3,6 +3,7 @@
 use super::{
     Entry, Plan, Situation, Task, When,
     draft::{Asked, Draft},
+    environments::refuse_skipped,
 };
 use crate::{
     error::{Error, Result},
@@ -63,13 +64,14 @@ pub fn plan(
     };
     match choice {
         Choice::Retry | Choice::Resume | Choice::Restart if entry.is_half_reverted() => {
-            let new_code = entry.local.clone().filter(|_| unfinished.attempt.then_up);
+            let new_code = entry.local.clone().filter(|_| unfinished.attempt.then_up && !entry.is_skipped);
             draft.revert(entry, new_code.is_some(), reason, Asked::ByName)?;
             if let Some(script) = new_code {
                 draft.push(entry, Task::Apply(script, When::Always), reason);
             }
         }
         Choice::Retry | Choice::Resume | Choice::Restart => {
+            refuse_skipped(entry)?;
             let script = entry.local.clone().or(unfinished.script.clone()).ok_or_else(unreadable)?;
             draft.push(entry, Task::Apply(script, When::Always), reason);
         }

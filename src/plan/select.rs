@@ -1,14 +1,18 @@
 //! Finds the scripts that a command line names.
 
-use super::Entry;
+use super::{Entry, squash::refuse_replaced};
 use crate::{
     error::{Error, Result},
-    project::{Kind, ROOT},
+    project::{Kind, ROOT, ScriptId},
     text::{did_you_mean, nfc},
 };
 
 /// With or without its extension.
 pub fn named<'a>(entries: &'a [Entry], group: &str, name: &str) -> Result<&'a Entry> {
+    let is_it = |id: &ScriptId| id.group == nfc(group.trim_end_matches('/')) && id.answers_to(name);
+    if !entries.iter().any(|entry| is_it(&entry.id)) {
+        refuse_replaced(entries, is_it)?;
+    }
     let in_group = members(entries, group)?;
     let mut matching: Vec<_> = in_group.iter().copied().filter(|entry| entry.id.answers_to(name)).collect();
     if matching.len() > 1 && matching.iter().any(|entry| entry.id.name == nfc(name)) {
@@ -32,6 +36,7 @@ pub fn members<'a>(entries: &'a [Entry], group: &str) -> Result<Vec<&'a Entry>> 
     let wanted = nfc(group.trim_end_matches('/'));
     let found: Vec<_> = entries.iter().filter(|entry| entry.id.group == wanted).collect();
     if found.is_empty() {
+        refuse_replaced(entries, |id| id.group == wanted || (id.group == ROOT && id.answers_to(group)))?;
         let known = entries.iter().map(|entry| entry.id.group.as_str());
         let hint = did_you_mean(group, known, "`miri status --all` lists the groups");
         return Err(Error::input(format!("there are no scripts in the group `{group}`")).with_hint(hint));
@@ -39,14 +44,19 @@ pub fn members<'a>(entries: &'a [Entry], group: &str) -> Result<Vec<&'a Entry>> 
     Ok(found)
 }
 
-/// The versioned patches that `--to <group>[/<patch>]` names, in order.
+/// The scripts that `<group>[/<name>]` names, in order.
+pub fn by_path<'a>(entries: &'a [Entry], path: &str) -> Result<Vec<&'a Entry>> {
+    let is_driver_script = |entry: &Entry| entry.id.kind() == Kind::Driver && entry.id.answers_to(path);
+    match path.split_once('/').filter(|(_, name)| !name.is_empty()) {
+        Some((group, name)) => Ok(vec![named(entries, group, name)?]),
+        None if entries.iter().any(is_driver_script) => Ok(vec![named(entries, ROOT, path)?]),
+        None => members(entries, path),
+    }
+}
+
+/// The versioned patches that `--to` names.
 pub fn target<'a>(entries: &'a [Entry], target: &str) -> Result<Vec<&'a Entry>> {
-    let is_driver_script = |entry: &Entry| entry.id.kind() == Kind::Driver && entry.id.answers_to(target);
-    let found = match target.split_once('/').filter(|(_, name)| !name.is_empty()) {
-        Some((group, name)) => vec![named(entries, group, name)?],
-        None if entries.iter().any(is_driver_script) => vec![named(entries, ROOT, target)?],
-        None => members(entries, target)?,
-    };
+    let found = by_path(entries, target)?;
     if found.iter().any(|entry| !entry.id.kind().is_versioned()) {
         return Err(Error::input(format!("`--to {target}` names no versioned patch"))
             .with_hint("name a group of patches"));

@@ -1,9 +1,10 @@
-//! What the commands that name one script do: `patch apply`, `patch remove` and their `init` twins.
+//! What the commands that name one script do: `patch apply`, `patch remove`, `patch forget` and their `init` twins.
 
 use super::{
     Entry, Plan, Situation, Task, Trouble,
     draft::{Asked, Draft, Policy},
-    later_patches, refuse_unrepaired,
+    environments::refuse_skipped,
+    later_patches, refuse_unrepaired, select,
 };
 use crate::{
     error::{Error, Result},
@@ -28,6 +29,7 @@ pub fn apply(situation: &Situation, chosen: &[&Entry], flags: Flags) -> Result<P
         let Some(script) = entry.local.clone() else {
             return Err(Error::input(format!("{} has no file", entry.id)).with_hint("restore the file first"));
         };
+        refuse_skipped(entry)?;
         if !flags.no_exec {
             let forced_by = flags.force.then_some("--force");
             let policy = Policy { degraded: true, forced_by, is_named: true, ..Policy::default() };
@@ -55,6 +57,13 @@ pub fn remove(
     let mut draft = Draft::new(situation);
     draft.follow_rename(entry);
     match entry.id.kind() {
+        _ if no_exec && entry.squash.as_ref().is_some_and(|squash| !squash.replaced.is_empty()) => {
+            return Err(Error::input(format!(
+                "{} is a squash, and stands for the records of what it replaces",
+                entry.id
+            ))
+            .with_hint("to delete those, delete the file and run `miri patch forget`"));
+        }
         _ if entry.trouble() == Some(Trouble::OwesUp) => {
             draft.push(entry, Task::Forget, "its down() has already run")
         }
@@ -79,4 +88,41 @@ pub fn accept(situation: &Situation, chosen: &[&Entry]) -> Result<Plan> {
         entry.local.iter().for_each(|script| draft.push(entry, Task::Refresh(script.clone()), "accepted"));
     }
     draft.finish()
+}
+
+/// Deletes the records of Removed scripts: those that `names` mean, each a group or `group/name`, or else all.
+pub fn forget(situation @ Situation { entries, .. }: &Situation, names: &[String]) -> Result<Plan> {
+    let is_removed = |entry: &&Entry| entry.status() == Status::Removed;
+    let mut named = vec![];
+    for name in names {
+        let found = select::by_path(entries, name)?;
+        if let Some(kept) = found.first().filter(|_| !found.iter().any(is_removed)) {
+            return Err(Error::input(format!(
+                "{name} names nothing that is Removed: {} is {}",
+                kept.id,
+                kept.status()
+            ))
+            .with_hint("delete the file first, or use `miri patch remove --no-exec`"));
+        }
+        named.extend(found.into_iter().map(|entry| &entry.id));
+    }
+    let chosen =
+        entries.iter().filter(is_removed).filter(|entry| names.is_empty() || named.contains(&&entry.id));
+    let chosen: Vec<&Entry> = chosen.collect();
+    if let Some(restraint) = situation.restraint.as_ref().filter(|_| names.is_empty() && !chosen.is_empty()) {
+        let mut words: Vec<String> = chosen.iter().take(3).map(|entry| entry.id.as_argument()).collect();
+        words.extend((chosen.len() > 3).then(|| "…".into()));
+        return Err(Error::input(restraint.cause())
+            .with_detail("a checkout that has the files of forgotten scripts would run them again")
+            .with_hint(format!(
+                "name the scripts or their groups, as in `miri patch forget {}`",
+                words.join(" ")
+            )));
+    }
+    let mut draft = Draft::new(situation);
+    chosen.iter().for_each(|entry| draft.push(entry, Task::Forget, "removed"));
+    let later = later_patches(entries);
+    let accepts_checkout =
+        !later.is_empty() && later.iter().all(|id| chosen.iter().any(|entry| entry.id == *id));
+    draft.finish().map(|plan| Plan { accepts_checkout, ..plan })
 }

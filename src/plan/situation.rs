@@ -47,27 +47,35 @@ pub fn later_patches(entries: &[Entry]) -> Vec<ScriptId> {
 }
 
 impl Restraint {
+    pub fn cause(&self) -> String {
+        let ahead = "the database is ahead of this checkout";
+        match self {
+            Self::LaterPatches(later) => {
+                later.last().map_or(ahead.into(), |last| format!("{ahead}: it has {last} applied"))
+            }
+            Self::LaterCommit(commit) => {
+                format!("{ahead}: it was deployed from the later commit {commit:.10}")
+            }
+            Self::Named(name) => {
+                format!("this state is of the project `{name}`, and this checkout names none")
+            }
+        }
+    }
+
     pub fn warning(&self, held: &[String]) -> Option<String> {
-        let (why, ways_on) = match self {
+        let ways_on = match self {
             Self::LaterPatches(later) => {
                 let (last, more) = (later.last()?, if later.len() > 1 { " and so on" } else { "" });
-                (
-                    format!("the database is ahead of this checkout: it has {last} applied"),
-                    format!("forget such records with `miri patch remove --no-exec {}`{more}, or revert them with `miri sync --prune`", last.as_arguments()),
-                )
+                format!("forget such records with `miri patch remove --no-exec {}`{more}, or revert them with `miri sync --prune`", last.as_arguments())
             }
             _ if held.is_empty() => return None,
-            Self::LaterCommit(commit) => (
-                format!("the database is ahead of this checkout: it was deployed from the later commit {commit:.10}"),
-                "pass `--prune` to `miri sync`, or forget its later records with `miri patch remove --no-exec`".into(),
-            ),
-            Self::Named(name) => (
-                format!("this state is of the project `{name}`, and this checkout names none"),
-                "set `project` in .mirirc, or for another project `collection` too".into(),
-            ),
+            Self::LaterCommit(_) => {
+                "pass `--prune` to `miri sync`, or forget its later records with `miri patch remove --no-exec`".into()
+            }
+            Self::Named(_) => "set `project` in .mirirc, or for another project `collection` too".into(),
         };
         let held =
             if held.is_empty() { String::new() } else { format!(", so miri did not {}", held.join(", ")) };
-        Some(format!("{why}{held}. To go on from this checkout, {ways_on}"))
+        Some(format!("{}{held}. To go on from this checkout, {ways_on}", self.cause()))
     }
 }

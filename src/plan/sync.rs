@@ -133,7 +133,7 @@ pub fn plan(situation: &Situation, options: &SyncOptions, scope: Scope) -> Resul
 
 /// The code that is still to run once the collections are made, in this command or a later one.
 fn coming_work(situation: &Situation, draft: &Draft<'_>, scope: Scope) -> Vec<(Kind, Footprint)> {
-    let pending = situation.entries.iter().filter(|entry| entry.applied.is_none());
+    let pending = situation.entries.iter().filter(|entry| entry.applied.is_none() && !entry.is_skipped);
     let pending = pending.filter_map(|entry| Some((entry.id.kind(), &entry.local.as_ref()?.footprints.up)));
     let planned = draft.steps.iter().filter_map(|step| match &step.task {
         Task::Apply(script, _) if step.repair().is_none() => Some((step.id.kind(), &script.footprints.up)),
@@ -192,7 +192,7 @@ fn scripts<'a>(
         if !scope.covers(kind) || is_beyond {
             refuse_unrepaired([entry])?;
             let is_pending = matches!(entry.status(), Status::New | Status::Changed | Status::Failed);
-            is_partial |= is_beyond && (is_pending || is_degraded == Some(true));
+            is_partial |= is_beyond && !entry.is_skipped && (is_pending || is_degraded == Some(true));
             continue;
         }
 
@@ -231,7 +231,7 @@ fn handle_removed(draft: &mut Draft<'_>, mut removed: Vec<&Entry>, prune: bool) 
         left.truncate(3);
         draft
             .warnings
-            .push(format!("Removed, and left applied ({all}): {}{more}; `--prune` reverts", left.join(", ")));
+            .push(format!("Removed, and left applied ({all}): {}{more}; `miri patch forget` deletes their records and runs nothing, and `--prune` reverts", left.join(", ")));
     }
     Ok(())
 }
@@ -250,7 +250,7 @@ pub fn baseline(situation @ Situation { entries, .. }: &Situation, to: Option<&s
     refuse_unrepaired(entries)?;
     let last = last_of(entries, to)?;
     let mut draft = Draft::new(situation);
-    for entry in entries.iter().take(last.saturating_add(1)) {
+    for entry in entries.iter().take(last.saturating_add(1)).filter(|entry| !entry.is_skipped) {
         draft.follow_rename(entry);
         if let (Some(script), None) = (&entry.local, &entry.applied) {
             draft.push(entry, Task::Record(script.clone()), "baseline");

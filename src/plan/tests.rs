@@ -22,7 +22,7 @@ fn new(group: &str) -> Entry {
     let (id, text) = (ScriptId::new(group, "a.js"), "export const test = () => 0, up = test, down = test;");
     let script =
         Analyzer::new("".into()).restore(&id, Arc::new(Bundle::single("a.js".into(), text))).unwrap();
-    Entry { id, local: Some(script), applied: None, unfinished: None }
+    Entry::new(&id, Some(script))
 }
 
 fn applied(group: &str, difference: Difference) -> Entry {

@@ -85,11 +85,19 @@ impl ScriptId {
 
     /// The two arguments of `miri patch apply`, ready to paste into a shell.
     pub fn as_arguments(&self) -> String {
-        let quoted = |word: &str| match word.chars().all(|c| c.is_alphanumeric() || "._-/".contains(c)) {
-            true => word.to_owned(),
-            false => format!("'{}'", word.replace('\'', r"'\''")),
-        };
         format!("{} {}", quoted(&self.group), quoted(&self.name))
+    }
+
+    /// The same as one word, `group/name`.
+    pub fn as_argument(&self) -> String {
+        quoted(&self.to_string())
+    }
+}
+
+fn quoted(word: &str) -> String {
+    match word.chars().all(|c| c.is_alphanumeric() || "._-/".contains(c)) {
+        true => word.to_owned(),
+        false => format!("'{}'", word.replace('\'', r"'\''")),
     }
 }
 

@@ -6,7 +6,7 @@ use crate::{
     catalog::{Collection, indexes::IndexFile, schema::SchemaFile},
     context::Context,
     error::{Error, Result},
-    plan::order,
+    plan::{environments, order, squash},
     project::{Kind, Layout},
     script::{Analyzer, Loader, Script, with_deep_stack},
     text::{count, did_you_mean, nfc},
@@ -34,8 +34,11 @@ impl Sources {
         Self { analyzer, scripts: vec![], indexes: vec![], schemas: vec![] }
     }
 
+    /// Without the hooks of other environments, which have no status to show.
     pub fn load(context: &Context) -> Result<Self> {
-        let (sources, errors) = Self::load_readable(context)?;
+        let (mut sources, errors) = Self::load_readable(context)?;
+        let chosen = context.settings.environment.as_deref();
+        sources.scripts.retain(|script| !script.id.kind().is_hook() || !environments::skips(script, chosen));
         Error::gather(errors).map(|()| sources)
     }
 
@@ -70,6 +73,9 @@ impl Sources {
                 }
             }
         });
+        drop_replaced(context, &mut sources.scripts);
+        errors.extend(squash::mistakes(&sources.scripts));
+        errors.extend(environments::mistakes(&sources.scripts, &settings.environment_names));
         errors.extend(order::mistakes(
             &sources.scripts,
             &layout.scripts.iter().map(|(id, _)| id).collect::<Vec<_>>(),
@@ -116,6 +122,21 @@ impl Sources {
 
     pub fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &Script> {
         self.scripts.iter().filter(move |script| script.id.kind() == kind)
+    }
+}
+
+/// A merge may bring such a file back, and a squash that was killed leaves some.
+fn drop_replaced(context: &Context, scripts: &mut Vec<Script>) {
+    let squashes =
+        scripts.iter().filter(|script| !script.replaces.is_empty() && script.id.kind().is_versioned());
+    for squash in squashes.cloned().collect::<Vec<_>>() {
+        let names = squash::Names::replaced_by([&squash]);
+        for script in
+            scripts.extract_if(.., |script| script.id.kind().is_versioned() && names.has(&script.id))
+        {
+            let path = context.settings.migrations.join(&script.bundle.files[0].path);
+            context.warn(format!("{} will not run: {} replaces it, so delete it", path.display(), squash.id));
+        }
     }
 }
 

@@ -1,12 +1,14 @@
 //! Puts the files, the records and the journal side by side, as the planner's input.
 
+mod occupancy;
+
 use std::collections::{BTreeMap, HashMap};
 
 use super::{Session, Sources};
 use crate::{
     config::Settings,
     error::{Error, Result},
-    plan::{Applied, Entry, Trouble, Unfinished, conclusion, order},
+    plan::{Applied, Entry, Trouble, Unfinished, conclusion, environments, order, squash},
     project::ScriptId,
     script::{
         Analyzer, Difference, Export, Script,
@@ -63,9 +65,9 @@ impl Survey {
             backfills.insert(key, checkpoints::of_step(store, resume).await?);
         }
         let mut entries: BTreeMap<ScriptId, Entry> = BTreeMap::new();
-        let blank = |id: &ScriptId| Entry { id: id.clone(), local: None, applied: None, unfinished: None };
+        let blank = |id: &ScriptId| Entry::new(id, None);
         for script in sources.scripts.iter().filter(|script| !script.id.kind().is_hook()) {
-            entries.insert(script.id.clone(), Entry { local: Some(script.clone()), ..blank(&script.id) });
+            entries.insert(script.id.clone(), Entry::new(&script.id, Some(script.clone())));
         }
         adopt_bare_names(&mut records, &entries);
 
@@ -78,19 +80,21 @@ impl Survey {
         if judges && records.values().any(|record| record.past.is_none()) {
             retrace(&mut records, &journal::outlines(store).await?);
         }
+        let replaced = squash::Names::replaced_by(&sources.scripts);
+        let judges_replaced = replaced.surround(&sources.scripts);
         let is_needed = |(id, record): &(&ScriptId, &Record)| match entries
             .get(*id)
             .and_then(|entry| entry.local.as_ref())
         {
             _ if record.is_from_the_future() => false,
             Some(local) => record.hash.as_ref() != Some(&local.hash),
-            None => judges,
+            None => judges && (judges_replaced || !replaced.has(id)),
         };
         let needed: Vec<&Record> = records.iter().filter(is_needed).map(|(_, record)| record).collect();
         let mut stored = records::stored(store, &needed).await?;
 
         let analyzer = &*session.analyzer;
-        with_deep_stack(|| {
+        let mut survey = with_deep_stack(|| {
             let open: Vec<_> = open
                 .into_iter()
                 .map(|attempt| {
@@ -131,10 +135,24 @@ impl Survey {
                     || entry.applied.is_some()
                     || entry.trouble().is_some_and(|trouble| trouble != Trouble::OwesUp)
             });
+            squash::fold(&mut entries);
             follow_renames(analyzer, &mut entries)?;
+            let chosen = session.context.settings.environment.as_deref();
+            for entry in entries.values_mut() {
+                entry.is_skipped =
+                    entry.local.as_ref().is_some_and(|script| environments::skips(script, chosen));
+                squash::conclude(entry);
+            }
             let open = open.into_iter().map(|(attempt, trouble)| (attempt, trouble.is_none())).collect();
-            Ok(Self { entries: in_running_order(entries.into_values().collect()), open, holder, project })
-        })
+            Ok::<_, Error>(Self {
+                entries: in_running_order(entries.into_values().collect()),
+                open,
+                holder,
+                project,
+            })
+        })?;
+        occupancy::note(store, sources, &mut survey.entries).await?;
+        Ok(survey)
     }
 
     /// Writing beside records that this release does not understand could lose what they hold.

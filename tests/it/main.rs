@@ -21,6 +21,7 @@ mod schema;
 mod scripts;
 mod settings;
 mod shipping;
+mod squash;
 mod state;
 mod statuses;
 mod tunnels;

@@ -15,6 +15,7 @@ mod migrate {
     pub mod patch;
     pub mod rehearse;
     pub mod rollback;
+    pub mod squash;
     pub mod status;
     pub mod sync;
 }
@@ -57,6 +58,7 @@ pub enum Command {
     Rollback(migrate::rollback::Rollback),
     Baseline(migrate::baseline::Baseline),
     Rehearse(migrate::rehearse::Rehearse),
+    Squash(migrate::squash::Squash),
     History(recover::history::History),
     Undo(recover::undo::Undo),
     Repair(recover::repair::Repair),
@@ -84,6 +86,7 @@ impl Command {
             Self::Rollback(command) => command.run(app).await,
             Self::Baseline(command) => command.run(app).await,
             Self::Rehearse(command) => command.run(app).await,
+            Self::Squash(command) => command.run(app).await,
             Self::History(command) => command.run(app).await,
             Self::Undo(command) => command.run(app).await,
             Self::Repair(command) => command.run(app).await,

@@ -12,6 +12,7 @@ use crate::{
     footprint::{Effect, Footprint, Touch, may_share, shared},
     plan::{
         entry::{Entry, Trouble},
+        squash,
         step::{ScriptStep, Task},
     },
     project::{Kind, ScriptId},
@@ -60,7 +61,8 @@ struct Application {
 impl Lineage {
     /// With `is_behind`, the checkout is older than the database, whose declarations then count.
     pub fn new(entries: &[Entry], database: &str, is_behind: bool) -> Self {
-        let entries: Vec<&Entry> = entries.iter().filter(|entry| entry.id.kind().is_versioned()).collect();
+        let mut entries = squash::for_lineage(entries);
+        entries.retain(|entry| entry.id.kind().is_versioned());
         let mut ranked: Vec<&Record> = entries.iter().filter_map(|entry| entry.record()).collect();
         ranked.sort_by_cached_key(|record| record.first_sequence());
         let ranks: HashMap<&ScriptId, usize> =

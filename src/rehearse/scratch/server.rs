@@ -46,7 +46,7 @@ impl Throwaway {
         use std::os::unix::fs::PermissionsExt;
         let wanted = context.settings.mongod.as_deref().unwrap_or(Path::new("mongod"));
         let program = which::which(wanted).map_err(|_| {
-            Error::input(format!("a rehearsal needs a scratch server, and there is no {}", wanted.display()))
+            Error::input(format!("this needs a scratch server, and there is no {}", wanted.display()))
                 .with_hint(HINT)
         })?;
         let failed = |cause: std::io::Error| {

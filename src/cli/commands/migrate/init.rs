@@ -62,7 +62,9 @@ impl Init {
                         None => now
                             .entries
                             .iter()
-                            .filter(|entry| entry.id.kind() == Kind::Init && entry.local.is_some())
+                            .filter(|entry| {
+                                entry.id.kind() == Kind::Init && entry.local.is_some() && !entry.is_skipped
+                            })
                             .collect(),
                     };
                     single::apply(now, &chosen, Flags { no_exec, force })

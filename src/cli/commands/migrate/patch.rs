@@ -69,6 +69,15 @@ pub enum Patch {
         #[command(flatten)]
         preview: DryRun,
     },
+    /// Delete the records of Removed scripts, and run nothing
+    #[command(after_help = "Example:\n  miri patch forget\n  miri patch forget version-1 version-2/01-name")]
+    Forget {
+        /// Only these; they are needed where the database is ahead of the checkout
+        #[arg(value_name = "GROUP[/PATCH]")]
+        names: Vec<String>,
+        #[command(flatten)]
+        preview: DryRun,
+    },
 }
 
 #[derive(Args)]
@@ -119,6 +128,10 @@ impl Patch {
             Self::Remove { named, no_exec, preview } => {
                 let planner = |now: &_| single::remove(now, named.among(now)?, no_exec);
                 (on_scripts(&context, preview.dry_run, false, planner).await?, "it is not applied")
+            }
+            Self::Forget { names, preview } => {
+                let planner = |now: &_| single::forget(now, &names);
+                (on_scripts(&context, preview.dry_run, false, planner).await?, "no script is Removed")
             }
         };
         Ok(app.ui.report(&report, idle))

@@ -54,7 +54,9 @@ impl Status {
         crate::cli::commands::catalog::schema::show(app, &schemas);
         let drifted = scripts
             .iter()
-            .filter(|script| ![Standing::Ok, Standing::Superseded].contains(&script.status))
+            .filter(|script| {
+                ![Standing::Ok, Standing::Superseded, Standing::Skipped].contains(&script.status)
+            })
             .count()
             + indexes.len()
             + schemas.len();

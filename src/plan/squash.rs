@@ -1,0 +1,222 @@
+//! A script that `replaces` others stands for their records. Those stay the truth, so that an older checkout
+//! and an older miri agree with it.
+
+use std::collections::{BTreeMap, HashSet};
+
+use super::entry::{Applied, Entry, Squashed};
+use crate::{
+    error::{Error, Result},
+    project::{ROOT, ScriptId},
+    script::{Bundle, Difference, Script},
+    stored::{FORMAT, Record},
+    text::count,
+};
+
+/// Ends the stem of a squash. In `replaces` such a name needs no record: the names that it replaced stand there too.
+pub const MARK: &str = ".squashed";
+
+fn is_marked(id: &ScriptId) -> bool {
+    id.stem().ends_with(MARK)
+}
+
+pub fn id_of(name: &str) -> ScriptId {
+    let (group, name) = name.rsplit_once('/').unwrap_or((ROOT, name));
+    ScriptId::new(group, name)
+}
+
+/// The `replaces` of a squash of `scripts`.
+pub fn names_for(scripts: &[Script]) -> Vec<String> {
+    let each = scripts.iter().flat_map(|script| {
+        let own = (script.replaces.is_empty() || is_marked(&script.id)).then(|| script.id.to_string());
+        script.replaces.iter().cloned().chain(own)
+    });
+    each.collect()
+}
+
+/// A set of scripts in which a name may lack its extension, as in `replaces` and in other tools' records.
+#[derive(Default)]
+pub struct Names {
+    whole: HashSet<ScriptId>,
+    stems: HashSet<ScriptId>,
+}
+
+fn bare(id: &ScriptId) -> ScriptId {
+    ScriptId { group: id.group.clone(), name: id.stem().into() }
+}
+
+impl Names {
+    fn of(ids: impl IntoIterator<Item = ScriptId>) -> Self {
+        let whole: HashSet<ScriptId> = ids.into_iter().collect();
+        Self { stems: whole.iter().map(bare).collect(), whole }
+    }
+
+    pub fn replaced_by<'a>(scripts: impl IntoIterator<Item = &'a Script>) -> Self {
+        let each = scripts.into_iter().flat_map(|script| {
+            script.replaces.iter().map(|name| id_of(name)).filter(|id| !script.id.is_named(&id.to_string()))
+        });
+        Self::of(each)
+    }
+
+    pub fn has(&self, id: &ScriptId) -> bool {
+        !self.whole.is_empty()
+            && (self.whole.contains(id) || self.stems.contains(id) || self.whole.contains(&bare(id)))
+    }
+
+    /// Whether one of `others` sorts among these, as after a late merge, and has to be judged with them.
+    pub fn surround<'a>(&self, others: impl IntoIterator<Item = &'a Script>) -> bool {
+        let last = self.whole.iter().max();
+        let is_among = |script: &Script| script.replaces.is_empty() && Some(&script.id) < last;
+        others.into_iter().any(|script| script.id.kind().is_versioned() && is_among(script))
+    }
+}
+
+/// `scripts` are without those that are replaced.
+pub fn mistakes(scripts: &[Script]) -> Vec<Error> {
+    let (mut errors, mut first) = (vec![], None::<&Script>);
+    for script in scripts.iter().filter(|script| !script.replaces.is_empty()) {
+        let (id, mut named) = (&script.id, script.replaces.iter().map(|name| id_of(name)));
+        let mistake = match named.find(|other| !other.kind().is_versioned() || other.name.is_empty()) {
+            _ if !id.kind().is_versioned() => {
+                "exports `replaces`, and is no patch or driver-style script".into()
+            }
+            _ if script.environments.is_some() => "exports `environments`, and a squash is for all".into(),
+            _ if script.replaces.iter().any(|name| id.is_named(name)) => "names itself in `replaces`".into(),
+            Some(other) => format!("replaces {other}, which is no patch or driver-style script"),
+            None => match first.replace(script) {
+                Some(first) => format!("and {} are both squashes, and neither replaces the other", first.id),
+                None => continue,
+            },
+        };
+        errors.push(Error::input(format!("{id} {mistake}")).with_hint("`miri squash` writes such a script"));
+    }
+    errors
+}
+
+/// Moves the entries of replaced scripts into that of their squash. One with an unfinished step stays in sight.
+pub fn fold(entries: &mut BTreeMap<ScriptId, Entry>) {
+    let squashes =
+        entries.values().filter_map(|entry| entry.local.clone().filter(|script| !script.replaces.is_empty()));
+    for script in squashes.collect::<Vec<_>>() {
+        if !entries.contains_key(&script.id) {
+            continue;
+        }
+        let names = Names::replaced_by([&script]);
+        let taken = entries.extract_if(.., |id, entry| names.has(id) && entry.unfinished.is_none());
+        let replaced: Vec<Entry> = taken.flat_map(|(_, entry)| unfolded(entry)).collect();
+        let recorded = Names::of(replaced.iter().map(|entry| entry.id.clone()));
+        let needed = script.replaces.iter().map(|name| id_of(name)).filter(|id| !is_marked(id));
+        let missing = needed.filter(|id| !recorded.has(id)).collect();
+        entries
+            .entry(script.id)
+            .and_modify(|entry| entry.squash = Some(Squashed { replaced, missing, occupied: None }));
+    }
+}
+
+fn unfolded(mut entry: Entry) -> Vec<Entry> {
+    let inner = entry.squash.take().map(|squash| squash.replaced).unwrap_or_default();
+    inner.into_iter().chain([entry]).collect()
+}
+
+/// Makes a squash applied where all that it replaces is, and gives it their place in the order of application.
+/// Unless it has run, that record is stored nowhere.
+pub fn conclude(entry: &mut Entry) {
+    let (Some(squash), Some(script)) = (&entry.squash, &entry.local) else { return };
+    let records = || squash.replaced.iter().filter(|entry| !is_marked(&entry.id)).filter_map(Entry::record);
+    // Beside records of names alone, others are missing only because their run was cut short.
+    if !squash.missing.is_empty() && records().any(|record| record.hash.is_some() || record.is_legacy()) {
+        entry.applied = None;
+    }
+    let Some(last) = records().max_by_key(|record| record.sequence()) else { return };
+    if squash.missing.is_empty() && entry.applied.is_none() && entry.unfinished.is_none() {
+        let format = records().filter_map(|record| record.format).max().max(Some(FORMAT));
+        let record = Record { format, ..Record::new(&entry.id, 0, "") };
+        let (script, difference) = (Some(script.clone()), Some(Difference::None));
+        entry.applied = Some(Applied { record, script, difference, is_newly_changed: false });
+    }
+    if let Some(Applied { record, .. }) = &mut entry.applied {
+        (record.order, record.applied_at, record.run) = (last.order, last.applied_at, last.run.clone());
+        record.past.get_or_insert_default().first_order = records().map(Record::first_order).max();
+    }
+}
+
+/// What stands for a replaced script in the record that holds its name alone. It has no hash.
+pub fn name_alone(id: &ScriptId, squash: &Script) -> Script {
+    let bundle = Bundle::single(String::new(), "").into();
+    Script {
+        id: id.clone(),
+        bundle,
+        hash: String::new(),
+        description: None,
+        replaces: vec![],
+        ..squash.clone()
+    }
+}
+
+/// The entries to judge with each other. The replaced ones count only for a patch that sorts among them.
+pub fn for_lineage(entries: &[Entry]) -> Vec<&Entry> {
+    let (mut all, scripts) =
+        (Vec::from_iter(entries), || entries.iter().filter_map(|entry| entry.local.as_ref()));
+    if Names::replaced_by(scripts()).surround(scripts()) {
+        for replaced in entries.iter().flat_map(|entry| &entry.squash).flat_map(|squash| &squash.replaced) {
+            let place = all.iter().position(|other| other.squash.is_none() && other.id > replaced.id);
+            all.insert(place.unwrap_or(all.len()), replaced);
+        }
+    }
+    all
+}
+
+/// Whether it would run, unless the database has data.
+pub fn is_due(entry: &Entry) -> bool {
+    entry.applied.is_none()
+        && entry.unfinished.is_none()
+        && entry.squash.as_ref().is_some_and(|squash| squash.replaced.is_empty())
+}
+
+/// A squash is right only for a fresh database. Who names it vouches for the data.
+pub fn refuse_unfit(entry: &Entry, is_named: bool) -> Result<()> {
+    let Some(squash) = entry.squash.as_ref().filter(|_| entry.applied.is_none()) else { return Ok(()) };
+    let (id, names) = (&entry.id, entry.id.as_arguments());
+    let error = match squash.occupied.as_ref().filter(|_| !is_named) {
+        Some(collection) => Error::input(format!("{id} is for a fresh database, and this one has data in {collection} and no records"))
+            .with_detail("if another tool has applied the old scripts, `miri import` records them; if it has their changes, `miri baseline --to` does")
+            .with_detail(format!("if the data is another service's, run `miri init apply` and `miri patch apply {names}`")),
+        None if squash.replaced.is_empty() || squash.missing.is_empty() => return Ok(()),
+        None => {
+            let lacking = count(squash.missing.len(), "script");
+            let more = (squash.missing.len() > 5).then(|| "…".to_owned());
+            Error::input(format!("this database has only some of what {id} replaces, and lacks {lacking}"))
+                .with_details(squash.missing.iter().take(5).map(ScriptId::to_string).chain(more))
+        }
+    };
+    Err(error
+        .with_field("group", &id.group)
+        .with_field("name", &id.name)
+        .with_hint("deploy the commit before the squash first"))
+}
+
+/// For `status`.
+pub fn note(entry: &Entry) -> Option<String> {
+    let squash = entry.squash.as_ref()?;
+    let why = match refuse_unfit(entry, false).err().and(Some(&squash.occupied))? {
+        Some(collection) => format!("{collection} has data"),
+        None => format!("lacks {} of them", squash.missing.len()),
+    };
+    Some(format!("{why}; deploy the commit before the squash first"))
+}
+
+pub fn revert_refusal(id: &ScriptId) -> Error {
+    Error::input(format!("{id} is a squash, which cannot be reverted")).with_hint(format!(
+        "`miri rollback --to {id}` reverts what follows it; to go further, check out the commit before the squash"
+    ))
+}
+
+/// For a name on the command line that only `replaces` still has.
+pub fn refuse_replaced(entries: &[Entry], is_named: impl Fn(&ScriptId) -> bool) -> Result<()> {
+    let mut scripts = entries.iter().filter_map(|entry| entry.local.as_ref());
+    let found = scripts
+        .find_map(|script| Some((script, script.replaces.iter().map(|name| id_of(name)).rfind(&is_named)?)));
+    found.map_or(Ok(()), |(script, id)| {
+        Err(Error::input(format!("{id} is squashed into {}", script.id))
+            .with_hint("name that one, or check out the commit before the squash"))
+    })
+}

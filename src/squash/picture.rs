@@ -1,0 +1,68 @@
+//! All that a database holds at one moment, in memory. It is as large as the seeds are.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use futures_util::TryStreamExt;
+use mongodb::bson::{Bson, Document, doc};
+
+use crate::{
+    error::Result,
+    rehearse::scratch::{Scratch, copy},
+};
+
+/// By collection or view.
+pub type Picture = BTreeMap<String, Content>;
+
+#[derive(Clone, Default)]
+pub struct Content {
+    pub is_view: bool,
+    pub options: Document,
+    pub indexes: Vec<Document>,
+    /// The options and indexes, in words that are equal for equal ones.
+    pub definitions: BTreeSet<String>,
+    /// In natural order.
+    pub documents: Vec<Document>,
+    /// Some documents are older than the validator, and could not be inserted under it.
+    pub breaks_validator: bool,
+}
+
+pub async fn take(scratch: &Scratch) -> Result<Picture> {
+    let mut picture = Picture::new();
+    for (at, state) in scratch.live().await? {
+        let mut content = Content {
+            is_view: state.collection.is_view,
+            definitions: state.definitions(),
+            options: state.collection.options,
+            indexes: state.indexes,
+            ..Content::default()
+        };
+        if !content.is_view {
+            content.documents = copy::read(&state.documents, doc! {}).await?.try_collect().await?;
+        }
+        if let Some(rules) = content.options.get_document("validator").ok().filter(|rules| !rules.is_empty())
+        {
+            content.breaks_validator = state.documents.find_one(doc! { "$nor": [rules] }).await?.is_some();
+        }
+        picture.insert(at.to_string(), content);
+    }
+    Ok(picture)
+}
+
+/// The values within `value` that are neither documents nor arrays.
+pub fn leaves(value: &Bson) -> impl Iterator<Item = &Bson> {
+    let mut pending = vec![value];
+    std::iter::from_fn(move || {
+        loop {
+            match pending.pop()? {
+                Bson::Document(fields) => pending.extend(fields.values()),
+                Bson::Array(items) => pending.extend(items),
+                leaf => return Some(leaf),
+            }
+        }
+    })
+}
+
+/// Equal for equal values of equal types, with their fields in the same order.
+pub fn exactly(value: &Bson) -> String {
+    value.clone().into_canonical_extjson().to_string()
+}
