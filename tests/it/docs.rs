@@ -94,3 +94,12 @@ fn the_superseded_example_keeps_every_name() {
     p.ok("sync --degraded").has("is Superseded");
     assert_eq!(p.db.all("users"), [doc! { "_id": 1, "name": "Ann Berg" }]);
 }
+
+#[test]
+fn the_environments_example_runs_in_its_own_alone() {
+    let p = project_of("docs/environments.md", 1);
+    p.configure(json!({ "environments": { "dev": {}, "staging": {}, "production": {} } }));
+    p.ok("-e production sync").has("Nothing to do");
+    p.ok("-e dev sync --verify");
+    assert_eq!(p.db.all("users"), [doc! { "_id": "demo", "name": "Demo (dev)" }]);
+}
