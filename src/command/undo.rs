@@ -90,7 +90,7 @@ async fn run(runner: &mut Runner, sources: &Sources, options: Options, undone: &
             &id.group,
             &id.name,
             Action::Forget,
-            "its test() was 0 on the data that is undone",
+            "it was only recorded, on the data that is undone",
         )
     };
     let outline: Vec<Step> =

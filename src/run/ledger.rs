@@ -53,7 +53,9 @@ impl Ledger {
 
     pub fn start_from(&mut self, survey: &Survey, commit: Option<String>) {
         self.commit = commit;
-        let records = survey.entries.iter().filter_map(|entry| entry.record());
+        let replaced =
+            survey.entries.iter().flat_map(|entry| &entry.squash).flat_map(|squash| &squash.replaced);
+        let records = survey.entries.iter().chain(replaced).filter_map(|entry| entry.record());
         self.records = records.map(|record| (record.id.clone(), record.clone())).collect();
         self.last_order = self.records.values().map(|record| record.order).max().unwrap_or_default();
         for (attempt, did_finish) in &survey.open {

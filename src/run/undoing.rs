@@ -74,11 +74,16 @@ impl Undoing<'_> {
         kept::write(&session.store, step, false).await.map(|()| tally)
     }
 
-    /// The scripts that were recorded without running, on the strength of data that an undo of `oldest` takes back.
+    /// The scripts that were recorded without running, on the strength of what an undo of `oldest` takes back:
+    /// those that had nothing to do, and the names that a squash stands for.
     pub fn recorded_since<'r>(oldest: &Kept, records: impl Iterator<Item = &'r Record>) -> Vec<ScriptId> {
+        let is_name_alone =
+            |record: &Record| record.hash.is_none() && record.run.as_ref() == Some(&oldest.run);
         let is_later = |record: &Record| record.applied_at >= Some(oldest.started_at);
         records
-            .filter(|record| record.origin() == Origin::NotNeeded && is_later(record))
+            .filter(|record| {
+                (record.origin() == Origin::NotNeeded || is_name_alone(record)) && is_later(record)
+            })
             .map(|record| record.id.clone())
             .collect()
     }

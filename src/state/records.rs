@@ -20,7 +20,7 @@ pub enum Stored {
     Legacy(Bodies),
 }
 
-/// Without `script`, the record only says that the name was applied.
+/// Without `script`, or with one that has no hash, the record only says that the name was applied.
 pub fn to_document(record: &Record, script: Option<&Script>, analyzer: &Analyzer) -> Result<Document> {
     let mut document = doc! {
         "_id": &record.key,
@@ -34,7 +34,7 @@ pub fn to_document(record: &Record, script: Option<&Script>, analyzer: &Analyzer
         "attempt": record.attempt,
     };
     document.extend(record.past.as_ref().and_then(|past| Some(("past".into(), bson::to_bson(past).ok()?))));
-    if let Some(script) = script {
+    if let Some(script) = script.filter(|script| !script.hash.is_empty()) {
         let content = analyzer.with(&script.bundle, |code| {
             let bodies =
                 Export::ALL.into_iter().filter_map(|export| Some((export, code.body(&script.id, export)?)));

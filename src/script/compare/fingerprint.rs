@@ -126,7 +126,7 @@ fn literal_form(code: &Code<'_>, export: Option<Export>, beside: &[Spot]) -> Str
 /// All of its items but what it says of itself.
 fn plain_script(code: &Code<'_>) -> Vec<Spot> {
     let is_metadata = |role: &Role| {
-        ["description", "idempotent"].iter().any(|name| {
+        ["description", "idempotent", "environments"].iter().any(|name| {
             role.declares(name) && !code.roots(name).is_empty()
                 || matches!(role, Role::Export { slot: Slot::Named(named), .. } if named == name)
         })

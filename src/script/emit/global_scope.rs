@@ -9,7 +9,8 @@ use super::{
 };
 use crate::script::{
     Code, Role,
-    syntax::{Scopes, is_global},
+    analysis::Slot,
+    syntax::{self, Scopes, is_global},
 };
 
 /// For a script that is no patch: false if it imports or exports, or has what mongosh would refuse.
@@ -22,22 +23,38 @@ pub fn runs_globally(code: &Code<'_>) -> bool {
         needs_wrapper: false,
         depth: 0,
     };
-    for role in module.items.iter().map(|item| &item.role) {
+    let limit = environments(code);
+    let others = module.items.iter().filter(|item| Some(syntax::range(item.span)) != limit);
+    for role in others.map(|item| &item.role) {
         search.needs_wrapper |=
             !matches!(role, Role::Declaration { .. } | Role::Statement(_) | Role::Directive);
         role.node().inspect(|node| node.visit_with(&mut search));
     }
     !search.needs_wrapper
-        && !module.is_esm
+        && (!module.is_esm || limit.is_some())
         && (!search.exports || search.tests_for_node)
         && code.bundle.files.len() == 1
+}
+
+/// Where `export const environments = …` stands, which leaves a plain script what it is.
+fn environments(code: &Code<'_>) -> Option<std::ops::Range<usize>> {
+    let items = &code.modules[0].items;
+    let mut exports = items.iter().filter(|item| matches!(item.role, Role::Export { .. }));
+    let only = exports.next().filter(|_| exports.next().is_none())?;
+    let is_it = matches!(&only.role, Role::Export { slot: Slot::Named(name), .. } if name == "environments");
+    (is_it && code.text(0, only.span)?.starts_with("export const")).then(|| syntax::range(only.span))
 }
 
 /// The text that such a script runs as.
 pub(super) fn source(code: &Code<'_>) -> String {
     let file = &code.bundle.files[0];
-    let stripped = without_types(file.path.as_ref(), &file.text).ok().flatten();
-    let text = stripped.as_deref().unwrap_or(&file.text);
+    let mut written = file.text.to_string();
+    if let Some(start) = environments(code).map(|range| range.start) {
+        // Of the same length, so that errors keep their places.
+        written.replace_range(start..start + "export const".len(), "var         ");
+    }
+    let stripped = without_types(file.path.as_ref(), &written).ok().flatten();
+    let text = stripped.as_deref().unwrap_or(&written);
     let roles = code.modules[0].items.iter().map(|item| &item.role);
     if text.contains("async") && Announcer::for_code(roles).is_some() {
         announced_text(text)

@@ -9,11 +9,6 @@ use std::process::Command;
 
 use crate::rig::*;
 
-/// The rig's, without the empty `$set` that MongoDB 4.4 refuses.
-fn marker(tag: &str) -> String {
-    project::marker(tag).replace("$set: {}", "$set: { isDone: true }")
-}
-
 fn project_with(tags: &[&str]) -> Project {
     let p = Project::new();
     tags.iter().for_each(|tag| p.write(&format!("g/{tag}.js"), marker(tag)));
