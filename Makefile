@@ -44,9 +44,9 @@ docs:
 soak:
 	$(WITH_SERVERS) cargo bench --locked --bench soak
 
-# `make bench ONLY=commands` or `ONLY=backfill`
+# `make bench ONLY=commands`, or `scans`, `tenants`, `backfill` or `undo`
 bench: node_modules
-	$(WITH_SERVERS) cargo bench --locked --bench $(or $(ONLY),commands --bench backfill)
+	$(WITH_SERVERS) cargo bench --locked $(addprefix --bench ,$(or $(ONLY),commands scans tenants backfill undo))
 
 check-install:
 	$(WITH_SERVERS) scripts/check-install

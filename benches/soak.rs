@@ -19,7 +19,15 @@ const ROUND_TRIP: Duration = Duration::from_millis(20);
 fn main() {
     let (seed, wanted) = (from_env("SEED", 1), from_env("KILLS", 200));
     let mut random = fastrand::Rng::with_seed(seed);
-    let stages = [Scenario::New, Scenario::Changed, Scenario::Init, Scenario::Remove].map(Stage::new);
+    let stages = [
+        Scenario::New,
+        Scenario::Changed,
+        Scenario::Init,
+        Scenario::Remove,
+        Scenario::Keeping,
+        Scenario::Undo,
+    ]
+    .map(Stage::new);
     let proxy = Proxy::delaying(Mongod::shared().port, ROUND_TRIP);
     let mut found = BTreeMap::<String, u64>::new();
     while found.values().sum::<u64>() < wanted {

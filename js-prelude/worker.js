@@ -4,6 +4,7 @@
 const { Activity } = require('./calls/activity.js');
 const { backfill } = require('./backfill/backfill.js');
 const channel = require('./calls/channel.js');
+const { runTogether, stopGathering } = require('./calls/counts.js');
 const { adviceOn, describeError, toCount } = require('./calls/describe.js');
 const { STACK_DEPTH, traceOf } = require('./calls/trace.js');
 const { inTransaction } = require('./calls/transaction.js');
@@ -30,8 +31,6 @@ const session = require('./session.js');
  * @property {import('./undo/keeper.js').Keeping | null} keeping
  * @property {import('./calls/transaction.js').Bookkeeping | null} transaction
  */
-
-const CONCURRENT_TESTS = 8;
 
 class Worker {
   /** @type {Map<string, Program>} */
@@ -81,6 +80,18 @@ class Worker {
         );
       },
     });
+    this.adoptConnection(target);
+    return {};
+  }
+
+  /**
+   * Turns to another database of the same deployment.
+   * @param {{ database: string }} request
+   */
+  async retarget({ database }) {
+    await this.clean();
+    const target = Object.assign(/** @type {Target} */ (this.target), { database });
+    this.useDb(this.db.getSiblingDB(database));
     this.adoptConnection(target);
     return {};
   }
@@ -235,19 +246,16 @@ class Worker {
     this.step = undefined;
     /** @type {Record<string, number | undefined>} */
     const counts = {};
-    const queue = programs.values();
-    const lane = async () => {
-      for (const id of queue) {
-        try {
-          counts[id] = toCount(await invoke(await this.instantiate(id), 'test', false)).count;
-        } catch {
-          counts[id] = undefined;
-        }
+    const tests = programs.map((id) => async () => {
+      try {
+        counts[id] = toCount(await invoke(await this.instantiate(id), 'test', false)).count;
+      } catch {
+        counts[id] = undefined;
       }
-    };
-    const { errors, warnings } = await this.activity.run(() =>
-      Promise.all(Array.from({ length: CONCURRENT_TESTS }, lane)),
-    );
+    });
+    const provider = this.db.getMongo()._serviceProvider;
+    const { errors, warnings } = await this.activity.run(() => runTogether(provider, tests));
+    stopGathering(provider);
     return { counts: errors.length + warnings.length === 0 ? counts : {} };
   }
 
@@ -281,7 +289,9 @@ exports.main = (shell) => {
   /** @type {any} */ (process).domain?.exit();
   let turn = Promise.resolve();
   const line = channel.open(
-    (/** @type {{ op: 'connect' | 'define' | 'load' | 'call' | 'probe' | 'evaluate' }} */ request) => {
+    (
+      /** @type {{ op: 'connect' | 'retarget' | 'define' | 'load' | 'call' | 'probe' | 'evaluate' }} */ request,
+    ) => {
       turn = turn
         .then(() => worker[request.op](/** @type {any} */ (request)))
         .catch((error) => ({ failure: describeError([error]) }))

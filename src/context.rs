@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     config::Settings,
     error::{Error, Result},
-    event::{Event, Step},
+    event::{Event, Progress, Step},
 };
 
 pub type Listener = Arc<dyn Fn(&Event) + Send + Sync>;
@@ -57,6 +57,16 @@ impl Context {
         self.emit(Event::Warning(message.into()));
     }
 
+    /// For work whose extent is unknown, until it is dropped.
+    pub async fn show_time(&self, label: String) -> std::convert::Infallible {
+        let mut done = 0;
+        loop {
+            tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+            done += 1;
+            self.emit(Event::Progress(Progress { label: label.clone(), done, total: 0 }));
+        }
+    }
+
     pub fn note(&self, message: impl Into<String>) {
         self.emit(Event::Note(message.into()));
     }
@@ -67,21 +77,31 @@ impl Context {
 pub struct Stop {
     token: CancellationToken,
     reason: Arc<OnceLock<Error>>,
+    parent: Option<Arc<Stop>>,
 }
 
 impl Stop {
+    /// One that this one throws too, and that does not throw this one.
+    pub fn child(&self) -> Self {
+        Self { token: self.token.child_token(), reason: Arc::default(), parent: Some(self.clone().into()) }
+    }
+
+    fn reason(&self) -> Option<&Error> {
+        self.reason.get().or_else(|| self.parent.as_ref()?.reason())
+    }
+
     pub fn trigger(&self, reason: Error) {
         self.reason.get_or_init(|| reason);
         self.token.cancel();
     }
 
     pub fn check(&self) -> Result<()> {
-        self.reason.get().cloned().map_or(Ok(()), Err)
+        self.reason().cloned().map_or(Ok(()), Err)
     }
 
     pub async fn triggered(&self) -> Error {
         self.token.cancelled().await;
-        self.reason.wait().clone()
+        self.reason().unwrap_or_else(|| self.reason.wait()).clone()
     }
 
     /// Runs `work` unless the switch is thrown first.

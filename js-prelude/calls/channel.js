@@ -29,6 +29,7 @@ exports.open = (onRequest) => {
     // A paused miri cannot stop the worker, so the worker stops itself when the lease runs out.
     // After a long synchronous stretch a renewal may be waiting unread; `setImmediate` lets it in.
     clearTimeout(lease);
+    if (request.ms === null) return void (lease = undefined);
     const timer = setTimeout(() => setImmediate(() => lease === timer && die()), request.ms);
     lease = timer;
   });

@@ -40,6 +40,8 @@ function readVerified(file, name) {
   }
 }
 
+/** @type {string | undefined} */
+let cacheFolder;
 let isSwept = false;
 
 /** @param {string} folder */
@@ -52,24 +54,23 @@ function removeOld(folder) {
   }
 }
 
-/**
- * @param {string} key
- * @param {() => string} compute
- */
-exports.cached = (key, compute) => {
-  const folder = privateFolder();
-  if (!folder) return compute();
-  const name = sha256(key);
-  const file = path.join(folder, name);
-  const known = readVerified(file, name);
-  if (known !== undefined) return known;
-  const text = compute();
+/** @param {string} key */
+function read(key) {
+  const folder = (cacheFolder ??= privateFolder() ?? '');
+  return folder ? readVerified(path.join(folder, sha256(key)), sha256(key)) : undefined;
+}
+
+/** @type {(key: string, text: string) => string} */
+function write(key, text) {
+  const [folder, name] = [(cacheFolder ??= privateFolder() ?? ''), sha256(key)];
   try {
     // A torn write fails the checksum, so no rename is needed.
-    fs.writeFileSync(file, sha256(name + text) + text, { mode: 0o600 });
-    removeOld(folder);
+    if (folder) fs.writeFileSync(path.join(folder, name), sha256(name + text) + text, { mode: 0o600 });
+    if (folder) removeOld(folder);
   } catch {
     // A full or read-only disk must not stop a migration.
   }
   return text;
-};
+}
+
+module.exports = { read, sha256, write };

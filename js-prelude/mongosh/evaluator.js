@@ -1,7 +1,7 @@
 'use strict';
 // Evaluates source in mongosh's global scope, and keeps the text that ran, for errors.
 
-const { cached } = require('./cache.js');
+const cache = require('./cache.js');
 
 class Evaluator {
   /** @type {Map<string, string | undefined>} by the name that stack traces give */
@@ -48,10 +48,16 @@ class Evaluator {
    */
   async runRewritten(source, name) {
     if (!this.rewrite) return this.listener.loadExternalCode(source, name);
-    return this.run(
-      cached(`${this.version}\n${source}`, () => this.rewrite(source)),
-      name,
-    );
+    const key = this.keyOf(source);
+    return this.run(cache.read(key) ?? cache.write(key, this.rewrite(source)), name);
+  }
+
+  /**
+   * Under which the cache has it rewritten.
+   * @param {string} source
+   */
+  keyOf(source) {
+    return cache.sha256(`${this.version}\n${source}`);
   }
 
   /**

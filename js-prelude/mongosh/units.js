@@ -1,7 +1,9 @@
 'use strict';
 // Turns wrapper source into functions. mongosh's rewriter has a high fixed cost, so it gets whole batches.
+// The cache knows each unit's batch, so that only new units make a new one.
 
 const vm = require('node:vm');
+const cache = require('./cache.js');
 const { Evaluator } = require('./evaluator.js');
 
 /** @typedef {{ id: string, code: string, rewrite: boolean }} Unit */
@@ -11,6 +13,8 @@ class Units {
   #compiled = new Map();
   /** @type {Map<string, string>} the file of each script that ran in the global scope */
   #files = new Map();
+  /** @type {Map<string, { functions: Function[], script: string }>} the batches that came from the cache */
+  #recalled = new Map();
 
   /** @param {any} shell */
   constructor(shell) {
@@ -21,9 +25,24 @@ class Units {
   /** @param {Unit[]} units */
   async compile(units) {
     for (const rewrite of [true, false]) {
-      const batch = units.filter((unit) => unit.rewrite === rewrite);
+      const batch = units.filter((unit) => unit.rewrite === rewrite && !(rewrite && this.#recall(unit)));
       if (batch.length > 0) await this.#compileBatch(batch, rewrite);
     }
+  }
+
+  /** @param {Unit} unit */
+  #recall({ id, code }) {
+    const [key, position] = cache.read(`place of ${this.evaluator.keyOf(code)}`)?.split(' ') ?? [];
+    const text = key && !this.#recalled.has(key) ? cache.read(key) : undefined;
+    if (text) {
+      const script = this.evaluator.newName();
+      this.evaluator.run(text, script);
+      this.#recalled.set(key, { functions: this.shell.__miriUnits, script });
+      delete this.shell.__miriUnits;
+    }
+    const batch = this.#recalled.get(key);
+    if (batch) this.#compiled.set(id, { run: batch.functions[Number(position)], script: batch.script });
+    return Boolean(batch);
   }
 
   /** @param {string} id */
@@ -87,6 +106,10 @@ class Units {
       await (rewrite ? this.evaluator.runRewritten(source, script) : this.evaluator.run(source, script));
       units.forEach(({ id }, at) => this.#compiled.set(id, { run: this.shell.__miriUnits[at], script }));
       delete this.shell.__miriUnits;
+      const { evaluator } = this;
+      const key = rewrite && evaluator.rewrite && evaluator.keyOf(source);
+      if (key)
+        units.forEach(({ code }, at) => cache.write(`place of ${evaluator.keyOf(code)}`, `${key} ${at}`));
     } catch (error) {
       // Syntax that swc knows and mongosh does not must fail its own script alone.
       if (units.length > 1) for (const unit of units) await this.#compileBatch([unit], rewrite);

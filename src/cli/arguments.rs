@@ -21,7 +21,7 @@ pub struct Arguments {
     pub global: Global,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Global options")]
 pub struct Global {
     /// The environment of .mirirc to use [default: default]
@@ -33,6 +33,15 @@ pub struct Global {
     /// The MongoDB URI [default: mongodb://localhost:27017/test]
     #[arg(short, long, global = true, value_name = "URI")]
     db: Option<String>,
+    /// Only these of `databases` in .mirirc
+    #[arg(long, global = true, value_name = "NAME|PATTERN")]
+    pub database: Option<String>,
+    /// How many of them to work on at a time [default: 4]
+    #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=64))]
+    parallel: Option<u8>,
+    /// Go on with the others after one has failed
+    #[arg(long, global = true)]
+    pub keep_going: bool,
     /// Discover the replica set, instead of talking to the one host
     #[arg(long, global = true)]
     no_direct_connection: bool,
@@ -87,6 +96,10 @@ pub struct Global {
 }
 
 impl Global {
+    pub fn parallel(&self) -> usize {
+        self.parallel.unwrap_or(4).into()
+    }
+
     pub fn builder(&self) -> SettingsBuilder {
         let direct = self.no_direct_connection.then(|| "false".to_owned());
         let undo = (self.undo || self.no_undo).then(|| self.undo.to_string());

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 
 /// Each `user:password@`, with what is printed in its place. A password alone is left, since it may be a
 /// word such as the database's name.
+#[derive(Clone)]
 pub struct Logins(Vec<(String, String)>);
 
 impl Logins {

@@ -2,6 +2,7 @@
 
 mod arguments;
 mod commands;
+mod fleet;
 mod logins;
 #[cfg(test)]
 mod reference;
@@ -16,7 +17,7 @@ use std::{
     sync::Arc,
 };
 
-use clap::Parser;
+use clap::{ArgMatches, CommandFactory, FromArgMatches};
 use serde_json::{Value, json};
 
 use self::{
@@ -26,17 +27,20 @@ use self::{
     ui::Ui,
 };
 use crate::{
-    config::{Settings, SettingsBuilder},
+    config::{Settings, SettingsBuilder, databases},
     connect::askpass,
     context::{Context, Prompting},
     error::{Error, Result},
 };
 
 /// What a command has at hand.
+#[derive(Clone)]
 struct App {
     global: Global,
     ui: Arc<Ui>,
     signals: Signals,
+    /// Where the settings are loaded already.
+    context: Option<Context>,
 }
 
 /// A command that came to its end: its `--json` fields and its exit code.
@@ -65,9 +69,11 @@ pub fn run_cli() -> ExitCode {
             answer.is_ok_and(|answer| !answer.is_empty() && writeln!(std::io::stdout(), "{answer}").is_ok());
         return ExitCode::from(u8::from(!is_answered));
     }
-    let Arguments { global, command } = match Arguments::try_parse_from(&words)
-        .and_then(|parsed| refuse_misplaced_uri(&words).map(|()| parsed))
-    {
+    let parsed = Arguments::command().try_get_matches_from(&words).and_then(|matches| {
+        refuse_misplaced_uri(&words)?;
+        Ok((Arguments::from_arg_matches(&matches)?, matches))
+    });
+    let (Arguments { global, command }, matches) = match parsed {
         Ok(arguments) => arguments,
         Err(refusal) => return refuse_usage(&refusal, &words),
     };
@@ -77,7 +83,8 @@ pub fn run_cli() -> ExitCode {
     let outcome =
         runtime.map_err(|cause| Error::connection(format!("cannot start: {cause}"))).and_then(|runtime| {
             let outcome = runtime.block_on(async {
-                command.run(&App { global, ui: ui.clone(), signals: Signals::listen(ui.clone()) }).await
+                let signals = Signals::listen(ui.clone());
+                App { global, ui: ui.clone(), signals, context: None }.run(command, &matches).await
             });
             // Never shut down: a prompt may still be waiting on stdin, and the driver's tasks can panic when
             // they are dropped in the wrong order.
@@ -124,12 +131,33 @@ fn refuse_usage(refusal: &clap::Error, words: &[OsString]) -> ExitCode {
 }
 
 impl App {
+    async fn run(mut self, command: commands::Command, matches: &ArgMatches) -> Result<Done> {
+        if fleet::takes_many(matches) {
+            let settings = command.adjust(self.builder()).load()?;
+            if !settings.databases.is_empty() {
+                return fleet::run(&self, matches, self.context_for(settings)).await;
+            }
+            self.context = Some(self.context_for(self.narrowed(settings)?));
+        }
+        command.run(&self).await
+    }
+
+    fn narrowed(&self, settings: Settings) -> Result<Settings> {
+        self.global
+            .database
+            .as_ref()
+            .map_or(Ok(settings.clone()), |name| databases::narrowed(&settings, name))
+    }
+
     fn builder(&self) -> SettingsBuilder {
         self.global.builder()
     }
 
     fn context(&self) -> Result<Context> {
-        self.builder().load().map(|settings| self.context_for(settings))
+        match &self.context {
+            Some(context) => Ok(context.clone()),
+            None => Ok(self.context_for(self.narrowed(self.builder().load()?)?)),
+        }
     }
 
     /// For commands that reach no database, and so do not need its variables to be set.

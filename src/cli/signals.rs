@@ -20,6 +20,7 @@ use crate::{
 
 const LAST_WORDS: Duration = Duration::from_millis(300);
 
+#[derive(Clone)]
 pub struct Signals {
     pub stop: Stop,
     ignores_ctrl_c: Arc<AtomicBool>,

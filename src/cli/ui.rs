@@ -5,7 +5,7 @@ use std::{
     fmt::Display,
     io::{Write, stderr, stdout},
     sync::{
-        Mutex, MutexGuard, OnceLock, PoisonError,
+        Arc, Mutex, MutexGuard, OnceLock, PoisonError,
         atomic::{AtomicBool, Ordering},
     },
     time::{Duration, Instant},
@@ -37,6 +37,14 @@ pub struct Ui {
     /// stdout belongs to mongosh.
     is_lent: AtomicBool,
     is_concluded: AtomicBool,
+    within: Option<Within>,
+}
+
+/// For one of many databases, whose results wait for the summary.
+struct Within {
+    outer: Arc<Ui>,
+    database: String,
+    text: Mutex<String>,
 }
 
 /// An index build or a backfill.
@@ -54,7 +62,57 @@ fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Ui {
     pub fn new(json: bool, logins: Logins) -> Self {
         let (target, warnings, bar, task, is_lent, is_concluded) = Default::default();
-        Self { json, logins, started: Instant::now(), target, warnings, bar, task, is_lent, is_concluded }
+        Self {
+            json,
+            logins,
+            started: Instant::now(),
+            target,
+            warnings,
+            bar,
+            task,
+            is_lent,
+            is_concluded,
+            within: None,
+        }
+    }
+
+    pub fn within(outer: &Arc<Self>, database: &str) -> Self {
+        let within = Within { outer: outer.clone(), database: database.into(), text: Mutex::default() };
+        Self { within: Some(within), ..Self::new(outer.json, outer.logins.clone()) }
+    }
+
+    /// Its text and its warnings.
+    pub fn take_captured(&self) -> (String, Vec<String>) {
+        let text = self.within.as_ref().map(|within| std::mem::take(&mut *locked(&within.text)));
+        (text.unwrap_or_default(), std::mem::take(&mut locked(&self.warnings)))
+    }
+
+    pub fn show_deployment(&self, settings: &crate::Settings) {
+        let uri = crate::config::Uri { path: None, ..settings.uri.clone() }.masked();
+        let target = Target { uri, database: settings.databases.join(", "), ..settings.target() };
+        self.say(format!("{}, {}", target_line(&target), target.database));
+        self.target.get_or_init(|| target);
+    }
+
+    /// Where no bar counts them.
+    pub fn show_count(&self, label: &str, done: usize, total: usize) {
+        if locked(&self.bar).is_none() {
+            self.progress(&Progress { label: label.into(), done: done as u64, total: total as u64 }, None);
+        }
+    }
+
+    fn show_within(&self, Within { outer, database, .. }: &Within, event: &Event) {
+        match event {
+            Event::Warning(warning) => locked(&self.warnings).push(warning.clone()),
+            Event::Note(note) => outer.show(&Event::Note(format!("{database}: {note}"))),
+            Event::Output(text) => text.lines().for_each(|line| outer.aside(format!("{database}: {line}\n"))),
+            Event::Progress(progress) => {
+                let (label, bar) = (format!("{database}: {}", progress.label), locked(&outer.bar).clone());
+                self.progress(&Progress { label, ..progress.clone() }, bar.as_ref())
+            }
+            Event::Finished(step) => self.say(step_line(step, false)),
+            _ => {}
+        }
     }
 
     fn around_bar<T>(&self, print: impl FnOnce() -> T) -> T {
@@ -67,12 +125,17 @@ impl Ui {
 
     /// A line of the result, which `--json` replaces.
     pub fn say(&self, line: impl Display) {
-        if !self.json {
+        if let Some(within) = &self.within {
+            *locked(&within.text) += &format!("{line}\n");
+        } else if !self.json {
             let _ = self.around_bar(|| stdout().write_all(self.logins.mask(format!("{line}\n")).as_bytes()));
         }
     }
 
-    fn aside(&self, text: impl Display) {
+    pub fn aside(&self, text: impl Display) {
+        if let Some(within) = &self.within {
+            return *locked(&within.text) += &text.to_string();
+        }
         let _ = self.around_bar(|| stderr().write_all(self.logins.mask(text.to_string()).as_bytes()));
     }
 
@@ -87,6 +150,9 @@ impl Ui {
     }
 
     pub fn show(&self, event: &Event) {
+        if let Some(within) = &self.within {
+            return self.show_within(within, event);
+        }
         let bar = locked(&self.bar).clone();
         match event {
             Event::Connecting(target) => {
@@ -155,15 +221,24 @@ impl Ui {
             }
             None if now - task.printed >= PLAIN_PROGRESS_EVERY => {
                 task.printed = now;
-                self.aside(format!("{label}: {state}\n"));
+                self.within
+                    .as_ref()
+                    .map_or(self, |within| &within.outer)
+                    .aside(format!("{label}: {state}\n"));
             }
             None => {}
         }
     }
 
     pub fn confirm(&self, steps: &[Step], is_protected: bool) -> bool {
-        let why = if is_protected { "This environment is protected. " } else { "" };
-        let plan: String = steps.iter().map(|step| self.logins.mask(step_line(step, true) + "\n")).collect();
+        self.ask(&steps.iter().map(|step| step_line(step, true) + "\n").collect::<String>(), is_protected)
+    }
+
+    pub fn ask(&self, plan: &str, is_protected: bool) -> bool {
+        let (plan, why) = (
+            self.logins.mask(plan.into()),
+            if is_protected { "This environment is protected. " } else { "" },
+        );
         self.around_bar(|| {
             let _ = write!(stderr(), "{plan}{why}Type `yes` to go on: ");
             let mut answer = String::new();
@@ -198,20 +273,25 @@ impl Ui {
         self.aside(format!("{} {error}\n", style("error:").for_stderr().red().bold()));
     }
 
-    /// Prints the error or the one JSON document, and returns the exit code.
-    pub fn conclude(&self, outcome: Result<Done>) -> u8 {
+    /// Prints the error, if it is one.
+    pub fn settle(&self, outcome: Result<Done>) -> Done {
         self.end_progress();
-        let Done { fields, code } = outcome.unwrap_or_else(|error| {
+        outcome.unwrap_or_else(|error| {
             self.error(&error);
             let mut fields = error.report().map_or(json!({}), |report| json!(report));
             error.report().inspect(|report| self.aside(summary_of_failure(report)));
             fields["error"] = json!(error);
             Done { fields, code: error.kind().exit_code() }
-        });
+        })
+    }
+
+    /// Prints the error or the one JSON document, and returns the exit code.
+    pub fn conclude(&self, outcome: Result<Done>) -> u8 {
+        let Done { mut fields, code } = self.settle(outcome);
         if self.json && !self.is_concluded.swap(true, Ordering::Relaxed) {
             let mut document =
                 Map::from_iter(self.target.get().map(|target| ("target".to_owned(), json!(target))));
-            document.extend(fields.as_object().cloned().unwrap_or_default());
+            document.extend(fields.as_object_mut().map(std::mem::take).unwrap_or_default());
             document.insert("warnings".into(), json!(*locked(&self.warnings)));
             let _ = stdout().write_all(self.logins.mask(format!("{:#}\n", Value::from(document))).as_bytes());
         }

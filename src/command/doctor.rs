@@ -42,7 +42,7 @@ pub async fn examine(context: &Context) -> Vec<Check> {
     let mut worker = Worker::spawn(context);
     let (none, connection) = (Sources::none(context), connect(context, &mut checks).await);
     let session = connection.map(|connection| {
-        Session::over(connection, context, current_actor(), sources.as_ref().unwrap_or(&none), None)
+        Session::over(connection, context, current_actor(), sources.as_ref().unwrap_or(&none), <_>::default())
     });
     if let Some(session) = &session {
         checks.push(Check::new("write access", write_access(session).await));
@@ -77,7 +77,11 @@ pub async fn examine(context: &Context) -> Vec<Check> {
 }
 
 async fn connect(context: &Context, checks: &mut Vec<Check>) -> Option<Connection> {
-    let tunnel = Connection::tunnel(context).await;
+    let tunnel = async {
+        context.settings.require_one_database()?;
+        Connection::tunnel(context).await
+    }
+    .await;
     let said = context
         .settings
         .ssh

@@ -11,7 +11,7 @@ use crate::{
     error::Result,
     event::{Action, Event, Report, Step, Subject},
     run::{Needs, Runner, Session, Sources, Survey, Undoing},
-    state::{journal, kept},
+    state::{Store, journal, kept},
     stored::{Ending, Kept, timestamp},
     text::count,
     undo::{
@@ -140,6 +140,12 @@ async fn run(runner: &mut Runner, sources: &Sources, options: Options, undone: &
         undoing.runner.reporter.done(line.took(started));
     }
     Ok(())
+}
+
+/// The run that an undo would begin with, and when its last step began.
+pub async fn newest_run(store: &Store) -> Result<Option<(DateTime, String)>> {
+    let (all, journal) = tokio::try_join!(kept::list(store), journal::outlines(store))?;
+    Ok(timeline::standing(&all, &journal).first().map(|step| (step.started_at(), step.run().into())))
 }
 
 /// Refuses a step that has lost images, and counts those of a killed one.

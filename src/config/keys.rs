@@ -13,6 +13,8 @@ pub enum Type {
     /// A path, or a bare name to look for on `PATH`.
     Program,
     Flag,
+    /// A list of texts, or one.
+    Names,
     Port,
     /// At least this many seconds.
     Seconds(f64),
@@ -36,6 +38,8 @@ pub const SIZE: Type = Type::Quantity(&[("B", 1.0), ("kB", 1e3), ("MB", 1e6), ("
 pub const KEYS: &[Key] = &[
     key("db", Type::Text, Some("mongodb://localhost:27017/test")),
     key("databaseName", Type::Text, None),
+    key("databases", Type::Names, None),
+    key("canary", Type::Names, None),
     key("username", Type::Raw, None),
     key("password", Type::Raw, None),
     key("passwordFile", Type::Path, None),
@@ -135,6 +139,14 @@ impl Type {
                 let names: Vec<&str> = units.iter().map(|(name, _)| *name).collect();
                 format!("a number above 0 and one of the units {}", names.join(", "))
             }),
+            Self::Names => {
+                let names = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+                let names = names.iter().map(|name| Self::Text.coerce(name).ok()).collect::<Option<Vec<_>>>();
+                names
+                    .filter(|names| !names.is_empty())
+                    .map(Value::from)
+                    .ok_or(r#"a list of names, such as ["tenant_*"]"#.into())
+            }
             Self::Flag => json::boolean(value).map(Value::from).ok_or("true or false".into()),
             Self::Port => json::number(value)
                 .filter(|port| port.fract() == 0.0 && (1.0..=65_535.0).contains(port))

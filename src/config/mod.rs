@@ -1,5 +1,6 @@
 //! `.mirirc`, then its chosen environment, then flags: one resolved `Settings`.
 
+pub mod databases;
 mod dotenv;
 mod file;
 mod keys;
@@ -30,6 +31,9 @@ pub struct Settings {
     /// All that `.mirirc` defines.
     pub(crate) environment_names: Vec<String>,
     pub(crate) uri: Uri,
+    /// Names and patterns. With any, the URI's own database is not the target.
+    pub(crate) databases: Vec<String>,
+    pub(crate) canaries: Vec<String>,
     pub(crate) direct_connection: bool,
     pub(crate) migrations: PathBuf,
     pub(crate) ssh: Option<Ssh>,
@@ -108,6 +112,14 @@ impl Settings {
             database: self.uri.database().into(),
             environment: self.environment.clone(),
             ssh: self.ssh.as_ref().map(|ssh| ssh.destination.clone()),
+        }
+    }
+
+    pub(crate) fn require_one_database(&self) -> crate::Result<()> {
+        match self.databases.is_empty() {
+            true => Ok(()),
+            false => Err(crate::Error::input("this works on one database, and `databases` names many")
+                .with_hint("choose one with `--database <name>`")),
         }
     }
 

@@ -50,6 +50,15 @@ impl Values {
         self.get(key).as_str().map(String::from)
     }
 
+    fn names(&self, key: &str) -> Vec<String> {
+        self.get(key)
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(|name| name.as_str().map(String::from))
+            .collect()
+    }
+
     fn path(&self, key: &str) -> Option<PathBuf> {
         self.text(key).map(PathBuf::from)
     }
@@ -168,6 +177,8 @@ impl Values {
             environment,
             environment_names: vec![],
             uri,
+            databases: self.names("databases"),
+            canaries: self.names("canary"),
             direct_connection: self.flag("directConnection"),
             migrations: self.path("migrations").unwrap_or_default(),
             ssh: self.ssh()?,

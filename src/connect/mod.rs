@@ -33,6 +33,7 @@ pub struct Connection {
 
 impl Connection {
     pub async fn open(context: &Context, run: &str) -> Result<Self> {
+        context.settings.require_one_database()?;
         context.emit(Event::Connecting(context.settings.target()));
         Self::through(Self::tunnel(context).await?, context, run).await
     }
@@ -46,7 +47,7 @@ impl Connection {
 
     pub async fn through(tunnel: Option<Tunnel>, context: &Context, run: &str) -> Result<Self> {
         let settings = &context.settings;
-        if settings.uri.path.is_none() {
+        if settings.uri.path.is_none() && settings.databases.is_empty() {
             context.note("the URI names no database, so miri uses `test`, as mongosh does");
         }
         if settings.uri.uses_tls() && settings.uri.skips_tls_verification() {
@@ -67,6 +68,27 @@ impl Connection {
                 Err(error)
             }
         }
+    }
+
+    /// Another client through the same tunnel, with an `appName` of its own.
+    pub async fn beside(&self, context: &Context, run: &str, lane: usize) -> Result<Self> {
+        let forward = self.tunnel.as_ref().map(|tunnel| (&tunnel.forward, tunnel.port));
+        let mut route = Route::new(&context.settings, forward, &format!("{run}-{lane}"));
+        let (client, hello) =
+            context.stop.or(reach::primary(context, &mut route, self.tunnel.as_ref())).await?;
+        Ok(Self {
+            database: client.database(self.database.name()),
+            hello,
+            app_name: route.app_name.clone(),
+            route,
+            tunnel: None,
+        })
+    }
+
+    /// The same client, on another database.
+    pub fn on(&self, database: &str) -> Self {
+        let (hello, app_name, route) = (self.hello.clone(), self.app_name.clone(), self.route.clone());
+        Self { database: self.database.client().database(database), hello, app_name, route, tunnel: None }
     }
 
     pub fn is_replica_set(&self) -> bool {

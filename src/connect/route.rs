@@ -38,6 +38,7 @@ fn is_direct(settings: &Settings) -> bool {
     uri.option("directConnection").map_or(settings.direct_connection && can_hold, |stated| stated == "true")
 }
 
+#[derive(Clone)]
 pub struct Route {
     uri: Uri,
     pub app_name: String,

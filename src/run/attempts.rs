@@ -82,7 +82,6 @@ impl Attempts<'_> {
         if when == When::Needed && done.before == Some(0) {
             (done.action, done.reason) = (Action::Record, NOT_NEEDED.into());
             (attempt.direction, attempt.reason) = (Direction::Record, done.reason.clone());
-            next.inspect(|next| session.scripts.test_ahead(next));
             ledger.record(session, script, Origin::NotNeeded).await?;
             return Ok(self.succeed(attempt, done, started));
         }
@@ -197,6 +196,24 @@ impl Attempts<'_> {
         let done = step.outline().took(started);
         self.reporter.done(done.clone());
         Ok(done)
+    }
+
+    /// Records New patches whose `test()` is 0, with one write.
+    pub async fn record_needless(&mut self, steps: &[(&ScriptStep, &Script)]) -> Result<()> {
+        let (Self { session, ledger, .. }, started) = (&mut *self, Instant::now());
+        ledger.record_new(session, steps.iter().map(|(_, script)| *script), Origin::NotNeeded).await?;
+        for (step, script) in steps {
+            let attempt = self.ledger.attempt(self.session, &step.id, Direction::Record, NOT_NEEDED);
+            let attempt = Attempt { description: script.description.clone(), before: Some(0), ..attempt };
+            let done = event::Step {
+                action: Action::Record,
+                reason: NOT_NEEDED.into(),
+                before: Some(0),
+                ..step.outline()
+            };
+            self.succeed(attempt, done, started);
+        }
+        Ok(())
     }
 
     /// Journals the intent, and calls `up` or `down`. A failure is journalled too.

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::{
-    Needs, Purpose, Runner, Session,
+    Needs, Purpose, Runner, Session, Tenant,
     attempts::{Attempts, FIX_TEST},
     evidence, keeping,
     preview::superseded_edit,
@@ -26,8 +26,10 @@ use crate::{
         lineage::Lineage,
     },
     script::Script,
-    stored::Work,
+    stored::{NOT_NEEDED, Work},
 };
+
+const FIRST_AHEAD: usize = 8;
 
 /// Looks on while patches are applied and reverted.
 pub trait Observer: Send {
@@ -82,7 +84,21 @@ pub struct Executor<'a, O> {
 
 impl<'a, O: Observer> Executor<'a, O> {
     pub async fn walk(&mut self, steps: &'a [Step]) -> Result<()> {
-        for (position, step) in steps.iter().enumerate() {
+        // Tests are taken ahead only where they have been 0, so that few are taken in vain.
+        let (mut position, mut ahead) =
+            (0, if self.runner.attempts()?.ledger.is_empty() { FIRST_AHEAD } else { 0 });
+        while let Some(step) = steps.get(position) {
+            if ahead > 0
+                && !O::INTERVENES
+                && step.as_script().is_some_and(|step| step.patch_to_apply().is_some())
+            {
+                let recorded =
+                    self.record_needless(&steps[position..steps.len().min(position + ahead)]).await?;
+                (position, ahead) =
+                    (position + recorded, if recorded == ahead { ahead * FIRST_AHEAD } else { 0 });
+                continue;
+            }
+            let done = self.runner.reporter.report.steps.len();
             match step {
                 Step::BeforeWork(hook) => self.waiting.push(hook),
                 Step::AfterWork(hook) if self.has_worked => self.runner.attempts()?.hook(hook).await?,
@@ -92,12 +108,49 @@ impl<'a, O: Observer> Executor<'a, O> {
                 }
                 Step::Recheck { part, limits, expected } => self.recheck(*part, limits, expected).await?,
             }
+            let last = self.runner.reporter.report.steps[done..].last();
+            if let (Some(last), Some(_)) = (last, step.as_script().and_then(ScriptStep::patch_to_apply)) {
+                ahead = if last.reason == NOT_NEEDED { FIRST_AHEAD } else { 0 };
+            } else if last.is_some() && self.runner.session.scripts.is_testing_ahead() {
+                ahead = 0;
+            }
+            position += 1;
         }
         Ok(())
     }
 
+    /// Records the leading steps that are New patches with nothing to do. Returns how many those are.
+    async fn record_needless(&mut self, steps: &'a [Step]) -> Result<usize> {
+        let ledger = self.runner.attempts()?.ledger;
+        let new = steps.iter().map_while(|step| match step.as_script()? {
+            step @ ScriptStep { task: Task::Apply(_, When::Needed), id, .. }
+                if ledger.record_of(id).is_none() && ledger.earlier(id).is_none() =>
+            {
+                Some((step, step.patch_to_apply()?))
+            }
+            _ => None,
+        });
+        let mut new: Vec<(&ScriptStep, &Script)> = new.collect();
+        if new.len() < 2 {
+            return Ok(0);
+        }
+        self.start_work().await?;
+        new.truncate(
+            self.runner
+                .session
+                .scripts
+                .needless(&new.iter().map(|(_, patch)| *patch).collect::<Vec<_>>())
+                .await?,
+        );
+        let mut attempts = self.runner.attempts()?;
+        attempts.record_needless(&new).await?;
+        new.iter().for_each(|(step, _)| self.lineage.follow(step, attempts.ledger.record_of(&step.id)));
+        Ok(new.len())
+    }
+
     /// Called before anything that touches data.
     async fn start_work(&mut self) -> Result<()> {
+        Tenant::admit(&self.runner.session.context).await?;
         self.has_worked = true;
         for hook in std::mem::take(&mut self.waiting) {
             self.runner.attempts()?.hook(hook).await?;

@@ -225,6 +225,29 @@ impl Ledger {
         Ok(())
     }
 
+    /// As `record`, for scripts that have neither a record nor an open attempt.
+    pub async fn record_new(
+        &mut self,
+        session: &Session,
+        scripts: impl Iterator<Item = &Script>,
+        origin: Origin,
+    ) -> Result<()> {
+        let (mut records, mut documents) = (vec![], vec![]);
+        for script in scripts {
+            let (record, document) =
+                self.draft_record(session, script, None, Past { origin, ..Past::default() }).await?;
+            records.push(record);
+            documents.push(document);
+        }
+        self.fence.put(&session.store.records, &documents).await?;
+        records.into_iter().for_each(|record| self.adopt(record));
+        Ok(())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.records.is_empty()
+    }
+
     /// Adds to the record of a patch that has just run whether the tests of others rose meanwhile.
     pub async fn note_recounts(
         &mut self,

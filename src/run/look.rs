@@ -1,6 +1,6 @@
 //! Gathers the planner's input, and holds a plan against the user's privileges.
 
-use super::{Job, Session, Sources, Survey, checkout::Checkout};
+use super::{Job, Session, Sources, Survey, Tenant, checkout::Checkout};
 use crate::{
     connect::{Need, Rights},
     error::Result,
@@ -16,7 +16,13 @@ pub async fn look(
     adopt: impl FnOnce(&Survey, &Checkout) -> Result<()>,
 ) -> Result<(Situation, Checkout, Survey)> {
     let settings = &session.context.settings;
-    let head = async { Ok(if job.needs.remote { None } else { git::head(&settings.migrations).await }) };
+    let head = async {
+        Ok(match Tenant::current() {
+            _ if job.needs.remote => None,
+            Some(tenant) => tenant.fleet.head.get_or_init(|| git::head(&settings.migrations)).await.clone(),
+            None => git::head(&settings.migrations).await,
+        })
+    };
     let (mut survey, catalog, head) =
         tokio::try_join!(Survey::take(session, sources, job.needs), session.compare(&job.files, None), head)?;
     let checkout = Checkout::compare(session, &survey, head).await?;

@@ -16,6 +16,7 @@ mod scripts;
 mod session;
 mod sources;
 mod survey;
+mod tenant;
 mod undoing;
 
 pub use self::{
@@ -26,5 +27,6 @@ pub use self::{
     session::Session,
     sources::{Files, Sources},
     survey::{Needs, Survey},
+    tenant::{Fleet, Lane, Lead, Tenant},
     undoing::Undoing,
 };

@@ -32,6 +32,9 @@ impl Reporter {
             return Ok(false);
         }
         self.consent(&outline).await?;
+        if !outline.is_empty() {
+            super::Tenant::admit(&self.context).await?;
+        }
         self.context.emit(Event::Planned(to_consider));
         self.report.not_done = outline;
         Ok(true)

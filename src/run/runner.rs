@@ -105,7 +105,11 @@ impl Runner {
                     .context
                     .warn("the journal could not be completed; `miri status` shows where things stand");
             }
-            if let Some(project) = self.deploying.take().filter(|_| is_stored && outcome.is_err()) {
+            if let Some(project) = self
+                .deploying
+                .take()
+                .filter(|_| is_stored && outcome.is_err() && !super::Tenant::is_held_back())
+            {
                 let failed_run = Some(FailedRun { run: self.session.actor.run.clone(), at: DateTime::now() });
                 let project = ProjectState { failed_run, ..project };
                 // Without it, `rollback --last-run` still knows of a failure inside an `up()`.

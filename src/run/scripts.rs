@@ -1,7 +1,7 @@
 //! Gets scripts into the worker, in batches, and calls them.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet, VecDeque},
+    collections::{BTreeMap, HashMap},
     sync::Arc,
     time::Duration,
 };
@@ -26,9 +26,11 @@ use crate::{
     undo::Keeper,
 };
 
-/// Large enough to spread the rewriter's fixed cost, and small enough that a new patch spoils the
-/// cache of one batch only.
+/// Large enough to spread the rewriter's fixed cost.
 const BATCH: usize = 100;
+const MAX_TESTS_TOGETHER: usize = 1000;
+/// Each write wastes the counts that were taken ahead, so after a few the tests run at their turn.
+const MAX_VOIDED: usize = 3;
 
 /// Decides which of a script's functions are sent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -47,25 +49,25 @@ pub struct Scripts {
     /// Ending this run's operations has failed once, and waiting for it again would only delay the exit.
     is_cut_off: bool,
     pub lease: Option<watch::Receiver<Instant>>,
-    /// What will be asked for, in order, and is not sent yet.
-    expected: VecDeque<(Script, Purpose)>,
+    /// What will be asked for, in order.
+    expected: Vec<(Script, Purpose)>,
+    /// Tests taken ahead of their turn; `None` for one that must run alone.
+    counts: HashMap<String, Option<u64>>,
+    times_voided: usize,
+    /// The worker is on this run's database, and bound to its lease.
+    is_attached: bool,
     /// Of the last `up()` or `down()`, for the journal.
     pub warnings: Vec<String>,
     held: Held,
 }
 
-/// What ends with the mongosh process.
+/// What ends with the mongosh process, which may serve many databases in turn.
 #[derive(Default)]
-struct Held {
-    worker: Option<Worker>,
+pub struct Held {
+    pub worker: Option<Worker>,
     is_connected: bool,
-    defined: HashSet<String>,
-    /// The last batch in order: each program, and whether it is a test that may run beside others.
-    batch: Vec<(String, bool)>,
-    /// Tests taken ahead of their turn; `None` for one that must run alone.
-    counts: HashMap<String, Option<u64>>,
-    /// A write has voided counts, and would go on doing so.
-    ahead_is_futile: bool,
+    /// Each program, and whether it is a test that may run beside others.
+    defined: HashMap<String, bool>,
 }
 
 fn key(script: &Script, purpose: Purpose) -> String {
@@ -78,8 +80,9 @@ impl Scripts {
         connection: &Connection,
         store: &Store,
         analyzer: Arc<Analyzer>,
-        worker: Option<Worker>,
+        mut held: Held,
     ) -> Self {
+        held.worker.iter_mut().for_each(|worker| worker.lend_to(context));
         Self {
             context: context.clone(),
             analyzer,
@@ -88,9 +91,12 @@ impl Scripts {
             app_name: connection.app_name.clone(),
             is_cut_off: false,
             lease: None,
-            expected: VecDeque::new(),
+            expected: vec![],
+            counts: HashMap::new(),
+            times_voided: 0,
+            is_attached: false,
             warnings: vec![],
-            held: Held { worker, ..Held::default() },
+            held,
         }
     }
 
@@ -114,57 +120,71 @@ impl Scripts {
         }
     }
 
+    /// The worker, for the next database.
+    pub async fn hand_back(&mut self) -> Held {
+        let is_fit = match &mut self.held.worker {
+            Some(worker) => worker.release().await,
+            None => false,
+        };
+        if is_fit { std::mem::take(&mut self.held) } else { Held::default() }
+    }
+
     pub fn take_output(&mut self) -> Option<String> {
         self.held.worker.as_mut().map(Worker::take_output).filter(|output| !output.is_empty())
     }
 
     /// Says what will be run, so that it can be sent in batches.
     pub fn expect(&mut self, scripts: impl IntoIterator<Item = (Script, Purpose)>) {
-        self.expected.extend(scripts);
+        self.expected = scripts.into_iter().collect();
+    }
+
+    /// The script, and those that are expected after it.
+    fn onwards(&self, script: &Script, purpose: Purpose, most: usize) -> Vec<(Script, Purpose)> {
+        let is_it = |(next, for_what): &(Script, Purpose)| {
+            next.id == script.id && next.hash == script.hash && *for_what == purpose
+        };
+        match self.expected.iter().position(is_it) {
+            Some(position) => self.expected[position..].iter().take(most).cloned().collect(),
+            None => vec![(script.clone(), purpose)],
+        }
     }
 
     /// Starts mongosh if need be, and gives it the script.
     pub async fn prepare(&mut self, script: &Script, purpose: Purpose) -> Result<()> {
+        let is_ready = self.is_attached && self.held.worker.as_ref().is_some_and(Worker::is_alive);
+        match is_ready && self.held.defined.contains_key(&key(script, purpose)) {
+            true => Ok(()),
+            false => self.define(&self.onwards(script, purpose, BATCH)).await,
+        }
+    }
+
+    async fn define(&mut self, batch: &[(Script, Purpose)]) -> Result<()> {
         if self.held.worker.as_ref().is_none_or(|worker| !worker.is_alive()) {
             self.held = Held { worker: Some(Worker::spawn(&self.context)?), ..Held::default() };
+            self.is_attached = false;
         }
-        let wanted = key(script, purpose);
-        if self.held.defined.contains(&wanted) {
-            return Ok(());
-        }
-        let expected = &mut self.expected;
-        let batch: Vec<(Script, Purpose)> = match expected
-            .iter()
-            .position(|(next, for_what)| next.id == script.id && *for_what == purpose)
-        {
-            Some(position) => expected.drain(..expected.len().min(position + BATCH)).skip(position).collect(),
-            None => vec![(script.clone(), purpose)],
-        };
-        let (mut programs, mut order) = (BTreeMap::new(), vec![]);
-        crate::script::with_deep_stack(|| {
-            for (script, purpose) in &batch {
-                let program = self.program(script, *purpose)?;
-                order.push((
-                    key(script, *purpose),
-                    *purpose == Purpose::Test && matches!(program, Program::Shell { isolated: true, .. }),
-                ));
-                programs.insert(key(script, *purpose), program);
-            }
-            Ok::<_, Error>(())
+        let new =
+            batch.iter().filter(|(script, purpose)| !self.held.defined.contains_key(&key(script, *purpose)));
+        let programs = crate::script::with_deep_stack(|| {
+            new.map(|(script, purpose)| Ok((key(script, *purpose), self.program(script, *purpose)?)))
+                .collect::<Result<BTreeMap<_, _>>>()
         })?;
-
-        let Held { worker: Some(worker), is_connected, .. } = &mut self.held else {
-            return Ok(());
-        };
-        if !std::mem::replace(is_connected, true) {
-            worker.connect(&self.target).await?;
+        let Held { worker: Some(worker), is_connected, defined } = &mut self.held else { return Ok(()) };
+        if !std::mem::replace(&mut self.is_attached, true) {
+            match std::mem::replace(is_connected, true) {
+                true => worker.retarget().await?,
+                false => worker.connect(&self.target).await?,
+            }
             self.lease.iter().for_each(|lease| worker.bind_to(lease.clone()));
         }
-        worker.define(&programs).await?;
-        self.held.defined.extend(programs.into_keys());
-        if order.len() > 1 {
-            self.held.batch = order;
+        if !programs.is_empty() {
+            worker.define(&programs).await?;
         }
+        defined.extend(
+            programs
+                .into_iter()
+                .map(|(key, program)| (key, matches!(program, Program::Shell { isolated: true, .. }))),
+        );
         Ok(())
     }
 
@@ -222,8 +242,8 @@ impl Scripts {
         transaction: Option<serde_json::Value>,
     ) -> std::result::Result<Reply, Fault> {
         if call.export != Export::Test {
-            self.held.ahead_is_futile |= !self.held.counts.is_empty();
-            self.held.counts.clear();
+            self.times_voided += usize::from(!self.counts.is_empty());
+            self.counts.clear();
         }
         let Some(worker) = &mut self.held.worker else {
             return Err(Error::connection("mongosh is not running").into());
@@ -263,7 +283,7 @@ impl Scripts {
     /// Starts the first `test()` of the patch that is applied next, if the worker has its code.
     pub fn test_ahead(&mut self, next: &Script) {
         let program = key(next, Purpose::Apply);
-        if let Some(worker) = self.held.worker.as_mut().filter(|_| self.held.defined.contains(&program)) {
+        if let Some(worker) = self.held.worker.as_mut().filter(|_| self.held.defined.contains_key(&program)) {
             worker.call_ahead(&Call {
                 program: &program,
                 export: Export::Test,
@@ -275,15 +295,22 @@ impl Scripts {
         }
     }
 
+    pub fn is_testing_ahead(&self) -> bool {
+        self.held.worker.as_ref().is_some_and(Worker::is_ahead)
+    }
+
     /// The patch's `test()`. The outer error means that no script can run; the inner one is this script's.
     pub async fn remaining(&mut self, script: &Script) -> Result<Result<u64>> {
-        self.prepare(script, Purpose::Test).await?;
         let program = key(script, Purpose::Test);
-        self.look_ahead(&program).await?;
-        if let Some(Some(count)) = self.held.counts.remove(&program) {
+        if !self.counts.contains_key(&program) && self.times_voided < MAX_VOIDED {
+            let mut tests = self.onwards(script, Purpose::Test, MAX_TESTS_TOGETHER);
+            tests.truncate(tests.iter().take_while(|(_, purpose)| *purpose == Purpose::Test).count());
+            let counts = self.test_together(&tests).await?;
+            self.counts.extend(counts);
+        }
+        if let Some(Some(count)) = self.counts.remove(&program) {
             return Ok(Ok(count));
         }
-        // Looking ahead may have cost the worker its life.
         self.prepare(script, Purpose::Test).await?;
         let request = Request { export: Export::Test, fresh: true, resume: None, deadline: self.deadline() };
         let replied = self.call(script, Purpose::Test, request).await;
@@ -291,30 +318,45 @@ impl Scripts {
         Ok(replied.map(|reply| reply.count.unwrap_or_default()).map_err(|fault| fault.error))
     }
 
-    /// Takes this test and the read-only ones straight after it side by side. Nothing runs between them,
-    /// so each count is the one that it would have at its turn, until a write voids them.
-    async fn look_ahead(&mut self, program: &str) -> Result<()> {
-        let scripts = &mut self.held;
-        if scripts.ahead_is_futile
-            || scripts.counts.contains_key(program)
-            || self.context.settings.step_timeout.is_some()
-        {
-            return Ok(());
+    /// How many of these patches, from the first on, are known to have a `test()` of 0.
+    pub async fn needless(&mut self, patches: &[&Script]) -> Result<usize> {
+        let tests: Vec<_> = patches.iter().map(|patch| ((*patch).clone(), Purpose::Test)).collect();
+        let counts = self.test_together(&tests).await?;
+        self.take_output();
+        Ok(counts.iter().take_while(|(_, count)| *count == Some(0)).count())
+    }
+
+    /// Takes the leading tests that only read side by side. Nothing runs between them, so each count is the one
+    /// that it would have at its turn, until a write voids it.
+    async fn test_together(&mut self, tests: &[(Script, Purpose)]) -> Result<Vec<(String, Option<u64>)>> {
+        // A time limit is for one test alone.
+        let batches =
+            tests.chunks(BATCH).filter(|_| tests.len() > 1 && self.context.settings.step_timeout.is_none());
+        let mut programs = vec![];
+        for batch in batches.collect::<Vec<_>>() {
+            self.define(batch).await?;
+            let keys = batch.iter().map(|(script, purpose)| key(script, *purpose));
+            let isolated: Vec<String> =
+                keys.take_while(|key| self.held.defined.get(key) == Some(&true)).collect();
+            let is_last = isolated.len() < batch.len();
+            programs.extend(isolated);
+            if is_last {
+                break;
+            }
         }
-        let run = scripts
-            .batch
-            .iter()
-            .skip_while(|(key, _)| key != program)
-            .take_while(|(_, is_isolated)| *is_isolated);
-        let programs: Vec<String> = run.map(|(key, _)| key.clone()).collect();
-        let Some(worker) = scripts.worker.as_mut().filter(|_| programs.len() > 1) else { return Ok(()) };
-        match worker.probe(&programs).await {
-            Ok(reply) => scripts
-                .counts
-                .extend(programs.into_iter().map(|key| (key.clone(), reply.counts.get(&key).copied()))),
-            Err(_) => scripts.ahead_is_futile = true,
-        }
-        self.context.stop.check()
+        let Some(worker) = self.held.worker.as_mut().filter(|_| programs.len() > 1) else {
+            return Ok(vec![]);
+        };
+        let probed = tokio::select! {
+            probed = worker.probe(&programs) => probed,
+            never = self.context.show_time(format!("test() of {} patches", programs.len())) => match never {},
+        };
+        self.context.stop.check()?;
+        let counts = probed
+            .map(|reply| reply.counts)
+            .inspect_err(|_| self.times_voided = MAX_VOIDED)
+            .unwrap_or_default();
+        Ok(programs.into_iter().map(|key| (key.clone(), counts.get(&key).copied())).collect())
     }
 
     /// Runs `up()` or `down()` outside the journal, for probing a scratch database.

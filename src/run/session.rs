@@ -2,7 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{Sources, scripts::Scripts, sources::Files};
+use super::{
+    Sources, Tenant,
+    scripts::{Held, Scripts},
+    sources::Files,
+};
 use crate::{
     catalog::{
         indexes::{self, IndexFile, live::Rules},
@@ -30,11 +34,19 @@ pub struct Session {
 impl Session {
     /// With `expects_scripts`, mongosh boots while the tunnel and the driver connect.
     pub async fn open(context: &Context, sources: &Sources, expects_scripts: bool) -> Result<Self> {
-        // If mongosh is missing, that is said once it is really needed.
-        let worker = expects_scripts.then(|| Worker::spawn(context).ok()).flatten();
-        let actor = current_actor();
-        let connection = Connection::open(context, &actor.run).await?;
-        Ok(Self::over(connection, context, actor, sources, worker))
+        let tenant = Tenant::current();
+        let mut held =
+            tenant.as_ref().map(|tenant| std::mem::take(&mut *tenant.lane.held())).unwrap_or_default();
+        if expects_scripts && held.worker.is_none() {
+            // If mongosh is missing, that is said once it is really needed.
+            held.worker = Worker::spawn(context).ok();
+        }
+        let actor = tenant.as_ref().map_or_else(current_actor, |tenant| tenant.fleet.actor.clone());
+        let connection = match tenant {
+            Some(tenant) => tenant.lane.connection.on(context.settings.uri.database()),
+            None => Connection::open(context, &actor.run).await?,
+        };
+        Ok(Self::over(connection, context, actor, sources, held))
     }
 
     pub fn over(
@@ -42,11 +54,11 @@ impl Session {
         context: &Context,
         actor: Actor,
         sources: &Sources,
-        worker: Option<Worker>,
+        held: Held,
     ) -> Self {
         let (context, analyzer) = (context.clone(), sources.analyzer.clone());
         let store = Store::new(&connection.database, &context.settings.collection);
-        let scripts = Scripts::new(&context, &connection, &store, analyzer.clone(), worker);
+        let scripts = Scripts::new(&context, &connection, &store, analyzer.clone(), held);
         Self { context, actor, connection, store, analyzer, scripts }
     }
 
@@ -109,6 +121,10 @@ impl Session {
     }
 
     pub(super) async fn disconnect(mut self) {
+        if let Some(tenant) = Tenant::current() {
+            let held = self.scripts.hand_back().await;
+            *tenant.lane.held() = held;
+        }
         self.scripts.kill().await;
         self.connection.close().await;
     }

@@ -12,6 +12,7 @@ use crate::{
     text::{count, did_you_mean, nfc},
 };
 
+#[derive(Clone)]
 pub struct Sources {
     pub analyzer: Arc<Analyzer>,
     /// In order, hooks included.
@@ -36,6 +37,15 @@ impl Sources {
 
     /// Without the hooks of other environments, which have no status to show.
     pub fn load(context: &Context) -> Result<Self> {
+        match &super::Tenant::current() {
+            Some(tenant) => {
+                tenant.fleet.sources.get_or_init(|| Self::load_all(&tenant.fleet.context)).clone()
+            }
+            None => Self::load_all(context),
+        }
+    }
+
+    fn load_all(context: &Context) -> Result<Self> {
         let (mut sources, errors) = Self::load_readable(context)?;
         let chosen = context.settings.environment.as_deref();
         sources.scripts.retain(|script| !script.id.kind().is_hook() || !environments::skips(script, chosen));

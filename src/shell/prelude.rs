@@ -26,6 +26,7 @@ const FILES: &[(&str, &str)] = embed![
     "calls/background.js",
     "calls/channel.js",
     "calls/commands.js",
+    "calls/counts.js",
     "calls/describe.js",
     "calls/sites.js",
     "calls/timers.js",

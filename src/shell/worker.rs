@@ -20,6 +20,7 @@ use tokio::{
     },
     process::Child,
     sync::{mpsc, watch},
+    task::AbortHandle,
     time::Instant,
 };
 
@@ -55,6 +56,8 @@ pub struct Worker {
     warnings: Vec<String>,
     /// A request that was sent before its turn, and whose reply is still unread.
     ahead: Option<String>,
+    /// Passes the lease's renewals on.
+    binding: Option<AbortHandle>,
 }
 
 impl Worker {
@@ -102,6 +105,7 @@ impl Worker {
             texts: HashMap::new(),
             warnings: vec![],
             ahead: None,
+            binding: None,
         })
     }
 
@@ -125,9 +129,9 @@ impl Worker {
     }
 
     /// The worker ends itself when the time in `lease` passes.
-    pub fn bind_to(&self, mut lease: watch::Receiver<Instant>) {
+    pub fn bind_to(&mut self, mut lease: watch::Receiver<Instant>) {
         let requests = self.requests.downgrade();
-        tokio::spawn(async move {
+        let passing_on = tokio::spawn(async move {
             loop {
                 // Node's timers hold 31 bits.
                 let left = lease.borrow_and_update().saturating_duration_since(Instant::now());
@@ -139,6 +143,29 @@ impl Worker {
                 }
             }
         });
+        self.binding = Some(passing_on.abort_handle());
+    }
+
+    /// Frees it from its lease. False if it cannot serve another run.
+    pub async fn release(&mut self) -> bool {
+        if let Some(binding) = self.binding.take() {
+            binding.abort();
+            while !binding.is_finished() {
+                tokio::task::yield_now().await;
+            }
+            let _ = self.requests.send(json!({ "op": "lease", "ms": null }).to_string());
+        }
+        self.is_alive() && self.ahead.is_none()
+    }
+
+    /// Has it serve the run on another database.
+    pub fn lend_to(&mut self, context: &Context) {
+        self.context = context.clone();
+    }
+
+    pub async fn retarget(&mut self) -> Result<()> {
+        let request = json!({ "op": "retarget", "database": self.context.settings.uri.database() });
+        self.request(&request).await.map(drop).map_err(|fault| fault.error)
     }
 
     pub async fn connect(&mut self, target: &Target) -> Result<()> {
@@ -210,6 +237,10 @@ impl Worker {
     /// Those of the requests since the last call of this, failed ones too.
     pub fn take_warnings(&mut self) -> Vec<String> {
         std::mem::take(&mut self.warnings)
+    }
+
+    pub fn is_ahead(&self) -> bool {
+        self.ahead.is_some()
     }
 
     pub fn is_alive(&self) -> bool {

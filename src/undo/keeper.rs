@@ -9,7 +9,6 @@ use super::{definitions, images::measure, seal::Seal};
 use crate::{
     context::Context,
     error::{Error, Result},
-    event::{Event, Progress},
     shell::Answers,
     state::{Store, kept},
     stored::{Definition, Ending, Kept, Place},
@@ -143,7 +142,7 @@ impl Keeper {
             let seal = Seal { store: &self.store, step: &self.step, place: number, has_failed, home };
             let documents = tokio::select! {
                 documents = seal.run() => documents?,
-                never = self.show_time(place) => match never {},
+                never = self.context.show_time(format!("noting what the step left in {}", place.label())) => match never {},
             };
             let is_new_series =
                 place.before.is_none() && after.as_ref().is_some_and(Definition::is_time_series);
@@ -163,15 +162,6 @@ impl Keeper {
         step.is_undone = !step.work.has_record() && !has_changed && step.gaps.is_empty();
         step.ending = if has_failed { Ending::Failed } else { Ending::Ok };
         self.save().await.map(|()| self.step)
-    }
-
-    async fn show_time(&self, place: &Place) -> std::convert::Infallible {
-        let (label, mut done) = (format!("noting what the step left in {}", place.label()), 0);
-        loop {
-            tokio::time::sleep(std::time::Duration::from_secs(1)).await;
-            done += 1;
-            self.context.emit(Event::Progress(Progress { label: label.clone(), done, total: 0 }));
-        }
     }
 }
 

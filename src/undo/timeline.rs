@@ -44,7 +44,14 @@ pub fn standing<'a>(kept: &'a [Kept], journal: &'a [Attempt]) -> Vec<Standing<'a
 }
 
 impl Standing<'_> {
-    fn run(&self) -> &str {
+    pub fn started_at(&self) -> DateTime {
+        match self {
+            Self::Kept(step) => step.started_at,
+            Self::Bare(entry) => entry.started_at,
+        }
+    }
+
+    pub fn run(&self) -> &str {
         match self {
             Self::Kept(step) => &step.run,
             Self::Bare(entry) => &entry.run,

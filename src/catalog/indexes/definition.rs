@@ -44,6 +44,7 @@ const OPTIONS: &[(&str, Takes)] = &[
 const FORM: &str =
     r#"each entry is { "field": 1 } or [{ "field": 1 }, { "unique": true }]; [] declares no indexes"#;
 
+#[derive(Clone)]
 pub struct IndexFile {
     pub collection: String,
     pub path: String,

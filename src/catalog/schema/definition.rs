@@ -43,6 +43,7 @@ const PARTS: &[(&str, &[&str])] = &[
 /// Beside `OPTIONS`, what `pull` writes out.
 const STORAGE: &[&str] = &["storageEngine", "indexOptionDefaults"];
 
+#[derive(Clone)]
 pub struct SchemaFile {
     pub name: String,
     pub path: String,

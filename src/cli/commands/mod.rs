@@ -37,7 +37,7 @@ mod recover {
 use clap::Subcommand;
 
 use super::{App, Done};
-use crate::error::Result;
+use crate::{config::SettingsBuilder, error::Result};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -75,6 +75,15 @@ pub enum Command {
 }
 
 impl Command {
+    /// With those of its own flags that are settings.
+    pub(super) fn adjust(&self, builder: SettingsBuilder) -> SettingsBuilder {
+        match self {
+            Self::Sync(migrate::sync::Sync { undeclared, .. })
+            | Self::Indexes(catalog::indexes::Indexes::Sync { undeclared, .. }) => undeclared.apply(builder),
+            _ => builder,
+        }
+    }
+
     pub(super) async fn run(self, app: &App) -> Result<Done> {
         match self {
             Self::Status(command) => command.run(app).await,

@@ -252,6 +252,7 @@ fn redirected(context: &Context, uri: Uri) -> Context {
         variables,
         ssh: None,
         protected: false,
+        databases: vec![],
         undo: Undo { is_on: false, ..context.settings.undo },
         direct_connection: true,
         ..(*context.settings).clone()

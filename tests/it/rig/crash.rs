@@ -15,6 +15,9 @@ pub enum Scenario {
     Changed,
     Init,
     Remove,
+    /// A run that keeps images, and is undone after the kill.
+    Keeping,
+    Undo,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -53,6 +56,10 @@ impl Stage {
     pub fn new(scenario: Scenario) -> Self {
         let before = Project::new();
         before.db.insert("data", [doc! { "_id": 1 }, doc! { "_id": 2 }]);
+        if scenario == Scenario::Undo {
+            before.write("g/p.js", patch(1));
+            before.ok("sync --undo");
+        }
         if matches!(scenario, Scenario::Changed | Scenario::Remove) {
             before.write("g/p.js", patch(1));
             before.ok("sync");
@@ -67,13 +74,18 @@ impl Stage {
         match self.scenario {
             Scenario::Init => project.write("init/p.js", writes("up1", "$set: { v: 1 }")),
             Scenario::Changed => project.write("g/p.js", patch(2)),
-            Scenario::New | Scenario::Remove => project.write("g/p.js", patch(1)),
+            _ => project.write("g/p.js", patch(1)),
         }
         project
     }
 
     pub fn command(&self) -> &'static str {
-        if self.scenario == Scenario::Remove { "patch remove g p" } else { "sync" }
+        match self.scenario {
+            Scenario::Remove => "patch remove g p",
+            Scenario::Keeping => "sync --undo",
+            Scenario::Undo => "undo --yes",
+            _ => "sync",
+        }
     }
 
     /// Checks that the status is true, recovers as the docs say, and checks the outcome. Returns that status.
@@ -90,6 +102,7 @@ impl Stage {
             Scenario::New | Scenario::Init => (Some(1), doc! { "up1": 1 }),
             Scenario::Changed => (Some(2), doc! { "down": 1, "up2": 1 }),
             Scenario::Remove => (None, doc! { "down": 1 }),
+            Scenario::Keeping | Scenario::Undo => return self.verify_undo(project),
         };
 
         let status = project.statuses().trim_start_matches("p ").to_owned();
@@ -119,6 +132,24 @@ impl Stage {
             let most = if !may_repeat.is_empty() && name.starts_with(&may_repeat) { 2 } else { 1 };
             assert!((1..=most).contains(&runs().get_i32(name).unwrap_or(0)), "{context}, then {}", runs());
         }
+        status
+    }
+
+    fn verify_undo(&self, project: &Project) -> String {
+        let (status, untouched) =
+            (project.statuses().trim_start_matches("p ").to_owned(), [doc! { "_id": 1 }, doc! { "_id": 2 }]);
+        match status.as_str() {
+            "New" => assert_eq!(project.db.all("data"), untouched),
+            "Ok" => assert_eq!(project.db.count("data", doc! { "v": 1 }), 2),
+            other => assert_eq!(other, "Interrupted"),
+        }
+        // Only a killed step leaves anything that cannot be verified.
+        project.ok(if self.scenario == Scenario::Undo { "undo --yes" } else { "undo --yes --force" });
+        assert_eq!(
+            (project.db.all("data"), project.statuses()),
+            (untouched.into(), "p New".into()),
+            "{status}"
+        );
         status
     }
 }

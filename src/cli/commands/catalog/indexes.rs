@@ -82,8 +82,8 @@ impl Indexes {
                 });
                 Ok(json!({ "indexes": indexes }).into())
             }
-            Self::Sync { collection, undeclared, preview } => {
-                let context = app.context_for(undeclared.apply(app.builder()).load()?);
+            Self::Sync { collection, preview, .. } => {
+                let context = app.context()?;
                 Ok(app.ui.report(
                     &sync(&context, &preview.options(), Scope::Indexes, collection.as_deref()).await?,
                     "the indexes are as declared",

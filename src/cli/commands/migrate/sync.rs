@@ -17,7 +17,7 @@ pub struct Sync {
     #[command(flatten)]
     behaviour: Behaviour,
     #[command(flatten)]
-    undeclared: Undeclared,
+    pub undeclared: Undeclared,
 }
 
 /// Which patches a sync takes on.
@@ -70,7 +70,7 @@ impl Selection {
 
 impl Sync {
     pub async fn run(self, app: &App) -> Result<Done> {
-        let context = app.context_for(self.undeclared.apply(app.builder()).load()?);
+        let context = app.context()?;
         let options = self.selection.options(self.behaviour.verify, self.behaviour.preview.dry_run);
         Ok(app.ui.report(&sync(&context, &options, Scope::Everything, None).await?, idle(&options)))
     }

@@ -51,7 +51,7 @@ impl Import {
             }
             _ => (app.builder().load()?, None),
         };
-        let (context, dry_run) = (app.context_for(settings), self.preview.dry_run);
+        let (context, dry_run) = (app.context_for(app.narrowed(settings)?), self.preview.dry_run);
         let report = import(&context, self.tool, self.collection.as_deref(), dry_run).await?;
         if let Some(config) = &config {
             if !dry_run {

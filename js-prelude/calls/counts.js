@@ -1,0 +1,129 @@
+'use strict';
+// Runs tests that only read side by side, and answers their plain counts of one collection from one scan.
+
+const { entriesOf, mentions } = require('../undo/statements.js');
+
+/** Those that wait for a count to be sent are not among them. */
+const CONCURRENT_TESTS = 8;
+const METHODS = ['countDocuments', 'count'];
+const MAX_IN_ONE_SCAN = 200;
+/** `$match` or `$facet` does not take these, or would not give the same answer twice. */
+const ONLY_ALONE = ['$where', '$near', '$nearSphere', '$text', '$sampleRate', '$rand', '$comment'];
+/** Options that neither change a count nor how it is made. */
+const HARMLESS = ['serializeFunctions', 'promoteLongs'];
+
+/** @typedef {{ filter: any, alone: () => Promise<unknown>, settle: (count: unknown) => void }} Count */
+
+/**
+ * The fields by which an index might serve a filter.
+ * @param {any} filter
+ * @returns {string[]}
+ */
+const fieldsOf = (filter) =>
+  entriesOf(filter).flatMap(([key, value]) => {
+    if (key === '$expr')
+      return [...JSON.stringify(value).matchAll(/"\$([^$"]+)"/g)].map(([, field]) => field);
+    if (!key.startsWith('$')) return [key, ...fieldsOf(value?.$elemMatch).map((inner) => `${key}.${inner}`)];
+    return Array.isArray(value) ? value.flatMap(fieldsOf) : [];
+  });
+
+/** @type {(filter: any, leading: string[]) => boolean} */
+function mayUseIndex(filter, leading) {
+  const leads = (/** @type {string} */ field) =>
+    leading.some((key) => key === field || (key.endsWith('$**') && `${field}.`.startsWith(key.slice(0, -3))));
+  return fieldsOf(filter).some(leads);
+}
+
+/**
+ * @param {any} collection the driver's
+ * @param {Count[]} counts
+ */
+async function inOneScan(collection, counts) {
+  const facets = counts.map(({ filter }, position) => [
+    `c${position}`,
+    [{ $match: filter }, { $count: 'n' }],
+  ]);
+  const stages = [
+    { $match: { $or: counts.map(({ filter }) => filter) } },
+    { $facet: Object.fromEntries(facets) },
+  ];
+  // One wrong filter fails them all, and each must have its own error.
+  const [found] = await collection
+    .aggregate(stages, { serializeFunctions: true })
+    .toArray()
+    .catch(() => []);
+  counts.forEach(({ alone, settle }, position) =>
+    settle(found ? Number(found[`c${position}`][0]?.n ?? 0) : alone()),
+  );
+}
+
+/** @type {(collection: any, counts: Count[]) => Promise<void>} */
+async function answer(collection, counts) {
+  /** @type {any[] | undefined} unknown for a view */
+  const indexes =
+    counts.length > 1
+      ? await collection
+          .listIndexes()
+          .toArray()
+          .catch((/** @type {any} */ error) => (error.code === 26 ? [] : undefined))
+      : undefined;
+  const leading = indexes?.map(({ key }) => Object.keys(key)[0]);
+  const scanning = counts.filter(({ filter }) => leading && !mayUseIndex(filter, leading));
+  const together = new Set(scanning.length > 1 ? scanning : []);
+  for (const count of counts) if (!together.has(count)) count.settle(count.alone());
+  for (let start = 0; start < together.size; start += MAX_IN_ONE_SCAN)
+    await inOneScan(collection, scanning.slice(start, start + MAX_IN_ONE_SCAN));
+}
+
+/**
+ * @param {any} provider mongosh's layer above the driver
+ * @param {(() => Promise<void>)[]} tests none of which rejects
+ */
+exports.runTogether = (provider, tests) =>
+  new Promise((resolve) => {
+    /** @type {Map<string, { collection: any, counts: Count[] }>} */
+    const waiting = new Map();
+    let [started, running, parked] = [0, 0, 0];
+
+    const advance = () => {
+      for (; started < tests.length && running - parked < CONCURRENT_TESTS; started += 1) {
+        running += 1;
+        void tests[started]().then(() => ((running -= 1), advance()));
+      }
+      if (started < tests.length || parked < running) return;
+      for (const { collection, counts } of waiting.values()) void answer(collection, counts);
+      waiting.clear();
+      parked = 0;
+      if (running === 0) resolve(undefined);
+    };
+
+    for (const method of METHODS) {
+      const send = provider[method].bind(provider);
+      provider[method] = (/** @type {any[]} */ ...args) => {
+        const [database, name, filter = {}, options] = args;
+        const hasOptions = entriesOf(options).some(
+          ([key, value]) => value !== undefined && !HARMLESS.includes(key),
+        );
+        // `count` without a filter reads no document.
+        const isCheap =
+          fieldsOf(filter).includes('_id') || (method === 'count' && entriesOf(filter).length === 0);
+        if (hasOptions || isCheap || filter?.constructor?.name !== 'Object' || mentions(filter, ONLY_ALONE))
+          return send(...args);
+        const key = `${database}.${name}`;
+        const group = waiting.get(key) ?? {
+          collection: provider.mongoClient.db(database).collection(name),
+          counts: [],
+        };
+        waiting.set(key, group);
+        return new Promise((settle) => {
+          /** @type {Count[]} */ (group.counts).push({ filter, alone: () => send(...args), settle });
+          parked += 1;
+          queueMicrotask(advance);
+        });
+      };
+    }
+    advance();
+  });
+
+/** @param {any} provider */
+exports.stopGathering = (provider) => METHODS.forEach((method) => delete provider[method]);
