@@ -4,6 +4,7 @@
 const v8 = require('node:v8');
 const { Codec } = require('../bson/codec.js');
 const { TYPE, member } = require('../bson/elements.js');
+const { mayBeReordered } = require('../undo/statements.js');
 const { Checkpoint } = require('./checkpoint.js');
 const { guardedWriter } = require('./guarded.js');
 const { identify } = require('./identity.js');
@@ -62,17 +63,6 @@ function readOptions(given) {
   const broken = rules.find(([holds]) => !holds);
   if (broken) throw new TypeError(`miri.backfill: ${broken[1]}`);
   return options;
-}
-
-/**
- * JavaScript objects sort keys such as "2024" to the front.
- * @param {any} value
- * @returns {boolean}
- */
-function mayBeReordered(value) {
-  if (!Array.isArray(value) && value?.constructor !== Object) return false;
-  const keys = Array.isArray(value) ? [] : Object.keys(value);
-  return (keys.length > 1 && /^\d+$/.test(keys[0])) || Object.values(value).some(mayBeReordered);
 }
 
 /**

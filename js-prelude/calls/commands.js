@@ -3,6 +3,7 @@
 // While a step keeps images for undo, its writes go through the keeper.
 
 const Module = /** @type {any} */ (require('node:module'));
+const { mayWrite } = require('../undo/keeper.js');
 const { Link, isAsync } = require('../undo/link.js');
 const { listOf } = require('../undo/statements.js');
 
@@ -99,6 +100,13 @@ class Commands {
   /** @type {(link: Link, args: any[], usualClient: any) => Promise<unknown>} */
   async #pass(link, args, usualClient) {
     const { keeper, onFailure } = this;
+    if (onFailure && !link.inTransaction && mayWrite(args[1])) {
+      const error = new Error(
+        'with `transaction = true`, a script cannot write on another connection, or with concerns of its own',
+      );
+      onFailure(error);
+      throw error;
+    }
     const client = args[2]?.session?.client ?? usualClient;
     const [own, report] = [
       client?.options?.appName === this.appName && client,

@@ -2,8 +2,8 @@
 // Writes the before-images of one collection. `docs/state.md` has their format, and `src/undo/` reads them.
 
 const { member } = require('../bson/elements.js');
-const { BATCH } = require('./link.js');
-const { mentions, sizeOf, unite } = require('./statements.js');
+const { BATCH, unkeepable } = require('./link.js');
+const { mayBeReordered, mentions, sizeOf, unite } = require('./statements.js');
 
 /** @typedef {import('./statements.js').Reach} Reach */
 /** @typedef {{ filter: unknown, collation?: unknown, hint?: unknown, let?: unknown }} Query */
@@ -99,7 +99,11 @@ class Images {
     store.reserve(Number(measured.bytes));
     const $merge = { into: { db: store.database, coll: store.images }, whenMatched: 'fail' };
     const { writeConcern } = store;
-    await link.run(place.database, this.#aggregate([...stages, { $merge }], { ...options, writeConcern }));
+    await link
+      .run(place.database, this.#aggregate([...stages, { $merge }], { ...options, writeConcern }))
+      .catch((error) => {
+        throw error.name === 'MongoServerError' ? unkeepable(error.message) : error;
+      });
     return Number(measured.count);
   }
 
@@ -109,7 +113,11 @@ class Images {
    */
   async *idsOf(query) {
     const find = { find: this.place.collection, ...defined(query), projection: { _id: 1 } };
-    for await (const batch of this.link.batches(this.place.database, find)) yield batch.map(({ _id }) => _id);
+    for await (const batch of this.link.batches(this.place.database, find)) {
+      if (batch.some(({ _id }) => mayBeReordered(_id)))
+        throw unkeepable('an `_id` has a numeric key, which JavaScript reorders');
+      yield batch.map(({ _id }) => _id);
+    }
   }
 
   /**
@@ -149,7 +157,10 @@ class Images {
           const [first, fromEnd] = ['n', 'm'].map((name) => member(one, name).bytes.readInt32LE(0));
           const isNamedOnce = first + fromEnd === ids.length - 1;
           const raw = member(one, 'image').bytes;
-          const marks = marksOf(isNamedOnce ? reaches[first] : united);
+          // A whole document comes without the positions that a moved field needs.
+          const marks = marksOf(
+            isNamedOnce && (united.paths || !reaches[first].moves) ? reaches[first] : united,
+          );
           const size = raw.length + sizeOf(marks) + OVERHEAD;
           this.store.reserve(size);
           if (bytes + size > MAX_INSERT_BYTES)

@@ -3,6 +3,8 @@
 // miri keeps the list of the step's collections, with their options and indexes.
 
 const { Images } = require('./images.js');
+const { unkeepable } = require('./link.js');
+const { mentions } = require('./statements.js');
 const writes = require('./writes.js');
 
 /**
@@ -11,6 +13,7 @@ const writes = require('./writes.js');
  * @property {string} database
  * @property {string} collection
  * @property {boolean} hasDocuments false for a view, and for what cannot be kept
+ * @property {boolean} isThere it existed before the step
  * @property {boolean} hasCollation
  * @property {boolean} isCapped
  */
@@ -18,6 +21,7 @@ const writes = require('./writes.js');
  * @typedef {object} Outgoing a command on its way
  * @property {any} command may be replaced by one that does the same
  * @property {string} name of its collection, for people
+ * @property {boolean} [isPinned] its filter was narrowed to the one document that has an image
  * @property {() => unknown} newId
  * @property {(what: string) => Promise<void>} gap
  * @property {() => Promise<void>} insertsUnknown the `_id`s are known only once it has ended
@@ -40,6 +44,8 @@ const WRITES = {
   delete: writes.remove,
   findandmodify: writes.findAndModify,
 };
+const MAX_CHOICES = 100;
+const MAY_DELETE = ['expireAfterSeconds', 'cappedSize', 'cappedMax'];
 const DEFINITIONS = new Set('create createindexes dropindexes deleteindexes collmod'.split(' '));
 const CHANGE_NOTHING = new Set(
   `find getmore killcursors count distinct explain geonear hello ismaster ping buildinfo atlasversion
@@ -52,6 +58,13 @@ const CHANGE_NOTHING = new Set(
 
 /** @param {any} command */
 const outputOf = (command) => command.pipeline?.at?.(-1)?.$out ?? command.pipeline?.at?.(-1)?.$merge;
+
+/** @param {any} command */
+function mayWrite(command) {
+  const name = Object.keys(command)[0].toLowerCase();
+  if (name === 'aggregate') return Boolean(outputOf(command));
+  return name === 'mapreduce' ? !command.out?.inline : !CHANGE_NOTHING.has(name);
+}
 
 /** @param {string} namespace */
 const split = (namespace) => /** @type {[string, string]} */ (namespace.split(/\.(.*)/s).slice(0, 2));
@@ -94,11 +107,8 @@ class Keeper {
 
   /** @type {(database: string, command: any) => boolean} */
   cares(database, command) {
-    const [[name, subject]] = Object.entries(command);
-    if (name === 'aggregate') return Boolean(outputOf(command));
-    if (name.toLowerCase() === 'mapreduce') return !command.out?.inline;
-    const isOwn = database === this.target.database && subject === this.target.checkpoints;
-    return !isOwn && !CHANGE_NOTHING.has(name.toLowerCase());
+    const isOwn = database === this.target.database && Object.values(command)[0] === this.target.checkpoints;
+    return !isOwn && mayWrite(command);
   }
 
   /** @param {object} fact */
@@ -140,12 +150,21 @@ class Keeper {
       gap: this.gap,
       afterwards: (...work) => void later.push(work),
     });
-    await this.inTurn(() =>
-      client
-        ? this.#prepare(link, args[0].db, out)
-        : this.gap('writes on a connection that the script opened'),
-    );
-    const [sent] = await Promise.allSettled([link.call([args[0], out.command, ...args.slice(2)])]);
+    const send = () => Promise.allSettled([link.call([args[0], out.command, ...args.slice(2)])]);
+    const pinned = await this.inTurn(async () => {
+      if (!client) return void (await this.gap('writes on a connection that the script opened'));
+      // A write that chooses one document keeps the turn, so that the next chooses another. If the
+      // application has taken that document meanwhile, it chooses again.
+      for (let tries = 1; ; tries += 1) {
+        [out.command, out.isPinned] = [args[1], false];
+        await this.#prepare(link, args[0].db, out);
+        if (!out.isPinned) return undefined;
+        const settled = await send();
+        if (settled[0].status === 'rejected' || !writes.hasMissed(settled[0].value)) return settled;
+        if (tries === MAX_CHOICES) throw unkeepable('each document that matched changed before the write');
+      }
+    });
+    const [sent] = pinned ?? (await send());
     const reply = sent.status === 'fulfilled' ? sent.value : undefined;
     for (const [work, when] of later) {
       if (reply) await this.inTurn(() => work(reply));
@@ -169,8 +188,12 @@ class Keeper {
     };
     const write = WRITES[name];
     if (write && typeof subject === 'string') return into(await this.#place(database, subject), write);
-    if (DEFINITIONS.has(name) && typeof subject === 'string')
-      return void (await this.#place(database, subject));
+    if (DEFINITIONS.has(name) && typeof subject === 'string') {
+      const { isThere } = await this.#place(database, subject);
+      if (isThere && mentions(out.command, MAY_DELETE))
+        await this.gap(`any documents that the server deletes for the new lifetime or cap of ${subject}`);
+      return;
+    }
     if (name === 'drop') return this.#drop(link, await this.#place(database, String(subject)), out);
     if (name === 'renamecollection')
       return this.#rename(link, split(String(subject)), split(String(out.command.to)), out);
@@ -189,7 +212,8 @@ class Keeper {
     const named = output.into ?? output;
     const place = await this.#place(named.db ?? database, named.coll ?? String(named));
     if (output.timeseries) await this.gap(`the time series ${place.collection}`);
-    else if (out.command.pipeline.at(-1).$out) await into(place, writes.ofEverything);
+    else if (out.command.pipeline.at(-1).$out)
+      await into(place, (images) => writes.ofEverything(images, out, true));
     else await into(place, (images) => writes.merge(images, out, database));
   }
 
@@ -228,4 +252,4 @@ class Keeper {
 
 function ignore() {}
 
-exports.Keeper = Keeper;
+module.exports = { Keeper, mayWrite };

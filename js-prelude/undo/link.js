@@ -42,9 +42,7 @@ class Link {
     const reply = await this.call([namespace, command, { ...this.options, ...TYPED, ...reading }]);
     const failure = reply.writeErrors?.[0] ?? reply.writeConcernError;
     if (!failure) return reply;
-    throw Object.assign(new Error(`cannot keep images for undo: ${failure.errmsg}`), {
-      code: Number(failure.code),
-    });
+    throw Object.assign(unkeepable(failure.errmsg), { code: Number(failure.code) });
   }
 
   /**
@@ -68,4 +66,8 @@ class Link {
 /** @param {Function} send */
 const isAsync = (send) => send.constructor.name === 'AsyncFunction';
 
-module.exports = { BATCH, Link, isAsync };
+/** @param {string} why */
+const unkeepable = (why) =>
+  new Error(`cannot keep images for undo, so the write was not sent: ${why}; --no-undo keeps none`);
+
+module.exports = { BATCH, Link, isAsync, unkeepable };

@@ -43,6 +43,17 @@ function mentions(value, operators) {
 }
 
 /**
+ * JavaScript objects sort keys such as "2024" to the front.
+ * @param {any} value
+ * @returns {boolean}
+ */
+function mayBeReordered(value) {
+  if (!Array.isArray(value) && value?.constructor !== Object) return false;
+  const keys = Array.isArray(value) ? [] : Object.keys(value);
+  return (keys.length > 1 && /^\d+$/.test(keys[0])) || Object.values(value).some(mayBeReordered);
+}
+
+/**
  * The one `_id` that a filter asks for, as a list, since `null` is an `_id` too.
  * @param {any} filter
  * @returns {unknown[]}
@@ -133,6 +144,7 @@ module.exports = {
   idOf,
   isContainer,
   listOf,
+  mayBeReordered,
   mentions,
   reachOf,
   sizeOf,

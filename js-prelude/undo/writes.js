@@ -81,7 +81,10 @@ async function ofOne(images, out, statement) {
   }
   for await (const ids of images.idsOf({ ...query, sort, limit: 1 })) {
     // Of several that match, the write might choose another.
-    if (idOf(filter).length === 0) statement.q = withField(filter, '_id', { $eq: ids[0] });
+    if (idOf(filter).length === 0) {
+      statement.q = withField(filter, '_id', { $eq: ids[0] });
+      [statement.upsert, out.isPinned] = [false, true];
+    }
     await images.ofIds(ids, [reach]);
     return true;
   }
@@ -132,6 +135,8 @@ async function change(images, out, statements) {
       ...(entriesOf(q).length > 1 ? { expected: undefined } : {}),
     }));
     await images.ofIds(ids, reaches);
+  } else if (statements.some(({ q }) => mentions(q, ['$rand', '$sampleRate']))) {
+    await images.ofMatching({ filter: {} }, unite(statements.map(({ u }) => reachOf(u))));
   } else if (statements.length > 1) await ofSeveral(images, out, statements);
   else if (await ofOne(images, out, statements[0])) upserts = upserts.filter(({ multi }) => multi);
   if (upserts.length === 0) return;
@@ -164,8 +169,10 @@ async function changeEach(images, out, field, read) {
   const statements = all.map(read);
   await change(images, out, statements);
   const rewritten = all.map((given, position) => {
-    const { q, u } = statements[position];
-    return q === given.q && u === given.u ? given : { ...given, q, ...(u ? { u } : {}) };
+    const { q, u, upsert } = statements[position];
+    return q === given.q && u === given.u
+      ? given
+      : { ...given, q, ...(u ? { u, upsert: Boolean(upsert) } : {}) };
   });
   replace(out, field, rewritten);
 }
@@ -175,12 +182,13 @@ async function findAndModify(images, out) {
   const { query, update: u, upsert, collation, hint, sort } = out.command;
   const statement = { q: query ?? {}, u: out.command.remove ? undefined : u, upsert, collation, hint, sort };
   await change(images, out, [statement]);
-  out.command = { ...out.command, query: statement.q, ...(statement.u ? { update: statement.u } : {}) };
+  const changes = statement.u ? { update: statement.u, upsert: Boolean(statement.upsert) } : {};
+  out.command = { ...out.command, query: statement.q, ...changes };
 }
 
-/** @type {(images: Images, out: Outgoing) => Promise<void>} for a write whose documents cannot be told */
-async function ofEverything(images, out) {
-  await images.ofMatching({ filter: {} }, {});
+/** @type {(images: Images, out: Outgoing, deletes?: boolean) => Promise<void>} for a write whose documents cannot be told */
+async function ofEverything(images, out, deletes) {
+  await images.ofMatching({ filter: {} }, { deletes });
   await out.insertsUnknown();
   out.afterwards(async () => void (await images.ofAllAsAbsent()), { evenOnFailure: true });
 }
@@ -208,4 +216,10 @@ async function merge(images, out, database) {
   if (lacksIds) await ofEverything(images, out);
 }
 
-module.exports = { findAndModify, insert, merge, ofEverything, remove, update };
+/** @param {any} reply */
+function hasMissed(reply) {
+  const { n, lastErrorObject, writeErrors } = plain(reply);
+  return !writeErrors && Number(n ?? lastErrorObject?.n) === 0;
+}
+
+module.exports = { findAndModify, hasMissed, insert, merge, ofEverything, remove, update };

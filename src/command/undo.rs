@@ -71,7 +71,11 @@ async fn run(runner: &mut Runner, sources: &Sources, options: Options, undone: &
     runner.adopt(&survey, None)?;
     let (context, store) = (runner.session.context.clone(), runner.session.store.clone());
     let (all, journal) = tokio::try_join!(kept::list(&store), journal::outlines(&store))?;
-    let mut steps = timeline::choose(&timeline::standing(&all, &journal), options.steps, DateTime::now())?;
+    let (standing, now) = (timeline::standing(&all, &journal), DateTime::now());
+    let mut steps = match timeline::refused(&all, &standing, now) {
+        refused if options.force && !refused.is_empty() => refused,
+        _ => timeline::choose(&standing, options.steps, now)?,
+    };
     for step in &mut steps {
         context.stop.or(examine(&runner.session, step)).await?;
         undone.not_kept.extend(
@@ -81,7 +85,7 @@ async fn run(runner: &mut Runner, sources: &Sources, options: Options, undone: &
     undone.not_kept.iter().for_each(|what| context.warn(format!("not kept, and so not undone: {what}")));
     warn_of_taken_names(&runner.session, &steps, options.force).await?;
 
-    let oldest = steps.iter().rfind(|step| step.work.is_script());
+    let oldest = steps.iter().rfind(|step| step.work.is_script() && !step.is_undone);
     let records = survey.entries.iter().filter_map(|entry| entry.record());
     let recorded = oldest.map(|oldest| Undoing::recorded_since(oldest, records)).unwrap_or_default();
     let forgetting = |id: &crate::project::ScriptId| {
@@ -143,9 +147,13 @@ async fn run(runner: &mut Runner, sources: &Sources, options: Options, undone: &
 }
 
 /// The run that an undo would begin with, and when its last step began.
-pub async fn newest_run(store: &Store) -> Result<Option<(DateTime, String)>> {
+pub async fn newest_run(store: &Store, force: bool) -> Result<Option<(DateTime, String)>> {
     let (all, journal) = tokio::try_join!(kept::list(store), journal::outlines(store))?;
-    Ok(timeline::standing(&all, &journal).first().map(|step| (step.started_at(), step.run().into())))
+    let standing = timeline::standing(&all, &journal);
+    if let Some(step) = timeline::refused(&all, &standing, DateTime::now()).first().filter(|_| force) {
+        return Ok(Some((step.started_at, step.run.clone())));
+    }
+    Ok(standing.first().map(|step| (step.started_at(), step.run().into())))
 }
 
 /// Refuses a step that has lost images, and counts those of a killed one.

@@ -106,21 +106,28 @@ impl Attempts<'_> {
         let past = Past { migrated: attempt.before, ..witnessed(session, script, &seen) };
         let (record, document) = ledger.draft_record(session, script, Some(&attempt), past).await?;
         let records = session.store.records.clone();
-        let testing = async {
+        let testing = async |session: &mut Session| {
             let tested =
                 if is_patch { Some(session.scripts.call(script, Purpose::Apply, test).await) } else { None };
             let goes_on = matches!(&tested, Some(Ok(reply)) if !verify || reply.count == Some(0));
-            // The data is now as the next patch will find it, and the record still waits for a majority.
+            // The data is now as the next patch will find it, and the record may still wait for a majority.
             next.filter(|_| goes_on).inspect(|next| session.scripts.test_ahead(next));
             tested
         };
-        let (stored, tested) = tokio::join!(ledger.store(&records, record, document), testing);
+        let (stored, tested) = match keeper {
+            None => tokio::join!(ledger.store(&records, record, document), testing(session)),
+            // What the application writes during a long `test()` must not pass for the step's.
+            Some(_) => {
+                let stored = ledger.store(&records, record, document).await;
+                attempt.warnings = keeping::close(session, ledger, keeper, false).await;
+                (stored, testing(session).await)
+            }
+        };
         stored.map_err(|error| {
             error
                 .with_detail(format!("{} ran to its end, and may not be recorded", step.id))
                 .with_hint(REPAIR)
         })?;
-        attempt.warnings = keeping::close(session, ledger, keeper, false).await;
         if checkpointed {
             checkpoints::clear(&session.store, &resume).await;
         }
@@ -382,7 +389,8 @@ async fn resume_token(
 
 /// Journals the intent, and then drops the checkpoints that it does not go on from.
 async fn begin(session: &Session, ledger: &mut Ledger, attempt: &mut Attempt, script: &Script) -> Result<()> {
-    let earlier = ledger.earlier(&script.id).and_then(|earlier| earlier.resume.clone());
+    let unfinished = ledger.earlier(&script.id).filter(|earlier| earlier.outcome != Outcome::Ok);
+    let earlier = unfinished.and_then(|earlier| earlier.resume.clone());
     ledger.begin(session, attempt, Some(script)).await?;
     if let Some(given_up) = earlier.filter(|earlier| Some(earlier) != attempt.resume.as_ref()) {
         checkpoints::clear(&session.store, &given_up).await;

@@ -32,6 +32,7 @@ fn entry(session: &Session, work: Work, group: &str, name: &str, started_at: Dat
         expires_at: started_at.saturating_add_duration(session.context.settings.undo.keep),
         ending: Ending::Unknown,
         is_undone: false,
+        has_refusals: false,
         count: 0,
         bytes: 0,
         gaps: vec![],

@@ -40,6 +40,11 @@ impl Undoing<'_> {
 
     /// `id` is the script's present name. With anything unverified, the step stays unfinished.
     pub async fn step(&mut self, step: &mut Kept, id: &ScriptId) -> Result<Tally> {
+        if step.is_undone {
+            let tally = self.restore(step, true).await?;
+            step.has_refusals = false;
+            return kept::write(&self.runner.session.store, step, false).await.map(|()| tally);
+        }
         let (started, Attempts { session, ledger, .. }) = (Instant::now(), self.runner.attempts()?);
         let mut attempt =
             Attempt { undoes: Some(step.key), ..ledger.attempt(session, id, Direction::Down, REASON) };
@@ -47,7 +52,7 @@ impl Undoing<'_> {
             ledger.begin(session, &mut attempt, None).await?;
         }
         let tally = self.restore(step, true).await?;
-        let Attempts { session, ledger, .. } = self.runner.attempts()?;
+        let (force, Attempts { session, ledger, .. }) = (self.force, self.runner.attempts()?);
         attempt.duration_ms = Some(started.elapsed().as_millis() as i64);
         attempt
             .warnings
@@ -70,7 +75,7 @@ impl Undoing<'_> {
             ledger.end(attempt, Outcome::Ok, false);
             ledger.flush(session).await?;
         }
-        step.is_undone = true;
+        (step.is_undone, step.has_refusals) = (true, tally.has_refusals && !force);
         kept::write(&session.store, step, false).await.map(|()| tally)
     }
 

@@ -20,6 +20,9 @@ pub struct Kept {
     pub ending: Ending,
     /// Also for one that left nothing to undo.
     pub is_undone: bool,
+    /// Its undo left a collection, an index or an option that `--force` may yet bring back.
+    #[serde(default)]
+    pub has_refusals: bool,
     /// Of the images, once the step has ended.
     pub count: i64,
     pub bytes: i64,
@@ -79,6 +82,8 @@ pub struct Place {
     /// An undo has begun to make it again, or is done with it.
     pub is_returning: bool,
     pub is_done: bool,
+    /// The step made it, and its undo has left it, since the application has written to it.
+    pub has_stayed: bool,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]

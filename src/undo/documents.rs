@@ -151,6 +151,10 @@ impl Documents<'_> {
     ) -> Result<Vec<&'t Trail>> {
         // Deletes and updates free the unique keys that inserts need.
         let kind = |write: &Write<'_>| (write.now.is_none(), write.wanted.is_some());
+        // Keys that a step has shifted along return from the other end.
+        if round % 2 == 1 {
+            writes.reverse();
+        }
         writes.sort_by_key(kind);
         let mut again = vec![];
         while let Some(first) = writes.first().map(kind) {
@@ -166,7 +170,7 @@ impl Documents<'_> {
                 _ => self.run(self.command(&alike, round)?, alike.len()).await?,
             };
             outcome.restored += done as u64;
-            refusals.retain(|_, _| round > 0);
+            refusals.retain(|_, (code, _)| round > 0 && (*code != DUPLICATE_KEY || done == 0 || round > 2));
             let is_complete = done + refusals.len() == alike.len();
             for (index, write) in alike.into_iter().enumerate() {
                 let id = &write.trail.id;

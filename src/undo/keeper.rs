@@ -88,6 +88,7 @@ impl Keeper {
         let answer = json!({
             "number": self.step.places.len(),
             "hasDocuments": unkept.is_none() && !has("viewOn"),
+            "isThere": found.is_some(),
             "hasCollation": has("collation"),
             "isCapped": has("capped"),
         });

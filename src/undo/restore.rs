@@ -20,9 +20,6 @@ use crate::{
     stored::{Definition, Ending, Kept, Place},
 };
 
-/// Each pass frees unique keys for the next.
-const MAX_PASSES: usize = 20;
-
 /// Something that stays as it is now.
 #[derive(Clone, Serialize)]
 pub struct Conflict {
@@ -45,6 +42,8 @@ pub struct Tally {
     pub restored: u64,
     pub unverified: u64,
     pub conflicts: u64,
+    /// Some are of collections, indexes or options.
+    pub has_refusals: bool,
     pub listed: Vec<Conflict>,
 }
 
@@ -71,6 +70,8 @@ impl Restorer<'_> {
 
     pub async fn run(&mut self) -> Result<()> {
         self.loosen().await?;
+        // Older steps may have been undone since, so the documents that stood then are left as they are.
+        let is_retry = self.step.is_undone;
         let mut dropped = vec![];
         for number in 0..self.step.places.len() {
             let place = self.step.places[number].clone();
@@ -78,7 +79,9 @@ impl Restorer<'_> {
             match self.present(&place).await? {
                 _ if place.is_done => {}
                 Some(now) => {
-                    self.documents(number, &database, &now, false).await?;
+                    if !is_retry {
+                        self.documents(number, &database, &now, false).await?;
+                    }
                     self.definitions(number).await?;
                     if place.before.is_none() && self.tally.unverified == 0 {
                         definitions::drop_if_empty(
@@ -87,14 +90,18 @@ impl Restorer<'_> {
                             &format!("{}_aside", self.store.undo.name()),
                         )
                         .await?;
-                        self.mark(number, |place| place.is_done = true).await?;
+                        let has_stayed = describe(&database, &now.name).await?.is_some();
+                        self.mark(number, |place| (place.is_done, place.has_stayed) = (true, has_stayed))
+                            .await?;
                     }
                 }
-                None if place.is_dropped => dropped.push(number),
+                None if place.is_dropped && !(is_retry && place.is_returning) => dropped.push(number),
                 None => {}
             }
         }
-        self.rename_back().await?;
+        if !is_retry {
+            self.rename_back().await?;
+        }
         for number in dropped {
             self.bring_back(number).await?;
         }
@@ -153,7 +160,8 @@ impl Restorer<'_> {
         let (fence, place) = (self.fence, self.step.places[number].clone());
         let documents = Documents { fence, database, collection: &now.name, knowledge, skips_validation };
         let (mut at_first, mut last_duplicates) = (self.tally.clone(), u64::MAX);
-        for _ in 0..MAX_PASSES {
+        // Each pass frees unique keys for the next.
+        loop {
             (at_first.restored, self.tally) = (self.tally.restored, at_first.clone());
             self.tally.restored = at_first.restored;
             let (trails, mut done, mut duplicates) =
@@ -208,6 +216,10 @@ impl Restorer<'_> {
                 Ok(()) => self.mark(number, |place| place.name = old).await?,
                 Err(why) => {
                     has_made_room = true;
+                    let why = match self.is_successor(&place, &old).await? {
+                        true => self.copy_into_successor(&place, &now, &old).await?,
+                        false => why,
+                    };
                     self.refused(&place, vec![(String::new(), format!("it keeps the name {now}: {why}"))])
                 }
             }
@@ -222,16 +234,13 @@ impl Restorer<'_> {
         };
         let database = database_of(self.store, &place);
         let exists = describe(&database, &before.name).await?.is_some();
-        // The step's own successor stays if it holds documents of the application's, and the old ones join them.
-        let is_successor = |other: &Place| {
-            other.before.is_none()
-                && !other.is_dropped
-                && (&other.database, &other.name) == (&place.database, &before.name)
-        };
-        if exists && !place.is_returning && !self.force && !self.step.places.iter().any(is_successor) {
+        if exists && !place.is_returning && !self.force && !self.is_successor(&place, &before.name).await? {
             self.refused(
                 &place,
-                vec![(String::new(), "it exists again, so the dropped one does not return".into())],
+                vec![(
+                    String::new(),
+                    "it exists again, so the dropped one does not return; --force adds its documents".into(),
+                )],
             );
             return Ok(());
         }
@@ -247,16 +256,44 @@ impl Restorer<'_> {
         };
         let skips_validation = Documents::may_skip_validation(&database, &now.name).await;
         self.documents(number, &database, &now, skips_validation).await?;
-        let after = Definition::default();
-        let refusals = Versions { database: &database, before, after: &after, now, force: true }
-            .restore_indexes()
-            .await?;
-        self.refused(&place, refusals);
+        self.define_as_before(&place, &database, now).await
+    }
+
+    /// For a collection that has taken the place of the one that the step found.
+    async fn define_as_before(&mut self, place: &Place, database: &Database, now: Definition) -> Result<()> {
+        let (before, after) =
+            (place.before.clone().unwrap_or_default(), Definition { indexes: vec![], ..now.clone() });
+        let mut versions = Versions { database, before: &before, after: &after, now, force: true };
+        let refusals = [versions.restore_options().await?, versions.restore_indexes().await?].concat();
+        self.refused(place, refusals);
         Ok(())
+    }
+
+    /// Whether this step or a later one made the collection of that name, which has stayed for the application's documents.
+    async fn is_successor(&self, place: &Place, name: &str) -> Result<bool> {
+        let steps = kept::list(self.store).await?;
+        let mut later =
+            steps.iter().filter(|step| step.started_at >= self.step.started_at).flat_map(|step| &step.places);
+        Ok(later.any(|made| made.has_stayed && made.database == place.database && made.name == name))
+    }
+
+    /// The old documents join the application's in the successor, and stay under the new name too.
+    async fn copy_into_successor(&mut self, place: &Place, from: &str, to: &str) -> Result<String> {
+        let database = database_of(self.store, place);
+        let copy = doc! { "aggregate": from, "pipeline": [{ "$merge": { "into": to, "whenMatched": "keepExisting" } }], "cursor": {} };
+        let copied = attempt(&database, copy).await?;
+        if let Some(now) = describe(&database, to).await? {
+            self.define_as_before(place, &database, now).await?;
+        }
+        Ok(copied.map_or_else(
+            |why| why,
+            |()| format!("the application has written to the new {to}, to which its documents were copied"),
+        ))
     }
 
     fn refused(&mut self, place: &Place, refusals: Vec<Refusal>) {
         for (what, reason) in refusals {
+            self.tally.has_refusals = true;
             self.conflict(place, |conflict| Conflict {
                 field: Some(what).filter(|what| !what.is_empty()),
                 reason,

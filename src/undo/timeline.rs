@@ -22,15 +22,16 @@ pub enum Standing<'a> {
 /// Newest first.
 pub fn standing<'a>(kept: &'a [Kept], journal: &'a [Attempt]) -> Vec<Standing<'a>> {
     let undone = journal.iter().filter(|entry| entry.outcome == Outcome::Ok).filter_map(|entry| entry.undoes);
-    let undone: HashSet<ObjectId> = undone.collect();
+    let was_aborted = |entry: &&Attempt| {
+        entry.transaction.is_some()
+            && (entry.outcome == Outcome::Failed || (entry.outcome == Outcome::Interrupted && !entry.open))
+    };
+    let undone: HashSet<ObjectId> =
+        undone.chain(journal.iter().filter(was_aborted).map(|entry| entry.key)).collect();
     let known: HashSet<ObjectId> = kept.iter().map(|step| step.key).collect();
     let may_have_written = |entry: &&Attempt| {
         let has_begun = entry.resume.is_some() || entry.id().kind().is_hook();
-        let was_aborted = entry.transaction.is_some() && entry.outcome == Outcome::Failed;
-        matches!(entry.direction, Direction::Up | Direction::Down)
-            && has_begun
-            && !was_aborted
-            && entry.undoes.is_none()
+        matches!(entry.direction, Direction::Up | Direction::Down) && has_begun && entry.undoes.is_none()
     };
     let bare = journal.iter().filter(may_have_written).filter(|entry| !known.contains(&entry.key));
     let mut all: Vec<_> = bare.map(|entry| ((entry.started_at, entry.key), Standing::Bare(entry))).collect();
@@ -86,6 +87,17 @@ pub fn choose(standing: &[Standing<'_>], most: Option<usize>, now: DateTime) -> 
         })
     });
     each.collect()
+}
+
+/// The steps whose undo left something for `--force`, if no run has come since.
+pub fn refused(kept: &[Kept], standing: &[Standing<'_>], now: DateTime) -> Vec<Kept> {
+    let is_newest =
+        |step: &Kept| standing.first().is_none_or(|newest| newest.started_at() <= step.started_at);
+    kept.iter()
+        .rev()
+        .filter(|step| step.has_refusals && step.expires_at > now && is_newest(step))
+        .cloned()
+        .collect()
 }
 
 pub fn expired(step: &Kept) -> Error {

@@ -112,7 +112,7 @@ impl Sweep<'_> {
     async fn run(mut self, matches: &ArgMatches) -> Result<Done> {
         let (words, context) = (Words(matches), self.fleet.context.clone());
         if words.undoes() {
-            self.keep_those_of_the_newest_run().await?;
+            self.keep_those_of_the_newest_run(words.flag("force") == Some(true)).await?;
         }
         let must_ask =
             words.writes() && (context.settings.protected || words.undoes()) && !self.app.global.yes;
@@ -138,12 +138,13 @@ impl Sweep<'_> {
     }
 
     /// A run that stopped at the canary has not reached the others, whose own last run must stay.
-    async fn keep_those_of_the_newest_run(&mut self) -> Result<()> {
+    async fn keep_those_of_the_newest_run(&mut self, force: bool) -> Result<()> {
         let (client, context) = (self.lanes[0].connection.database.client(), &self.fleet.context);
         let mut newest = vec![];
         for some in self.names.chunks(16) {
             let each = some.iter().map(async |name| {
-                undo::newest_run(&Store::new(&client.database(name), &context.settings.collection)).await
+                undo::newest_run(&Store::new(&client.database(name), &context.settings.collection), force)
+                    .await
             });
             newest.extend(context.stop.or(try_join_all(each)).await?);
         }

@@ -16,6 +16,7 @@ pub enum Scenario {
     Init,
     Remove,
     /// A run that keeps images, and is undone after the kill.
+    #[allow(dead_code, reason = "for the soak")]
     Keeping,
     Undo,
 }

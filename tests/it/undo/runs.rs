@@ -122,14 +122,15 @@ fn a_failed_retry_leaves_the_step_failed_with_its_checkpoint() {
 #[test]
 fn a_killed_step_is_restored_as_far_as_it_can_be_verified() {
     let p = with_users(Mongod::shared());
+    p.db.insert("kept", [doc! { "_id": 1 }, doc! { "_id": 2 }]);
     let before = contents(&p.db);
-    let writes = "db.users.deleteOne({ _id: 0 }); db.users.updateOne({ _id: 1 }, { $unset: { name: 1 } }); db.users.updateOne({ _id: 2 }, { $inc: { n: 1 } })";
+    let writes = "db.kept.aggregate([{ $match: { _id: 1 } }, { $out: 'kept' }]).toArray(); db.users.deleteOne({ _id: 0 }); db.users.updateOne({ _id: 1 }, { $unset: { name: 1 } }); db.users.updateOne({ _id: 2 }, { $inc: { n: 1 } })";
     p.write("g/a.js", patch(&format!("{writes}; print('in up'); sleep(600000)")));
     let mut run = p.start("sync");
     run.wait_for("in up");
     run.kill();
     p.expire_lock();
-    p.run("undo --yes").exits(3).has("2 documents restored").has("1 more change");
+    p.run("undo --yes").exits(3).has("3 documents restored").has("1 more change");
     assert_eq!(
         (p.db.count("users", doc! { "name": { "$exists": true } }), p.db.count("users", doc! { "n": 2 })),
         (3, 1)
@@ -230,6 +231,8 @@ fn a_dropped_collection_does_not_return_over_a_new_one() {
     p.ok("undo --dry-run").has("users was dropped and exists again");
     p.run("undo --yes").exits(3).has("it exists again");
     assert_eq!(p.db.all("users"), [doc! { "_id": 1 }]);
+    p.run("undo --yes --force").exits(3).has("its _id is in use again");
+    assert_eq!((p.db.count("users", doc! {}), p.statuses()), (3, "a New".into()));
 }
 
 #[test]
@@ -250,4 +253,63 @@ fn a_driver_style_script_is_kept_through_its_own_driver_with_its_pool_exhausted(
     assert_eq!(p.db.count("users", doc! { "n": 3 }), 2);
     p.ok("undo --yes");
     assert_eq!(contents(&p.db), before);
+}
+
+#[test]
+fn a_replaced_collection_returns_beside_the_applications_documents() {
+    let p = keeping(Mongod::shared());
+    for name in ["copied", "renamed"] {
+        p.db.command(doc! { "create": name, "validator": { "never": null } });
+        p.db.insert(name, [doc! { "_id": 1, "old": true }]);
+    }
+    p.write(
+        "g/a.js",
+        patch("db.copied.drop(); db.renamed.renameCollection('aside'); db.renamed.insertOne({ _id: 1 })"),
+    );
+    p.write("g/b.js", patch("db.copied.insertOne({ _id: 1 })"));
+    p.ok("sync");
+    ["copied", "renamed"].into_iter().for_each(|name| p.db.insert(name, [doc! { "_id": 2 }]));
+    p.run("undo --yes").exits(3).has("it keeps the name aside");
+    for name in ["copied", "renamed"] {
+        assert_eq!(p.db.all(name), [doc! { "_id": 1, "old": true }, doc! { "_id": 2 }]);
+        assert!(p.db.options(name).contains_key("validator"));
+    }
+}
+
+#[test]
+fn racing_random_and_shifting_writes_do_the_same_with_images_and_return() {
+    let p = keeping(Mongod::shared());
+    ["racing", "random", "shifted"]
+        .into_iter()
+        .for_each(|name| p.db.insert(name, (0..40).map(|id| doc! { "_id": id, "a": 0, "n": id })));
+    p.db.command(
+        doc! { "createIndexes": "shifted", "indexes": [{ "key": { "n": 1 }, "name": "n", "unique": true }] },
+    );
+    let before = contents(&p.db);
+    let writes = "await Promise.all(Array.from({ length: 40 }, () => db.collection('racing').updateOne({ a: 0 }, { $set: { a: 1 } })));
+        await db.collection('random').bulkWrite([{ updateOne: { filter: { _id: 0 }, update: { $unset: { a: 1 } } } }, { replaceOne: { filter: { _id: 1 }, replacement: {} } }]);
+        await db.collection('random').deleteMany({ _id: { $gt: 1 }, $sampleRate: 0.5 });
+        await db.collection('shifted').updateMany({}, { $inc: { n: -1 } });";
+    p.write("1-a.js", format!("exports.up = async (db) => {{ {writes} }};"));
+    p.ok("sync");
+    assert_eq!(p.db.count("racing", doc! { "a": 1 }), 40);
+    p.ok("undo --yes");
+    assert_eq!(contents(&p.db), before);
+}
+
+#[test]
+fn what_the_application_writes_during_the_test_after_a_step_stays() {
+    let p = with_users(Mongod::shared());
+    let test = "{ if (db.users.findOne({ _id: 0 }).fresh) { print('testing'); while (!db.go.findOne()) sleep(20); } return 1; }";
+    p.write(
+        "g/a.js",
+        patch("db.users.replaceOne({ _id: 0 }, { fresh: true })").replacen("=> 1", &format!("=> {test}"), 1),
+    );
+    let mut run = p.start("sync");
+    run.wait_for("testing");
+    p.db.update("users", doc! { "_id": 0 }, doc! { "$set": { "balance": 9 } });
+    p.db.insert("go", [doc! {}]);
+    run.finish().ok();
+    p.ok("undo --yes");
+    assert_eq!(p.db.count("users", doc! { "name": "user 0", "balance": 9, "fresh": null }), 1);
 }

@@ -71,15 +71,19 @@ fn a_kill_after_the_commit_finds_the_patch_applied() {
 #[test]
 fn a_write_conflict_is_retried_and_the_result_can_be_undone() {
     let p = project(Mongod::shared(), "");
-    let conflict = format!(
-        "if (!globalThis.hasMet) connect('{}').t.updateOne({{}}, {{ $set: {{ app: 1 }} }}); globalThis.hasMet = true;",
-        p.uri()
-    );
-    p.edit("g/a.js", "{\ndb.t", &format!("{{\n{conflict} db.t"));
+    let has_met = std::sync::atomic::AtomicBool::new(false);
+    let conflict = doc! { "ok": 0, "code": 112, "errmsg": "WriteConflict", "errorLabels": ["TransientTransactionError"] };
+    let answer = move |command: &Document| match command.get_str("insert") {
+        Ok("log") if !has_met.swap(true, std::sync::atomic::Ordering::SeqCst) => {
+            imitation::Answer::Reply(conflict.clone())
+        }
+        _ => imitation::Answer::Pass,
+    };
+    let _proxy = imitation::Imitation::before(&p, answer, |_| {});
     p.ok("sync --undo");
     assert_eq!((state(&p), p.db.count("log", doc! {})), ((1, "a Ok".into()), 1));
     p.ok("undo --yes");
-    assert_eq!((p.db.all("t"), p.statuses()), (vec![doc! { "_id": 1, "n": 0, "app": 1 }], "a New".into()));
+    assert_eq!((p.db.all("t"), p.statuses()), (vec![doc! { "_id": 1, "n": 0 }], "a New".into()));
 }
 
 #[test]
@@ -98,6 +102,7 @@ fn what_a_transaction_cannot_do_is_said() {
             "try { db.t.insertOne({ _id: 1 }) } catch {}; db.t.findOne()",
             "the script caught this error",
         ),
+        (Mongod::shared(), "db.getMongo().setWriteConcern(1); db.t.insertOne({})", "on another connection"),
         (Mongod::shared(), "db.t.drop()", "in no transaction"),
         (
             Mongod::shared(),

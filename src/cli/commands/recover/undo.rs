@@ -18,7 +18,7 @@ pub struct Undo {
     /// Take back only this many of its scripts, newest first
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     steps: Option<u32>,
-    /// Also restore what cannot be verified, as after a killed step
+    /// Also restore what cannot be verified; after an undo that left a collection or an index out, bring that back
     #[arg(long)]
     force: bool,
     /// Show what can be undone, its size and its expiry
