@@ -7,6 +7,7 @@ const { isatty } = require('node:tty');
  * @typedef {object} Target
  * @property {string} uri
  * @property {string} database
+ * @property {string | null} clientDatabase what `client.db()` means, if that is not `database`
  * @property {string} environment
  * @property {Record<string, string>} env what scripts see as `__env`
  * @property {string | null} home the user's, where mongosh was started with another

@@ -4,13 +4,11 @@
 const Module = /** @type {any} */ (require('node:module'));
 const path = require('node:path');
 const { isPending, markForImplicitAwait } = require('../calls/activity.js');
-const { asNamespace, linkFor, withDefault } = require('../node/linking.js');
+const { asNamespace, isForImportOnly, linkFor, withDefault } = require('../node/linking.js');
 
 /** @typedef {{ path: string, unit: string, imports: Record<string, number> }} File */
 /** @typedef {{ style: 'shell', isPlain: boolean, files: File[] }} ShellProgram */
 /** @typedef {{ exports: any, hasOwnDefault: boolean }} Instance */
-
-const FOR_IMPORT_ONLY = ['ERR_REQUIRE_ESM', 'ERR_REQUIRE_ASYNC_MODULE', 'ERR_PACKAGE_PATH_NOT_EXPORTED'];
 
 class Modules {
   /**
@@ -47,12 +45,9 @@ class Modules {
     try {
       return asNamespace(this.#require(file, specifier));
     } catch (error) {
-      if (!FOR_IMPORT_ONLY.includes(/** @type {any} */ (error)?.code)) throw error;
-      this.files.registerHooks();
-      const importer = new Module(file);
-      importer._compile('exports.load = (specifier) => import(specifier)', file);
+      if (!isForImportOnly(error)) throw error;
       const spare = this.slate.spareEnvironment();
-      return importer.exports.load(specifier).finally(spare);
+      return this.files.importFrom(file, specifier).finally(spare);
     }
   }
 

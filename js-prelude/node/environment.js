@@ -2,6 +2,7 @@
 // Notes where another tool's config takes its values from, so that `.mirirc` can do the same.
 
 const fs = require('node:fs');
+const Module = /** @type {any} */ (require('node:module'));
 const path = require('node:path');
 const { fileURLToPath } = require('node:url');
 
@@ -12,27 +13,62 @@ function callingFile() {
   return file.startsWith('file:') ? fileURLToPath(file) : file;
 }
 
-/** Starts watching for good, and returns a function that reports what has been read. */
-exports.watchEnvironment = () => {
-  const [{ env }, { readFileSync }] = [process, fs];
-  /** @type {Record<'names' | 'readers' | 'envFiles', Set<string>>} */
-  const { names, readers, envFiles } = { names: new Set(), readers: new Set(), envFiles: new Set() };
+/** @typedef {Record<string, string | null>} Probe what some variables hold for one load of the config */
+
+const { env } = process;
+/** @type {Record<'names' | 'readers' | 'envFiles', Set<string>>} */
+const { names, readers, envFiles } = { names: new Set(), readers: new Set(), envFiles: new Set() };
+/** @type {Probe} */
+let probe = {};
+/** @type {NodeJS.ProcessEnv | undefined} as the real load left it */
+let loaded;
+let expands = false;
+
+function watch() {
+  const { readFileSync } = fs;
   process.env = new Proxy(env, {
     get(_, name) {
-      if (typeof name === 'string') names.add(name);
-      readers.add(callingFile());
-      return Reflect.get(env, name);
+      if (typeof name !== 'string') return Reflect.get(env, name);
+      const file = callingFile();
+      expands ||= /\/dotenv-expand\/|\/dotenvx\//.test(file);
+      names.add(name);
+      readers.add(file);
+      return Object.hasOwn(probe, name) ? (probe[name] ?? undefined) : env[name];
     },
     set: (_, name, value) => Reflect.set(env, name, value),
   });
   /** @type {any} */ (fs).readFileSync = (/** @type {any} */ file, /** @type {any} */ options) => {
-    if (callingFile().includes('/dotenv'))
+    if (/\/node_modules\/.*dotenv/.test(callingFile()))
       envFiles.add(path.relative('', file instanceof URL ? fileURLToPath(file) : String(file)));
     return readFileSync(file, options);
   };
-  return () => ({
-    variables: Object.fromEntries([...names].map((name) => [name, env[name] ?? null])),
-    readers: [...readers].filter((file) => !file.includes('/node_modules/')),
-    envFiles: [...envFiles],
-  });
+}
+
+/** Starts watching for good, and returns a function that reports what has been read since this call. */
+exports.watchEnvironment = () => {
+  if (process.env === env) watch();
+  names.clear();
+  envFiles.clear();
+  return () => {
+    loaded ??= { ...env };
+    return {
+      variables: Object.fromEntries([...names].map((name) => [name, loaded?.[name] ?? null])),
+      readers: [...readers].filter((file) => !file.includes('/node_modules/')),
+      envFiles: [...envFiles],
+      expands: expands || Object.keys(Module._cache).some((file) => file.includes('/dotenv-expand/')),
+    };
+  };
+};
+
+/**
+ * Makes the project's own files load again, in silence, and see these variables.
+ * @param {Probe} variables
+ */
+exports.beginProbe = (variables) => {
+  probe = variables;
+  for (const name of Object.keys(env)) delete env[name];
+  Object.assign(env, loaded);
+  for (const file of Object.keys(Module._cache))
+    if (!file.includes('/node_modules/')) delete Module._cache[file];
+  for (const stream of [process.stdout, process.stderr]) stream.write = () => true;
 };

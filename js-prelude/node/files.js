@@ -4,15 +4,18 @@
 const fs = require('node:fs');
 const Module = /** @type {any} */ (require('node:module'));
 const path = require('node:path');
-const { pathToFileURL } = require('node:url');
+const { fileURLToPath, pathToFileURL } = require('node:url');
 const vm = require('node:vm');
-const { asNamespace, linkFor } = require('./linking.js');
+const { compileUnforeseen } = require('./compiler.js');
+const { asNamespace, facadeSource, isForImportOnly, linkFor } = require('./linking.js');
 const { makeHooks } = require('./loader-hooks.js');
 
 /**
  * @typedef {object} Translation
  * @property {string} source
- * @property {string | null} required of an ES module: a wrapper function, for `require`
+ * @property {boolean} isEsm
+ * @property {string | null} required of a file with `import` or `export`: a wrapper function, for `require`
+ * @property {import('./linking.js').Facade | null} facade if the project runs that file as CommonJS
  */
 /**
  * @typedef {object} Project
@@ -49,15 +52,17 @@ class Files {
     for (const [file, translation] of Object.entries(typed)) {
       const url = pathToFileURL(file).href;
       this.#typed.set(file, translation);
-      if (translation.required) this.news.sources[url] = translation.source;
-      else this.news.formats[url] = 'commonjs';
+      const { source, isEsm, facade } = translation;
+      if (facade) this.news.sources[url] = facadeSource(file, facade, isEsm ? `${url}?esm` : undefined);
+      if (isEsm) this.news.sources[facade ? `${url}?esm` : url] = source;
+      else if (!facade) this.news.formats[url] = 'commonjs';
     }
     for (const [file, targets] of Object.entries(links)) {
       this.#links.set(path.resolve(file), targets);
       const urls = Object.entries(targets).map(([specifier, to]) => [specifier, pathToFileURL(to).href]);
       this.news.links[pathToFileURL(file).href] = Object.fromEntries(urls);
     }
-    if (this.#typed.size + this.#links.size > 0 && !this.#isInstalled) this.#install();
+    if (this.#typed.size + this.#links.size > 0) this.install();
   }
 
   /** Must come before an `import()`. */
@@ -90,7 +95,8 @@ class Files {
     return text === undefined ? undefined : { text, parts: [{ path: file, start: 0, code: text }] };
   }
 
-  #install() {
+  install() {
+    if (this.#isInstalled) return;
     this.#isInstalled = true;
     const resolve = Module._resolveFilename;
     Module._resolveFilename = (/** @type {any[]} */ ...args) => {
@@ -102,37 +108,75 @@ class Files {
         throw error;
       }
     };
-    for (const extension of ['.ts', '.cts', '.mts']) {
-      const usual = Module._extensions[extension] ?? Module._extensions['.js'];
+    const asJavaScript = Module._extensions['.js'];
+    for (const extension of ['.js', '.ts', '.cts', '.mts']) {
+      const usual = Module._extensions[extension] ?? asJavaScript;
       Module._extensions[extension] = (/** @type {any} */ module, /** @type {string} */ file) => {
-        const { source, required } = this.#typed.get(file) ?? {};
-        if (required) return this.#runWrapper(module, file, `(${required})`);
+        const known = this.#typed.get(file);
+        if (known?.required) return this.runWrapper(module, file, known.required);
+        const source = known?.source ?? (extension === '.js' ? undefined : compileUnforeseen(file));
         return source === undefined ? usual(module, file) : module._compile(source, file);
       };
     }
   }
 
-  /** @type {(module: any, file: string, code: string) => void} */
-  #runWrapper(module, file, code) {
-    let wrapper;
-    try {
-      wrapper = vm.runInThisContext(code, { filename: file });
-    } catch {
-      // The file is sound, so it has a top-level `await`.
-      const error = new Error(`${file} awaits as it loads, so it needs \`import\` and not \`require\``);
-      throw Object.assign(error, { code: 'ERR_REQUIRE_ASYNC_MODULE' });
-    }
+  /** @type {(module: any, file: string, wrapper: string) => void} */
+  runWrapper(module, file, wrapper) {
+    const code = `(${wrapper})`;
     this.ran.set(file, code);
     const load = Module.createRequire(file);
     const importNow = (/** @type {string} */ specifier) => asNamespace(load(specifier));
-    const link = Object.assign(
-      linkFor(file, Object.defineProperty(module.exports, '__esModule', { value: true })),
-      {
-        importNow,
-        import: async (/** @type {string} */ specifier) => importNow(specifier),
+    const exports = Object.defineProperty(module.exports, '__esModule', { value: true });
+    const link = Object.assign(linkFor(file, exports), {
+      importNow,
+      /** @type {(name: string, get: () => unknown) => void} as in CommonJS, where an export is a plain property */
+      bind(name, get) {
+        const early = () => {
+          try {
+            return get();
+          } catch {
+            return undefined;
+          }
+        };
+        const set = (/** @type {unknown} */ value) => void (get = () => value);
+        Object.defineProperty(exports, name, { get: early, set, enumerable: true });
       },
-    );
-    wrapper(link, module, module.exports, load, file, path.dirname(file));
+      import: async (/** @type {string} */ specifier) => {
+        try {
+          return importNow(specifier.startsWith('file:') ? fileURLToPath(specifier) : specifier);
+        } catch (error) {
+          if (!isForImportOnly(error)) throw error;
+          return this.importFrom(file, specifier);
+        }
+      },
+      refuseAwait() {
+        const error = new Error(`${file} awaits as it loads, so it needs \`import\` and not \`require\``);
+        throw Object.assign(error, { code: 'ERR_REQUIRE_ASYNC_MODULE' });
+      },
+    });
+    try {
+      vm.runInThisContext(code, { filename: file }).call(
+        exports,
+        link,
+        module,
+        exports,
+        load,
+        file,
+        path.dirname(file),
+      );
+    } catch (error) {
+      // It may yet run as an ES module.
+      if (isForImportOnly(error) && this.#typed.get(file)?.isEsm) this.ran.delete(file);
+      throw error;
+    }
+  }
+
+  /** @type {(file: string, specifier: string) => Promise<any>} Node's own `import()`, as `file` would call it */
+  importFrom(file, specifier) {
+    this.registerHooks();
+    const importer = new Module(file);
+    importer._compile('exports.load = (specifier) => import(specifier)', file);
+    return importer.exports.load(specifier);
   }
 }
 

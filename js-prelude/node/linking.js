@@ -1,5 +1,5 @@
 'use strict';
-// What the wrapper functions of `wrapper.rs` need to act as ES modules.
+// What the wrapper functions of `wrapper.rs` and `common_js.rs` need to act as ES modules.
 
 const path = require('node:path');
 const { pathToFileURL } = require('node:url');
@@ -39,4 +39,32 @@ function linkFor(file, exports) {
   return link;
 }
 
-module.exports = { asNamespace, linkFor, withDefault };
+const FOR_IMPORT_ONLY = ['ERR_REQUIRE_ESM', 'ERR_REQUIRE_ASYNC_MODULE', 'ERR_PACKAGE_PATH_NOT_EXPORTED'];
+
+/** @param {any} error of `require` */
+const isForImportOnly = (error) => FOR_IMPORT_ONLY.includes(error?.code);
+
+/** @typedef {{ names: string[], stars: string[] }} Facade */
+
+/**
+ * An ES module that passes on a CommonJS file, so that `import` and `require` share one instance of it.
+ * @param {string} file
+ * @param {Facade} facade
+ * @param {string | undefined} otherwise the URL of the file as an ES module, should it need to be one
+ */
+function facadeSource(file, { names, stars }, otherwise) {
+  const quote = JSON.stringify;
+  return `import { createRequire } from 'node:module';
+    let all, isModule;
+    try {
+      all = createRequire(import.meta.url)(${quote(file)});
+    } catch (error) {
+      if (!${quote(otherwise ? FOR_IMPORT_ONLY : [])}.includes(error?.code)) throw error;
+      all = isModule = await import(${quote(otherwise ?? '')});
+    }
+    export default isModule || all?.__esModule ? all.default : all;
+    ${names.map((name, at) => `const e${at} = all[${quote(name)}]; export { e${at} as ${quote(name)} };`).join('')}
+    ${stars.map((from) => `export * from ${quote(from)};`).join('')}`;
+}
+
+module.exports = { asNamespace, facadeSource, isForImportOnly, linkFor, withDefault };

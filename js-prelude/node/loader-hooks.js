@@ -21,6 +21,8 @@ exports.makeHooks = function (isAsync) {
   const known = { sources: {}, formats: {}, links: {}, standIn: [] };
   // The synchronous hooks see `require` too, which `files.js` serves.
   const isRequire = (/** @type {any} */ context) => [...(context.conditions ?? [])].includes('require');
+  // A probe of a config loads the project's files afresh, under URLs with its number.
+  const plain = (/** @type {string} */ url) => url.replace(/#probe\d+$/, '');
   return {
     /** @param {Known} data */
     initialize(data) {
@@ -33,17 +35,26 @@ exports.makeHooks = function (isAsync) {
     /** @type {(specifier: string, context: any, next: Function) => any} */
     resolve(specifier, context, next) {
       if (!isAsync && isRequire(context)) return next(specifier, context);
-      if (Object.hasOwn(known.sources, specifier)) return { url: specifier, shortCircuit: true };
-      const links = known.links[context.parentURL?.split('?')[0] ?? ''] ?? {};
+      if (Object.hasOwn(known.sources, plain(specifier))) return { url: specifier, shortCircuit: true };
+      const links = known.links[context.parentURL?.split(/[?#]/)[0] ?? ''] ?? {};
+      const probe = /#probe\d+$/.exec(context.parentURL ?? '')?.[0];
+      const finish = (/** @type {any} */ found) => {
+        if (!found.url.startsWith('file:')) return found;
+        // Compilers let JSON be imported without saying so.
+        const typed = found.url.endsWith('.json') ? { importAttributes: { type: 'json' } } : {};
+        const isOwn = probe && !found.url.includes('/node_modules/');
+        return { ...found, ...typed, url: isOwn ? plain(found.url) + probe : found.url };
+      };
       const otherwise = (/** @type {unknown} */ error) => {
         if (Object.hasOwn(links, specifier)) return { url: links[specifier], shortCircuit: true };
         if (specifier === 'mongodb') return { url: STAND_IN_URL, shortCircuit: true };
         throw error;
       };
       try {
-        return isAsync ? next(specifier, context).catch(otherwise) : next(specifier, context);
+        if (isAsync) return next(specifier, context).catch(otherwise).then(finish);
+        return finish(next(specifier, context));
       } catch (error) {
-        return otherwise(error);
+        return finish(otherwise(error));
       }
     },
 
@@ -55,9 +66,10 @@ exports.makeHooks = function (isAsync) {
           export default all; export const { ${known.standIn.join(', ')} } = all;`;
         return { format: 'module', source, shortCircuit: true };
       }
-      if (url in known.sources) return { format: 'module', source: known.sources[url], shortCircuit: true };
+      const [source, format] = [known.sources[plain(url)], known.formats[plain(url)]];
+      if (source !== undefined) return { format: 'module', source, shortCircuit: true };
       // A `.js` file with `export` is a module, whatever package.json says.
-      return next(url, url in known.formats ? { ...context, format: known.formats[url] } : context);
+      return next(url, format ? { ...context, format } : context);
     },
   };
 };

@@ -4,6 +4,8 @@
 const Module = /** @type {any} */ (require('node:module'));
 const path = require('node:path');
 const { pathToFileURL } = require('node:url');
+const { beginProbe } = require('./environment.js');
+const { isForImportOnly } = require('./linking.js');
 const socks = require('./socks.js');
 
 /**
@@ -12,7 +14,9 @@ const socks = require('./socks.js');
  * @property {string} path
  * @property {boolean} isEsm
  * @property {string | null} source what to load in the place of the file
+ * @property {string | null} required a wrapper function, if the project runs the file as CommonJS
  * @property {Record<string, number>} callbacks
+ * @property {import('./environment.js').Probe | null} probe
  */
 
 /** Where the ES module that stands in for `mongodb` finds its exports. */
@@ -37,7 +41,9 @@ class NativeLoader {
   #clients = new Map();
   /** @type {Map<NativeProgram, string>} */
   #urls = new Map();
-  #target = { uri: '', database: '' };
+  #lastUrl = '';
+  /** @type {Pick<import('../session.js').Target, 'uri' | 'database' | 'clientDatabase'>} */
+  #target = { uri: '', database: '', clientDatabase: null };
   /** @type {any} */
   #provider;
   #isInstalled = false;
@@ -81,9 +87,14 @@ class NativeLoader {
     if (!this.#isInstalled) this.#install();
     const { sources, formats } = this.files.news;
     for (const program of programs) {
+      if (program.probe) {
+        this.#urls.set(program, `${this.#lastUrl}#probe${this.#urls.size}`);
+        continue;
+      }
+      if (/\.[cm]?ts$/.test(program.path)) this.files.install();
       // The query keeps the stored and the local version of one file apart.
       const url = pathToFileURL(program.path).href + (program.source ? `?miri=${this.#urls.size}` : '');
-      this.#urls.set(program, url);
+      this.#urls.set(program, (this.#lastUrl = url));
       if (program.isEsm) formats[url] = 'module';
       if (program.isEsm && program.source) sources[url] = program.source;
     }
@@ -111,24 +122,35 @@ class NativeLoader {
 
   /** @param {NativeProgram} program */
   async load(program) {
-    let exports;
-    if (program.source) this.files.ran.set(program.path, program.source);
-    else this.files.ran.delete(program.path);
-    if (program.isEsm) {
-      this.files.registerHooks();
-      exports = await import(/** @type {string} */ (this.#urls.get(program)));
-    } else if (program.source) {
-      const module = new Module(program.path);
-      Object.assign(module, {
-        filename: program.path,
-        paths: Module._nodeModulePaths(path.dirname(program.path)),
-      });
-      module._compile(program.source, program.path);
-      exports = module.exports;
-    } else {
-      exports = Module.createRequire(program.path)(program.path);
-    }
+    if (program.probe) beginProbe(program.probe);
+    const exports = await this.#exportsOf(program);
     return exports?.up ? exports : (exports?.default ?? exports);
+  }
+
+  /** @param {NativeProgram} program */
+  async #exportsOf(program) {
+    const { path: file, source, required, isEsm } = program;
+    const newModule = () =>
+      Object.assign(new Module(file), { filename: file, paths: Module._nodeModulePaths(path.dirname(file)) });
+    if (required) {
+      try {
+        const module = newModule();
+        this.files.runWrapper(module, file, required);
+        return module.exports;
+      } catch (error) {
+        if (!isEsm || !isForImportOnly(error)) throw error;
+      }
+    }
+    if (source) this.files.ran.set(file, source);
+    else this.files.ran.delete(file);
+    if (isEsm) {
+      this.files.registerHooks();
+      return import(/** @type {string} */ (this.#urls.get(program)));
+    }
+    if (!source) return Module.createRequire(file)(file);
+    const module = newModule();
+    module._compile(source, file);
+    return module.exports;
   }
 
   /**
@@ -160,6 +182,8 @@ class NativeLoader {
       throw new TypeError(`the export \`${name}\` is not a function`);
     const client = await this.clientFor(program.path);
     const db = client.db(this.#target.database);
+    // What `client.db()` means, and where mongoose looks. The login was settled when the client was made.
+    if (this.#target.clientDatabase) client.s.options.dbName = this.#target.clientDatabase;
     [db, db.collection('any')].forEach((instance) => this.activity.sites.watch(instance));
     const logger = { log: console.log, info: console.log, warn: console.warn, error: console.error };
     const args = [db, client, { logger, dryRun: false }];

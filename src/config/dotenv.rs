@@ -1,6 +1,8 @@
 //! Dotenv files as Node's `dotenv` reads them, since that is what projects have. The Rust crates
 //! expand `$` inside values, which would cut `pa$sword` to `pa`.
 
+use super::{template::until_closed, variables::Variables};
+
 /// Fails with the number of the first line that is no assignment.
 pub fn parse(text: &str) -> Result<Vec<(String, String)>, usize> {
     let (mut pairs, mut rest) = (vec![], text.trim_start());
@@ -38,9 +40,79 @@ fn value(text: &str) -> Option<(String, &str)> {
     Some((value, &text[end + 1..]))
 }
 
+/// As dotenv-expand does. A name means the process's variable, or else the file's.
+pub fn expand(pairs: &mut [(String, String)], process: &Variables) {
+    let file: Variables = pairs.iter().cloned().collect();
+    for (name, value) in pairs {
+        *value = Expansion { process, file: &file, open: vec![name] }.of(value);
+    }
+}
+
+struct Expansion<'a> {
+    process: &'a Variables,
+    file: &'a Variables,
+    /// The names that are being expanded. One that needs itself counts as unset.
+    open: Vec<&'a str>,
+}
+
+impl Expansion<'_> {
+    fn of(&mut self, text: &str) -> String {
+        let (mut expanded, mut rest) = (String::new(), text);
+        while let Some((before, after)) = rest.split_once('$') {
+            let bare =
+                after.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_').then(|| split_name(after));
+            let reference = after.strip_prefix('{').and_then(until_closed).or(bare);
+            match reference.filter(|_| !before.ends_with('\\')) {
+                Some((reference, tail)) => {
+                    expanded.extend([before, &self.reference(reference)]);
+                    rest = tail;
+                }
+                None => {
+                    expanded.extend([before.strip_suffix('\\').unwrap_or(before), "$"]);
+                    rest = after;
+                }
+            }
+        }
+        expanded + rest
+    }
+
+    fn reference(&mut self, reference: &str) -> String {
+        let (name, rest) = split_name(reference);
+        let value = self.value(name).filter(|value| !value.is_empty());
+        match (rest.strip_prefix(':').unwrap_or(rest).split_at_checked(1), value) {
+            (Some(("+", operand)), Some(_)) | (Some(("-", operand)), None) => self.of(operand),
+            (_, value) => value.unwrap_or_default(),
+        }
+    }
+
+    fn value(&mut self, name: &str) -> Option<String> {
+        if let Some(value) = self.process.get(name) {
+            return Some(value.clone());
+        }
+        let (name, text) = self.file.get_key_value(name).filter(|_| !self.open.contains(&name))?;
+        self.open.push(name);
+        let value = self.of(text);
+        self.open.pop();
+        Some(value)
+    }
+}
+
+fn split_name(text: &str) -> (&str, &str) {
+    text.split_at(text.find(|c: char| !c.is_ascii_alphanumeric() && c != '_').unwrap_or(text.len()))
+}
+
 #[cfg(test)]
 mod tests {
-    use super::parse;
+    use super::{expand, parse};
+
+    #[test]
+    fn expansion_takes_the_process_first_and_ends_on_circles() {
+        let text = "A=//${H}:$P/${D:-${E-e}}\nH=file\nP=1\nB=\\$H $ $1 ${P:+yes}${D:+no}\nC=x${C}";
+        let mut pairs = parse(text).unwrap();
+        expand(&mut pairs, &[("H".into(), "pro$cess".into())].into());
+        let values: Vec<&str> = pairs.iter().map(|(_, value)| value.as_str()).collect();
+        assert_eq!(values, ["//pro$cess:1/e", "file", "1", "$H $ $1 yes", "x"]);
+    }
 
     #[test]
     fn values_stay_text() {

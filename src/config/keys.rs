@@ -26,50 +26,64 @@ pub struct Key {
     pub name: &'static str,
     pub kind: Type,
     pub default: Option<&'static str>,
+    pub about: &'static str,
 }
 
-const fn key(name: &'static str, kind: Type, default: Option<&'static str>) -> Key {
-    Key { name, kind, default }
+const fn key(name: &'static str, kind: Type, default: Option<&'static str>, about: &'static str) -> Key {
+    Key { name, kind, default, about }
 }
 
 pub const PERIOD: Type = Type::Quantity(&[("d", 86_400.0), ("h", 3_600.0), ("m", 60.0), ("s", 1.0)]);
 pub const SIZE: Type = Type::Quantity(&[("B", 1.0), ("kB", 1e3), ("MB", 1e6), ("GB", 1e9), ("TB", 1e12)]);
 
 pub const KEYS: &[Key] = &[
-    key("db", Type::Text, Some("mongodb://localhost:27017/test")),
-    key("databaseName", Type::Text, None),
-    key("databases", Type::Names, None),
-    key("canary", Type::Names, None),
-    key("username", Type::Raw, None),
-    key("password", Type::Raw, None),
-    key("passwordFile", Type::Path, None),
-    key("envFile", Type::Path, None),
-    key("migrations", Type::Path, Some("migrations")),
-    key("directConnection", Type::Flag, Some("true")),
-    key("collection", Type::Text, Some("migrations")),
-    key("project", Type::Text, None),
-    key("protected", Type::Flag, Some("false")),
-    key("undo", Type::Flag, Some("false")),
-    key("undoKeep", PERIOD, Some("7d")),
-    key("undoLimit", SIZE, Some("10GB")),
-    key("sshProfile", Type::Text, None),
-    key("sshHost", Type::Text, None),
-    key("sshPort", Type::Port, None),
-    key("sshUser", Type::Text, None),
-    key("sshKey", Type::Path, None),
-    key("sshConfig", Type::Path, None),
-    key("sshAskPass", Type::Flag, Some("false")),
-    key("mongosh", Type::Program, None),
-    key("mongod", Type::Program, None),
-    key("wait", Type::Seconds(0.0), Some("0")),
-    key("lockLease", Type::Seconds(1.0), Some("30")),
-    key("lockTimeout", Type::Seconds(0.0), Some("300")),
-    key("timeout", Type::Seconds(0.001), None),
-    key("dropIndexes", Type::Flag, Some("true")),
-    key("hideIndexes", Type::Flag, Some("false")),
-    key("useFileHash", Type::Flag, Some("false")),
-    key("changelogCollection", Type::Text, Some("changelog")),
-    key("migrationFileExtension", Type::Text, None),
+    key("db", Type::Text, Some("mongodb://localhost:27017/test"), "The URI of the database"),
+    key("databaseName", Type::Text, None, "Replaces the URI's database"),
+    key(
+        "clientUsesUriDatabase",
+        Type::Flag,
+        Some("false"),
+        "In driver-style scripts, client.db() is the URI's own database and not databaseName",
+    ),
+    key("databases", Type::Names, None, "Many databases in the place of the URI's, with * and ? for wildcards"),
+    key("canary", Type::Names, None, "Those of the databases that go first"),
+    key("username", Type::Raw, None, "The user, not percent-encoded"),
+    key("password", Type::Raw, None, "The password, not percent-encoded"),
+    key("passwordFile", Type::Path, None, "A file that holds the password"),
+    key("envFile", Type::Path, None, "A dotenv file, which may be absent"),
+    key(
+        "expandEnvFile",
+        Type::Flag,
+        Some("false"),
+        "Expand variables in the dotenv file, as dotenv-expand does",
+    ),
+    key("migrations", Type::Path, Some("migrations"), "The folder of the scripts"),
+    key("directConnection", Type::Flag, Some("true"), "Talk to the URI's one host, without discovery"),
+    key("collection", Type::Text, Some("migrations"), "Where miri keeps its state"),
+    key("project", Type::Text, None, "A name that is stored with the state"),
+    key("protected", Type::Flag, Some("false"), "Ask before a step that may lose data"),
+    key("undo", Type::Flag, Some("false"), "Keep before-images for miri undo"),
+    key("undoKeep", PERIOD, Some("7d"), "How long before-images are kept"),
+    key("undoLimit", SIZE, Some("10GB"), "The size of a database's before-images"),
+    key("sshProfile", Type::Text, None, "A host of the SSH config to tunnel through"),
+    key("sshHost", Type::Text, None, "A bastion to tunnel through"),
+    key("sshPort", Type::Port, None, "The bastion's port"),
+    key("sshUser", Type::Text, None, "The user at the bastion"),
+    key("sshKey", Type::Path, None, "The private key for the bastion"),
+    key("sshConfig", Type::Path, None, "The SSH config file"),
+    key("sshAskPass", Type::Flag, Some("false"), "Without a terminal, read the key's passphrase from stdin"),
+    key("mongosh", Type::Program, None, "The shell, 2.0 or later"),
+    key("node", Type::Program, None, "The Node.js that runs driver-style scripts in the place of mongosh"),
+    key("mongod", Type::Program, None, "The server for a rehearsal"),
+    key("wait", Type::Seconds(0.0), Some("0"), "Seconds to wait for a database that is still starting"),
+    key("lockLease", Type::Seconds(1.0), Some("30"), "Seconds after which a dead run's lock expires"),
+    key("lockTimeout", Type::Seconds(0.0), Some("300"), "Seconds to wait for the lock"),
+    key("timeout", Type::Seconds(0.001), None, "Seconds that one script's step may take"),
+    key("dropIndexes", Type::Flag, Some("true"), "Drop undeclared indexes"),
+    key("hideIndexes", Type::Flag, Some("false"), "Hide undeclared indexes instead"),
+    key("useFileHash", Type::Flag, Some("false"), "Run an edited driver-style script again"),
+    key("changelogCollection", Type::Text, Some("changelog"), "migrate-mongo's collection"),
+    key("migrationFileExtension", Type::Text, None, "The ending of driver-style scripts"),
 ];
 
 /// A year: far above real use, and safe to add to any clock.
@@ -96,7 +110,9 @@ pub fn meant(unknown: &str) -> Option<&'static str> {
         }
         _ => None,
     };
-    closest(unknown, KEYS.iter().map(|key| key.name).chain(["environments"])).or(by_meaning)
+    // `note` and `mode` are no slips.
+    let known = KEYS.iter().map(|key| key.name).filter(|name| *name != "node" || lower.starts_with("node"));
+    closest(unknown, known.chain(["environments"])).or(by_meaning)
 }
 
 impl Key {

@@ -5,6 +5,8 @@ mod dotenv;
 mod file;
 mod keys;
 mod resolve;
+mod schema;
+mod template;
 pub mod uri;
 mod uri_options;
 mod values;
@@ -16,8 +18,11 @@ use serde::Serialize;
 
 pub use self::{
     resolve::SettingsBuilder,
+    schema::schema,
+    template::expand,
     uri::Uri,
     uri_options::{Audience, accept as accept_uri_option, audience},
+    variables::Variables,
 };
 use crate::{event::Target, text::Mask};
 
@@ -38,6 +43,8 @@ pub struct Settings {
     pub(crate) migrations: PathBuf,
     pub(crate) ssh: Option<Ssh>,
     pub(crate) mongosh: Option<PathBuf>,
+    /// Runs driver-style scripts in the place of mongosh.
+    pub(crate) node: Option<PathBuf>,
     pub(crate) mongod: Option<PathBuf>,
     pub(crate) collection: String,
     pub(crate) project: Option<String>,

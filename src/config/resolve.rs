@@ -8,6 +8,7 @@ use super::{
     Settings, Shown,
     file::{Block, ConfigFile, check_keys},
     keys::{self, KEYS, Key, Type},
+    template::expand,
     values::{Values, parse_uri},
     variables::{self, Variables},
 };
@@ -22,6 +23,8 @@ pub struct SettingsBuilder {
     overrides: Block,
     config_may_be_missing: bool,
     is_offline: bool,
+    /// The keys of a file that is yet to be written, and variables that its user will be told to set.
+    unwritten: Option<(Block, Variables)>,
 }
 
 impl SettingsBuilder {
@@ -61,6 +64,12 @@ impl SettingsBuilder {
         self
     }
 
+    /// What a later command would load, with no flag but `--env-file`, once the file has these keys.
+    pub(crate) fn once_written(&self, keys: Block, assumed: Variables) -> Self {
+        let (config_file, env_file) = (self.config_file.clone(), self.env_file.clone());
+        Self { config_file, env_file, unwritten: Some((keys, assumed)), ..Self::default() }
+    }
+
     /// Reads the files and checks every value. It contacts nothing.
     pub fn load(&self) -> Result<Settings> {
         if let Some(unknown) = self.overrides.keys().find(|name| keys::find(name).is_none()) {
@@ -87,12 +96,19 @@ impl SettingsBuilder {
 
         let folder = file.path.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
         // Like dotenv's own file, the one that `.mirirc` names may be absent: servers set their variables otherwise.
-        let mut env_file = self.env_file.clone();
-        if let Some(key) = keys::find("envFile").filter(|_| env_file.is_none()) {
-            let named = self.resolve(key, &layers, folder, &variables::collect(None)?)?;
-            env_file = named.value.as_str().map(PathBuf::from).filter(|path| path.is_file());
+        let mut variables = variables::collect(None, false)?;
+        let early = |name: &str| {
+            let resolved = keys::find(name).map(|key| self.resolve(key, &layers, folder, &variables));
+            resolved.transpose().map(|shown| shown.map(|shown| shown.value).unwrap_or_default())
+        };
+        let env_file = match &self.env_file {
+            Some(given) => Some(given.clone()),
+            None => early("envFile")?.as_str().map(PathBuf::from).filter(|path| path.is_file()),
+        };
+        if env_file.is_some() {
+            variables = variables::collect(env_file.as_deref(), early("expandEnvFile")? == true)?;
         }
-        let variables = variables::collect(env_file.as_deref())?;
+        variables.extend(self.unwritten.iter().flat_map(|(_, assumed)| assumed.clone()));
         let resolved = KEYS.iter().map(|key| self.resolve(key, &layers, folder, &variables));
         warnings.extend(
             empty_database_name(&layers, &variables, folder)
@@ -130,7 +146,9 @@ impl SettingsBuilder {
     fn read_file(&self) -> Result<ConfigFile> {
         let path = self.config_file.as_deref().unwrap_or(Path::new(super::FILE_NAME));
         let is_optional = self.config_file.is_none() || self.config_may_be_missing;
-        if is_optional && path.symlink_metadata().is_err() {
+        if let Some((keys, _)) = &self.unwritten {
+            Ok(ConfigFile { path: Some(path.into()), top: keys.clone(), environments: vec![] })
+        } else if is_optional && path.symlink_metadata().is_err() {
             Ok(ConfigFile::default())
         } else {
             ConfigFile::read(path)
@@ -147,8 +165,7 @@ impl SettingsBuilder {
         let in_file = layers.iter().rev().find_map(|(source, block)| Some((source, block.get(key.name)?)));
         let (source, value, folder) = match (self.overrides.get(key.name), in_file) {
             (Some(value), _) => ("command line", value.clone(), Path::new("")),
-            (None, Some((source, Value::String(template)))) => match variables::expand(template, set, folder)
-            {
+            (None, Some((source, Value::String(template)))) => match expand(template, set, folder) {
                 Ok(expanded) => (source.as_str(), expanded.into(), folder),
                 Err(_) if self.is_offline && key.is_for_connecting() => {
                     ("default", key.default.into(), folder)
@@ -189,7 +206,7 @@ fn empty_database_name(layers: &[(String, &Block)], set: &Variables, folder: &Pa
     let mut stated =
         layers.iter().rev().filter_map(|(source, block)| Some((source, block.get("databaseName")?)));
     let (source, value) = stated.next()?;
-    let is_empty = variables::expand(value.as_str()?, set, folder).is_ok_and(|name| name.is_empty());
+    let is_empty = expand(value.as_str()?, set, folder).is_ok_and(|name| name.is_empty());
     (is_empty && stated.next().is_none())
         .then(|| format!("{source}: `databaseName` is empty, so the URI decides the database"))
 }

@@ -8,7 +8,7 @@ use super::uri_options;
 use crate::error::{Error, Result};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-const SECRET_OPTIONS: &[&str] =
+pub const SECRET_OPTIONS: &[&str] =
     &["tlsCertificateKeyFilePassword", "proxyPassword", "authMechanismProperties"];
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -28,6 +28,8 @@ pub struct Uri {
     pub path: Option<String>,
     /// The path that `with_database` replaced in an SRV URI: the login's, unless the TXT record names one.
     pub login_path: Option<String>,
+    /// What a driver-style script's `client.db()` means, if that is not `path`.
+    pub client_path: Option<String>,
     pub options: Vec<(&'static str, String)>,
 }
 
@@ -81,7 +83,7 @@ impl Uri {
             options.extend(uri_options::accept(name, value)?);
         }
         let path = Some(path).filter(|name| !name.is_empty());
-        let uri = Self { srv, user, password, hosts, path, login_path: None, options };
+        let uri = Self { srv, user, password, hosts, path, login_path: None, client_path: None, options };
         uri_options::check(&uri)?;
         Ok(uri)
     }
@@ -207,7 +209,7 @@ impl fmt::Display for Host {
     }
 }
 
-pub(super) fn encode(text: &str) -> String {
+pub fn encode(text: &str) -> String {
     utf8_percent_encode(text, RESERVED).to_string()
 }
 

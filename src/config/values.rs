@@ -120,9 +120,12 @@ impl Values {
             .text("databaseName")
             .filter(|_| uri.path.is_none() || self.rank("databaseName") >= self.rank("db"))
         {
-            Some(name) => uri
-                .with_database(&name)
-                .map_err(|error| error.within(format!("{}: `databaseName`", self.source("databaseName")))),
+            Some(name) => {
+                let client_path = self.flag("clientUsesUriDatabase").then(|| uri.database().into());
+                let moved = uri.with_database(&name).map(|uri| Uri { client_path, ..uri });
+                moved
+                    .map_err(|error| error.within(format!("{}: `databaseName`", self.source("databaseName"))))
+            }
             None => Ok(uri),
         }
     }
@@ -183,6 +186,7 @@ impl Values {
             migrations: self.path("migrations").unwrap_or_default(),
             ssh: self.ssh()?,
             mongosh: self.path("mongosh"),
+            node: self.path("node"),
             mongod: self.path("mongod"),
             collection: self.collection("collection")?,
             project: self.text("project"),

@@ -1,6 +1,8 @@
 //! Takes over another tool's state, so that nothing runs twice. That tool's own state is only read.
 
 mod config;
+mod evaluation;
+mod template;
 
 use std::path::Path;
 

@@ -79,6 +79,10 @@ impl<'a> Loader<'a> {
         while let Some(file) = bundle.files.get(modules.len()).cloned() {
             let position = modules.len();
             let module = self.analyzer.module(&file, position, Grain::Members)?;
+            if id.kind() != Kind::Driver && Language::of(&file.path) == Language::TypeScript {
+                let first = module.items.iter().find_map(|item| syntax::first_decorator(&item.role.node()?));
+                syntax::refuse_decorators(&self.analyzer.shown(&file.path), &file.text, first)?;
+            }
             for (specifier, span) in module.specifiers() {
                 // Node loads a driver-style script's imports, which may be the whole application.
                 if id.kind() == Kind::Driver {

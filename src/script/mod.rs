@@ -11,6 +11,7 @@ mod source;
 mod syntax;
 #[cfg(test)]
 mod tests;
+mod tsconfig;
 
 pub use self::{
     analysis::{Analyzer, Code, Role},

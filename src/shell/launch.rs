@@ -24,14 +24,15 @@ use crate::{
 
 const OLDEST_MAJOR: u32 = 2;
 const INSTALL: &str = "install mongosh 2.0 or later from https://www.mongodb.com/try/download/shell or with \
-                       `npm install -g mongosh`, or name it with --mongosh <path>";
+                       `npm install mongosh`, or name it with --mongosh <path>";
 
 /// mongosh would send its connection through these, and the Rust driver would not.
 const PROXY_VARIABLES: &[&str] = &["ALL_PROXY", "all_proxy", "MONGODB_PROXY", "mongodb_proxy"];
 
 pub fn find(settings: &Settings) -> Result<PathBuf> {
     let wanted = settings.mongosh.as_deref().unwrap_or(Path::new("mongosh"));
-    which::which(wanted).map_err(|_| {
+    let installed = || settings.mongosh.is_none().then(|| in_node_modules(settings)).flatten();
+    which::which(wanted).ok().or_else(installed).ok_or_else(|| {
         let message = match &settings.mongosh {
             Some(named) => format!("cannot run mongosh: {} is not a program", named.display()),
             None if which::which("mongo").is_ok() => {
@@ -41,6 +42,13 @@ pub fn find(settings: &Settings) -> Result<PathBuf> {
         };
         Error::connection(message).with_hint(INSTALL)
     })
+}
+
+/// The mongosh that `npm install` put into the project.
+fn in_node_modules(settings: &Settings) -> Option<PathBuf> {
+    let starts = [std::path::absolute(&settings.migrations).ok(), std::env::current_dir().ok()];
+    let mut folders = starts.iter().flatten().flat_map(|start| start.ancestors());
+    folders.find_map(|folder| which::which(folder.join("node_modules/.bin/mongosh")).ok())
 }
 
 /// What `session.js` and the worker need to connect.
@@ -53,6 +61,7 @@ impl Target {
             "op": "connect",
             "uri": connection.shell_uri(),
             "database": settings.uri.database(),
+            "clientDatabase": settings.uri.client_path,
             "environment": settings.environment.as_deref().unwrap_or("default"),
             "env": settings.script_env(),
             "withheld": withheld.collect::<std::collections::BTreeMap<_, _>>(),

@@ -38,6 +38,7 @@ const FILES: &[(&str, &str)] = embed![
     "mongosh/modules.js",
     "mongosh/slate.js",
     "mongosh/units.js",
+    "node/compiler.js",
     "node/environment.js",
     "node/files.js",
     "node/linking.js",

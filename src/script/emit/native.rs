@@ -6,15 +6,15 @@ use swc_ecma_ast::{Expr, Id, Ident, ModuleDecl, ModuleItem, Pat, Program as Tree
 use swc_ecma_visit::{Visit, VisitWith};
 
 use super::{
-    nodes::{print, quote},
+    nodes::print,
     program::{NativeProgram, Program, Source},
+    translation::translate,
 };
 use crate::{
     error::Result,
     script::{
         Code, Export,
-        analysis::{Grain, top_level},
-        syntax::{self, Language, with_deep_stack},
+        syntax::{self, Language, refuse_decorators, with_deep_stack},
     },
     text,
 };
@@ -31,8 +31,8 @@ pub fn native_program(code: &Code<'_>) -> Result<Program> {
     Ok(Program::Native(program))
 }
 
-pub fn for_file(path: &Path) -> Result<Program> {
-    with_deep_stack(|| for_text(path, &text::read(path)?).map(Program::Native))
+pub fn for_file(path: &Path) -> Result<NativeProgram> {
+    with_deep_stack(|| for_text(path, &text::read(path)?))
 }
 
 fn for_text(path: &Path, text: &str) -> Result<NativeProgram> {
@@ -40,41 +40,16 @@ fn for_text(path: &Path, text: &str) -> Result<NativeProgram> {
     let folder = path.parent().and_then(|folder| folder.join(".").canonicalize().ok());
     let real = path.canonicalize().ok().or_else(|| Some(folder?.join(path.file_name()?)));
     let path = real.or_else(|| std::path::absolute(path).ok()).unwrap_or_else(|| path.into());
-    let entry = translate(&path, text)?;
+    let entry = translate(&path, text, false)?;
     let has_usual_ending =
         path.extension().is_some_and(|ending| ["js", "cjs", "mjs"].iter().any(|usual| ending == *usual));
     let loads_as_is = has_usual_ending
         && std::fs::read_to_string(&path).is_ok_and(|saved| saved.replace("\r\n", "\n") == text);
     let source = (!loads_as_is).then_some(entry.source);
     let written = Source { text: text.into(), for_node: entry.specifiers };
-    Ok(NativeProgram { path, is_esm: entry.is_esm, source, written, callbacks: BTreeMap::new() })
-}
-
-pub(super) struct Translated {
-    /// As JavaScript.
-    pub source: String,
-    pub is_esm: bool,
-    pub specifiers: Vec<String>,
-}
-
-pub(super) fn translate(path: &Path, text: &str) -> Result<Translated> {
-    let file = path.to_string_lossy();
-    let (program, scopes) = syntax::parse(&file, text)?;
-    let module = top_level::read(program.clone(), scopes, Grain::Members);
-    let specifiers = module.specifiers().map(|(specifier, _)| specifier.into()).collect();
-    if Language::of(&file) != Language::TypeScript {
-        return Ok(Translated { source: text.into(), is_esm: module.is_esm, specifiers });
-    }
-    let mut source = String::new();
-    // TypeScript is mostly compiled to CommonJS, so its `import` stands beside these names.
-    let folder = path.parent().unwrap_or(path).to_string_lossy();
-    let require = "(await import('node:module')).createRequire(import.meta.url)".to_owned();
-    for (name, value) in [("__filename", quote(&file)), ("__dirname", quote(&folder)), ("require", require)] {
-        if module.is_esm && text.contains(name) && !module.items.iter().any(|item| item.role.declares(name)) {
-            source += &format!("const {name} = {value};");
-        }
-    }
-    Ok(Translated { source: source + &print(program), is_esm: module.is_esm, specifiers })
+    let required = entry.facade.and(entry.required);
+    let (is_esm, callbacks) = (entry.is_esm, BTreeMap::new());
+    Ok(NativeProgram { path, is_esm, source, required, written, callbacks, probe: None })
 }
 
 /// A TypeScript file as a script for mongosh. `None` for any other file.
@@ -85,6 +60,7 @@ pub fn without_types(path: &Path, text: &str) -> Result<Option<String>> {
     }
     with_deep_stack(|| {
         let (mut program, _) = syntax::parse(&file, text)?;
+        refuse_decorators(&file, text, syntax::first_decorator(&program))?;
         // What is left of `import type`.
         if let Tree::Module(module) = &mut program {
             module.body.retain(|item| {

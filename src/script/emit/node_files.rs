@@ -8,11 +8,14 @@ use std::{
 
 use serde::Serialize;
 
-use super::{Program, native::translate, nodes::quote, wrapper::for_require};
+use super::{
+    Program,
+    nodes::quote,
+    translation::{Translation, is_typed, translate},
+};
 use crate::{
     error::Result,
     script::{
-        Analyzer, Bundle,
         imports::{Target, is_installed, is_relative, resolve},
         syntax::{Language, with_deep_stack},
     },
@@ -32,24 +35,18 @@ pub struct News {
     links: BTreeMap<String, BTreeMap<String, String>>,
 }
 
-#[derive(Serialize)]
-struct Translation {
-    source: String,
-    /// Of an ES module: a wrapper function, for `require`.
-    required: Option<String>,
-}
-
 impl NodeFiles {
     pub fn news<'a>(&mut self, programs: impl Iterator<Item = &'a Program>) -> Result<News> {
         let mut news = News::default();
         for program in programs {
             for (path, source) in program.sources() {
+                let is_compiled = matches!(program, Program::Native(_)) && is_typed(path);
                 let mut pending = news.link(path, &source.for_node);
                 while let Some(file) = pending.pop() {
                     if !self.seen.insert(file.clone()) {
                         continue;
                     }
-                    match with_deep_stack(|| news.add(&file)) {
+                    match with_deep_stack(|| news.add(&file, is_compiled)) {
                         Ok(imported) => pending.extend(imported),
                         // Node has its own say on JavaScript.
                         Err(_) if !is_typed(&file) => {}
@@ -57,7 +54,7 @@ impl NodeFiles {
                         // It fails the patches that import it, and not their whole batch.
                         Err(error) => {
                             let source = format!("throw new SyntaxError({});", quote(error.message()));
-                            news.typed.insert(name(&file), Translation { source, required: None });
+                            news.typed.insert(name(&file), Translation { source, ..Default::default() });
                         }
                     }
                 }
@@ -87,20 +84,14 @@ impl News {
         imported
     }
 
-    fn add(&mut self, file: &Path) -> Result<Vec<PathBuf>> {
-        let text = text::read(file)?;
-        let translated = translate(file, &text)?;
-        if is_typed(file) {
-            let wrap = || Analyzer::new(PathBuf::new()).with(&Bundle::single(name(file), &text), for_require);
-            let required = translated.is_esm.then(wrap).transpose()?;
-            self.typed.insert(name(file), Translation { source: translated.source, required });
+    fn add(&mut self, file: &Path, is_compiled: bool) -> Result<Vec<PathBuf>> {
+        let translation = translate(file, &text::read(file)?, is_compiled)?;
+        let imported = self.link(file, &translation.specifiers);
+        if is_typed(file) || translation.required.is_some() {
+            self.typed.insert(name(file), translation);
         }
-        Ok(self.link(file, &translated.specifiers))
+        Ok(imported)
     }
-}
-
-fn is_typed(file: &Path) -> bool {
-    Language::of(&name(file)) == Language::TypeScript
 }
 
 fn name(file: &Path) -> String {

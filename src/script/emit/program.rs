@@ -44,20 +44,27 @@ pub struct Unit {
     pub rewrite: bool,
 }
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct NativeProgram {
     pub path: PathBuf,
     pub is_esm: bool,
     /// What to load in the place of the file, if that is gone, edited, or not JavaScript in UTF-8.
     pub source: Option<String>,
+    /// A wrapper function, if the project compiles its `import` and `export` to CommonJS. It is tried first.
+    pub required: Option<String>,
     #[serde(skip)]
     pub written: Source,
     /// For each function that ends by calling back, the position of that parameter.
     pub callbacks: BTreeMap<&'static str, usize>,
+    pub probe: Option<Probe>,
 }
 
+/// For another tool's config that has been loaded: load it afresh, with these variables set or unset.
+pub type Probe = BTreeMap<String, Option<String>>;
+
 /// A file as its author wrote it.
+#[derive(Clone)]
 pub struct Source {
     pub text: Arc<str>,
     /// The specifiers that are left to Node.

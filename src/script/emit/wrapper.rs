@@ -116,46 +116,15 @@ fn unit(code: &Code<'_>, file: usize, spots: &[Spot], called: Option<&[Export]>)
         originals: Some(originals),
         is_sloppy: true,
     };
-    let code = function(code, file, spots, wiring, Host::Mongosh);
+    let code = function(code, file, spots, wiring);
     Unit { id: sha256(&code), code, rewrite }
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Host {
-    Mongosh,
-    /// Node's `require`, which cannot wait.
-    Require,
-}
-
-/// An ES module as a function that `require` can run.
-pub(super) fn for_require(code: &Code<'_>) -> String {
-    let (imports, inserter, announcer, mender, originals, is_sloppy) = Default::default();
-    let wiring = Wiring {
-        top: code.modules[0].scopes.top,
-        imports,
-        inserter,
-        announcer,
-        mender,
-        originals,
-        is_sloppy,
-    };
-    function(code, 0, &code.spots(0, |_| true), wiring, Host::Require)
-}
-
-fn function(code: &Code<'_>, file: usize, spots: &[Spot], mut wiring: Wiring<'_>, host: Host) -> String {
+fn function(code: &Code<'_>, file: usize, spots: &[Spot], mut wiring: Wiring<'_>) -> String {
     let module = &code.modules[file];
     let roles = || spots.iter().map(|spot| &code.item(*spot).role);
-    let is_imported = file > 0 || host == Host::Require;
-    let (kind, wait, import) = match host {
-        Host::Mongosh => ("async ", "await ", "await __module.import"),
-        Host::Require => ("", "", "__module.importNow"),
-    };
     // ES modules hoist their imports and bind their exports late.
     let (mut head, mut body, mut tail) = (String::new(), String::new(), String::new());
-    // Under mongosh, `'use strict'` has no effect.
-    if host == Host::Require {
-        head.push_str("'use strict';\n");
-    }
     if wiring.inserter.is_some() {
         let _ = writeln!(head, "let {RESULT};");
     }
@@ -166,7 +135,7 @@ fn function(code: &Code<'_>, file: usize, spots: &[Spot], mut wiring: Wiring<'_>
     let mut loads = String::new();
     for (number, role) in roles().enumerate() {
         if let Role::Import { local, from, member, by_require: false } = role {
-            let _ = writeln!(loads, "const __import{number} = {import}({});", quote(from));
+            let _ = writeln!(loads, "const __import{number} = await __module.import({});", quote(from));
             wiring.imports.extend(local.clone().map(|local| (local, (number, member.clone()))));
         }
     }
@@ -183,7 +152,7 @@ fn function(code: &Code<'_>, file: usize, spots: &[Spot], mut wiring: Wiring<'_>
                 let member = member.as_deref().map(|member| format!("[{}]", quote(member)));
                 writeln!(
                     body,
-                    "var {local} = ({wait}require({})){};",
+                    "var {local} = (await require({})){};",
                     quote(from),
                     member.unwrap_or_default()
                 )
@@ -191,7 +160,7 @@ fn function(code: &Code<'_>, file: usize, spots: &[Spot], mut wiring: Wiring<'_>
             Role::Export { slot, value } => {
                 let printed = wiring.print((**value).clone());
                 match slot {
-                    Slot::Named(name) if module.is_esm && value.is_ident() && is_imported => {
+                    Slot::Named(name) if module.is_esm && value.is_ident() && file > 0 => {
                         writeln!(head, "__module.bind({}, () => {printed});", quote(name))
                     }
                     Slot::Named(name) => {
@@ -207,7 +176,9 @@ fn function(code: &Code<'_>, file: usize, spots: &[Spot], mut wiring: Wiring<'_>
                     Slot::Whole => writeln!(body, "exports = __module.exports = ({printed});"),
                 }
             }
-            Role::ExportAll { from } => writeln!(loads, "__module.exportAll({import}({}));", quote(from)),
+            Role::ExportAll { from } => {
+                writeln!(loads, "__module.exportAll(await __module.import({}));", quote(from))
+            }
             Role::Alias { local, of_default } => {
                 writeln!(
                     body,
@@ -228,7 +199,7 @@ fn function(code: &Code<'_>, file: usize, spots: &[Spot], mut wiring: Wiring<'_>
         true => format!("__unused_{name}"),
         false => name.into(),
     });
-    format!("{kind}function (__module, {}) {{\n{head}{loads}{body}{tail}}}", parameters.join(", "))
+    format!("async function (__module, {}) {{\n{head}{loads}{body}{tail}}}", parameters.join(", "))
 }
 
 /// `const db = db.getSiblingDB(…)` must start from the shell's `db`, as it does at the top of a mongosh script.

@@ -5,13 +5,13 @@ use std::ops::Range;
 use swc_common::{BytePos, GLOBALS, Mark, Span, Spanned, SyntaxContext, input::StringInput};
 use swc_ecma_ast::{Callee, Expr, ModuleExportName, OptCall, OptChainBase, OptChainExpr, Program, Stmt};
 use swc_ecma_parser::{EsSyntax, Parser, Syntax, TsSyntax, error::SyntaxError};
-use swc_ecma_transforms_base::{fixer::fixer, resolver};
-use swc_ecma_transforms_typescript::strip;
+use swc_ecma_transforms_base::resolver;
 use swc_ecma_visit::{VisitMut, VisitMutWith};
 
 use super::{
     nesting::{self, Limit, MAX_BRACKETS, MAX_RUN, MAX_TREE_DEPTH},
     tree::Scopes,
+    typescript::{self, Dialect},
 };
 use crate::{
     error::{Error, Result},
@@ -50,6 +50,10 @@ pub fn range(span: Span) -> Range<usize> {
 
 /// `file` names the text in errors, and its extension gives the language.
 pub fn parse(file: &str, text: &str) -> Result<(Program, Scopes)> {
+    parse_as(file, text, Dialect::default())
+}
+
+pub fn parse_as(file: &str, text: &str, dialect: Dialect) -> Result<(Program, Scopes)> {
     let language = Language::of(file);
     if language == Language::Json {
         let module = format!("module.exports = {}", json::parse(file, text)?);
@@ -74,10 +78,8 @@ pub fn parse(file: &str, text: &str) -> Result<(Program, Scopes)> {
     GLOBALS.set(&Default::default(), || {
         let ambient = ambient_namespaces(&program);
         if language == Language::TypeScript {
-            let (global, top) = (Mark::new(), Mark::new());
             program.visit_mut_with(&mut ContinueChains);
-            // No hygiene pass: it would rename a variable of `up` for a name that `down` uses.
-            program.mutate((resolver(global, top, true), strip(global, top), fixer(None)));
+            typescript::lower(&mut program, dialect);
             program.visit_mut_with(&mut ForgetScopes);
         }
         let (global, top) = (Mark::new(), Mark::new());
@@ -93,7 +95,7 @@ pub fn parse(file: &str, text: &str) -> Result<(Program, Scopes)> {
 
 fn syntax_tree(file: &str, text: &str, language: Language) -> Result<Program> {
     let syntax = match language {
-        Language::TypeScript => Syntax::Typescript(TsSyntax::default()),
+        Language::TypeScript => Syntax::Typescript(TsSyntax { decorators: true, ..Default::default() }),
         _ => Syntax::Es(EsSyntax {
             import_attributes: true,
             allow_return_outside_function: true,

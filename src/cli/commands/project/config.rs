@@ -9,10 +9,19 @@ use crate::{
 /// Show each setting, with passwords masked, and where it came from
 #[derive(Args)]
 #[command(after_help = "Example:\n  miri -e production config")]
-pub struct Config {}
+pub struct Config {
+    /// Print the JSON Schema of .mirirc instead
+    #[arg(long)]
+    schema: bool,
+}
 
 impl Config {
     pub fn run(self, app: &App) -> Result<Done> {
+        if self.schema {
+            let schema = crate::config::schema();
+            app.ui.say(format!("{schema:#}"));
+            return Ok(json!({ "schema": schema }).into());
+        }
         let settings = app.context()?.settings;
         let plain = |value: &Value| match value {
             Value::Null => "-".into(),

@@ -62,8 +62,13 @@ impl Import {
                 if dry_run { "create" } else { "created" },
                 config.path.display()
             ));
-            if config.text.contains("${MONGODB_") {
-                context.note("no password was written down: set the variable that `db` names");
+            let is_unset = |name: &String| {
+                config.text.contains(&format!("${{{name}}}"))
+                    && !context.settings.variables.contains_key(name)
+            };
+            for name in Takeover::placeholders().filter(is_unset) {
+                context
+                    .note(format!("no password was written down: {name} stands for the one in the config"));
             }
         }
         let mut done = app
@@ -77,7 +82,9 @@ impl Import {
     async fn take_over_config(&self, app: &App) -> Result<(Settings, Option<NewFile>)> {
         let builder = app.builder().config_may_be_missing();
         let own = Settings { warnings: vec![], ..builder.load()? };
-        let takeover = Takeover::evaluate(&app.context_for(own.clone()), self.file.as_deref()).await?;
+        let path = app.global.config.as_deref().unwrap_or(Path::new(FILE_NAME));
+        let context = app.context_for(own.clone());
+        let takeover = Takeover::evaluate(&context, &builder, path, self.file.as_deref()).await?;
         let unset: Vec<_> = takeover
             .settings
             .iter()
@@ -89,7 +96,6 @@ impl Import {
                 let names = takeover.lost_variables.join(", ");
                 app.ui.show(&Event::Warning(format!("the config reads {names}, but {FILE_NAME} gets the values as they are here; write ${{NAME}} where environments differ")));
             }
-            let path = app.global.config.as_deref().unwrap_or(Path::new(FILE_NAME));
             let mut file = takeover.file;
             file.insert("undo".into(), true.into());
             return Ok((settings, Some(NewFile::config(path, &file.into()))));

@@ -1,0 +1,30 @@
+'use strict';
+// miri translates the TypeScript that imports name. A file whose path a script computes is left to the
+// project's own compiler.
+
+const fs = require('node:fs');
+const { createRequire } = require('node:module');
+const path = require('node:path');
+
+/**
+ * @param {string} file
+ * @returns {string | undefined} CommonJS, if the project has the `typescript` package
+ */
+exports.compileUnforeseen = (file) => {
+  let ts;
+  try {
+    ts = createRequire(file)('typescript');
+  } catch {
+    return undefined;
+  }
+  const config = ts.findConfigFile(path.dirname(file), fs.existsSync);
+  const host = { ...ts.sys, readDirectory: () => [], onUnRecoverableConfigFileDiagnostic() {} };
+  const stated = config ? ts.getParsedCommandLineOfConfigFile(config, {}, host)?.options : undefined;
+  const compilerOptions = {
+    target: ts.ScriptTarget.ES2020,
+    esModuleInterop: true,
+    ...stated,
+    module: ts.ModuleKind.CommonJS,
+  };
+  return ts.transpileModule(fs.readFileSync(file, 'utf8'), { fileName: file, compilerOptions }).outputText;
+};
