@@ -1,8 +1,8 @@
-.PHONY: demo test test-matrix test-oldest lint format docs soak bench check-install
+.PHONY: demo test test-matrix test-oldest lint format docs soak bench package check-install
 
 WITH_SERVERS := scripts/with-servers
 TARGET := $(or $(CARGO_TARGET_DIR),target)
-JAVASCRIPT := js-prelude eslint.config.mjs
+JAVASCRIPT := js-prelude packaging/manifests.mjs eslint.config.mjs
 
 demo:
 	cargo build --locked
@@ -47,6 +47,11 @@ soak:
 # `make bench ONLY=commands`, or `scans`, `tenants`, `backfill` or `undo`
 bench: node_modules
 	$(WITH_SERVERS) cargo bench --locked $(addprefix --bench ,$(or $(ONLY),commands scans tenants backfill undo))
+
+# `make package BINARY=<miri>` packs that binary, and builds none.
+package:
+	$(if $(BINARY),,cargo build --locked --release)
+	scripts/package "$(or $(BINARY),$(TARGET)/release/miri)" "$(or $(DIST),dist)"
 
 check-install:
 	$(WITH_SERVERS) scripts/check-install
