@@ -10,6 +10,7 @@ const { STACK_DEPTH, traceOf } = require('./calls/trace.js');
 const { inTransaction } = require('./calls/transaction.js');
 const { Keeper } = require('./undo/keeper.js');
 const { watchEnvironment } = require('./node/environment.js');
+const { standInShell } = require('./node/host.js');
 const { Files } = require('./node/files.js');
 const { restoreTexts } = require('./mongosh/functions.js');
 const { Modules } = require('./mongosh/modules.js');
@@ -50,27 +51,35 @@ class Worker {
   /**
    * @param {any} shell
    * @param {ReturnType<typeof channel.open>} line
+   * @param {string | null} importer under Node.js, where only driver-style scripts run: a path beside them
    */
-  constructor(shell, { send, ask }) {
+  constructor(shell, { send, ask }, importer) {
     this.shell = shell;
     this.send = send;
     this.ask = ask;
-    this.units = new Units(shell);
+    this.importer = importer;
     this.activity = new Activity(shell);
-    this.slate = new Slate(shell);
     this.files = new Files();
     this.native = new NativeLoader(this.files, this.activity);
-    this.modules = new Modules(this.units, this.files, this.slate, this.activity.timers.modules);
     Error.stackTraceLimit = shell.Error.stackTraceLimit = STACK_DEPTH;
+    if (importer) return;
+    this.units = new Units(shell);
+    this.slate = new Slate(shell);
+    this.modules = new Modules(this.units, this.files, this.slate, this.activity.timers.modules);
     restoreTexts(shell);
   }
 
   /** @param {Target} target */
   async connect(target) {
     const { activity, send, shell } = this;
-    await session.main(shell, target);
     this.target = target;
     activity.commands.ignored = target.checkpoints;
+    if (this.importer) {
+      this.native.useTarget(target, undefined);
+      await this.native.clientFor(this.importer);
+      return {};
+    }
+    await session.main(shell, target);
     shell.miri = Object.freeze({
       environment: target.environment,
       backfill: (/** @type {any} */ options) => {
@@ -91,6 +100,7 @@ class Worker {
   async retarget({ database }) {
     await this.clean();
     const target = Object.assign(/** @type {Target} */ (this.target), { database });
+    if (this.importer) return {};
     this.useDb(this.db.getSiblingDB(database));
     this.adoptConnection(target);
     return {};
@@ -102,13 +112,13 @@ class Worker {
     this.client = this.db.getMongo()._serviceProvider.mongoClient;
     this.activity.commands.appName = this.client.options.appName;
     this.activity.watchShell(this.db);
-    this.native.useTarget(target, this.db);
-    this.slate.mark();
+    this.native.useTarget(target, this.db.getMongo()._serviceProvider);
+    this.slate?.mark();
   }
 
   /** Undoes what earlier scripts did to the shell. */
   async clean() {
-    if (this.isClean || !this.target) return;
+    if (this.isClean || !this.target || !this.slate) return;
     await this.slate.wipe();
     const mongo = this.db.getMongo();
     // mongosh makes a new client for each change of a concern, the read preference or the user.
@@ -135,7 +145,7 @@ class Worker {
    */
   async define({ programs, units, project }) {
     await this.clean();
-    await this.units.compile(units);
+    await this.units?.compile(units);
     for (const [id, program] of Object.entries(programs)) this.programs.set(id, program);
     this.files.add(project);
     this.native.prepare(Object.values(programs).filter((program) => program.style === 'native'));
@@ -143,8 +153,8 @@ class Worker {
   }
 
   /** @param {string} id of a shell program */
-  instantiate(id) {
-    return this.modules.instantiate(/** @type {any} */ (this.programs.get(id)));
+  async instantiate(id) {
+    return this.modules?.instantiate(/** @type {any} */ (this.programs.get(id)));
   }
 
   /**
@@ -155,7 +165,7 @@ class Worker {
     const program = this.programs.get(id);
     const own = program?.style === 'shell' ? program.files : [];
     const trace = traceOf(errors[0], this.activity.sites.of(errors[0]), (script) => {
-      return this.units.originOf(script, own) ?? this.files.originOf(script);
+      return this.units?.originOf(script, own) ?? this.files.originOf(script);
     });
     return { ...describeError(errors, note ?? adviceOn(errors[0], this.shell.version())), trace };
   }
@@ -223,11 +233,11 @@ class Worker {
     if (request.fresh) await this.begin();
     if (request.export === 'up') this.activity.commands.begin();
     // Under their own tools, driver-style scripts share one environment.
-    const spare = program.style === 'native' ? this.slate.spareEnvironment() : undefined;
+    const spare = program.style === 'native' ? this.slate?.spareEnvironment() : undefined;
     const ran = await this.#runKeeping(program, request);
     spare?.();
     // A plain script may have replaced globals that this process needs, such as `Buffer`.
-    if (program.style === 'shell' && program.isPlain) this.slate.restoreGlobals();
+    if (program.style === 'shell' && program.isPlain) this.slate?.restoreGlobals();
     /** @type {Outcome} */
     let outcome = {};
     if (ran.errors.length > 0) outcome = { failure: this.failure(request.program, ran) };
@@ -283,8 +293,12 @@ function invoke(exports, name, optional) {
   throw new TypeError(`the export \`${name}\` is not a function`);
 }
 
-/** @param {any} shell */
-exports.main = (shell) => {
+/**
+ * @param {any} host the global object
+ * @param {string | null} importer
+ */
+exports.main = (host, importer) => {
+  const shell = importer ? standInShell() : host;
   // Older versions of mongosh run `--eval` in a REPL, whose domain would swallow the scripts' errors.
   /** @type {any} */ (process).domain?.exit();
   let turn = Promise.resolve();
@@ -298,7 +312,7 @@ exports.main = (shell) => {
         .then((reply) => line.send({ reply }));
     },
   );
-  const worker = new Worker(shell, line);
+  const worker = new Worker(shell, line, importer);
   line.send({ reply: { value: shell.version() } });
   return new Promise(() => {});
 };

@@ -59,11 +59,11 @@ class NativeLoader {
 
   /**
    * @param {import('../session.js').Target} target
-   * @param {any} db
+   * @param {any} provider mongosh's, if that is the host
    */
-  useTarget(target, db) {
+  useTarget(target, provider) {
     this.#target = target;
-    this.#provider = db.getMongo()._serviceProvider;
+    this.#provider = provider;
   }
 
   /** mongosh's own driver, as far as every build of mongosh exposes it. */
@@ -168,6 +168,7 @@ class NativeLoader {
   /** @param {any} driver */
   async #connect(driver) {
     const client = await driver.MongoClient.connect(this.#target.uri);
+    this.activity.commands.appName ||= client.options?.appName ?? '';
     this.activity.watchClient(client);
     return client;
   }

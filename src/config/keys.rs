@@ -45,7 +45,12 @@ pub const KEYS: &[Key] = &[
         Some("false"),
         "In driver-style scripts, client.db() is the URI's own database and not databaseName",
     ),
-    key("databases", Type::Names, None, "Many databases in the place of the URI's, with * and ? for wildcards"),
+    key(
+        "databases",
+        Type::Names,
+        None,
+        "Many databases in the place of the URI's, with * and ? for wildcards",
+    ),
     key("canary", Type::Names, None, "Those of the databases that go first"),
     key("username", Type::Raw, None, "The user, not percent-encoded"),
     key("password", Type::Raw, None, "The password, not percent-encoded"),

@@ -114,6 +114,9 @@ impl Translator<'_> {
         if real["exports"]["useFileHash"] == true {
             self.done.add("useFileHash", true, true);
         }
+        if self.config.has_node {
+            self.done.add("node", "node", "node");
+        }
         self.require_same_database(uri)?;
 
         let written = Value::from(self.done.file.clone()).to_string();

@@ -16,7 +16,7 @@ use crate::{
         emit::{NativeProgram, Probe, native},
         imports::is_relative,
     },
-    shell::Worker,
+    shell::{Host, Worker},
     text,
 };
 
@@ -25,6 +25,8 @@ const PATIENCE: Duration = Duration::from_secs(20);
 
 pub struct Evaluation {
     worker: Worker,
+    /// The worker is the project's Node.js.
+    pub has_node: bool,
     program: NativeProgram,
     /// What `environment.js` reports of the real load, with the `exports`.
     pub real: Value,
@@ -46,7 +48,10 @@ pub struct Field<'a> {
 
 impl Evaluation {
     pub async fn start(context: &Context, path: &Path) -> Result<Self> {
-        let (program, mut worker) = (native::for_file(path)?, Worker::spawn(context)?);
+        let program = native::for_file(path)?;
+        let in_node = start_node(context, program.path.parent().unwrap_or(path)).await;
+        let has_node = in_node.is_some();
+        let mut worker = in_node.map_or_else(|| Worker::spawn(context), Ok)?;
         let real =
             worker.evaluate(Program::Native(program.clone())).await.map_err(|error| explain(error, path))?;
         let mut source = text::read(path)?;
@@ -54,6 +59,7 @@ impl Evaluation {
         let probes = HashMap::from([(Probe::new(), real.clone())]);
         Ok(Self {
             worker,
+            has_node,
             program,
             real,
             source,
@@ -178,6 +184,13 @@ impl Config for Probing<'_> {
         let text = self.field.value_in(&load).map(|value| self.field.literal(&value, is_secret));
         Load { text, read: self.evaluation.variables_in(&load) }
     }
+}
+
+/// Where it is recent enough, and the project has a driver for it.
+async fn start_node(context: &Context, folder: &Path) -> Option<Worker> {
+    let program = context.settings.node.as_deref().unwrap_or(Path::new("node"));
+    let mut worker = Worker::spawn_in(context, &Host::node(program, folder)?).ok()?;
+    worker.ready().await.ok().map(|_| worker)
 }
 
 pub fn listed(list: &Value) -> impl Iterator<Item = &str> {

@@ -1,5 +1,7 @@
 //! Gets scripts into the worker, in batches, and calls them.
 
+mod held;
+
 use std::{
     collections::{BTreeMap, HashMap},
     sync::Arc,
@@ -11,6 +13,7 @@ use tokio::{
     time::{Instant, timeout, timeout_at},
 };
 
+pub use self::held::Held;
 use super::long_writes;
 use crate::{
     connect::Connection,
@@ -21,7 +24,7 @@ use crate::{
         Analyzer, Export, Program, Script,
         emit::{native_program, shell_program},
     },
-    shell::{Answers, Call, Fault, Reply, Target, Worker},
+    shell::{Answers, Call, Fault, Host, Reply, Target, Worker},
     state::{Store, orphans},
     undo::Keeper,
 };
@@ -54,20 +57,11 @@ pub struct Scripts {
     /// Tests taken ahead of their turn; `None` for one that must run alone.
     counts: HashMap<String, Option<u64>>,
     times_voided: usize,
-    /// The worker is on this run's database, and bound to its lease.
-    is_attached: bool,
+    /// Of driver-style scripts.
+    driver_host: Host,
     /// Of the last `up()` or `down()`, for the journal.
     pub warnings: Vec<String>,
     held: Held,
-}
-
-/// What ends with the mongosh process, which may serve many databases in turn.
-#[derive(Default)]
-pub struct Held {
-    pub worker: Option<Worker>,
-    is_connected: bool,
-    /// Each program, and whether it is a test that may run beside others.
-    defined: HashMap<String, bool>,
 }
 
 fn key(script: &Script, purpose: Purpose) -> String {
@@ -82,7 +76,7 @@ impl Scripts {
         analyzer: Arc<Analyzer>,
         mut held: Held,
     ) -> Self {
-        held.worker.iter_mut().for_each(|worker| worker.lend_to(context));
+        held.workers().for_each(|worker| worker.lend_to(context));
         Self {
             context: context.clone(),
             analyzer,
@@ -94,7 +88,7 @@ impl Scripts {
             expected: vec![],
             counts: HashMap::new(),
             times_voided: 0,
-            is_attached: false,
+            driver_host: Host::of(Kind::Driver, &context.settings),
             warnings: vec![],
             held,
         }
@@ -115,18 +109,23 @@ impl Scripts {
     }
 
     pub async fn kill(&mut self) {
-        if let Some(worker) = &mut self.held.worker {
+        for worker in self.held.workers() {
             worker.kill().await;
         }
     }
 
-    /// The worker, for the next database.
+    fn host_of(&self, script: &Script) -> Host {
+        if script.id.kind() == Kind::Driver { self.driver_host.clone() } else { Host::Mongosh }
+    }
+
+    /// The workers, for the next database.
     pub async fn hand_back(&mut self) -> Held {
-        let is_fit = match &mut self.held.worker {
-            Some(worker) => worker.release().await,
-            None => false,
-        };
-        if is_fit { std::mem::take(&mut self.held) } else { Held::default() }
+        self.held.turn_to(Host::Mongosh);
+        self.held.release().await;
+        if let Some(other) = &mut self.held.other {
+            other.release().await;
+        }
+        std::mem::take(&mut self.held)
     }
 
     pub fn take_output(&mut self) -> Option<String> {
@@ -138,20 +137,24 @@ impl Scripts {
         self.expected = scripts.into_iter().collect();
     }
 
-    /// The script, and those that are expected after it.
+    /// The script, and those that are expected after it in the same host.
     fn onwards(&self, script: &Script, purpose: Purpose, most: usize) -> Vec<(Script, Purpose)> {
         let is_it = |(next, for_what): &(Script, Purpose)| {
             next.id == script.id && next.hash == script.hash && *for_what == purpose
         };
         match self.expected.iter().position(is_it) {
-            Some(position) => self.expected[position..].iter().take(most).cloned().collect(),
+            Some(position) => {
+                let (host, ahead) = (self.host_of(script), self.expected[position..].iter().take(most));
+                ahead.take_while(|(next, _)| self.host_of(next) == host).cloned().collect()
+            }
             None => vec![(script.clone(), purpose)],
         }
     }
 
-    /// Starts mongosh if need be, and gives it the script.
+    /// Starts its host if need be, and gives it the script.
     pub async fn prepare(&mut self, script: &Script, purpose: Purpose) -> Result<()> {
-        let is_ready = self.is_attached && self.held.worker.as_ref().is_some_and(Worker::is_alive);
+        self.held.turn_to(self.host_of(script));
+        let is_ready = self.held.is_attached && self.held.worker.as_ref().is_some_and(Worker::is_alive);
         match is_ready && self.held.defined.contains_key(&key(script, purpose)) {
             true => Ok(()),
             false => self.define(&self.onwards(script, purpose, BATCH)).await,
@@ -159,9 +162,9 @@ impl Scripts {
     }
 
     async fn define(&mut self, batch: &[(Script, Purpose)]) -> Result<()> {
+        batch.first().inspect(|(script, _)| self.held.turn_to(self.host_of(script)));
         if self.held.worker.as_ref().is_none_or(|worker| !worker.is_alive()) {
-            self.held = Held { worker: Some(Worker::spawn(&self.context)?), ..Held::default() };
-            self.is_attached = false;
+            self.held.replace_worker(Some(Worker::spawn_in(&self.context, &self.held.host)?));
         }
         let new =
             batch.iter().filter(|(script, purpose)| !self.held.defined.contains_key(&key(script, *purpose)));
@@ -169,8 +172,10 @@ impl Scripts {
             new.map(|(script, purpose)| Ok((key(script, *purpose), self.program(script, *purpose)?)))
                 .collect::<Result<BTreeMap<_, _>>>()
         })?;
-        let Held { worker: Some(worker), is_connected, defined } = &mut self.held else { return Ok(()) };
-        if !std::mem::replace(&mut self.is_attached, true) {
+        let Held { worker: Some(worker), is_connected, is_attached, defined, .. } = &mut self.held else {
+            return Ok(());
+        };
+        if !std::mem::replace(is_attached, true) {
             match std::mem::replace(is_connected, true) {
                 true => worker.retarget().await?,
                 false => worker.connect(&self.target).await?,
@@ -245,8 +250,9 @@ impl Scripts {
             self.times_voided += usize::from(!self.counts.is_empty());
             self.counts.clear();
         }
+        self.held.turn_to(self.host_of(script));
         let Some(worker) = &mut self.held.worker else {
-            return Err(Error::connection("mongosh is not running").into());
+            return Err(Error::connection(format!("{} is not running", self.held.host)).into());
         };
         let program = key(script, purpose);
         let (Request { export, fresh, resume, .. }, keeping) = (call, keeper.as_deref().map(Keeper::orders));

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use tokio::{io::AsyncWriteExt, net::unix::pipe, process::Command};
 
 use super::{
-    home,
+    Host, home,
     prelude::{self, CHANNEL_FD, SOURCE_FD},
 };
 use crate::{
@@ -72,22 +72,23 @@ impl Target {
     }
 }
 
-/// A mongosh that will run `entry` of the prelude. The source goes through a pipe, since it may hold secrets.
+/// A process that will run `entry` of the prelude. The source goes through a pipe, since it may hold secrets.
 pub fn command(
     settings: &Settings,
+    host: &Host,
     entry: &str,
     argument: &Value,
     channel: Option<OwnedFd>,
 ) -> Result<Command> {
-    let mut command = Command::new(find(settings)?);
-    command
-        .args(["--nodb", "--quiet", "--eval", prelude::BOOTSTRAP])
-        .envs(&settings.variables)
-        .kill_on_drop(true);
-    for name in PROXY_VARIABLES {
-        command.env_remove(name);
+    let mut command = Command::new(host.find(settings)?);
+    command.envs(&settings.variables).kill_on_drop(true);
+    if *host == Host::Mongosh {
+        command.args(["--nodb", "--quiet"]).envs(substitute_home(settings));
+        for name in PROXY_VARIABLES {
+            command.env_remove(name);
+        }
     }
-    command.envs(substitute_home(settings));
+    command.args(["--eval", prelude::BOOTSTRAP]);
     let (reader, writer) = io::pipe().map_err(cannot_start)?;
     let mut writer = pipe::Sender::from_owned_fd(writer.into()).map_err(cannot_start)?;
     let source = prelude::source(entry, argument);

@@ -2,6 +2,7 @@
 
 pub mod console;
 mod home;
+mod host;
 mod launch;
 mod output;
 mod prelude;
@@ -10,6 +11,7 @@ mod trace;
 mod worker;
 
 pub use self::{
+    host::Host,
     launch::{Target, find},
     protocol::{Answers, Call, Fault, Reply, Seen},
     worker::Worker,

@@ -41,6 +41,7 @@ const FILES: &[(&str, &str)] = embed![
     "node/compiler.js",
     "node/environment.js",
     "node/files.js",
+    "node/host.js",
     "node/linking.js",
     "node/loader-hooks.js",
     "node/native.js",

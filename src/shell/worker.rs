@@ -1,4 +1,4 @@
-//! One mongosh process that serves a whole run.
+//! One mongosh or Node.js process that serves a whole run.
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
@@ -25,6 +25,7 @@ use tokio::{
 };
 
 use super::{
+    Host,
     launch::{self, Target, cannot_start},
     output::Output,
     protocol::{Answers, Call, Fault, Message, Reply},
@@ -40,6 +41,7 @@ use crate::{
 
 pub struct Worker {
     context: Context,
+    host: Host,
     mask: Mask,
     child: Child,
     /// The worker leads a process group, which takes in a wrapper script and the scripts' children.
@@ -63,16 +65,26 @@ pub struct Worker {
 impl Worker {
     /// Starts the process and returns at once, so that it can boot beside other work.
     pub fn spawn(context: &Context) -> Result<Self> {
-        Self::spawn_with(context, &["--exposeAsyncRewriter"])
+        Self::spawn_in(context, &Host::Mongosh)
     }
 
-    fn spawn_with(context: &Context, flags: &[&str]) -> Result<Self> {
+    pub fn spawn_in(context: &Context, host: &Host) -> Result<Self> {
+        let flags: &[&str] = if *host == Host::Mongosh { &["--norc", "--exposeAsyncRewriter"] } else { &[] };
+        Self::spawn_with(context, host, flags)
+    }
+
+    fn spawn_with(context: &Context, host: &Host, flags: &[&str]) -> Result<Self> {
+        let importer = match host {
+            Host::Mongosh => json!(null),
+            Host::Node { importer, .. } => json!(importer.to_string_lossy()),
+        };
         let (ours, theirs) = std::os::unix::net::UnixStream::pair().map_err(cannot_start)?;
-        let mut command = launch::command(&context.settings, "worker.js", &json!(null), Some(theirs.into()))?;
+        let mut command =
+            launch::command(&context.settings, host, "worker.js", &importer, Some(theirs.into()))?;
         let mask = context.settings.mask();
         let started = (|| -> io::Result<_> {
             let (printed, printing) = io::pipe()?;
-            command.arg("--norc").args(flags).process_group(0);
+            command.args(flags).process_group(0);
             command.stdin(Stdio::null()).stdout(printing.try_clone()?).stderr(printing);
             ours.set_nonblocking(true)?;
             Ok((
@@ -93,6 +105,7 @@ impl Worker {
         });
         Ok(Self {
             context: context.clone(),
+            host: host.clone(),
             group: child.id().map(|id| Pid::from_raw(id as i32)),
             child,
             requests,
@@ -109,22 +122,24 @@ impl Worker {
         })
     }
 
-    /// Waits until the worker answers, and returns mongosh's version.
+    /// Waits until the worker answers, and returns its host's version.
     pub async fn ready(&mut self) -> Result<String> {
         if let Some(version) = &self.version {
             return Ok(version.clone());
         }
         let mut greeting = self.reply(None).await;
-        if greeting.is_err() {
+        if greeting.is_err() && self.host == Host::Mongosh {
             self.context.stop.or(launch::identify(&self.context.settings)).await?;
             // The flag is undocumented. Without it the prelude falls back to `load()`.
-            *self = Self::spawn_with(&self.context, &[])?;
+            *self = Self::spawn_with(&self.context, &Host::Mongosh, &["--norc"])?;
             greeting = self.reply(None).await;
         }
         let printed = self.output.take();
-        let greeting = greeting.map_err(|fault| fault.error.with_detail(printed.trim()))?;
+        let greeting = greeting.map_err(|fault| {
+            self.host.advise(fault.error.with_detail(printed.trim()), "run `miri doctor`")
+        })?;
         let version = greeting.value.as_str().unwrap_or_default().to_owned();
-        launch::require_version(&version)?;
+        self.host.require_version(&version)?;
         Ok(self.version.insert(version).clone())
     }
 
@@ -173,9 +188,10 @@ impl Worker {
         let connected = self.request(&target.0).await;
         self.context.stop.check()?;
         connected.map(drop).map_err(|fault| {
-            Error::connection("mongosh cannot connect to the database, although miri's own driver can")
-                .with_detail(fault.error.to_string())
-                .with_hint("try the URI in mongosh itself, or run `miri doctor`")
+            let problem =
+                format!("{} cannot connect to the database, although miri's own driver can", self.host);
+            let error = Error::connection(problem).with_detail(fault.error.to_string());
+            self.host.advise(error, "try the URI in mongosh itself, or run `miri doctor`")
         })
     }
 
@@ -317,7 +333,7 @@ impl Worker {
         let grace = std::time::Duration::from_millis(200);
         self.kill_after(grace).await;
         let status = self.child.try_wait().ok().flatten().map(|status| format!(" ({status})"));
-        Error::connection(format!("mongosh ended unexpectedly{}", status.unwrap_or_default()))
+        Error::connection(format!("{} ended unexpectedly{}", self.host, status.unwrap_or_default()))
     }
 
     pub async fn kill(&mut self) {

@@ -5,6 +5,7 @@ mod differential;
 mod error_places;
 mod imports;
 mod mended_backfills;
+mod node;
 mod surroundings;
 mod takeover;
 mod typescript;
