@@ -53,19 +53,41 @@ impl Pair {
         Self { miri, other, patches }
     }
 
-    fn reset(&self) {
+    /// miri runs migrate-mongo's own files, under Node.js and the same driver.
+    fn driver_style(scripts: i32) -> Self {
+        let pair = Self::new(scripts, false);
+        std::fs::remove_dir_all(pair.miri.root.join("migrations/g")).unwrap();
+        pair.miri.copy_in(&pair.other.root.join("migrations"));
+        std::os::unix::fs::symlink(repository("node_modules"), pair.miri.root.join("node_modules")).unwrap();
+        pair.miri.configure(json!({ "node": "node" }));
+        pair
+    }
+
+    fn reset(&self, start: Start) {
         for project in [&self.miri, &self.other] {
             project.db.command(doc! { "dropDatabase": 1 });
-            project.db.insert("items", (0..self.patches).map(|n| doc! { "_id": n }));
+            if start == Start::AllNew {
+                project.db.insert("items", (0..self.patches).map(|n| doc! { "_id": n }));
+            }
         }
     }
 
     fn prepare(&self, start: Start) {
-        if start != Start::Warm {
+        if !matches!(start, Start::Warm | Start::OneAdded) {
             let _ = std::fs::remove_dir_all(self.miri.beside("home/.cache"));
         }
         match start {
-            Start::AllNew => self.reset(),
+            Start::AllNew | Start::Empty => self.reset(start),
+            Start::OneAdded => {
+                let test = format!(
+                    "['items'].reduce((sum, name) => sum + db[name].countDocuments({{ n: {} }}), 0)",
+                    fastrand::u32(..)
+                );
+                self.miri.write(
+                    "g/added.js",
+                    format!("export const test = () => {test}, up = () => {{}}, down = () => {{}};"),
+                );
+            }
             Start::OneNew => {
                 self.miri.db.delete("migrations", doc! { "name": format!("{:05}.js", self.patches - 1) });
                 self.miri.db.update(
@@ -124,10 +146,12 @@ impl Pair {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Start {
+    Empty,
     AllNew,
     OneNew,
     Cold,
     Warm,
+    OneAdded,
 }
 
 struct Row {
@@ -149,15 +173,28 @@ const fn row(
 }
 
 const ROWS: &[Row] = &[
-    row("all new", "sync", Start::AllNew, "up", 2.0),
+    row("an empty database", "sync", Start::Empty, "up", 1.0),
+    row("all new", "sync", Start::AllNew, "up", 1.8),
     row("nothing to do", "sync", Start::Cold, "up", 0.15),
     row("all Ok", "status --no-test", Start::Cold, "status", 0.15),
     row("one new patch", "sync", Start::OneNew, "mongosh", 1.15),
     row("all Ok, cold", "status", Start::Cold, "mongosh", 1.6),
-    row("all Ok, warm", "status", Start::Warm, "mongosh", 1.3),
+    row("all Ok, warm", "status", Start::Warm, "mongosh", 1.2),
     row("all Ok, cold", "sync --degraded", Start::Cold, "mongosh", 1.6),
     row("all Ok, warm", "sync --degraded", Start::Warm, "mongosh", 1.3),
+    row("one patch added", "status", Start::OneAdded, "mongosh", 1.4),
 ];
+
+fn driver_style_scripts(rounds: u64) {
+    println!(
+        "\n| Driver-style scripts | miri | `migrate-mongo up` | Ratio | Target |\n|---|---|---|---|---|"
+    );
+    for scripts in [5, 300] {
+        let all_new = row("all new", "sync", Start::AllNew, "up", 1.15);
+        let (ours, theirs) = Pair::driver_style(scripts).compare(&all_new, rounds);
+        println!("| {scripts} | {ours:.2} s | {theirs:.2} s | {:.2}× | {}× |", ours / theirs, all_new.target);
+    }
+}
 
 fn index_files_over_a_slow_link(rounds: u64) {
     let proxy = Proxy::delaying(Mongod::shared().port, Duration::from_millis(40));
@@ -206,5 +243,6 @@ fn main() {
             );
         }
     }
+    driver_style_scripts(rounds);
     index_files_over_a_slow_link(rounds);
 }

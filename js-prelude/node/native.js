@@ -184,7 +184,7 @@ class NativeLoader {
     const client = await this.clientFor(program.path);
     const db = client.db(this.#target.database);
     // What `client.db()` means, and where mongoose looks. The login was settled when the client was made.
-    if (this.#target.clientDatabase) client.s.options.dbName = this.#target.clientDatabase;
+    client.s.options.dbName = this.#target.clientDatabase ?? this.#target.database;
     [db, db.collection('any')].forEach((instance) => this.activity.sites.watch(instance));
     const logger = { log: console.log, info: console.log, warn: console.warn, error: console.error };
     const args = [db, client, { logger, dryRun: false }];

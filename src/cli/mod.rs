@@ -3,6 +3,7 @@
 mod arguments;
 mod commands;
 mod fleet;
+mod help;
 mod logins;
 #[cfg(test)]
 mod reference;
@@ -69,7 +70,7 @@ pub fn run_cli() -> ExitCode {
             answer.is_ok_and(|answer| !answer.is_empty() && writeln!(std::io::stdout(), "{answer}").is_ok());
         return ExitCode::from(u8::from(!is_answered));
     }
-    let parsed = Arguments::command().try_get_matches_from(&words).and_then(|matches| {
+    let parsed = help::grouped(Arguments::command()).try_get_matches_from(&words).and_then(|matches| {
         refuse_misplaced_uri(&words)?;
         Ok((Arguments::from_arg_matches(&matches)?, matches))
     });

@@ -18,6 +18,7 @@ fn setup_scaffolds_typings_that_work_and_overwrites_nothing() {
         "project": "my café",
         "db": "mongodb://u:${MONGODB_PASSWORD}@h/shop",
         "migrations": "migrations",
+        "undo": true,
         "environments": { "production": { "db": "${PRODUCTION_URI}", "protected": true } },
     });
     assert_eq!(written, expected);
