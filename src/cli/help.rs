@@ -10,14 +10,25 @@ const GROUPS: &[(&str, &[&str])] = &[
     ("Other commands", &["shell", "exec", "completions"]),
 ];
 
+const NAME_WIDTH: usize = 13;
+const ABOUT_WIDTH: usize = 85;
+
+/// clap leaves a template's own text unwrapped.
+fn folded(about: &str) -> String {
+    match about.get(..=ABOUT_WIDTH).and_then(|line| line.rfind(' ')) {
+        Some(end) => format!("{}\n  {:NAME_WIDTH$}{}", &about[..end], "", folded(&about[end + 1..])),
+        None => about.to_owned(),
+    }
+}
+
 pub fn grouped(miri: Command) -> Command {
     let (heading, literal) = (*miri.get_styles().get_header(), *miri.get_styles().get_literal());
     let mut template = "{about-with-newline}\n{usage-heading} {usage}\n".to_owned();
     for (title, names) in GROUPS {
         template += &format!("\n{heading}{title}:{heading:#}\n");
         for command in names.iter().filter_map(|name| miri.find_subcommand(name)) {
-            let about = command.get_about().map(StyledStr::to_string).unwrap_or_default();
-            template += &format!("  {literal}{:13}{literal:#}{about}\n", command.get_name());
+            let about = folded(&command.get_about().map(StyledStr::to_string).unwrap_or_default());
+            template += &format!("  {literal}{:NAME_WIDTH$}{literal:#}{about}\n", command.get_name());
         }
     }
     miri.help_template(
