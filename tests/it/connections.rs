@@ -128,7 +128,7 @@ fn doctor_checks_each_link_and_says_what_to_fix() {
     p.use_role("read");
     assert_eq!(
         verdicts(p.run("doctor --json").exits(1).has("readWrite")),
-        sound.replace("access true", "access false")
+        sound.replace("access true", "access false").replace("sync true", "sync false")
     );
     p.run("doctor --ssh-user nobody-here --mongosh ./none").exits(1).has("FAIL  ssh").has("FAIL  mongosh");
     p.run("doctor -e nope").exits(2).has("FAIL  config");
