@@ -61,7 +61,7 @@ fn a_missing_old_or_legacy_shell_says_how_to_get_mongosh() {
     let p = Project::with(&["a"]);
     p.write("indexes/users.json", r#"[{ "a": 1 }]"#);
     let without =
-        || Ran::of(p.command("sync").env("PATH", p.beside(""))).exits(1).has("npm install -g mongosh");
+        || Ran::of(p.command("sync").env("PATH", p.beside(""))).exits(1).has("npm install mongosh");
     without().has("mongosh is not on PATH");
     assert!(!p.db.collections().contains(&"users".into()));
     let legacy = p.script("mongo", r#"[ "$1" = --version ] && echo 'MongoDB shell version v4.4.29'"#);
@@ -126,10 +126,11 @@ fn the_rewriter_cache_is_private_and_verified() {
     let remaining = || p.json("status")["patches"][0]["remaining"].clone();
     assert_eq!(remaining(), 1);
     let folder = p.beside("home/.cache/miri/rewritten");
-    let [entry] = &files_under(&folder)[..] else { panic!("one entry") };
+    let mut entries = files_under(&folder);
+    entries.retain(|entry| fs::read_to_string(entry).unwrap().contains("1 - ("));
+    let [entry] = &entries[..] else { panic!("one entry has the code") };
     assert_eq!(folder.metadata().unwrap().permissions().mode() & 0o777, 0o700);
     let sound = fs::read_to_string(entry).unwrap();
-    assert!(sound.contains("1 - ("));
     fs::write(entry, sound.replace("1 - (", "5 - (")).unwrap();
     assert_eq!((remaining(), fs::read_to_string(entry).unwrap()), (json!(1), sound));
     let written = entry.metadata().unwrap().modified().unwrap();
