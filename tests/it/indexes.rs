@@ -30,6 +30,16 @@ fn actions(p: &Project, words: &str) -> String {
         .join(", ")
 }
 
+/// 4.4 holds only one index for each set of keys and collation.
+fn holds_twins() -> bool {
+    Mongod::major_version() >= 5
+}
+
+/// Whether `collMod` can make an index unique, or give it a TTL.
+fn converts_in_place() -> bool {
+    Mongod::major_version() >= 6
+}
+
 const KINDS: &[&str] = &[
     r#"{ "a": 1, "b": -1 }, { "2": 1, "1": 1 }, { "1": 1, "2": 1 }"#,
     r#"[{ "a": 1 }, { "unique": true }], [{ "a": 1 }, { "sparse": true, "name": "named" }], { "a": 1 }"#,
@@ -45,10 +55,13 @@ const KINDS: &[&str] = &[
     r#"{ "a": 1 }, [{ "a": 1 }, { "collation": { "locale": "simple" } }], { "t": "text" }, { "g": "2d" }, { "_id": 1 }"#,
 ];
 
+const TWINS: usize = 1;
+
 /// Each kind in a plain collection, and in one with a collation.
 fn with_every_kind() -> (Project, Vec<String>) {
     let (p, mut names) = (Project::new(), vec![]);
-    for (number, entries) in KINDS.iter().enumerate() {
+    for (number, entries) in KINDS.iter().enumerate().filter(|(number, _)| *number != TWINS || holds_twins())
+    {
         p.write(
             &format!("_schema/collated{number}.json"),
             r#"{ "collation": { "locale": "da", "numericOrdering": true } }"#,
@@ -70,7 +83,7 @@ fn a_second_sync_rebuilds_no_kind_of_index() {
     let (p, names) = with_every_kind();
     let evidence = || names.iter().map(|name| files(&p, name)).collect::<Vec<_>>();
     let before = evidence();
-    assert_eq!(before.concat().len(), 2 * 22 + 4);
+    assert_eq!(before.concat().len(), 2 * if holds_twins() { 22 } else { 19 } + 4);
     assert_eq!((actions(&p, "sync"), evidence()), ("".into(), before));
     let inherited = p.db.indexes("collated0")[0].get_document("collation").unwrap().clone();
     assert_eq!(inherited.get_str("locale"), Ok("da"));
@@ -159,12 +172,17 @@ fn every_real_change_is_made_and_only_some_rebuild() {
             true,
             r#""expireAfterSeconds": 6"#,
         ),
-        (plain.into(), with(r#""expireAfterSeconds": 7"#), true, r#""expireAfterSeconds": 7"#),
+        (plain.into(), with(r#""expireAfterSeconds": 7"#), converts_in_place(), r#""expireAfterSeconds": 7"#),
         (with(r#""expireAfterSeconds": 5"#), plain.into(), false, r#""name": "a_1" }"#),
         (plain.into(), with(r#""hidden": true"#), true, r#""hidden": true"#),
         (with(r#""hidden": true"#), plain.into(), true, r#""name": "a_1" }"#),
-        (plain.into(), with(r#""unique": true"#), true, r#""unique": true"#),
-        (with(r#""unique": true"#), plain.into(), false, r#""name": "a_1_v2" }"#),
+        (plain.into(), with(r#""unique": true"#), converts_in_place(), r#""unique": true"#),
+        (
+            with(r#""unique": true"#),
+            plain.into(),
+            false,
+            if holds_twins() { r#""name": "a_1_v2" }"# } else { r#""name": "a_1" }"# },
+        ),
         (
             with(r#""partialFilterExpression": { "b": 1 }"#),
             with(r#""partialFilterExpression": { "b": 2 }"#),
@@ -248,7 +266,12 @@ fn builds_come_first_in_one_command_and_uniqueness_is_never_absent() {
     p.ok("indexes sync");
     assert_eq!(
         timeline(&p, "c"),
-        "build a_1+old_1+m, build a_1_v2+new_1, build n', drop m, build n, drop n', drop a_1, drop old_1"
+        match holds_twins() {
+            true =>
+                "build a_1+old_1+m, build a_1_v2+new_1, build n', drop m, build n, drop n', drop a_1, drop old_1",
+            false =>
+                "build a_1+old_1+m, build new_1, build n', drop a_1, drop m, build a_1+n, drop n', drop old_1",
+        }
     );
 
     p.db.insert("t", [doc! { "t": "x" }]);
@@ -283,7 +306,9 @@ fn a_failed_change_leaves_the_old_index() {
     ] {
         declare(&p, "c", entry);
         p.run("sync").exits(1).has(message);
-        assert_eq!((p.db.indexes("c"), files(&p, "c")), (before.clone(), file.clone()), "{entry}");
+        assert_eq!(p.db.indexes("c"), before, "{entry}");
+        // 4.4 drops the old one first, and builds it again.
+        assert!(files(&p, "c") == file || !holds_twins(), "{entry}");
     }
     // Valid, so the old index must go first, and then it fails on the data.
     declare(&p, "c", r#"[{ "g": "2dsphere" }, { "name": "a_1" }]"#);
@@ -294,9 +319,14 @@ fn a_failed_change_leaves_the_old_index() {
 #[test]
 fn undeclared_indexes_are_dropped_hidden_or_kept_in_managed_collections_only() {
     let p = Project::new();
-    p.db.command(doc! { "create": "clustered", "clusteredIndex": { "key": { "_id": 1 }, "unique": true, "name": "own" } });
-    p.db.command(doc! { "create": "series", "timeseries": { "timeField": "t", "metaField": "m" } });
-    create(&p, "series", doc! { "key": { "m": 1, "t": 1 }, "name": "m_1_t_1" });
+    let has_special_collections = Mongod::major_version() >= 6;
+    if has_special_collections {
+        p.db.command(doc! { "create": "clustered", "clusteredIndex": { "key": { "_id": 1 }, "unique": true, "name": "own" } });
+        p.db.command(doc! { "create": "series", "timeseries": { "timeField": "t", "metaField": "m" } });
+        create(&p, "series", doc! { "key": { "m": 1, "t": 1 }, "name": "m_1_t_1" });
+    } else {
+        p.db.command(doc! { "create": "series" });
+    }
     for collection in ["clustered", "unmanaged", "users"] {
         create(&p, collection, doc! { "key": { "x": 1 }, "name": "x_1" });
     }
@@ -323,7 +353,7 @@ fn undeclared_indexes_are_dropped_hidden_or_kept_in_managed_collections_only() {
     assert_eq!(actions(&p, "sync"), "clustered drop, users drop");
     assert_eq!(
         ["clustered", "series", "unmanaged", "users"].map(|name| p.db.index_names(name).join(" ")),
-        ["own", "m_1_t_1", "x_1", "a_1"]
+        if has_special_collections { ["own", "m_1_t_1", "x_1", "a_1"] } else { ["", "", "x_1", "a_1"] }
     );
 }
 
@@ -335,7 +365,8 @@ fn without_collmod_a_unique_index_is_built_beside_the_old() {
     p.ok("sync");
     declare(&p, "c", r#"[{ "a": 1 }, { "unique": true }]"#);
     assert_eq!(actions(&p, "sync"), "c replace");
-    assert_eq!(p.db.indexes("c"), [doc! { "v": 2, "key": { "a": 1 }, "name": "a_1_v2", "unique": true }]);
+    let name = if holds_twins() { "a_1_v2" } else { "a_1" };
+    assert_eq!(p.db.indexes("c"), [doc! { "v": 2, "key": { "a": 1 }, "name": name, "unique": true }]);
     assert_eq!(p.json("indexes status")["indexes"][0]["uses"], Value::Null);
 }
 
@@ -411,11 +442,12 @@ fn random_file(random: &mut fastrand::Rng) -> String {
 #[test]
 fn syncing_a_then_b_equals_syncing_b_alone() {
     let (p, mut random) = (Project::on(Mongod::shared_standalone()), fastrand::Rng::with_seed(13));
+    let holds_twins = holds_twins();
     let mut valid_file = |collection: &str| {
         std::iter::repeat_with(|| random_file(&mut random))
             .find(|entries| {
                 declare(&p, collection, entries);
-                p.run("check").code == Some(0)
+                p.run(if holds_twins { "check" } else { "indexes sync --dry-run" }).code == Some(0)
             })
             .unwrap()
     };
@@ -455,6 +487,10 @@ fn no_drop_keeps_an_index_on_the_same_keys_and_pull_keeps_a_time_series_index() 
     create(&p, "c", doc! { "key": { "e": 1 }, "name": "theirs", "unique": true });
     declare(&p, "c", r#"[{ "e": 1 }, { "sparse": true }]"#);
     p.ok("indexes sync --no-drop");
+    if !holds_twins() {
+        // One that is in the way counts as the declared one, changed.
+        return assert_eq!(p.db.index_names("c"), ["e_1"]);
+    }
     assert_eq!(p.db.index_names("c"), ["e_1", "theirs"]);
     p.db.command(doc! { "create": "series", "timeseries": { "timeField": "t", "metaField": "m" } });
     create(&p, "series", doc! { "key": { "m": 1, "t": 1 }, "name": "m_1_t_1" });
@@ -465,12 +501,13 @@ fn no_drop_keeps_an_index_on_the_same_keys_and_pull_keeps_a_time_series_index() 
 #[test]
 fn only_an_ordinary_index_is_converted_in_place() {
     let p = Project::new();
-    p.db.command(doc! { "create": "series", "timeseries": { "timeField": "t", "metaField": "m" } });
-    for (collection, field, options) in [
-        ("series", "m", r#""unique": true"#),
-        ("wild", "$**", r#""unique": true"#),
-        ("expiring", "a.$**", r#""expireAfterSeconds": 5"#),
-    ] {
+    let mut cases =
+        vec![("wild", "$**", r#""unique": true"#), ("expiring", "a.$**", r#""expireAfterSeconds": 5"#)];
+    if Mongod::major_version() >= 5 {
+        p.db.command(doc! { "create": "series", "timeseries": { "timeField": "t", "metaField": "m" } });
+        cases.push(("series", "m", r#""unique": true"#));
+    }
+    for (collection, field, options) in cases {
         create(&p, collection, doc! { "key": { field: 1 }, "name": "old" });
         let listed = || p.db.list(doc! { "listIndexes": collection });
         let before = listed();
@@ -483,11 +520,13 @@ fn only_an_ordinary_index_is_converted_in_place() {
 #[test]
 fn what_the_server_simplifies_is_no_difference() {
     let p = Project::new();
-    create(
-        &p,
-        "c",
-        doc! { "key": { "a": 1 }, "name": "a", "partialFilterExpression": { "s": { "$in": ["x"] } } },
-    );
+    // Partial filters have `$in` from 6.0.
+    let equal = if Mongod::major_version() >= 6 {
+        doc! { "$in": ["x"] }
+    } else {
+        doc! { "$eq": "x" }
+    };
+    create(&p, "c", doc! { "key": { "a": 1 }, "name": "a", "partialFilterExpression": { "s": equal } });
     create(&p, "c", doc! { "key": { "b": 1 }, "name": "b", "expireAfterSeconds": 1 });
     let entries = r#"[{ "a": 1 }, { "partialFilterExpression": { "s": "x" } }], [{ "b": 1 }, { "expireAfterSeconds": 2592000000 }]"#;
     declare(&p, "c", entries);

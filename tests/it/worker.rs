@@ -60,8 +60,7 @@ fn a_mongosh_without_the_rewriter_flag_falls_back_to_load() {
 fn a_missing_old_or_legacy_shell_says_how_to_get_mongosh() {
     let p = Project::with(&["a"]);
     p.write("indexes/users.json", r#"[{ "a": 1 }]"#);
-    let without =
-        || Ran::of(p.command("sync").env("PATH", p.beside(""))).exits(1).has("npm install mongosh");
+    let without = || Ran::of(p.command("sync").env("PATH", p.beside(""))).exits(1).has("npm install mongosh");
     without().has("mongosh is not on PATH");
     assert!(!p.db.collections().contains(&"users".into()));
     let legacy = p.script("mongo", r#"[ "$1" = --version ] && echo 'MongoDB shell version v4.4.29'"#);
