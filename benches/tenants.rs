@@ -55,7 +55,8 @@ fn main() {
     for (round, tenants) in [200, from_env("TENANTS", 2000)].into_iter().enumerate() {
         (made..tenants).for_each(|n| miri.db.sibling(&format!("tenant_{n}")).insert("items", [doc! {}]));
         made = tenants;
-        miri.ok("baseline");
+        // At this size it takes longer than the tests wait for a command.
+        seconds(&mut miri.command("baseline"));
         for (work, target) in [("nothing to do", 30), ("one new patch", 8)] {
             if target == 8 {
                 add_patch(&miri, &other, PATCHES + round);
