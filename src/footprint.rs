@@ -1,6 +1,9 @@
 //! The collections and fields that code reads, writes and takes away, as a plain value.
 
-use std::collections::BTreeSet;
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, LazyLock},
+};
 
 use mongodb::bson::Document;
 use serde::{Deserialize, Serialize};
@@ -72,6 +75,47 @@ pub struct Footprints {
     pub test: Footprint,
     pub up: Footprint,
     pub down: Footprint,
+}
+
+/// Worked out on first use and shared, since a run with nothing to do needs none.
+#[derive(Debug, Clone)]
+pub struct LazyFootprints(Arc<LazyLock<Arc<Footprints>, Reading>>);
+
+type Reading = Box<dyn FnOnce() -> Arc<Footprints> + Send>;
+
+impl LazyFootprints {
+    pub fn new(read: impl FnOnce() -> Arc<Footprints> + Send + 'static) -> Self {
+        Self(Arc::new(LazyLock::new(Box::new(read))))
+    }
+
+    /// As they apply to the database `target`, where the worker has `seen` more of `up`.
+    pub fn within(&self, target: &Arc<str>, seen: Footprint) -> Self {
+        let (code, target) = (self.clone(), target.clone());
+        Self::new(move || {
+            let all = [&code.test, &code.up, &code.down];
+            let mut touches = all.iter().flat_map(|footprint| &footprint.0);
+            if seen.0.is_empty() && touches.all(|touch| touch.at.database != *target) {
+                return Arc::clone(&code.0);
+            }
+            let [test, mut up, down] = all.map(|footprint| footprint.seen_from(&target));
+            up.add(&seen);
+            Footprints { test, up, down }.into()
+        })
+    }
+}
+
+impl Default for LazyFootprints {
+    fn default() -> Self {
+        Self::new(Arc::default)
+    }
+}
+
+impl std::ops::Deref for LazyFootprints {
+    type Target = Footprints;
+
+    fn deref(&self) -> &Footprints {
+        &self.0
+    }
 }
 
 /// Whether one path is the other, or lies within it.
@@ -191,6 +235,16 @@ impl Footprint {
             touch.filters.extend(more.filters);
             touch.ids = touch.named_ids();
         }
+    }
+
+    /// Ready to be compared, and without spare room, since thousands may be kept.
+    pub fn finished(mut self) -> Self {
+        self.0.shrink_to_fit();
+        for touch in &mut self.0 {
+            touch.filters.shrink_to_fit();
+            touch.ids = touch.named_ids();
+        }
+        self
     }
 
     /// With the target's own name, as in `getSiblingDB('shop')`, taken for the target.

@@ -57,6 +57,19 @@ async function inOneScan(collection, counts) {
   );
 }
 
+/** @param {Count[]} counts */
+function sendAlone(counts) {
+  const queue = counts.values();
+  const lane = async () => {
+    for (const { alone, settle } of queue) {
+      const count = alone();
+      settle(count);
+      await count.catch(() => {});
+    }
+  };
+  return Promise.all(Array.from({ length: CONCURRENT_TESTS }, lane));
+}
+
 /** @type {(collection: any, counts: Count[]) => Promise<void>} */
 async function answer(collection, counts) {
   /** @type {any[] | undefined} unknown for a view */
@@ -70,7 +83,7 @@ async function answer(collection, counts) {
   const leading = indexes?.map(({ key }) => Object.keys(key)[0]);
   const scanning = counts.filter(({ filter }) => leading && !mayUseIndex(filter, leading));
   const together = new Set(scanning.length > 1 ? scanning : []);
-  for (const count of counts) if (!together.has(count)) count.settle(count.alone());
+  void sendAlone(counts.filter((count) => !together.has(count)));
   for (let start = 0; start < together.size; start += MAX_IN_ONE_SCAN)
     await inOneScan(collection, scanning.slice(start, start + MAX_IN_ONE_SCAN));
 }
@@ -105,8 +118,7 @@ exports.runTogether = (provider, tests) =>
           ([key, value]) => value !== undefined && !HARMLESS.includes(key),
         );
         // `count` without a filter reads no document.
-        const isCheap =
-          fieldsOf(filter).includes('_id') || (method === 'count' && entriesOf(filter).length === 0);
+        const isCheap = method === 'count' && entriesOf(filter).length === 0;
         if (hasOptions || isCheap || filter?.constructor?.name !== 'Object' || mentions(filter, ONLY_ALONE))
           return send(...args);
         const key = `${database}.${name}`;
@@ -116,7 +128,7 @@ exports.runTogether = (provider, tests) =>
         };
         waiting.set(key, group);
         return new Promise((settle) => {
-          /** @type {Count[]} */ (group.counts).push({ filter, alone: () => send(...args), settle });
+          /** @type {Count[]} */ (group.counts).push({ filter, alone: async () => send(...args), settle });
           parked += 1;
           queueMicrotask(advance);
         });

@@ -75,7 +75,7 @@ pub fn plan(situation: &Situation, options: &SyncOptions, scope: Scope) -> Resul
     let (is_whole, mut held) = (scope == Scope::Everything, std::mem::take(&mut draft.held));
     let coming = coming_work(situation, &draft, scope);
     let (arrivals, untouched) = (arrivals(&coming), untouched(situation, &coming));
-    let taken = situation.lineage.removed_collections().filter(|_| restraint.is_some()).map(String::from);
+    let taken = restraint.into_iter().flat_map(|_| situation.lineage.removed_collections()).map(String::from);
     let late = Limits { only_adds: restraint.is_some(), except: taken.collect(), untouched };
     let early = Limits { except: &late.except | &arrivals, ..late.clone() };
     let Plan { steps: mut init, mut warnings, .. } = draft.finish()?;

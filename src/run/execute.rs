@@ -83,12 +83,12 @@ async fn preview(
     dry_run: bool,
 ) -> Result<Vec<event::Step>> {
     plan.warnings.iter().for_each(|warning| session.context.warn(warning));
-    // Better to learn now that mongosh is missing than after the indexes have changed.
+    // It boots beside the work until then, and if it is missing, that shows before the indexes have changed.
     let running = plan.scripts().filter(|step| !dry_run && ScriptStep::runs_a_script(step));
     let mut kinds: Vec<_> = running.map(|step| step.id.kind()).collect();
     kinds.dedup();
     for kind in kinds {
-        crate::shell::Host::of(kind, &session.context.settings).find(&session.context.settings)?;
+        session.scripts.start_host(kind)?;
     }
     let mut outline = Foresight::default().outline(plan);
     let will_ask = session.context.settings.protected && session.context.confirm.is_some();

@@ -115,7 +115,11 @@ impl Scripts {
     }
 
     fn host_of(&self, script: &Script) -> Host {
-        if script.id.kind() == Kind::Driver { self.driver_host.clone() } else { Host::Mongosh }
+        self.host_for(script.id.kind())
+    }
+
+    fn host_for(&self, kind: Kind) -> Host {
+        if kind == Kind::Driver { self.driver_host.clone() } else { Host::Mongosh }
     }
 
     /// The workers, for the next database.
@@ -151,6 +155,15 @@ impl Scripts {
         }
     }
 
+    /// Starts the program that runs such scripts, unless it is running, and does not wait for it.
+    pub fn start_host(&mut self, kind: Kind) -> Result<()> {
+        self.held.turn_to(self.host_for(kind));
+        if self.held.worker.as_ref().is_none_or(|worker| !worker.is_alive()) {
+            self.held.replace_worker(Some(Worker::spawn_in(&self.context, &self.held.host)?));
+        }
+        Ok(())
+    }
+
     /// Starts its host if need be, and gives it the script.
     pub async fn prepare(&mut self, script: &Script, purpose: Purpose) -> Result<()> {
         self.held.turn_to(self.host_of(script));
@@ -162,9 +175,8 @@ impl Scripts {
     }
 
     async fn define(&mut self, batch: &[(Script, Purpose)]) -> Result<()> {
-        batch.first().inspect(|(script, _)| self.held.turn_to(self.host_of(script)));
-        if self.held.worker.as_ref().is_none_or(|worker| !worker.is_alive()) {
-            self.held.replace_worker(Some(Worker::spawn_in(&self.context, &self.held.host)?));
+        if let Some((first, _)) = batch.first() {
+            self.start_host(first.id.kind())?;
         }
         let new =
             batch.iter().filter(|(script, purpose)| !self.held.defined.contains_key(&key(script, *purpose)));

@@ -8,7 +8,7 @@ use crate::{
     error::{Error, Result},
     plan::{environments, order, squash},
     project::{Kind, Layout},
-    script::{Analyzer, Loader, Script, with_deep_stack},
+    script::{Analyzer, Loader, Script},
     text::{count, did_you_mean, nfc},
 };
 
@@ -57,32 +57,35 @@ impl Sources {
         let settings = &context.settings;
         let layout = Layout::discover(&settings.migrations, settings.migration_file_extension.as_deref())?;
         let (mut sources, mut errors) = (Self::none(context), vec![]);
-        let mut loader = Loader::new(&sources.analyzer);
+        let loader = Loader::new(&sources.analyzer);
         let mut unused: Vec<_> = layout
             .too_deep
             .iter()
             .map(|path| (path, "it is too deep; scripts lie directly in a group's folder"))
             .collect();
-        with_deep_stack(|| {
-            for group in layout.scripts.chunk_by(|(a, _), (b, _)| a.group == b.group) {
-                // migrate-mongo ignores folders, so its projects keep helpers and old files in them.
-                let has_drivers = sources.scripts.iter().any(|script| script.id.kind() == Kind::Driver);
-                if has_drivers
-                    && group.iter().all(|(id, path)| id.kind() == Kind::Patch && !loader.may_be_a_patch(path))
-                {
-                    unused
-                        .extend(group.iter().map(|(_, path)| (path, "no file in its folder exports `test`")));
-                    continue;
-                }
-                for (id, path) in group {
-                    match loader.load(id, path) {
-                        Ok(Some(script)) => sources.scripts.push(script),
-                        Ok(None) => unused.push((path, "it is in no group, and exports no `up`")),
-                        Err(error) => errors.push(error),
-                    }
-                }
+        let (first, rest) =
+            layout.scripts.split_at(layout.scripts.partition_point(|(id, _)| id.kind() < Kind::Patch));
+        let mut files = Vec::from_iter(first);
+        let mut loaded = loader.load_all(&files);
+        let has_drivers = loaded.iter().flatten().flatten().any(|script| script.id.kind() == Kind::Driver);
+        for group in rest.chunk_by(|(a, _), (b, _)| a.group == b.group) {
+            // migrate-mongo ignores folders, so its projects keep helpers and old files in them.
+            match has_drivers
+                && group.iter().all(|(id, path)| id.kind() == Kind::Patch && !loader.may_be_a_patch(path))
+            {
+                true => unused
+                    .extend(group.iter().map(|(_, path)| (path, "no file in its folder exports `test`"))),
+                false => files.extend(group),
             }
-        });
+        }
+        loaded.extend(loader.load_all(&files[first.len()..]));
+        for ((_, path), loaded) in files.into_iter().zip(loaded) {
+            match loaded {
+                Ok(Some(script)) => sources.scripts.push(script),
+                Ok(None) => unused.push((path, "it is in no group, and exports no `up`")),
+                Err(error) => errors.push(error),
+            }
+        }
         drop_replaced(context, &mut sources.scripts);
         errors.extend(squash::mistakes(&sources.scripts));
         errors.extend(environments::mistakes(&sources.scripts, &settings.environment_names));

@@ -3,7 +3,8 @@
 use std::{
     collections::HashMap,
     path::{Component, Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    thread,
 };
 
 use swc_common::Spanned;
@@ -27,9 +28,16 @@ use crate::{
 };
 
 const MAX_BUNDLE_BYTES: usize = 2 * MAX_FILE_BYTES;
+const MAX_THREADS: usize = 4;
+const FILES_WORTH_A_THREAD: usize = 32;
 
 pub struct Loader<'a> {
     analyzer: &'a Analyzer,
+    imports: Mutex<Imports>,
+}
+
+#[derive(Default)]
+struct Imports {
     /// The helpers read so far, by real path.
     helpers: HashMap<PathBuf, Arc<str>>,
     /// The files that driver-style scripts import.
@@ -40,13 +48,17 @@ pub struct Loader<'a> {
 
 impl<'a> Loader<'a> {
     pub fn new(analyzer: &'a Analyzer) -> Self {
-        Self { analyzer, helpers: HashMap::new(), left_to_node: vec![], aliases: HashMap::new() }
+        Self { analyzer, imports: Mutex::default() }
+    }
+
+    fn imports(&self) -> MutexGuard<'_, Imports> {
+        self.imports.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn was_imported(&self, path: &Path) -> bool {
-        path.canonicalize().is_ok_and(|real| {
-            self.helpers.keys().chain(&self.left_to_node).any(|helper| helper.starts_with(&real))
-        })
+        let Imports { helpers, left_to_node, .. } = &*self.imports();
+        path.canonicalize()
+            .is_ok_and(|real| helpers.keys().chain(left_to_node).any(|helper| helper.starts_with(&real)))
     }
 
     /// False only for a sound file without `test`.
@@ -61,18 +73,37 @@ impl<'a> Loader<'a> {
             .unwrap_or(true)
     }
 
+    /// In their order. Parsing is most of a run that has nothing to do, so many files get several threads.
+    pub fn load_all(&self, files: &[&(ScriptId, PathBuf)]) -> Vec<Result<Option<Script>>> {
+        let load = |share: &[&(ScriptId, PathBuf)]| {
+            with_deep_stack(|| share.iter().map(|(id, path)| self.load(id, path)).collect::<Vec<_>>())
+        };
+        let threads = thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS);
+        let mut shares = files.chunks(files.len().div_ceil(threads).max(FILES_WORTH_A_THREAD));
+        thread::scope(|scope| {
+            let own = shares.next().unwrap_or_default();
+            let start = |share| (share, thread::Builder::new().spawn_scoped(scope, move || load(share)).ok());
+            let others: Vec<_> = shares.map(start).collect();
+            let mut loaded = load(own);
+            for (share, thread) in others {
+                loaded.extend(thread.and_then(|thread| thread.join().ok()).unwrap_or_else(|| load(share)));
+            }
+            loaded
+        })
+    }
+
     /// `None` for a file in the root that is no migration.
-    pub fn load(&mut self, id: &ScriptId, path: &Path) -> Result<Option<Script>> {
+    pub fn load(&self, id: &ScriptId, path: &Path) -> Result<Option<Script>> {
         with_deep_stack(|| {
             let (bundle, modules) = self.gather(id, path)?;
             let bundle = Arc::new(bundle);
             let code = Code { bundle: &bundle, modules, root: &self.analyzer.root };
             check_imports(&code)?;
-            Ok(check_exports(&code, id, path)?.then(|| summarize(&code, id, bundle.clone())))
+            Ok(check_exports(&code, id, path)?.then(|| summarize(self.analyzer, &code, id, bundle.clone())))
         })
     }
 
-    fn gather(&mut self, id: &ScriptId, entry: &Path) -> Result<(Bundle, Vec<Arc<Module>>)> {
+    fn gather(&self, id: &ScriptId, entry: &Path) -> Result<(Bundle, Vec<Arc<Module>>)> {
         let relative = entry.strip_prefix(&self.analyzer.root).unwrap_or(entry);
         let mut bundle = Bundle::single(relative.to_string_lossy().into(), &text::read(entry)?);
         let (mut paths, mut modules) = (vec![entry.to_path_buf()], vec![]);
@@ -87,7 +118,7 @@ impl<'a> Loader<'a> {
                 // Node loads a driver-style script's imports, which may be the whole application.
                 if id.kind() == Kind::Driver {
                     if let Target::Local(real) = resolve(entry, specifier) {
-                        self.left_to_node.push(real);
+                        self.imports().left_to_node.push(real);
                     }
                     continue;
                 }
@@ -134,17 +165,18 @@ impl<'a> Loader<'a> {
         Ok((bundle, modules))
     }
 
-    fn aliased(&mut self, importer: &Path, specifier: &str) -> Option<PathBuf> {
+    fn aliased(&self, importer: &Path, specifier: &str) -> Option<PathBuf> {
         let key = (importer.with_file_name(""), specifier.to_owned());
         let find = || if let Target::Local(real) = resolve(importer, specifier) { Some(real) } else { None };
-        self.aliases.entry(key).or_insert_with(find).clone()
+        self.imports().aliases.entry(key).or_insert_with(find).clone()
     }
 
-    fn helper(&mut self, real: &Path) -> Result<Arc<str>> {
-        if !self.helpers.contains_key(real) {
-            self.helpers.insert(real.into(), text::read(real)?.into());
+    fn helper(&self, real: &Path) -> Result<Arc<str>> {
+        let helpers = &mut self.imports().helpers;
+        if !helpers.contains_key(real) {
+            helpers.insert(real.into(), text::read(real)?.into());
         }
-        Ok(self.helpers[real].clone())
+        Ok(helpers[real].clone())
     }
 }
 

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::imports::is_relative;
-use crate::{footprint::Footprints, project::ScriptId};
+use crate::{footprint::LazyFootprints, project::ScriptId};
 
 /// All that a record needs to run a script again. The script itself comes first.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -107,7 +107,7 @@ pub struct Script {
     /// False if it exports `undo = false`.
     pub may_keep_images: bool,
     pub is_transactional: bool,
-    pub footprints: Arc<Footprints>,
+    pub footprints: LazyFootprints,
     /// Still as `miri create` wrote it.
     pub draft: bool,
     pub has_down: bool,

@@ -1,6 +1,6 @@
 //! The project's patches with their footprints, as they stand at one moment of a run.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
 use mongodb::bson::{Document, doc};
 
@@ -9,7 +9,7 @@ use super::{
     verdict::{Obstacle, Verdict},
 };
 use crate::{
-    footprint::{Effect, Footprint, Touch, may_share, shared},
+    footprint::{Effect, Footprint, LazyFootprints, Touch, may_share, shared},
     plan::{
         entry::{Entry, Trouble},
         squash,
@@ -28,7 +28,7 @@ pub struct Lineage {
     /// In the order of a sync.
     members: Vec<Member>,
     positions: HashMap<ScriptId, usize>,
-    database: String,
+    database: Arc<str>,
     last_rank: usize,
 }
 
@@ -39,9 +39,8 @@ struct Member {
     script: Option<Script>,
     /// The code whose `supersedes`, `retired` and `dependsOn` count.
     declaring: Option<Script>,
-    test: Footprint,
-    /// Of the file's `up`.
-    up: Footprint,
+    /// Of `script`.
+    code: LazyFootprints,
     applied: Option<Application>,
 }
 
@@ -52,9 +51,7 @@ struct Application {
     rank: usize,
     label: String,
     /// What its code says, and what the worker saw.
-    up: Footprint,
-    down: Footprint,
-    is_readable: bool,
+    ran: LazyFootprints,
     past: Past,
 }
 
@@ -86,14 +83,12 @@ impl Lineage {
                 let rank = entry.record().map_or(ranked.len(), |record| ranks[&record.id]);
                 lineage.application(rank, stored.or(attempted), entry.record())
             });
-            let footprints = script.map(|script| script.footprints.clone()).unwrap_or_default();
             lineage.positions.insert(entry.id.clone(), lineage.members.len());
             lineage.members.push(Member {
                 id: entry.id.clone(),
                 script: script.cloned(),
                 declaring: stored.filter(|_| is_behind).or(script).cloned(),
-                test: footprints.test.seen_from(database),
-                up: footprints.up.seen_from(database),
+                code: lineage.footprints(script, Footprint::default()),
                 applied,
             });
         }
@@ -101,13 +96,13 @@ impl Lineage {
     }
 
     fn application(&self, rank: usize, script: Option<&Script>, record: Option<&Record>) -> Application {
-        let footprints = script.map(|script| script.footprints.clone()).unwrap_or_default();
         let past = record.and_then(|record| record.past.clone()).unwrap_or_default();
-        let mut up = footprints.up.seen_from(&self.database);
-        let is_readable = up.is_readable() && past.seen.0.is_empty();
-        up.add(&past.seen);
         let label = record.map(Record::label).unwrap_or_default();
-        Application { rank, label, up, down: footprints.down.seen_from(&self.database), is_readable, past }
+        Application { rank, label, ran: self.footprints(script, past.seen.clone()), past }
+    }
+
+    fn footprints(&self, script: Option<&Script>, seen: Footprint) -> LazyFootprints {
+        script.map(|script| script.footprints.clone()).unwrap_or_default().within(&self.database, seen)
     }
 
     /// Takes a step as done. `record` is what it stored, once that is known.
@@ -174,10 +169,10 @@ impl Lineage {
     /// What may stand against running the patch's `up()` again, the surest first. `count` is its `test()`.
     pub fn obstacles(&self, id: &ScriptId, count: Option<u64>) -> Vec<Obstacle> {
         let Some((_, own)) = self.member(id) else { return vec![] };
-        let mut whole = own.up.clone();
+        let mut whole = own.code.up.clone();
         own.applied.iter().for_each(|applied| whole.add(&applied.past.seen));
         let works_on = whole.clone();
-        whole.add(&own.test);
+        whole.add(&own.code.test);
         let mut all = Vec::from_iter(self.declared(id).map(|verdict| Obstacle { verdict, proof: None }));
         for (later, applied) in self.undeclared(id) {
             let came_back = own.came_back(applied);
@@ -187,23 +182,23 @@ impl Lineage {
                 later.id
             );
             let mut add = |is_superseded: bool, why: String, proof| {
-                let advice = (!is_superseded || !applied.is_readable).then(|| advice.clone());
+                let advice = (!is_superseded || !applied.is_readable()).then(|| advice.clone());
                 all.push(Obstacle {
                     verdict: Verdict { by: Some(later.id.clone()), is_superseded, why, advice },
                     proof,
                 })
             };
-            for (earlier, taker) in pairs(&whole, &applied.up) {
+            for (earlier, taker) in pairs(&whole, &applied.ran.up) {
                 let up = works_on.get(&earlier.at).unwrap_or(earlier);
                 let among = |sign: Document| Some((earlier.at.clone(), doc! { "$and": [scope(up), sign] }));
                 match loss(earlier, taker) {
                     Some(Loss::Collection) => add(true, format!("{} has taken {}", later.id, taker.at), None),
                     // With computed filters, any document would seem to be worked on.
                     Some(Loss::Fields(_))
-                        if !own.up.is_readable() && came_back == Some(false) && count.is_some() => {}
+                        if !own.code.up.is_readable() && came_back == Some(false) && count.is_some() => {}
                     Some(Loss::Fields(taken)) => {
                         let since: Vec<&Footprint> =
-                            self.later(&later.id).map(|(_, applied)| &applied.up).collect();
+                            self.later(&later.id).map(|(_, applied)| &applied.ran.up).collect();
                         add(
                             true,
                             format!("{} has taken {}", later.id, named(&taker.at, &taken)),
@@ -229,7 +224,7 @@ impl Lineage {
                 add(false, format!("its test() came back when {} ran", later.id), None);
             }
         }
-        all.extend(overwritten(&own.up).filter(|_| own.applied.is_some()).map(|at| {
+        all.extend(overwritten(&own.code.up).filter(|_| own.applied.is_some()).map(|at| {
             let (why, advice) = (
                 format!("it would replace {at} by what it takes from another collection"),
                 Some("move those documents by hand, and add `export const retired = true` to it".into()),
@@ -250,7 +245,7 @@ impl Lineage {
             return vec![];
         };
         // Apart, or a field that `up` sets and `down` unsets would pass for a temporary one.
-        let halves = [&applied.up, &applied.down];
+        let halves = [&applied.ran.up, &applied.ran.down];
         let mut all = Vec::from_iter(
             self.declared(id).filter(|verdict| verdict.by.is_some()).map(|verdict| verdict.why),
         );
@@ -259,7 +254,7 @@ impl Lineage {
             all.extend(
                 halves
                     .iter()
-                    .flat_map(|half| pairs(half, &applied.up))
+                    .flat_map(|half| pairs(half, &applied.ran.up))
                     .find_map(|(earlier, taker)| describe(&later.id, earlier, taker, may_have)),
             );
         }
@@ -270,7 +265,7 @@ impl Lineage {
     pub fn taken_before(&self, id: &ScriptId) -> Option<String> {
         let own = self.member(id)?.1;
         let inferred = self.undeclared(id).find_map(|(later, applied)| {
-            let mut all = pairs(&own.test, &applied.up).chain(pairs(&own.up, &applied.up));
+            let mut all = pairs(&own.code.test, &applied.ran.up).chain(pairs(&own.code.up, &applied.ran.up));
             all.find_map(|(reader, taker)| {
                 let reading = Touch {
                     reads: reader.reads.clone(),
@@ -293,7 +288,7 @@ impl Lineage {
     pub fn overwriters(&self, id: &ScriptId) -> Vec<String> {
         let Some(own) = self.member(id).and_then(|(_, own)| own.applied.as_ref()) else { return vec![] };
         let each = self.later(id).filter_map(|(later, applied)| {
-            pairs(&own.up, &applied.up).filter(|(earlier, other)| earlier.may_meet(other)).find_map(
+            pairs(&own.ran.up, &applied.ran.up).filter(|(earlier, other)| earlier.may_meet(other)).find_map(
                 |(earlier, other)| {
                     let fields = shared(&other.writes, &earlier.changes());
                     (!fields.is_empty()).then(|| format!("{} wrote {}", later.id, named(&other.at, &fields)))
@@ -306,14 +301,15 @@ impl Lineage {
     /// Whether the file has no collection in common with an applied `up()` that changed data.
     pub fn is_stranger(&self, id: &ScriptId) -> Option<(String, String)> {
         let own = self.member(id)?.1;
-        let (applied, new) = (own.applied.as_ref()?, || own.up.0.iter().chain(&own.test.0));
-        let has_changed = applied.past.changed_data != Some(false) && applied.up.writes().next().is_some();
-        let shares = applied.up.0.iter().any(|old| new().any(|new| new.at.may_be(&old.at)));
+        let (applied, new) = (own.applied.as_ref()?, || own.code.up.0.iter().chain(&own.code.test.0));
+        let has_changed =
+            applied.past.changed_data != Some(false) && applied.ran.up.writes().next().is_some();
+        let shares = applied.ran.up.0.iter().any(|old| new().any(|new| new.at.may_be(&old.at)));
         let names = |footprint: &Footprint| {
             footprint.writes().map(|touch| touch.at.to_string()).collect::<Vec<_>>().join(", ")
         };
-        (has_changed && !shares && own.up.writes().next().is_some())
-            .then(|| (names(&applied.up), names(&own.up)))
+        (has_changed && !shares && own.code.up.writes().next().is_some())
+            .then(|| (names(&applied.ran.up), names(&own.code.up)))
     }
 
     /// An applied patch that depends on this one.
@@ -338,14 +334,14 @@ impl Lineage {
         };
         let is_suspect = |earlier: &Member| {
             let overwrites = |(reader, writer): (&Touch, &Touch)| {
-                let is_seed = || earlier.up.get(&reader.at).is_some_and(|up| up.does(Effect::Inserts));
+                let is_seed = || earlier.code.up.get(&reader.at).is_some_and(|up| up.does(Effect::Inserts));
                 reader.may_meet(writer)
                     && (may_share(&writer.writes, &reader.reads)
                         || (writer.does(Effect::Deletes) && is_seed()))
             };
             let is_open = |(reader, writer)| matches!(loss(reader, writer), Some(Loss::Unknown));
-            pairs(&earlier.test, &later.up).any(|pair| overwrites(pair) || is_open(pair))
-                || pairs(&earlier.up, &later.up).any(is_open)
+            pairs(&earlier.code.test, &later.code.up).any(|pair| overwrites(pair) || is_open(pair))
+                || pairs(&earlier.code.up, &later.code.up).any(is_open)
         };
         let earlier = self.applied().rev().filter(|(position, member, applied)| {
             let is_earlier =
@@ -362,16 +358,22 @@ impl Lineage {
     /// Whether running `writer` may give `reader` work.
     pub fn may_set_off(&self, writer: &ScriptId, reader: &ScriptId) -> bool {
         self.member(writer).zip(self.member(reader)).is_some_and(|((_, writer), (_, reader))| {
-            pairs(&reader.test, &writer.up).any(|(reader, writer)| may_affect(writer, reader))
+            pairs(&reader.code.test, &writer.code.up).any(|(reader, writer)| may_affect(writer, reader))
         })
     }
 
     /// The target's collections that applied patches have dropped or renamed away.
     pub fn removed_collections(&self) -> impl Iterator<Item = &str> {
-        let touches = self.applied().flat_map(|(_, _, applied)| &applied.up.0);
+        let touches = self.applied().flat_map(|(_, _, applied)| &applied.ran.up.0);
         touches
             .filter(|touch| touch.removes_collection() && touch.at.database.is_empty())
             .map(|touch| touch.at.collection.as_str())
+    }
+}
+
+impl Application {
+    fn is_readable(&self) -> bool {
+        self.past.seen.0.is_empty() && self.ran.up.is_readable()
     }
 }
 

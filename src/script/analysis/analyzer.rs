@@ -8,13 +8,15 @@ use std::{
 
 use super::{
     code::Code,
+    footprint::footprints,
     module::{Grain, Module},
     summary::summarize,
     top_level,
 };
 use crate::{
     error::{Error, Result},
-    project::ScriptId,
+    footprint::LazyFootprints,
+    project::{Kind, ScriptId},
     script::{
         Bundle, Script,
         source::SourceFile,
@@ -23,16 +25,17 @@ use crate::{
 };
 
 /// Parses bundles. Helpers, which many scripts share, are parsed once.
+#[derive(Clone)]
 pub struct Analyzer {
     pub root: PathBuf,
-    helpers: Mutex<HashMap<Text, Arc<Module>>>,
+    helpers: Arc<Mutex<HashMap<Text, Arc<Module>>>>,
 }
 
 type Text = (Language, Grain, Arc<str>);
 
 impl Analyzer {
     pub fn new(root: PathBuf) -> Self {
-        Self { root, helpers: Mutex::default() }
+        Self { root, helpers: Arc::default() }
     }
 
     /// `position` is the file's in its bundle.
@@ -80,6 +83,14 @@ impl Analyzer {
 
     /// A script from the source that a record or the journal holds.
     pub fn restore(&self, id: &ScriptId, bundle: Arc<Bundle>) -> Result<Script> {
-        self.with(&bundle, |code| summarize(code, id, bundle.clone()))
+        self.with(&bundle, |code| summarize(self, code, id, bundle.clone()))
+    }
+
+    /// For a bundle that has parsed. It is parsed again when they are needed.
+    pub(super) fn footprints(&self, kind: Kind, bundle: Arc<Bundle>) -> LazyFootprints {
+        let analyzer = self.clone();
+        LazyFootprints::new(move || {
+            analyzer.with(&bundle, |code| footprints(code, kind)).unwrap_or_default().into()
+        })
     }
 }

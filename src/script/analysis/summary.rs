@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use swc_ecma_ast::{Expr, ExprOrSpread, Lit};
 
-use super::{code::Code, footprint::footprints};
+use super::{Analyzer, code::Code};
 use crate::{
     project::{Kind, ScriptId},
     script::{Bundle, Script, draft, syntax::string_value},
@@ -17,7 +17,7 @@ pub fn plain_strings(list: &Expr) -> Option<Vec<String>> {
     list.as_array()?.elems.iter().map(text).collect()
 }
 
-pub fn summarize(code: &Code<'_>, id: &ScriptId, bundle: Arc<Bundle>) -> Script {
+pub fn summarize(analyzer: &Analyzer, code: &Code<'_>, id: &ScriptId, bundle: Arc<Bundle>) -> Script {
     let flag = |name| match &*code.value(name)?.expr {
         Expr::Lit(Lit::Bool(flag)) => Some(flag.value),
         _ => None,
@@ -37,7 +37,7 @@ pub fn summarize(code: &Code<'_>, id: &ScriptId, bundle: Arc<Bundle>) -> Script 
         environments: names("environments"),
         may_keep_images: flag("undo") != Some(false),
         is_transactional: is_true("transaction"),
-        footprints: footprints(code, id.kind()).into(),
+        footprints: analyzer.footprints(id.kind(), bundle.clone()),
         draft: draft::is_unedited(&bundle.files[0].text),
         has_down: code.value("down").is_some()
             || (id.kind() == Kind::Driver && code.modules[0].has_computed_exports()),

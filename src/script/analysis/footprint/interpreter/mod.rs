@@ -45,7 +45,7 @@ pub fn footprints(code: &Code<'_>, kind: Kind) -> Footprints {
                 _ => interpreter.give_up(),
             }
         }
-        std::mem::take(&mut interpreter.heap.footprint)
+        std::mem::take(&mut interpreter.heap.footprint).finished()
     });
     Footprints { test, up, down }
 }
