@@ -73,10 +73,19 @@ function* members(bytes) {
 
 /**
  * @param {Buffer} bytes of a document
- * @param {string} name of a member that it has
+ * @param {string} name of a member that it has, in ASCII
+ * @returns {Element}
  */
 function member(bytes, name) {
-  for (const [key, element] of members(bytes)) if (key === name) return element;
+  // This runs for each document of a backfill, so it makes no string of any key.
+  for (let at = 4; bytes[at];) {
+    const [type, start] = [bytes[at], pastZero(bytes, at + 1)];
+    let isIt = start - at - 2 === name.length;
+    for (let letter = 0; isIt && letter < name.length; letter += 1)
+      isIt = bytes[at + 1 + letter] === name.charCodeAt(letter);
+    at = endOfValue(type, bytes, start);
+    if (isIt) return { type, bytes: bytes.subarray(start, at) };
+  }
   throw new Error(`the document has no \`${name}\``);
 }
 

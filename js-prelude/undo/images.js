@@ -44,9 +44,13 @@ function contentOf({ paths, moves }) {
   return { d: each((name) => `$${name}`), ...(moves ? { at: positions } : {}) };
 }
 
-/** @param {Reach} reach */
-const marksOf = ({ paths, expected, deletes }) =>
-  defined({ p: paths, e: expected, gone: deletes || undefined });
+/** @type {(image: Record<string, unknown>, reach: Reach) => Record<string, unknown>} */
+function marked(image, { paths, expected, deletes }) {
+  if (paths) image.p = paths;
+  if (expected !== undefined) image.e = expected;
+  if (deletes) image.gone = true;
+  return image;
+}
 
 class Images {
   /**
@@ -60,7 +64,7 @@ class Images {
     this.place = place;
   }
 
-  /** @type {(id: unknown, write: number) => object} */
+  /** @type {(id: unknown, write: number) => Record<string, unknown>} */
   #head(id, write) {
     return { _id: { s: this.store.step, c: this.place.number, i: id, w: write }, x: this.store.expiresAt };
   }
@@ -127,7 +131,7 @@ class Images {
    */
   async ofMatching(query, reach) {
     if (!this.link.inTransaction && !mentions(query.filter, ONLY_IN_FIND)) {
-      const marks = Object.entries(marksOf(reach)).map(([name, $literal]) => [name, { $literal }]);
+      const marks = Object.entries(marked({}, reach)).map(([name, $literal]) => [name, { $literal }]);
       return this.#copy(query, { ...Object.fromEntries(marks), ...contentOf(reach) });
     }
     let count = 0;
@@ -154,18 +158,18 @@ class Images {
       for await (const batch of this.link.batches(this.place.database, this.#aggregate(stages), true)) {
         let [documents, bytes] = [/** @type {object[]} */ ([]), 0];
         for (const one of batch) {
-          const [first, fromEnd] = ['n', 'm'].map((name) => member(one, name).bytes.readInt32LE(0));
-          const isNamedOnce = first + fromEnd === ids.length - 1;
+          const first = member(one, 'n').bytes.readInt32LE(0);
+          const isNamedOnce = first + member(one, 'm').bytes.readInt32LE(0) === ids.length - 1;
           const raw = member(one, 'image').bytes;
           // A whole document comes without the positions that a moved field needs.
-          const marks = marksOf(
-            isNamedOnce && (united.paths || !reaches[first].moves) ? reaches[first] : united,
-          );
-          const size = raw.length + sizeOf(marks) + OVERHEAD;
+          const reach = isNamedOnce && (united.paths || !reaches[first].moves) ? reaches[first] : united;
+          const size = raw.length + sizeOf(reach.paths) + sizeOf(reach.expected) + OVERHEAD;
           this.store.reserve(size);
           if (bytes + size > MAX_INSERT_BYTES)
             [documents, bytes] = await this.#insert(documents).then(() => [[], 0]);
-          documents.push({ ...this.#head(ids[first], write), ...marks, raw });
+          const image = marked(this.#head(ids[first], write), reach);
+          image.raw = raw;
+          documents.push(image);
           bytes += size;
         }
         await this.#insert(documents);

@@ -1,7 +1,7 @@
 'use strict';
 // What the statements of a write command name: which documents, and which of their fields.
 
-const { isMap, isRegExp } = require('node:util').types;
+const { types } = require('node:util');
 
 /** Larger constants are not repeated in each image. The step's end reads them from the documents. */
 const MAX_EXPECTED_BYTES = 1024;
@@ -14,8 +14,14 @@ const MAX_EXPECTED_BYTES = 1024;
  * @property {boolean} [deletes]
  */
 
+/** @type {(value: any) => boolean} of any realm; the first test spares most values a native call */
+const isMap = (value) => typeof value?.get === 'function' && types.isMap(value);
+
 /** @type {(value: any) => [string, any][]} */
 const entriesOf = (value) => (isMap(value) ? [.../** @type {any} */ (value)] : Object.entries(value ?? {}));
+
+/** @type {(value: any) => string[]} much cheaper than the entries, which counts in a bulk write */
+const keysOf = (value) => (isMap(value) ? [.../** @type {any} */ (value).keys()] : Object.keys(value ?? {}));
 
 /** @type {(document: any, key: string) => any} */
 const fieldOf = (document, key) => (isMap(document) ? document.get(key) : document?.[key]);
@@ -32,7 +38,7 @@ function sizeOf(value) {
   if (typeof value === 'string') return value.length;
   if (!isContainer(value)) return (value?.element?.bytes ?? value?.buffer ?? value)?.byteLength ?? 16;
   let size = 8;
-  for (const [key, member] of entriesOf(value)) size += key.length + sizeOf(member);
+  for (const key of keysOf(value)) size += key.length + sizeOf(fieldOf(value, key));
   return size;
 }
 
@@ -60,7 +66,8 @@ function mayBeReordered(value) {
  */
 function idOf(filter) {
   const id = fieldOf(filter, '_id');
-  if (id === undefined || isRegExp(id) || id?._bsontype === 'BSONRegExp' || Array.isArray(id)) return [];
+  if (id === undefined || types.isRegExp(id) || id?._bsontype === 'BSONRegExp' || Array.isArray(id))
+    return [];
   const [first] = isContainer(id) ? entriesOf(id) : [];
   if (!first?.[0].startsWith('$')) return [id];
   return first[0] === '$eq' ? idOf({ _id: first[1] }) : [];
@@ -92,10 +99,13 @@ function reachOfOperators(update) {
   /** @type {string[]} */
   const paths = [];
   let [moves, isConstant] = [false, true];
-  for (const [operator, operand] of entriesOf(update)) {
+  for (const operator of keysOf(update)) {
     if (operator === '$setOnInsert') continue;
-    for (const [path, value] of entriesOf(operand))
-      paths.push(path, ...(operator === '$rename' ? [value] : []));
+    const operand = fieldOf(update, operator);
+    for (const path of keysOf(operand)) {
+      paths.push(path);
+      if (operator === '$rename') paths.push(fieldOf(operand, path));
+    }
     moves ||= operator === '$unset' || operator === '$rename';
     isConstant &&= operator === '$unset' || operator === '$set';
   }
@@ -109,7 +119,7 @@ function reachOfOperators(update) {
 }
 
 /** @param {any} update */
-const hasOperators = (update) => !Array.isArray(update) && Boolean(entriesOf(update)[0]?.[0].startsWith('$'));
+const hasOperators = (update) => !Array.isArray(update) && Boolean(keysOf(update)[0]?.startsWith('$'));
 
 /**
  * @param {any} update none for a delete
@@ -143,6 +153,7 @@ module.exports = {
   hasOperators,
   idOf,
   isContainer,
+  keysOf,
   listOf,
   mayBeReordered,
   mentions,

@@ -7,6 +7,7 @@ const {
   hasOperators,
   idOf,
   isContainer,
+  keysOf,
   listOf,
   mentions,
   reachOf,
@@ -130,10 +131,9 @@ async function change(images, out, statements) {
   let upserts = statements.filter(({ upsert }) => upsert);
   if (ids.length === statements.length) {
     // What a statement leaves is not known where more conditions may keep it from matching.
-    const reaches = statements.map(({ q, u }) => ({
-      ...reachOf(u),
-      ...(entriesOf(q).length > 1 ? { expected: undefined } : {}),
-    }));
+    const reaches = statements.map(({ q, u }) =>
+      keysOf(q).length > 1 ? { ...reachOf(u), expected: undefined } : reachOf(u),
+    );
     await images.ofIds(ids, reaches);
   } else if (statements.some(({ q }) => mentions(q, ['$rand', '$sampleRate']))) {
     await images.ofMatching({ filter: {} }, unite(statements.map(({ u }) => reachOf(u))));

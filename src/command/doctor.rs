@@ -9,8 +9,9 @@ use crate::{
     error::{Error, Result},
     event::Event,
     plan::sync::{self, Scope, SyncOptions},
+    project::Kind,
     run::{Files, Job, Session, Sources, look},
-    shell::{self, Worker},
+    shell::{self, Host, Worker},
     state::{
         current_actor,
         orphans::{self, Sight},
@@ -70,10 +71,29 @@ pub async fn examine(context: &Context) -> Vec<Check> {
                 .map(|()| "connected".into()),
         ));
     }
+    if context.settings.node.is_some() {
+        checks.push(Check::new("Node.js", node(context, session.as_ref()).await));
+    }
     if let Some(session) = session {
         session.connection.close().await;
     }
     checks
+}
+
+async fn node(context: &Context, session: Option<&Session>) -> Result<String> {
+    let (settings, host) = (&context.settings, Host::of(Kind::Driver, &context.settings));
+    if host == Host::Mongosh {
+        return Ok(
+            "not used, since the project has no `mongodb` package; driver-style scripts run in mongosh"
+                .into(),
+        );
+    }
+    let mut worker = Worker::spawn_in(context, &host)?;
+    let version = worker.ready().await?;
+    if let Some(session) = session {
+        worker.connect(&shell::Target::new(settings, &session.connection, "")).await?;
+    }
+    Ok(format!("{version} at {}", host.find(settings)?.display()))
 }
 
 async fn connect(context: &Context, checks: &mut Vec<Check>) -> Option<Connection> {

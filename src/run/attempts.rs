@@ -205,20 +205,18 @@ impl Attempts<'_> {
         Ok(done)
     }
 
-    /// Records New patches whose `test()` is 0, with one write.
-    pub async fn record_needless(&mut self, steps: &[(&ScriptStep, &Script)]) -> Result<()> {
+    /// Records, with one write, scripts that have neither a record nor an open attempt, and do not run.
+    pub async fn record_together(&mut self, steps: &[(&ScriptStep, &Script)], origin: Origin) -> Result<()> {
         let (Self { session, ledger, .. }, started) = (&mut *self, Instant::now());
-        ledger.record_new(session, steps.iter().map(|(_, script)| *script), Origin::NotNeeded).await?;
+        ledger.record_new(session, steps.iter().map(|(_, script)| *script), origin).await?;
         for (step, script) in steps {
-            let attempt = self.ledger.attempt(self.session, &step.id, Direction::Record, NOT_NEEDED);
-            let attempt = Attempt { description: script.description.clone(), before: Some(0), ..attempt };
-            let done = event::Step {
-                action: Action::Record,
-                reason: NOT_NEEDED.into(),
-                before: Some(0),
-                ..step.outline()
-            };
-            self.succeed(attempt, done, started);
+            let mut done = event::Step { action: Action::Record, ..step.outline() };
+            if origin == Origin::NotNeeded {
+                (done.reason, done.before) = (NOT_NEEDED.into(), Some(0));
+            }
+            let attempt = self.ledger.attempt(self.session, &step.id, Direction::Record, &done.reason);
+            let (description, before) = (script.description.clone(), done.before.map(|count| count as i64));
+            self.succeed(Attempt { description, before, ..attempt }, done, started);
         }
         Ok(())
     }

@@ -26,7 +26,7 @@ use crate::{
         lineage::Lineage,
     },
     script::Script,
-    stored::{NOT_NEEDED, Work},
+    stored::{NOT_NEEDED, Origin, Work},
 };
 
 const FIRST_AHEAD: usize = 8;
@@ -98,6 +98,10 @@ impl<'a, O: Observer> Executor<'a, O> {
                     (position + recorded, if recorded == ahead { ahead * FIRST_AHEAD } else { 0 });
                 continue;
             }
+            if let recorded @ 1.. = self.record_unrun(&steps[position..]).await? {
+                position += recorded;
+                continue;
+            }
             let done = self.runner.reporter.report.steps.len();
             match step {
                 Step::BeforeWork(hook) => self.waiting.push(hook),
@@ -119,31 +123,49 @@ impl<'a, O: Observer> Executor<'a, O> {
         Ok(())
     }
 
+    /// The leading steps whose scripts the database knows nothing of, as long as `script_of` takes them.
+    fn unknown(
+        &mut self,
+        steps: &'a [Step],
+        script_of: impl Fn(&'a ScriptStep) -> Option<&'a Script>,
+    ) -> Result<Vec<(&'a ScriptStep, &'a Script)>> {
+        let ledger = self.runner.attempts()?.ledger;
+        let is_unknown =
+            |step: &&ScriptStep| ledger.record_of(&step.id).is_none() && ledger.earlier(&step.id).is_none();
+        let unknown = steps.iter().map_while(|step| step.as_script().filter(is_unknown));
+        Ok(unknown.map_while(|step| Some((step, script_of(step)?))).collect())
+    }
+
     /// Records the leading steps that are New patches with nothing to do. Returns how many those are.
     async fn record_needless(&mut self, steps: &'a [Step]) -> Result<usize> {
-        let ledger = self.runner.attempts()?.ledger;
-        let new = steps.iter().map_while(|step| match step.as_script()? {
-            step @ ScriptStep { task: Task::Apply(_, When::Needed), id, .. }
-                if ledger.record_of(id).is_none() && ledger.earlier(id).is_none() =>
-            {
-                Some((step, step.patch_to_apply()?))
-            }
-            _ => None,
-        });
-        let mut new: Vec<(&ScriptStep, &Script)> = new.collect();
+        let mut new = self.unknown(steps, |step| {
+            step.patch_to_apply().filter(|_| matches!(step.task, Task::Apply(_, When::Needed)))
+        })?;
         if new.len() < 2 {
             return Ok(0);
         }
         self.start_work().await?;
-        new.truncate(
-            self.runner
-                .session
-                .scripts
-                .needless(&new.iter().map(|(_, patch)| *patch).collect::<Vec<_>>())
-                .await?,
-        );
+        let patches: Vec<&Script> = new.iter().map(|(_, patch)| *patch).collect();
+        new.truncate(self.runner.session.scripts.needless(&patches).await?);
+        self.record_together(&new, Origin::NotNeeded).await
+    }
+
+    /// The same for those that only record, as in a baseline.
+    async fn record_unrun(&mut self, steps: &'a [Step]) -> Result<usize> {
+        let new = self.unknown(steps, |step| match &step.task {
+            Task::Record(script) => Some(script),
+            _ => None,
+        })?;
+        if new.len() < 2 {
+            return Ok(0);
+        }
+        self.runner.session.context.stop.check()?;
+        self.record_together(&new, Origin::Baseline).await
+    }
+
+    async fn record_together(&mut self, new: &[(&ScriptStep, &Script)], origin: Origin) -> Result<usize> {
         let mut attempts = self.runner.attempts()?;
-        attempts.record_needless(&new).await?;
+        attempts.record_together(new, origin).await?;
         new.iter().for_each(|(step, _)| self.lineage.follow(step, attempts.ledger.record_of(&step.id)));
         Ok(new.len())
     }

@@ -6,6 +6,7 @@ use mongodb::{
     Database,
     bson::{Bson, Document, doc},
 };
+use tokio::sync::mpsc;
 
 use super::{images::Trails, merge::top_of};
 use crate::{connect::is_refusal, error::Result, state::Store, stored::Kept};
@@ -31,10 +32,23 @@ pub struct Seal<'a> {
 impl Seal<'_> {
     /// Returns how many documents have images.
     pub async fn run(&self) -> Result<i64> {
+        // The server reads on through the images while it writes a pack.
+        let (full, mut waiting) = mpsc::channel(1);
+        let writing = async {
+            // Halved when the documents prove too large for one pack.
+            let mut fitting = PER_PACK;
+            while let Some(pack) = waiting.recv().await {
+                self.write(pack, &mut fitting).await?;
+            }
+            Ok(())
+        };
+        Ok(tokio::try_join!(self.gather(full), writing)?.0)
+    }
+
+    async fn gather(&self, full: mpsc::Sender<Pack>) -> Result<i64> {
         let mut trails = Trails::open(self.store, self.step, self.place, false).await?;
-        let mut packs = [Some(BTreeSet::new()), None].map(|fields| Pack { ids: vec![], fields });
-        // Halved when the documents prove too large for one pack.
-        let (mut documents, mut fitting) = (0, PER_PACK);
+        let empty = |is_whole: bool| Pack { ids: vec![], fields: (!is_whole).then(BTreeSet::new) };
+        let (mut packs, mut documents) = ([false, true].map(empty), 0);
         while let Some(trail) = trails.next().await? {
             documents += 1;
             if self.home.is_some() && trail.needs_seal(self.has_failed) {
@@ -43,18 +57,18 @@ impl Seal<'_> {
                 pack.fields
                     .iter_mut()
                     .for_each(|fields| fields.extend(trail.paths().map(|path| top_of(path).into())));
-                if pack.ids.len() >= fitting {
-                    self.write(pack, &mut fitting).await?;
+                if pack.ids.len() >= PER_PACK {
+                    let _ = full.send(std::mem::replace(pack, empty(trail.is_whole()))).await;
                 }
             }
         }
-        for pack in &mut packs {
-            self.write(pack, &mut fitting).await?;
+        for pack in packs {
+            let _ = full.send(pack).await;
         }
         Ok(documents)
     }
 
-    async fn write(&self, pack: &mut Pack, fitting: &mut usize) -> Result<()> {
+    async fn write(&self, mut pack: Pack, fitting: &mut usize) -> Result<()> {
         while let (Some((database, name)), Some(first)) = (self.home, pack.ids.first()) {
             let ids = &pack.ids[..pack.ids.len().min(*fitting)];
             let key = doc! { "s": self.step.key.to_hex(), "c": self.place as i32, "i": first, "w": if pack.fields.is_some() { -1 } else { -2 } };
@@ -75,7 +89,6 @@ impl Seal<'_> {
                 Err(cause) => return Err(cause.into()),
             }
         }
-        pack.fields.iter_mut().for_each(BTreeSet::clear);
         Ok(())
     }
 }

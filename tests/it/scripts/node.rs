@@ -22,11 +22,13 @@ fn each_host_starts_only_for_its_own_scripts() {
     p.write("2.mjs", format!("export const up = {0}, down = {0};", noting("typeof require + typeof fs")));
     p.ok("sync --mongosh /absent");
     assert_eq!(p.log(), "node, undefinedundefined");
+    p.ok("doctor").has("Node.js");
 
     p.write("g/a.js", marker("a"));
     p.configure(json!({ "node": "/absent" }));
     p.ok("sync");
     p.run("rollback --steps 3").exits(1).has("cannot run Node.js").has("take `node` out");
+    p.run("doctor").exits(1).has("cannot run Node.js");
     assert_eq!(p.log(), "up a");
 
     p.configure(json!({ "node": "node" }));
