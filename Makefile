@@ -24,7 +24,7 @@ test-matrix:
 
 # The part of that which CI has time for.
 test-oldest:
-	TEST_MONGOD=4.4.2 $(MAKE) test ONLY='--test it -- indexes:: rollback_follows the_demo_runs a_copied_lock'
+	TEST_MONGOD=4.4.2 $(MAKE) test ONLY='--test it -- indexes:: rollback_follows the_demo_runs a_copied_lock a_document_twice'
 
 lint: node_modules
 	cargo fmt --check

@@ -52,6 +52,15 @@ function marked(image, { paths, expected, deletes }) {
   return image;
 }
 
+/**
+ * The expression for a document's first position in `ids`. Old servers search a constant list only as far as it
+ * has different members, so one with repeats is padded.
+ * @param {unknown[]} ids
+ */
+const positionIn = (ids) => ({
+  $indexOfArray: [{ $concatArrays: [{ $literal: ids }, { $range: [0, ids.length] }] }, '$_id'],
+});
+
 class Images {
   /**
    * @param {Store} store
@@ -151,14 +160,13 @@ class Images {
     for (let start = 0; start < allIds.length; start += BATCH) {
       const [ids, reaches] = [allIds.slice(start, start + BATCH), allReaches.slice(start, start + BATCH)];
       const [united, write] = [unite(reaches), this.store.nextWrite()];
-      /** @type {(list: unknown[]) => object} */
-      const positionIn = (list) => ({ $indexOfArray: [{ $literal: list }, '$_id'] });
       const found = { n: positionIn(ids), m: positionIn([...ids].reverse()), image: contentOf(united) };
       const stages = [{ $match: { _id: { $in: ids } } }, { $replaceWith: found }];
       for await (const batch of this.link.batches(this.place.database, this.#aggregate(stages), true)) {
         let [documents, bytes] = [/** @type {object[]} */ ([]), 0];
         for (const one of batch) {
           const first = member(one, 'n').bytes.readInt32LE(0);
+          if (!(first in ids)) throw unkeepable('the server did not tell which document it found');
           const isNamedOnce = first + member(one, 'm').bytes.readInt32LE(0) === ids.length - 1;
           const raw = member(one, 'image').bytes;
           // A whole document comes without the positions that a moved field needs.

@@ -28,11 +28,20 @@ fn statuses_after_each_kill(scenario: Scenario, victim: Victim) -> String {
     statuses.join(" ")
 }
 
+/// `?` is Interrupted, and `*` marks the deletion of a record, which takes three writes on MongoDB 4.4.
+fn spelt_out(statuses: &str) -> String {
+    let each = statuses.split(' ').flat_map(|status| {
+        let writes = if status.ends_with('*') && Mongod::major_version() == 4 { 3 } else { 1 };
+        vec![status.trim_end_matches('*').replace('?', "Interrupted"); writes]
+    });
+    each.collect::<Vec<_>>().join(" ")
+}
+
 macro_rules! boundaries {
     ($($name:ident: $scenario:ident, $victim:ident => $statuses:literal;)*) => {$(
         #[test]
         fn $name() {
-            assert_eq!(statuses_after_each_kill(Scenario::$scenario, Victim::$victim), $statuses.replace('?', "Interrupted"));
+            assert_eq!(statuses_after_each_kill(Scenario::$scenario, Victim::$victim), spelt_out($statuses));
         }
     )*};
 }
@@ -41,12 +50,12 @@ macro_rules! boundaries {
 boundaries! {
     miri_dies_in_a_new_patch: New, Miri => "New ? ? ? Ok Ok";
     mongosh_dies_in_a_new_patch: New, Mongosh => "? ? ? Ok Ok Ok";
-    miri_dies_in_a_changed_patch: Changed, Miri => "Changed ? ? ? New ? ? ? Ok Ok";
-    mongosh_dies_in_a_changed_patch: Changed, Mongosh => "? ? ? New ? ? ? Ok Ok Ok";
+    miri_dies_in_a_changed_patch: Changed, Miri => "Changed ? ? ?* New ? ? ? Ok Ok";
+    mongosh_dies_in_a_changed_patch: Changed, Mongosh => "? ? ? New* ? ? ? Ok Ok Ok";
     miri_dies_in_an_init_script: Init, Miri => "New ? ? ? Ok Ok";
     mongosh_dies_in_an_init_script: Init, Mongosh => "? ? ? Ok Ok Ok";
-    miri_dies_in_a_removal: Remove, Miri => "Ok ? ? ? New New";
-    mongosh_dies_in_a_removal: Remove, Mongosh => "? ? ? New New New";
+    miri_dies_in_a_removal: Remove, Miri => "Ok ? ? ?* New New";
+    mongosh_dies_in_a_removal: Remove, Mongosh => "? ? ? New* New New";
 }
 
 #[test]
@@ -58,6 +67,8 @@ fn a_step_down_never_leaves_a_wrong_record() {
     p.db = database::Db(database::connect(&uri).database(p.db.name()));
     p.configure(json!({ "db": uri }));
     let step_down = || {
+        // The last one to step down may be handed the role again.
+        members.iter().for_each(|member| drop(member.admin.attempt(doc! { "replSetFreeze": 0 })));
         let primary = members.iter().find(|member| member.is("ismaster")).unwrap();
         wait_until("the primary steps down", || {
             primary.admin.attempt(doc! { "replSetStepDown": 11 }).is_ok()
@@ -76,6 +87,11 @@ fn a_step_down_never_leaves_a_wrong_record() {
     // Inside an updateMany, which cannot be retried, the step is Interrupted.
     let run = crate::locking::inside_a_slow_update(&p, "sync");
     step_down();
-    run.finish().exits(1).has("was interrupted in up()");
-    assert_eq!((p.statuses(), p.db.count("migrations_lock", doc! {})), ("0 Ok, a Interrupted".into(), 0));
+    let ran = run.finish().exits(1).has("was interrupted in up()");
+    assert_eq!(
+        (p.statuses(), p.db.all("migrations_lock")),
+        ("0 Ok, a Interrupted".into(), vec![]),
+        "{}",
+        ran.text()
+    );
 }

@@ -41,7 +41,13 @@ fn failing_scripts() {
     p.edit("g/b.js", "db.log.insertOne({ did: 'up b' })", "db.users.insertOne({ _id: 1, name: 'Bo' })");
     let mut text = transcript(&p, &["sync"]);
     p.edit("g/b.js", "_id: 1, name: 'Bo'", "_id: 2");
-    text += &transcript(&p, &["sync"]);
+    let rejected = transcript(&p, &["sync"]);
+    // The server explains a rejection from 5.0 on.
+    assert_eq!(rejected.contains("missingProperties: [ 'name' ]"), Mongod::major_version() > 4);
+    let is_explanation = |line: &&str| {
+        ["  details: {", "    ", "  }"].iter().any(|start| line.starts_with(start)) && !line.contains('|')
+    };
+    text.extend(rejected.split_inclusive('\n').filter(|line| !is_explanation(line)));
     p.edit("g/b.js", "db.users.insertOne", "db.users.findOne().tidy");
     text += &transcript(&p, &["sync --json", "status --no-test", "repair"]);
     snapshot!(text);

@@ -104,18 +104,18 @@ fn a_baseline_is_one_write_and_a_missing_collection_one_question() {
     let p = Project::new();
     (0..20).for_each(|n| counting(&p, n, &format!("db.users.countDocuments({{ _id: {n} }})"), ""));
     let server = watched(&p);
-    let sent_to = |command: &str, collection| {
-        server.sent(command).iter().filter(|sent| sent.get_str(command) == Ok(collection)).count()
+    let sent_to = |name, collection: &str| {
+        server.sent(name).iter().filter(|sent| sent.values().next() == Some(&collection.into())).count()
     };
     assert_eq!(
         (p.json("baseline")["steps"].as_array().unwrap().len(), sent_to("update", "migrations")),
         (20, 1)
     );
     assert_eq!(p.db.count("migrations", doc! { "past.origin": "baseline" }), 20);
-    assert_eq!((remaining(&p.json("status")), sent_to("aggregate", "users")), (vec![Some(0); 20], 1));
+    assert_eq!((remaining(&p.json("status")), sent_to("$match", "users")), (vec![Some(0); 20], 1));
 
     p.db.insert("users", [doc! { "_id": 19 }]);
-    assert_eq!((remaining(&p.json("status"))[19], sent_to("aggregate", "users")), (Some(1), 21));
+    assert_eq!((remaining(&p.json("status"))[19], sent_to("$match", "users")), (Some(1), 21));
 }
 
 #[test]

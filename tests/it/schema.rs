@@ -80,18 +80,21 @@ fn options_change_in_place_and_round_trip_through_pull() {
             "\"a\": 1, \"b\": 1",
         ),
     ];
+    // Time series came with 5.0; clustered collections and resizing a capped one, with 6.0.
+    let files = &files[[3, 2, 0][(Mongod::major_version().min(6) - 4) as usize]..];
+    let all = |status| vec![status; files.len()].join(" ");
     files.iter().for_each(|(name, text, ..)| p.write(&format!("_schema/{name}.json"), text));
     p.ok("schema sync");
-    assert_eq!(statuses(&p), "Ok Ok Ok Ok Ok");
+    assert_eq!(statuses(&p), all("Ok"));
     p.db.insert("capped", [doc! {}]);
     files.iter().for_each(|(name, _, from, to)| p.edit(&format!("_schema/{name}.json"), from, to));
-    assert_eq!(statuses(&p), "Changed Changed Changed Changed Changed");
+    assert_eq!(statuses(&p), all("Changed"));
     p.ok("schema sync");
-    assert_eq!((statuses(&p), p.db.count("capped", doc! {})), ("Ok Ok Ok Ok Ok".into(), 1));
+    assert_eq!((statuses(&p), p.db.count("capped", doc! {})), (all("Ok"), 1));
 
     p.remove("_schema");
     p.ok("schema pull");
-    assert_eq!(statuses(&p), "Ok Ok Ok Ok Ok");
+    assert_eq!(statuses(&p), all("Ok"));
     let copy = Project::new();
     copy.copy_in(&p.path(""));
     copy.ok("sync");

@@ -66,7 +66,7 @@ fn degraded_patches_are_applied_again_only_on_request() {
 #[test]
 fn each_test_is_taken_at_its_turn() {
     let p = Project::with(&["a", "b", "c"]);
-    p.edit("g/a.js", "db.done.updateOne", "db.done.deleteOne({ _id: 'b' }); db.done.updateOne({ _id: 'c' }, { $set: {} }, { upsert: true }); db.done.updateOne");
+    p.edit("g/a.js", "db.done.updateOne", "db.done.deleteOne({ _id: 'b' }); db.done.updateOne({ _id: 'c' }, { $set: { n: 1 } }, { upsert: true }); db.done.updateOne");
     p.db.insert("done", [doc! { "_id": "b" }]);
     p.ok("sync");
     assert_eq!(p.log(), "up a, up b");

@@ -313,3 +313,14 @@ fn what_the_application_writes_during_the_test_after_a_step_stays() {
     p.ok("undo --yes");
     assert_eq!(p.db.count("users", doc! { "name": "user 0", "balance": 9, "fresh": null }), 1);
 }
+
+#[test]
+fn a_bulk_write_that_names_a_document_twice_keeps_the_images_of_all() {
+    let p = with_users(Mongod::shared());
+    let before = contents(&p.db);
+    let statement = "({ updateOne: { filter: { _id }, update: { $set: { n: 5 } }, upsert: true } })";
+    p.write("g/a.js", patch(&format!("db.users.bulkWrite([7, 0, 0, 0, 1, 2].map((_id) => {statement}))")));
+    p.ok("sync");
+    p.ok("undo --yes");
+    assert_eq!(contents(&p.db), before);
+}

@@ -103,7 +103,7 @@ impl Change {
             }
             Self::Drop(field) => {
                 let unset = format!("{{ $unset: {{ [{}]: 1 }} }}", name(field));
-                (has(field), unset.clone(), unset, "{ _id: -1 }, { $set: {} }".into())
+                (has(field), unset.clone(), unset, "{ _id: -1 }, { $setOnInsert: { _id: -1 } }".into())
             }
         };
         let (all, edit) = (format!("db.{collection}"), format!("{{ comment: 'edit {}' }}", style.edits));

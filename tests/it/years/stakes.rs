@@ -29,6 +29,10 @@ fn a_lifetime_or_a_cap_that_deletes_now_is_destructive() {
     lifetime(3600);
     p.run("indexes sync").exits(2).has("modify index events.at_1: 100 documents will expire");
     p.remove("indexes");
+    // Older servers cannot resize a capped collection.
+    if Mongod::major_version() < 6 {
+        return assert_eq!(p.db.count("events", doc! {}), 100);
+    }
 
     p.write("_schema/recent.json", r#"{ "capped": true, "size": 100000, "max": 100 }"#);
     p.write("_schema/readings.json", r#"{ "timeseries": { "timeField": "at" } }"#);
