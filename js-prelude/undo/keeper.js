@@ -184,6 +184,10 @@ class Keeper {
       out.name =
         place.database === this.target.database ? place.collection : `${place.database}.${place.collection}`;
       out.insertsUnknown = () => this.#tellOnce({ op: 'insertsUnknown', place: place.number });
+      const noteFailure = async (/** @type {any} */ reply) => {
+        if (writes.hasFailed(reply)) await this.#tellOnce({ op: 'failedWrite', place: place.number });
+      };
+      if (name !== 'insert') out.afterwards(noteFailure, { evenOnFailure: true });
       if (place.hasDocuments) await keep(new Images(this.store, link, place), out);
     };
     const write = WRITES[name];

@@ -222,4 +222,7 @@ function hasMissed(reply) {
   return !writeErrors && Number(n ?? lastErrorObject?.n) === 0;
 }
 
-module.exports = { findAndModify, hasMissed, insert, merge, ofEverything, remove, update };
+/** @param {any} reply none if the command threw. Newer drivers keep its bytes, and can look without reading all. */
+const hasFailed = (reply) => !reply || Boolean(reply.has ? reply.has('writeErrors') : reply.writeErrors);
+
+module.exports = { findAndModify, hasFailed, hasMissed, insert, merge, ofEverything, remove, update };

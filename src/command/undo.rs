@@ -1,6 +1,9 @@
 //! `miri undo`.
 
-use std::time::Instant;
+use std::{
+    collections::{HashMap, HashSet},
+    time::Instant,
+};
 
 use mongodb::bson::DateTime;
 use serde::Serialize;
@@ -8,14 +11,16 @@ use serde::Serialize;
 use crate::{
     catalog::{self, values::inline},
     context::Context,
-    error::Result,
+    error::{Error, Result},
     event::{Action, Event, Report, Step, Subject},
+    plan::Entry,
+    project::ScriptId,
     run::{Needs, Runner, Session, Sources, Survey, Undoing},
     state::{Store, journal, kept},
-    stored::{Ending, Kept, timestamp},
+    stored::{Attempt, Ending, Kept, Work, timestamp},
     text::count,
     undo::{
-        self, Conflict,
+        self, Conflict, Later,
         timeline::{self, Standing},
     },
 };
@@ -43,6 +48,9 @@ pub struct Undone {
     pub conflict_count: u64,
     pub conflicts: Vec<Conflict>,
     pub not_kept: Vec<String>,
+    /// `--force` would try some of the conflicts again.
+    #[serde(skip)]
+    pub can_retry: bool,
 }
 
 #[derive(Serialize)]
@@ -67,13 +75,13 @@ pub async fn undo(context: &Context, options: Options) -> Result<Undone> {
 }
 
 async fn run(runner: &mut Runner, sources: &Sources, options: Options, undone: &mut Undone) -> Result<()> {
-    let survey = Survey::take(&runner.session, sources, Needs::default()).await?;
+    let survey = Survey::take(&runner.session, sources, Needs { whole_history: true, remote: false }).await?;
     runner.adopt(&survey, None)?;
     let (context, store) = (runner.session.context.clone(), runner.session.store.clone());
     let (all, journal) = tokio::try_join!(kept::list(&store), journal::outlines(&store))?;
     let (standing, now) = (timeline::standing(&all, &journal), DateTime::now());
     let mut steps = match timeline::refused(&all, &standing, now) {
-        refused if options.force && !refused.is_empty() => refused,
+        refused if options.force && options.steps.is_none() && !refused.is_empty() => refused,
         _ => timeline::choose(&standing, options.steps, now)?,
     };
     for step in &mut steps {
@@ -88,7 +96,14 @@ async fn run(runner: &mut Runner, sources: &Sources, options: Options, undone: &
     let oldest = steps.iter().rfind(|step| step.work.is_script() && !step.is_undone);
     let records = survey.entries.iter().filter_map(|entry| entry.record());
     let recorded = oldest.map(|oldest| Undoing::recorded_since(oldest, records)).unwrap_or_default();
-    let forgetting = |id: &crate::project::ScriptId| {
+    refuse_dependents(&survey.entries, &steps, &recorded, &journal)?;
+    if let Some((failed, newest)) = survey.project.failed_run.as_ref().zip(steps.first())
+        && failed.at > newest.started_at
+        && all.iter().all(|step| step.run != failed.run)
+    {
+        context.warn("the last sync failed before it ran anything, so this takes back the run before it");
+    }
+    let forgetting = |id: &ScriptId| {
         Step::new(
             Subject::Script,
             &id.group,
@@ -105,7 +120,8 @@ async fn run(runner: &mut Runner, sources: &Sources, options: Options, undone: &
     }
 
     let most_listed = if options.lists_all { usize::MAX } else { EXAMPLES };
-    let mut undoing = Undoing { runner, force: options.force, most_listed };
+    let mut undoing =
+        Undoing { runner, force: options.force, most_listed, journal: &journal, later: Later::among(all) };
     for id in &recorded {
         undoing.forget(id).await?;
         undoing.runner.reporter.done(forgetting(id));
@@ -118,7 +134,7 @@ async fn run(runner: &mut Runner, sources: &Sources, options: Options, undone: &
         let (started, mut line) = (Instant::now(), timeline::outline(step));
         context.emit(Event::Started(line.to_string()));
         undoing.runner.reporter.may_write(line.clone());
-        let tally = undoing.step(step, &timeline::present_name(step, &journal)).await?;
+        let tally = undoing.step(step).await?;
         if tally.conflicts > 0 {
             let examples: String = tally
                 .listed
@@ -134,6 +150,7 @@ async fn run(runner: &mut Runner, sources: &Sources, options: Options, undone: &
         }
         (undone.restored, undone.unverified) = (undone.restored + tally.restored, tally.unverified);
         undone.conflict_count += tally.conflicts;
+        undone.can_retry |= step.has_debts();
         undone.conflicts.extend(tally.listed);
         if tally.unverified > 0 {
             break;
@@ -142,6 +159,42 @@ async fn run(runner: &mut Runner, sources: &Sources, options: Options, undone: &
             line.reason += &format!("; {} restored", count(tally.restored, "document"));
         }
         undoing.runner.reporter.done(line.took(started));
+    }
+    Ok(())
+}
+
+/// A patch that was recorded without running has no step that the undo would meet first.
+fn refuse_dependents(
+    entries: &[Entry],
+    steps: &[Kept],
+    recorded: &[ScriptId],
+    journal: &[Attempt],
+) -> Result<()> {
+    let of = |work| steps.iter().filter(move |step| step.work == work && !step.is_undone);
+    let reverted: HashSet<ScriptId> =
+        of(Work::Down).map(|step| timeline::present_name(step, journal)).collect();
+    let applied: HashMap<ScriptId, &String> =
+        of(Work::Up).map(|step| (timeline::present_name(step, journal), &step.run)).collect();
+    let loses_its_record = |entry: &&Entry| {
+        let made_by = entry.record().and_then(|record| record.run.as_ref());
+        let is_of_the_run = made_by.is_some() && applied.get(&entry.id).copied() == made_by;
+        recorded.contains(&entry.id) || (is_of_the_run && !reverted.contains(&entry.id))
+    };
+    let (leaving, staying): (Vec<&Entry>, Vec<&Entry>) = entries.iter().partition(loses_its_record);
+    // An edit that is undone gets its old code back, and with that its old dependencies.
+    for dependent in staying.into_iter().filter(|entry| !applied.contains_key(&entry.id)) {
+        let script = dependent.applied.as_ref().and_then(|applied| applied.script.as_ref());
+        let mut names = script.into_iter().flat_map(|script| &script.depends_on);
+        if let Some(needed) = names.find_map(|name| leaving.iter().find(|entry| entry.id.is_named(name))) {
+            let (needed, id) = (&needed.id, &dependent.id);
+            return Err(Error::input(format!(
+                "{needed} cannot be undone: {id} depends on it, and stays applied"
+            ))
+            .with_hint(format!(
+                "forget that one first, with `miri patch remove --no-exec {}`",
+                id.as_arguments()
+            )));
+        }
     }
     Ok(())
 }

@@ -9,16 +9,20 @@ use crate::{
     error::Result,
     project::ScriptId,
     state::kept,
-    stored::{Attempt, Direction, Kept, Origin, Outcome, Record},
-    undo::{Restorer, Tally},
+    stored::{Attempt, Direction, Kept, Origin, Outcome, Record, Work},
+    undo::{Later, Restorer, Tally, timeline},
 };
 
 const REASON: &str = "undo";
+/// The fields of a record that `patch accept` and a renamed file change.
+const AMENDED: [&str; 6] = ["group", "name", "content", "description", "sourceHash", "source"];
 
 pub struct Undoing<'a> {
     pub runner: &'a mut Runner,
     pub force: bool,
     pub most_listed: usize,
+    pub journal: &'a [Attempt],
+    pub later: Later,
 }
 
 impl Undoing<'_> {
@@ -29,20 +33,32 @@ impl Undoing<'_> {
     async fn restore(&mut self, step: &mut Kept, is_whole: bool) -> Result<Tally> {
         let (fence, force, most_listed) = (&self.runner.fence()?, self.force, self.most_listed);
         let (context, store) = (&self.runner.session.context, &self.runner.session.store);
-        let mut restorer =
-            Restorer { context, store, fence, force, most_listed, step, tally: Tally::default() };
+        let mut restorer = Restorer {
+            context,
+            store,
+            fence,
+            force,
+            most_listed,
+            step,
+            later: &mut self.later,
+            tally: Tally::default(),
+        };
         context
             .stop
             .or(async { if is_whole { restorer.run().await } else { restorer.loosen().await } })
             .await?;
-        Ok(restorer.tally)
+        let tally = restorer.tally;
+        self.later.follow(step);
+        Ok(tally)
     }
 
-    /// `id` is the script's present name. With anything unverified, the step stays unfinished.
-    pub async fn step(&mut self, step: &mut Kept, id: &ScriptId) -> Result<Tally> {
+    /// With anything unverified, the step stays unfinished.
+    pub async fn step(&mut self, step: &mut Kept) -> Result<Tally> {
+        let id = &timeline::present_name(step, self.journal);
+        let is_amended = step.work == Work::Up && timeline::is_amended(step, id, self.journal);
         if step.is_undone {
             let tally = self.restore(step, true).await?;
-            step.has_refusals = false;
+            step.has_refusals = step.has_debts();
             return kept::write(&self.runner.session.store, step, false).await.map(|()| tally);
         }
         let (started, Attempts { session, ledger, .. }) = (Instant::now(), self.runner.attempts()?);
@@ -64,7 +80,13 @@ impl Undoing<'_> {
             return Ok(tally);
         }
         if step.work.has_record() {
-            let (store, state) = (&session.store, kept::state(&session.store, step.key).await?);
+            let (store, mut state) = (&session.store, kept::state(&session.store, step.key).await?);
+            // Undoing a repair must not make the patch Changed again, or the next sync would revert all of it.
+            if let Some(old) = state.records.first_mut().filter(|_| is_amended)
+                && let Some(now) = store.records.find_one(doc! { "_id": old.get("_id") }).await?
+            {
+                old.extend(now.into_iter().filter(|(field, _)| AMENDED.contains(&field.as_str())));
+            }
             let resumes = state.checkpoints.iter().filter_map(|checkpoint| checkpoint.get("resume").cloned());
             let resumes: Vec<Bson> = resumes.chain(state.resume.map(Bson::from)).collect();
             ledger.fence.delete(&store.checkpoints, doc! { "resume": { "$in": resumes } }).await?;
@@ -75,7 +97,7 @@ impl Undoing<'_> {
             ledger.end(attempt, Outcome::Ok, false);
             ledger.flush(session).await?;
         }
-        (step.is_undone, step.has_refusals) = (true, tally.has_refusals && !force);
+        (step.is_undone, step.has_refusals) = (true, (tally.has_refusals && !force) || step.has_debts());
         kept::write(&session.store, step, false).await.map(|()| tally)
     }
 

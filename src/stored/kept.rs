@@ -20,7 +20,7 @@ pub struct Kept {
     pub ending: Ending,
     /// Also for one that left nothing to undo.
     pub is_undone: bool,
-    /// Its undo left a collection, an index or an option that `--force` may yet bring back.
+    /// Its undo left something that `--force` may yet bring back.
     #[serde(default)]
     pub has_refusals: bool,
     /// Of the images, once the step has ended.
@@ -77,13 +77,32 @@ pub struct Place {
     pub is_dropped: bool,
     /// A write may have inserted documents whose `_id`s were known only once it had ended.
     pub inserts_unknown: bool,
+    /// The server refused a write, so the constants in its images may never have been set.
+    pub has_failed_write: bool,
     /// Those with images, once the step has ended.
     pub documents: i64,
+    /// An undo has begun on its documents.
+    pub is_begun: bool,
     /// An undo has begun to make it again, or is done with it.
     pub is_returning: bool,
     pub is_done: bool,
     /// The step made it, and its undo has left it, since the application has written to it.
     pub has_stayed: bool,
+    /// Its old name was taken, so an undo has copied its documents to the collection that has it.
+    pub was_copied: bool,
+    pub debt: Debt,
+}
+
+/// What an undo still owes a collection, for this step or a later one.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Debt {
+    #[default]
+    None,
+    /// The server refused some.
+    Documents,
+    /// It was dropped, and has not returned.
+    Collection,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -109,12 +128,20 @@ impl Kept {
     pub fn id(&self) -> ScriptId {
         ScriptId::new(&self.group, &self.name)
     }
+
+    pub fn has_debts(&self) -> bool {
+        self.places.iter().any(|place| place.debt != Debt::None)
+    }
 }
 
 impl Place {
     pub fn label(&self) -> String {
         let name = self.before.as_ref().map_or(&self.name, |before| &before.name);
         if self.database.is_empty() { name.clone() } else { format!("{}.{name}", self.database) }
+    }
+
+    pub fn uuid(&self) -> Option<&Bson> {
+        self.after.as_ref().or(self.before.as_ref())?.uuid.as_ref()
     }
 
     pub fn has_other_definition(&self) -> bool {

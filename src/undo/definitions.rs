@@ -10,12 +10,15 @@ use crate::{
         self, Collations, Collection, indexes,
         schema::{self, SchemaFile},
         stakes,
+        values::is_truthy,
     },
     connect::is_refusal,
     error::{Error, Result},
     state::Store,
     stored::{Definition, Place},
 };
+
+const LIFETIME: &str = "expireAfterSeconds";
 
 /// What stays as it is, and why.
 pub type Refusal = (String, String);
@@ -46,7 +49,7 @@ async fn find(database: &Database, filter: Document) -> Result<Option<Definition
 
 /// The collection as it is now. Its UUID follows renames, but not a dump or an `$out`.
 pub async fn locate(database: &Database, place: &Place) -> Result<Option<Definition>> {
-    let uuid = place.after.as_ref().or(place.before.as_ref()).and_then(|known| known.uuid.as_ref());
+    let uuid = place.uuid();
     let named = describe(database, &place.name).await?;
     if uuid.is_some() && named.as_ref().is_some_and(|named| named.uuid.as_ref() == uuid) {
         return Ok(named);
@@ -78,6 +81,8 @@ pub struct Versions<'a> {
     pub now: Definition,
     /// A lifetime or a cap returns even if it deletes documents at once.
     pub force: bool,
+    /// The documents have not returned yet, so what might refuse or delete them waits.
+    pub is_early: bool,
 }
 
 impl Versions<'_> {
@@ -87,8 +92,10 @@ impl Versions<'_> {
         let (mut wanted, mut refusals) = (now.clone(), vec![]);
         for option in before.keys().chain(after.keys().filter(|option| !before.contains_key(option))) {
             let [old, left, current] = [&before, &after, &now].map(|options| options.get(option));
+            // For these two, the default is the strictest.
+            let tightens = if option.starts_with("validation") { old.is_none() } else { left.is_none() };
             match old {
-                _ if old == left || old == current => {}
+                _ if old == left || old == current || (self.is_early && tightens) => {}
                 _ if left != current => refusals.push((option.clone(), "it has changed since".into())),
                 Some(old) => drop(wanted.insert(option, old)),
                 None => drop(wanted.remove(option)),
@@ -124,7 +131,7 @@ impl Versions<'_> {
             let old = self.before.indexes.iter().find(|old| name_of(old) == name_of(spec));
             // Dropping it for an old one that may not return would leave neither.
             if let Some(old) = old
-                && self.would_expire(old).await?.is_some()
+                && ((self.is_early && old.contains_key(LIFETIME)) || self.would_expire(old).await?.is_some())
             {
                 continue;
             }
@@ -146,8 +153,11 @@ impl Versions<'_> {
 
     async fn bring_back_indexes(&mut self) -> Result<Vec<Refusal>> {
         let mut refusals = vec![];
+        let ends_a_uniqueness = (self.after.indexes.iter())
+            .any(|spec| spec.get("unique").is_some_and(is_truthy) && !self.before.indexes.contains(spec));
         for spec in self.before.indexes.iter().filter(|spec| !self.after.indexes.contains(spec)) {
-            if self.now.indexes.contains(spec) {
+            let waits = self.is_early && (spec.contains_key(LIFETIME) || !ends_a_uniqueness);
+            if waits || self.now.indexes.contains(spec) {
                 continue;
             }
             let built = match self.would_expire(spec).await? {

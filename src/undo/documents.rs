@@ -10,7 +10,7 @@ use mongodb::{
 
 use super::{
     images::Trails,
-    merge::{Changed, Knowledge, Trail, Verdict},
+    merge::{Changed, Knowledge, Trail, Verdict, sparing},
     raw::{Fields, Value},
 };
 use crate::{
@@ -37,7 +37,14 @@ pub struct Documents<'a> {
     pub knowledge: Knowledge,
     /// For a dropped collection, which held these documents whatever its validator says.
     pub skips_validation: bool,
+    /// What the undos of later steps found written back.
+    pub spared: &'a PathsById,
+    /// No undo has written here for this step, so an old value is the application's doing.
+    pub is_first_look: bool,
 }
+
+/// By the key of a document's `_id`.
+pub type PathsById = HashMap<Value, Vec<String>>;
 
 #[derive(Default)]
 pub struct Outcome {
@@ -48,6 +55,7 @@ pub struct Outcome {
     pub kept: Vec<(Value, Changed, Option<String>)>,
     /// Refused for a key that another document may yet give up.
     pub duplicates: u64,
+    pub written_back: PathsById,
 }
 
 struct Write<'a> {
@@ -111,7 +119,8 @@ impl Documents<'_> {
                     .as_ref()
                     .map_or_else(|| by_id.keys().next().cloned(), |now| now.get("_id").map(Value::key));
                 let Some(key) = key else { break };
-                let Some(write) = by_id.remove(&key).and_then(|trail| self.judge(trail, now, &mut outcome))
+                let Some(write) =
+                    by_id.remove(&key).and_then(|trail| self.judge(trail, now, round, &mut outcome))
                 else {
                     continue;
                 };
@@ -127,8 +136,22 @@ impl Documents<'_> {
         Ok(outcome)
     }
 
-    fn judge<'t>(&self, trail: &'t Trail, now: Option<Fields>, outcome: &mut Outcome) -> Option<Write<'t>> {
-        let (verdict, changed) = trail.judge(now.as_ref(), self.knowledge);
+    fn judge<'t>(
+        &self,
+        trail: &'t Trail,
+        now: Option<Fields>,
+        round: usize,
+        outcome: &mut Outcome,
+    ) -> Option<Write<'t>> {
+        let (mut verdict, mut changed) = trail.judge(now.as_ref(), self.knowledge);
+        for Changed { path, .. } in changed.extract_if(.., |changed| changed.is_written_back()) {
+            if self.is_first_look && round == 0 {
+                outcome.written_back.entry(trail.id.key()).or_default().push(path);
+            }
+        }
+        if let Some(paths) = (!self.spared.is_empty()).then(|| self.spared.get(&trail.id.key())).flatten() {
+            verdict = sparing(verdict, now.as_ref(), paths, &mut changed);
+        }
         match verdict {
             Verdict::Delete => return Some(Write { trail, now, wanted: None, changed }),
             Verdict::Insert(wanted) | Verdict::Update(wanted) => {

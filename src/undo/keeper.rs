@@ -24,6 +24,7 @@ enum Question {
     Stands { place: usize, collection: String },
     Drops { place: usize },
     InsertsUnknown { place: usize },
+    FailedWrite { place: usize },
     Gap { what: String },
 }
 
@@ -122,6 +123,7 @@ impl Keeper {
             }
             Question::Drops { place } => change(place, &|place| place.is_dropped = true),
             Question::InsertsUnknown { place } => change(place, &|place| place.inserts_unknown = true),
+            Question::FailedWrite { place } => change(place, &|place| place.has_failed_write = true),
             Question::Gap { what } => {
                 self.gap(what);
                 None
@@ -140,6 +142,7 @@ impl Keeper {
             let database = definitions::database_of(&self.store, place);
             let after = definitions::locate(&database, place).await?;
             let home = after.as_ref().map(|after| (&database, after.name.as_str()));
+            let has_failed = has_failed || place.has_failed_write;
             let seal = Seal { store: &self.store, step: &self.step, place: number, has_failed, home };
             let documents = tokio::select! {
                 documents = seal.run() => documents?,

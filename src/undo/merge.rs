@@ -46,6 +46,14 @@ pub struct Changed {
     pub now: Option<Value>,
 }
 
+impl Changed {
+    /// The application has written what the step had found. That is no conflict, but an earlier step must not
+    /// take the value for its own.
+    pub fn is_written_back(&self) -> bool {
+        self.old == self.now
+    }
+}
+
 /// What is known of a step's end.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Knowledge {
@@ -96,8 +104,8 @@ impl Trail {
         };
         let (old, mut changed) = (self.rewound(left.clone()), vec![]);
         let verdict = match (&old, &left, now) {
-            _ if old == left || old.as_ref() == now => Verdict::Leave,
-            (_, Some(_), None) => Verdict::Leave,
+            _ if old == left => Verdict::Leave,
+            (Some(_), Some(_), None) => Verdict::Leave,
             (Some(old), None, None) => Verdict::Insert(old.clone()),
             (None, _, _) if left.as_ref() == now => Verdict::Delete,
             (Some(old), Some(left), Some(now)) => match merged(old, left, now, "", &mut changed) {
@@ -148,6 +156,40 @@ impl Trail {
             }
         }
         document.filter(|_| !self.was_absent)
+    }
+}
+
+/// `verdict`, without changing `paths`, which the application has written. An empty one is the document.
+pub fn sparing(
+    verdict: Verdict,
+    now: Option<&Fields>,
+    paths: &[String],
+    changed: &mut Vec<Changed>,
+) -> Verdict {
+    match (verdict, now) {
+        (Verdict::Update(mut wanted), Some(now)) if paths.iter().all(|path| !path.is_empty()) => {
+            for path in paths {
+                let [old, now] = [&wanted, now].map(|fields| value_at(fields, path));
+                if old != now {
+                    set_path(&mut wanted, path, now.clone());
+                    changed.push(Changed { path: path.clone(), old, now });
+                }
+            }
+            if wanted == *now { Verdict::Leave } else { Verdict::Update(wanted) }
+        }
+        (Verdict::Delete, Some(now)) => {
+            changed.push(Changed { path: String::new(), old: None, now: Some(now.to_value()) });
+            Verdict::Leave
+        }
+        (Verdict::Unverified, _) => Verdict::Unverified,
+        _ => Verdict::Leave,
+    }
+}
+
+fn value_at(fields: &Fields, path: &str) -> Option<Value> {
+    match path.split_once('.') {
+        Some((name, rest)) => value_at(&fields.get(name)?.fields()?, rest),
+        None => fields.get(path).cloned(),
     }
 }
 
@@ -204,7 +246,7 @@ fn merged(old: &Fields, left: &Fields, now: &Fields, path: &str, changed: &mut V
             || Some((old.map_or(Some(Fields::default()), Value::fields)?, left?.fields()?, now?.fields()?));
         let value = if left == now {
             old.cloned()
-        } else if old == left || old == now {
+        } else if old == left {
             now.cloned()
         } else if let Some((inner_old, left, now)) = documents() {
             let inner = merged(&inner_old, &left, &now, &(path() + "."), changed);

@@ -129,7 +129,9 @@ impl Value {
     pub fn key(&self) -> Self {
         match self.kind {
             OBJECT_ID | STRING | BINARY => self.clone(),
-            _ => self.to_bson().map_or(self.clone(), |id| Self { kind: 0, bytes: comparable(&id).into() }),
+            _ => self
+                .to_bson()
+                .map_or(self.clone(), |id| Self { kind: 0, bytes: comparable(&as_double(id)).into() }),
         }
     }
 
@@ -146,6 +148,14 @@ impl Value {
     pub fn to_bson(&self) -> Result<Bson> {
         Bson::try_from(self.to_raw()?).map_err(unreadable)
     }
+}
+
+/// A Decimal becomes the double that is written with the same digits, if there is one.
+fn as_double(id: Bson) -> Bson {
+    let Bson::Decimal128(decimal) = id else { return id };
+    let digits = decimal.to_string();
+    let same = digits.parse::<f64>().ok().filter(|double| double.to_string() == digits.trim_end_matches('0'));
+    same.map_or(id, Bson::Double)
 }
 
 fn unreadable(cause: bson::raw::Error) -> Error {

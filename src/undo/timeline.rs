@@ -21,16 +21,18 @@ pub enum Standing<'a> {
 
 /// Newest first.
 pub fn standing<'a>(kept: &'a [Kept], journal: &'a [Attempt]) -> Vec<Standing<'a>> {
-    let undone = journal.iter().filter(|entry| entry.outcome == Outcome::Ok).filter_map(|entry| entry.undoes);
-    let was_aborted = |entry: &&Attempt| {
+    let undone: HashSet<ObjectId> = journal
+        .iter()
+        .filter(|entry| entry.outcome == Outcome::Ok)
+        .filter_map(|entry| entry.undoes)
+        .collect();
+    let was_aborted = |entry: &Attempt| {
         entry.transaction.is_some()
             && (entry.outcome == Outcome::Failed || (entry.outcome == Outcome::Interrupted && !entry.open))
     };
-    let undone: HashSet<ObjectId> =
-        undone.chain(journal.iter().filter(was_aborted).map(|entry| entry.key)).collect();
     let known: HashSet<ObjectId> = kept.iter().map(|step| step.key).collect();
     let may_have_written = |entry: &&Attempt| {
-        let has_begun = entry.resume.is_some() || entry.id().kind().is_hook();
+        let has_begun = (entry.resume.is_some() && !was_aborted(entry)) || entry.id().kind().is_hook();
         matches!(entry.direction, Direction::Up | Direction::Down) && has_begun && entry.undoes.is_none()
     };
     let bare = journal.iter().filter(may_have_written).filter(|entry| !known.contains(&entry.key));
@@ -116,6 +118,14 @@ pub fn present_name(step: &Kept, journal: &[Attempt]) -> ScriptId {
         step.id(),
         |id, entry| if entry.reason == format!("{MOVED_FROM}{id}") { entry.id() } else { id },
     )
+}
+
+/// Whether the script's record has got other code or another name since, with nothing run.
+pub fn is_amended(step: &Kept, id: &ScriptId, journal: &[Attempt]) -> bool {
+    let amends = |entry: &&Attempt| {
+        matches!(entry.direction, Direction::Refresh | Direction::Record | Direction::Move)
+    };
+    journal.iter().filter(amends).any(|entry| entry.started_at > step.started_at && entry.id() == *id)
 }
 
 pub fn outline(step: &Kept) -> Step {

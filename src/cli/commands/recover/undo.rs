@@ -18,7 +18,7 @@ pub struct Undo {
     /// Take back only this many of its scripts, newest first
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     steps: Option<u32>,
-    /// Also restore what cannot be verified; after an undo that left a collection or an index out, bring that back
+    /// Also restore what cannot be verified; after an undo that left something out, try that again
     #[arg(long)]
     force: bool,
     /// Show what can be undone, its size and its expiry
@@ -62,6 +62,9 @@ impl Undo {
                 "{} kept; the old values stay in the images until those expire.",
                 count(undone.conflict_count, "conflict")
             ));
+        }
+        if undone.can_retry {
+            app.ui.say("Once the cause is gone, `miri undo --force` tries what was refused again; with --steps it goes further back instead.");
         }
         let code = if undone.conflict_count + undone.unverified > 0 { FOUND_SOMETHING } else { 0 };
         Ok(Done { fields: json!(undone), code })
