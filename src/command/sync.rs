@@ -1,5 +1,7 @@
 //! The commands that carry a plan out.
 
+use mongodb::bson::DateTime;
+
 use crate::{
     context::Context,
     error::Result,
@@ -10,6 +12,8 @@ use crate::{
     },
     project::Kind,
     run::{Files, Job, Needs, Observer, Sources, execute},
+    state::{Store, journal, projects, records},
+    stored::Direction,
 };
 
 /// `only` names the one collection of `indexes sync` or `schema sync`.
@@ -67,4 +71,15 @@ pub async fn on_scripts(
 ) -> Result<Report> {
     let job = Job { needs: Needs { whole_history: true, remote: false }, dry_run, verify, ..Job::default() };
     execute(context, &Sources::load(context)?, job, &mut (), planner).await
+}
+
+/// The run that `rollback --last-run` means, and its time.
+pub async fn last_run(store: &Store) -> Result<Option<(DateTime, String)>> {
+    let (records, open, (project, _)) =
+        tokio::try_join!(records::list(store), journal::open(store), projects::read(store))?;
+    let versioned = records.into_values().filter(|record| record.id.kind().is_versioned());
+    let applied = versioned.filter_map(|record| record.applied_at.zip(record.run));
+    let ups = open.into_iter().filter(|attempt| attempt.direction == Direction::Up);
+    let failed = project.failed_run.map(|failed| (failed.at, failed.run));
+    Ok(applied.chain(ups.map(|attempt| (attempt.started_at, attempt.run))).chain(failed).max())
 }

@@ -1,12 +1,12 @@
 //! Collects the steps on scripts, one script at a time.
 
 use super::{
-    Entry, Guard, Plan, ScriptStep, Situation, Step, Task, Trouble, When, environments, lineage::Lineage,
-    squash,
+    Entry, Guard, NEW, Plan, ScriptStep, Situation, Step, Task, Trouble, When, environments,
+    lineage::Lineage, squash,
 };
 use crate::{
     error::{Error, Result},
-    project::Kind,
+    project::{Kind, ScriptId},
     script::{Difference, Script},
     status::Status,
     stored::{MOVED_FROM, Origin},
@@ -33,6 +33,11 @@ impl Policy {
             Some("--force") => None,
             _ => Some(if self.is_named { Guard::Refuse } else { Guard::Skip }),
         }
+    }
+
+    /// For a step that must not stay pending.
+    fn settling_guard(self) -> Option<Guard> {
+        self.guard().map(|guard| if guard == Guard::Skip { Guard::Record } else { guard })
     }
 }
 
@@ -146,9 +151,21 @@ impl<'a> Draft<'a> {
         {
             dangers.push("its up() never ran here, so down() works on data that was there before it".into());
         }
-        dangers.extend(
-            self.lineage.overwriters(id).into_iter().map(|later| later + " after it, and will not run again"),
-        );
+        for (later, fields) in self.lineage.overwriters(id) {
+            let is_edited = |other: &Entry| {
+                other.id == *later
+                    && other.status() == Status::Changed
+                    && other.record().is_some_and(|record| record.origin() == Origin::Ran)
+            };
+            // Its `down()` would run on what this one's new `up()` has written.
+            if then_up && asked == Asked::Implicitly && self.situation.entries.iter().any(is_edited) {
+                return Err(refusal(&format!("{later} wrote {fields} after it, and is Changed too"))
+                    .with_hint(format!(
+                        "revert the later ones first, with `miri rollback --to {id}`; or {ways_on}"
+                    )));
+            }
+            dangers.push(format!("{later} wrote {fields} after it, and will not run again"));
+        }
         self.warnings
             .extend(dangers.into_iter().map(|danger| format!("{id} will be reverted, although {danger}")));
         self.push(entry, Task::Revert { script: script.clone(), then_up }, reason);
@@ -193,9 +210,9 @@ impl<'a> Draft<'a> {
                 self.push(entry, apply(if then_up { When::Always } else { when_new }), "retry");
             }
             // The first half of `up` may have satisfied `test`.
-            Status::Failed => self.push(entry, apply(When::Always), "failed last time"),
+            Status::Failed => self.retry(entry, script, "failed last time", policy),
             Status::Interrupted | Status::Running => {
-                self.push(entry, apply(When::Always), "interrupted last time")
+                self.retry(entry, script, "interrupted last time", policy)
             }
             Status::New if entry.trouble() == Some(Trouble::OwesUp) => {
                 self.push(entry, apply(When::Always), "changed")
@@ -205,6 +222,27 @@ impl<'a> Draft<'a> {
             _ => self.add_applied(entry, script, policy)?,
         }
         Ok(())
+    }
+
+    /// Runs an unfinished `up()` again. If that was a repair, the data may have moved on since.
+    pub fn retry(&mut self, entry: &Entry, script: &Script, reason: &str, policy: Policy) {
+        let is_repair = entry.applied.is_some() && entry.id.kind() == Kind::Patch;
+        let guard = policy.settling_guard().filter(|_| is_repair);
+        self.push_guarded(entry, Task::Apply(script.clone(), When::Always), reason, guard);
+    }
+
+    /// Deletes the records of `chosen`, and runs nothing.
+    pub fn forget(&mut self, chosen: &[&Entry], reason: &str) {
+        let stays = |id: &&ScriptId| {
+            chosen.iter().all(|entry| entry.id != **id)
+                && self.situation.entries.iter().any(|entry| entry.id == **id && entry.local.is_some())
+        };
+        for entry in chosen {
+            self.warnings.extend(self.lineage.shielded_by(&entry.id).into_iter().filter(stays).map(|earlier| {
+                format!("without the record of {}, a repair of {earlier} may destroy migrated values; add `export const retired = true` to it", entry.id)
+            }));
+        }
+        chosen.iter().for_each(|entry| self.push(entry, Task::Forget, reason));
     }
 
     /// For a script of other environments. Its record learns of that, since `--remote` goes by the records.
@@ -250,7 +288,10 @@ impl<'a> Draft<'a> {
                 taken.unwrap_or(format!("it sorts before the applied {later}"))
             ));
         }
-        self.push_guarded(entry, task, "new", guard);
+        if guard.is_none() && id.kind() == Kind::Patch && self.lineage.overtakings(id).next().is_some() {
+            guard = policy.settling_guard();
+        }
+        self.push_guarded(entry, task, NEW, guard);
         Ok(())
     }
 
@@ -276,12 +317,7 @@ impl<'a> Draft<'a> {
             _ if entry.record().is_some_and(|record| record.origin() == Origin::NotNeeded) => {
                 self.warnings.push(format!("{id} is Changed, but its up() never ran here: down() does not run, and the new test() decides"));
                 let when = if policy.forced_by.is_some() { When::Always } else { When::Needed };
-                self.push_guarded(
-                    entry,
-                    apply(when),
-                    "changed",
-                    policy.guard().map(|guard| if guard == Guard::Skip { Guard::Record } else { guard }),
-                );
+                self.push_guarded(entry, apply(when), "changed", policy.settling_guard());
             }
             _ => {
                 if let Some((old, new)) =

@@ -2,7 +2,7 @@
 
 use super::{
     Entry, Plan, Situation, Task, When,
-    draft::{Asked, Draft},
+    draft::{Asked, Draft, Policy},
     environments::refuse_skipped,
 };
 use crate::{
@@ -73,7 +73,7 @@ pub fn plan(
         Choice::Retry | Choice::Resume | Choice::Restart => {
             refuse_skipped(entry)?;
             let script = entry.local.clone().or(unfinished.script.clone()).ok_or_else(unreadable)?;
-            draft.push(entry, Task::Apply(script, When::Always), reason);
+            draft.retry(entry, &script, reason, Policy::default());
         }
         // What ran is what is recorded, so that a file edited since shows as Changed.
         Choice::MarkApplied => {

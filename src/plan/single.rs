@@ -74,7 +74,7 @@ pub fn remove(
             )?;
             draft.revert(entry, false, "patch remove", Asked::ByName)?;
         }
-        Kind::Patch | Kind::Driver => draft.push(entry, Task::Forget, "--no-exec"),
+        Kind::Patch | Kind::Driver => draft.forget(&[entry], "--no-exec"),
         _ => draft.push(entry, Task::Forget, "it has no down()"),
     }
     let accepts_checkout = later_patches(entries) == [entry.id.clone()];
@@ -120,7 +120,7 @@ pub fn forget(situation @ Situation { entries, .. }: &Situation, names: &[String
             )));
     }
     let mut draft = Draft::new(situation);
-    chosen.iter().for_each(|entry| draft.push(entry, Task::Forget, "removed"));
+    draft.forget(&chosen, "removed");
     let later = later_patches(entries);
     let accepts_checkout =
         !later.is_empty() && later.iter().all(|id| chosen.iter().any(|entry| entry.id == *id));

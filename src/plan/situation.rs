@@ -34,6 +34,8 @@ pub enum Restraint {
     LaterPatches(Vec<ScriptId>),
     /// It was last deployed from this commit, which descends from HEAD.
     LaterCommit(String),
+    /// It was last deployed from this commit, which has edited files that HEAD has as they were before.
+    OtherBranch(String),
     /// Its state bears this name, and the checkout has none.
     Named(String),
 }
@@ -56,6 +58,11 @@ impl Restraint {
             Self::LaterCommit(commit) => {
                 format!("{ahead}: it was deployed from the later commit {commit:.10}")
             }
+            Self::OtherBranch(commit) => {
+                format!(
+                    "{ahead}: it was deployed from the commit {commit:.10}, whose edits this branch lacks"
+                )
+            }
             Self::Named(name) => {
                 format!("this state is of the project `{name}`, and this checkout names none")
             }
@@ -66,12 +73,13 @@ impl Restraint {
         let ways_on = match self {
             Self::LaterPatches(later) => {
                 let (last, more) = (later.last()?, if later.len() > 1 { " and so on" } else { "" });
-                format!("forget such records with `miri patch remove --no-exec {}`{more}, or revert them with `miri sync --prune`", last.as_arguments())
+                format!(
+                    "forget such records with `miri patch remove --no-exec {}`{more}, or revert them with `miri sync --prune`",
+                    last.as_arguments()
+                )
             }
             _ if held.is_empty() => return None,
-            Self::LaterCommit(_) => {
-                "pass `--prune` to `miri sync`, or forget its later records with `miri patch remove --no-exec`".into()
-            }
+            Self::LaterCommit(_) | Self::OtherBranch(_) => "pass `--prune` to `miri sync`".into(),
             Self::Named(_) => "set `project` in .mirirc, or for another project `collection` too".into(),
         };
         let held =

@@ -33,6 +33,14 @@ pub fn names_for(scripts: &[Script]) -> Vec<String> {
     each.collect()
 }
 
+/// What `scripts` say that they supersede, beyond each other.
+pub fn superseded_by(scripts: &[Script]) -> Vec<String> {
+    let own =
+        Names::of(scripts.iter().map(|script| script.id.clone()).chain(Names::replaced_by(scripts).whole));
+    let named = scripts.iter().flat_map(|script| script.supersedes.iter().flatten());
+    named.filter(|name| !own.has(&id_of(name))).cloned().collect()
+}
+
 /// A set of scripts in which a name may lack its extension, as in `replaces` and in other tools' records.
 #[derive(Default)]
 pub struct Names {
@@ -62,10 +70,20 @@ impl Names {
             && (self.whole.contains(id) || self.stems.contains(id) || self.whole.contains(&bare(id)))
     }
 
-    /// Whether one of `others` sorts among these, as after a late merge, and has to be judged with them.
-    pub fn surround<'a>(&self, others: impl IntoIterator<Item = &'a Script>) -> bool {
+    /// Whether one of `others` has to be judged with these: it sorts among them, as after a late merge, or was applied
+    /// before one of them.
+    pub fn surround<'a>(
+        &self,
+        others: impl IntoIterator<Item = &'a Script>,
+        records: impl Iterator<Item = &'a Record> + Clone,
+    ) -> bool {
         let last = self.whole.iter().max();
-        let is_among = |script: &Script| script.replaces.is_empty() && Some(&script.id) < last;
+        let newest = records.clone().filter(|record| self.has(&record.id)).map(Record::first_order).max();
+        let earlier: HashSet<&ScriptId> =
+            records.filter(|record| Some(record.first_order()) < newest).map(|record| &record.id).collect();
+        let is_among = |script: &Script| {
+            script.replaces.is_empty() && (Some(&script.id) < last || earlier.contains(&script.id))
+        };
         others.into_iter().any(|script| script.id.kind().is_versioned() && is_among(script))
     }
 }
@@ -152,12 +170,14 @@ pub fn name_alone(id: &ScriptId, squash: &Script) -> Script {
     }
 }
 
-/// The entries to judge with each other. The replaced ones count only for a patch that sorts among them.
+/// The entries to judge with each other. The replaced ones count only for a patch that came among them.
 pub fn for_lineage(entries: &[Entry]) -> Vec<&Entry> {
     let (mut all, scripts) =
         (Vec::from_iter(entries), || entries.iter().filter_map(|entry| entry.local.as_ref()));
-    if Names::replaced_by(scripts()).surround(scripts()) {
-        for replaced in entries.iter().flat_map(|entry| &entry.squash).flat_map(|squash| &squash.replaced) {
+    let replaced = entries.iter().flat_map(|entry| &entry.squash).flat_map(|squash| &squash.replaced);
+    let records = entries.iter().chain(replaced.clone()).filter_map(Entry::record);
+    if Names::replaced_by(scripts()).surround(scripts(), records) {
+        for replaced in replaced {
             let place = all.iter().position(|other| other.squash.is_none() && other.id > replaced.id);
             all.insert(place.unwrap_or(all.len()), replaced);
         }

@@ -7,6 +7,9 @@ use crate::{
     script::Script,
 };
 
+/// The reason of a step that applies a script for the first time.
+pub const NEW: &str = "new";
+
 #[derive(Default)]
 pub struct Plan {
     pub steps: Vec<Step>,
@@ -44,7 +47,7 @@ pub struct ScriptStep {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Guard {
     Skip,
-    /// Stores the new code, and runs nothing.
+    /// Stores its code, and runs nothing.
     Record,
     Refuse,
 }

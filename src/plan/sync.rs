@@ -6,7 +6,7 @@ use super::{
     Entry, Plan, Restraint, Situation, Step, Task,
     catalog::{Limits, Part},
     draft::{Asked, Draft, Policy},
-    refuse_unrepaired, select,
+    refuse_unrepaired, select, squash,
 };
 use crate::{
     catalog::indexes::shard_key,
@@ -251,6 +251,7 @@ pub fn baseline(situation @ Situation { entries, .. }: &Situation, to: Option<&s
     let last = last_of(entries, to)?;
     let mut draft = Draft::new(situation);
     for entry in entries.iter().take(last.saturating_add(1)).filter(|entry| !entry.is_skipped) {
+        squash::refuse_unfit(entry, true)?;
         draft.follow_rename(entry);
         if let (Some(script), None) = (&entry.local, &entry.applied) {
             draft.push(entry, Task::Record(script.clone()), "baseline");

@@ -33,6 +33,11 @@ impl Checkout {
             (Some(head), Some(last)) if git::descends(&settings.migrations, last, head).await => {
                 later.or(Some(Restraint::LaterCommit(last.clone())))
             }
+            (Some(head), Some(last))
+                if later.is_none() && git::lacks_edits_of(&settings.migrations, head, last).await =>
+            {
+                Some(Restraint::OtherBranch(last.clone()))
+            }
             _ => later,
         };
         Ok(Self { head, project, restraint })

@@ -6,7 +6,7 @@ use super::{
     Needs, Purpose, Runner, Session, Tenant,
     attempts::{Attempts, FIX_TEST},
     evidence, keeping,
-    preview::superseded_edit,
+    preview::only_recorded,
     sources::Files,
 };
 use crate::{
@@ -138,8 +138,9 @@ impl<'a, O: Observer> Executor<'a, O> {
 
     /// Records the leading steps that are New patches with nothing to do. Returns how many those are.
     async fn record_needless(&mut self, steps: &'a [Step]) -> Result<usize> {
-        let mut new = self.unknown(steps, |step| {
-            step.patch_to_apply().filter(|_| matches!(step.task, Task::Apply(_, When::Needed)))
+        let mut new = self.unknown(steps, |step| match &step.task {
+            Task::Apply(patch, When::Needed) => Some(patch),
+            _ => None,
         })?;
         if new.len() < 2 {
             return Ok(0);
@@ -217,12 +218,14 @@ impl<'a, O: Observer> Executor<'a, O> {
             None => None,
         };
         match &verdict {
-            Some((Guard::Refuse, verdict)) => return Err(verdict.refusal(&step.id)),
+            Some((guard, verdict)) if *guard == Guard::Refuse || verdict.stops_the_run => {
+                return Err(verdict.refusal(&step.id));
+            }
             Some((_, verdict)) => evidence::tell(session, &step.id, verdict),
             None => {}
         }
         if let Some((Guard::Record, _)) = verdict {
-            return self.runner.attempts()?.amend(&superseded_edit(step)).await.map(|()| true);
+            return self.runner.attempts()?.amend(&only_recorded(step)).await.map(|()| true);
         }
         if verdict.is_some() || (when == When::Degraded && count == Some(0)) {
             session.scripts.take_output();

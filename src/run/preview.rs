@@ -6,7 +6,7 @@ use super::{Purpose, Session, evidence};
 use crate::{
     error::Result,
     event,
-    plan::{Guard, Plan, ScriptStep, Task, When, lineage::Lineage},
+    plan::{Guard, NEW, Plan, ScriptStep, Task, When, lineage::Lineage},
     project::ScriptId,
 };
 
@@ -49,8 +49,10 @@ impl Foresight {
             if let Some(guard) = step.guard.filter(|_| has_work)
                 && let Some(verdict) = evidence::verdict(session, &lineage, &step.id, count).await?
             {
-                match guard {
-                    Guard::Refuse => return Err(verdict.refusal(&step.id)),
+                match () {
+                    _ if guard == Guard::Refuse || verdict.stops_the_run => {
+                        return Err(verdict.refusal(&step.id));
+                    }
                     _ if tells && cause.is_none() => evidence::tell(session, &step.id, &verdict),
                     _ => {}
                 }
@@ -72,7 +74,7 @@ impl Foresight {
     pub fn outline(&self, plan: &Plan) -> Vec<event::Step> {
         plan.outline(|step| match (step.guard, step.repair(), self.set_off_by.get(&step.id)) {
             (Some(Guard::Record), ..) if self.barred.contains(&step.id) => {
-                Some(superseded_edit(step).outline())
+                Some(only_recorded(step).outline())
             }
             (Some(_), ..) if self.barred.contains(&step.id) => None,
             (_, Some(_), Some(cause)) => Some(event::Step {
@@ -88,12 +90,17 @@ impl Foresight {
     }
 }
 
-/// What becomes of an edit whose `up()` never ran, and must not run now.
-pub fn superseded_edit(step: &ScriptStep) -> ScriptStep {
-    let task = if let Task::Apply(script, _) = &step.task {
-        Task::Refresh(script.clone())
-    } else {
-        step.task.clone()
+/// What becomes of a step whose `up()` must not run, and which must not stay pending either.
+pub fn only_recorded(step: &ScriptStep) -> ScriptStep {
+    let task = match &step.task {
+        Task::Apply(script, _) if step.reason == NEW => Task::Record(script.clone()),
+        Task::Apply(script, _) => Task::Refresh(script.clone()),
+        other => other.clone(),
     };
-    ScriptStep { id: step.id.clone(), task, reason: "changed, and not to be run again".into(), guard: None }
+    ScriptStep {
+        id: step.id.clone(),
+        task,
+        reason: format!("{}; up() must not run", step.reason),
+        guard: None,
+    }
 }

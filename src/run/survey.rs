@@ -81,7 +81,7 @@ impl Survey {
             retrace(&mut records, &journal::outlines(store).await?);
         }
         let replaced = squash::Names::replaced_by(&sources.scripts);
-        let judges_replaced = replaced.surround(&sources.scripts);
+        let judges_replaced = replaced.surround(&sources.scripts, records.values());
         let is_needed = |(id, record): &(&ScriptId, &Record)| match entries
             .get(*id)
             .and_then(|entry| entry.local.as_ref())

@@ -99,7 +99,13 @@ async fn freeze(stage: &Stage<'_>, mut sources: Sources, old: &[Script]) -> Resu
     let (id, style) = name_and_style(&sources, old, settings)?;
     let replaces = squash::names_for(old);
     let head = git::head(&settings.migrations).await;
-    let header = render::Header { id: &id, replaces: &replaces, records: &settings.collection, commit: head };
+    let header = render::Header {
+        id: &id,
+        replaces: &replaces,
+        supersedes: &squash::superseded_by(old),
+        records: &settings.collection,
+        commit: head,
+    };
     let text = render::script(&header, style, &delta, &generated, &first.window);
     if text.len() > MAX_FILE_BYTES {
         return Err(Error::input("the documents that these scripts leave do not fit in a script of 2 MiB")

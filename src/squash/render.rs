@@ -18,6 +18,7 @@ pub enum Style {
 pub struct Header<'a> {
     pub id: &'a ScriptId,
     pub replaces: &'a [String],
+    pub supersedes: &'a [String],
     /// The collection of the records.
     pub records: &'a str,
     pub commit: Option<String>,
@@ -124,6 +125,10 @@ pub fn script(
         names.laid_out(0, 25),
         state.laid_out(0, 15),
     );
+    if !header.supersedes.is_empty() {
+        let names = Js::array(header.supersedes.iter().map(|name| Js::text(name)));
+        text += &format!("{export}const supersedes = {};\n", names.laid_out(0, 27));
+    }
     if style == Style::Patch {
         text += "let hasRun = false;\n\nexport const test = async () => (hasRun || (await isApplied()) ? 0 : 1);\n";
     }
@@ -142,7 +147,10 @@ pub fn script(
     text.extend(helpers.collect::<std::collections::BTreeSet<_>>().into_iter().map(|code| style.spell(code)));
     text += &style.spell(&IS_APPLIED.replace("<mark>", MARK));
     if style == Style::DriverCommonJs {
-        text += "\nmodule.exports = { description, replaces, idempotent, irreversible, up, down };\n";
+        let supersedes = if header.supersedes.is_empty() { "" } else { "supersedes, " };
+        text += &format!(
+            "\nmodule.exports = {{ description, replaces, {supersedes}idempotent, irreversible, up, down }};\n"
+        );
     }
     text
 }

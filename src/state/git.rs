@@ -15,8 +15,28 @@ pub async fn head(folder: &Path) -> Option<String> {
 
 /// False also where the repository lacks one of them, as a shallow clone may.
 pub async fn descends(folder: &Path, commit: &str, from: &str) -> bool {
-    // One of them comes from the database, and must not pass for an option.
-    let are_hashes = [commit, from].iter().all(|hash| hash.bytes().all(|digit| digit.is_ascii_hexdigit()));
-    are_hashes
+    is_hash(commit)
+        && is_hash(from)
         && (commit == from || git(folder, &["merge-base", "--is-ancestor", from, commit]).await.is_some())
+}
+
+/// Whether `other` has edited a file in `folder` that `head` still has as it was where their histories part.
+pub async fn lacks_edits_of(folder: &Path, head: &str, other: &str) -> bool {
+    let edited = async |since: &str, until: &str, kinds| {
+        git(folder, &["diff", "--name-only", "--no-renames", kinds, &format!("{since}...{until}"), "--", "."])
+            .await
+    };
+    if !is_hash(other) {
+        return false;
+    }
+    let (theirs, ours) =
+        tokio::join!(edited(head, other, "--diff-filter=M"), edited(other, head, "--diff-filter=MD"));
+    theirs
+        .zip(ours)
+        .is_some_and(|(theirs, ours)| theirs.lines().any(|file| ours.lines().all(|own| own != file)))
+}
+
+/// A commit that comes from the database must not pass for an option.
+fn is_hash(commit: &str) -> bool {
+    commit.bytes().all(|digit| digit.is_ascii_hexdigit())
 }

@@ -146,3 +146,14 @@ fn killed_and_raced_syncs_apply_each_patch_once_to_fifty_tenants() {
     p.ok("sync");
     assert_eq!(tenants.logs(), ["up a, up b"; 50]);
 }
+
+#[test]
+fn the_last_run_is_one_run_for_all() {
+    let tenants = Tenants::new(2, &["a"]);
+    let p = &tenants.p;
+    p.ok("sync --parallel 1");
+    p.write("g/b.js", marker("b"));
+    p.ok(&format!("sync --database {}", tenants.name(0)));
+    p.ok("rollback --last-run");
+    assert_eq!(tenants.logs(), ["up a, up b, down b", "up a"]);
+}

@@ -10,13 +10,13 @@ use std::{
 
 use clap::{ArgMatches, CommandFactory, FromArgMatches};
 use futures_util::future::{join_all, try_join_all};
-use mongodb::bson::doc;
+use mongodb::bson::{DateTime, doc};
 use serde_json::{Value, json};
 
 use self::summary::Outcome;
 use super::{App, Done, arguments::Arguments, commands::Command, ui::Ui};
 use crate::{
-    command::undo,
+    command::{sync, undo},
     config::databases,
     connect::{Connection, is_refusal},
     context::{Confirm, Context},
@@ -44,6 +44,10 @@ impl Words<'_> {
     fn flag(&self, name: &str) -> Option<bool> {
         let (_, last) = self.path().last()?;
         last.ids().any(|id| id == name).then(|| last.get_flag(name))
+    }
+
+    fn has(&self, name: &str) -> bool {
+        self.path().last().is_some_and(|(_, last)| last.ids().any(|id| id == name))
     }
 
     fn writes(&self) -> bool {
@@ -112,7 +116,10 @@ impl Sweep<'_> {
     async fn run(mut self, matches: &ArgMatches) -> Result<Done> {
         let (words, context) = (Words(matches), self.fleet.context.clone());
         if words.undoes() {
-            self.keep_those_of_the_newest_run(words.flag("force") == Some(true)).await?;
+            let retries = words.flag("force") == Some(true) && !words.has("steps");
+            self.keep_those_of_the_newest_run(async |store| undo::newest_run(store, retries).await).await?;
+        } else if words.flag("last_run") == Some(true) {
+            self.keep_those_of_the_newest_run(sync::last_run).await?;
         }
         let must_ask =
             words.writes() && (context.settings.protected || words.undoes()) && !self.app.global.yes;
@@ -138,13 +145,15 @@ impl Sweep<'_> {
     }
 
     /// A run that stopped at the canary has not reached the others, whose own last run must stay.
-    async fn keep_those_of_the_newest_run(&mut self, force: bool) -> Result<()> {
+    async fn keep_those_of_the_newest_run(
+        &mut self,
+        newest_run: impl AsyncFn(&Store) -> Result<Option<(DateTime, String)>>,
+    ) -> Result<()> {
         let (client, context) = (self.lanes[0].connection.database.client(), &self.fleet.context);
         let mut newest = vec![];
         for some in self.names.chunks(16) {
             let each = some.iter().map(async |name| {
-                undo::newest_run(&Store::new(&client.database(name), &context.settings.collection), force)
-                    .await
+                newest_run(&Store::new(&client.database(name), &context.settings.collection)).await
             });
             newest.extend(context.stop.or(try_join_all(each)).await?);
         }

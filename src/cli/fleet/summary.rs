@@ -49,7 +49,9 @@ pub fn step_words(step: &Value) -> String {
 /// `None` for a result that has no short form.
 fn state_of(fields: &Value) -> Option<String> {
     if fields["dryRun"].is_boolean() && fields["steps"].is_array() {
-        let steps: Vec<String> = rows(fields, "steps").map(step_words).collect();
+        let mut steps: Vec<String> = rows(fields, "steps").map(step_words).collect();
+        // Only the first few are shown, and those that run something say more.
+        steps.sort_by_key(|words| words.starts_with("record "));
         let verb = if fields["dryRun"] == true { "would" } else { "did" };
         let degraded = rows(fields, "steps").any(|step| step["after"].as_u64() > Some(0));
         let degraded = if degraded { "; still Degraded" } else { "" };

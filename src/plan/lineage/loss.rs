@@ -64,21 +64,37 @@ pub fn lacking_inputs(up: &Touch) -> Option<Document> {
     Some(presence(&inputs, false)).filter(|any| !any.is_empty()).map(|any| doc! { "$or": any })
 }
 
-/// Matches the documents from which `later` has taken fields of `earlier`. `since` are the patches after `later`.
-pub fn new_shape(earlier: &Touch, later: &Touch, taken: &Fields, since: &[&Footprint]) -> Document {
-    let since: Vec<&Touch> = since.iter().filter_map(|patch| patch.get(&later.at)).collect();
-    // Where the values live on, through every rename since.
+/// Where the values of `taken` live on, through every rename since, and whether all of them surely do.
+fn heirs(later: &Touch, taken: &Fields, since: &[&Touch]) -> (Fields, bool) {
     let heirs_of = |touch: &Touch, fields: &Fields| -> Fields {
         let is_held = |from: &String| !shared(&[from.clone()].into(), fields).is_empty();
         touch.moves.iter().filter(|(from, _)| is_held(from)).map(|(_, to)| to.clone()).collect()
     };
     let mut heirs = heirs_of(later, taken);
     let mut are_alive = heirs.iter().any(|heir| heir != ANY) && !heirs.contains(ANY);
-    for touch in &since {
+    for touch in since {
         let next = heirs_of(touch, &heirs);
         are_alive &= !next.contains(ANY) && (!next.is_empty() || shared(&touch.takes, &heirs).is_empty());
         heirs.extend(next);
     }
+    (heirs, are_alive)
+}
+
+/// Matches the documents that were written in the shape which `later` has yet to give them: they have its fields,
+/// and nothing that `earlier` computes from.
+pub fn ahead_of_time(earlier: &Touch, later: &Touch, since: &[&Footprint]) -> Option<Document> {
+    let Some(Loss::Fields(taken)) = loss(earlier, later) else { return None };
+    let since: Vec<&Touch> = since.iter().filter_map(|patch| patch.get(&later.at)).collect();
+    let inputs: Fields = earlier.moves.iter().map(|(from, _)| from.clone()).collect();
+    let marks = presence(&(&heirs(later, &taken, &since).0 - &earlier.reads), true);
+    (!marks.is_empty() && !inputs.is_empty() && !inputs.contains(ANY))
+        .then(|| doc! { "$or": marks, "$and": presence(&(&inputs | &taken), false) })
+}
+
+/// Matches the documents from which `later` has taken fields of `earlier`. `since` are the patches after `later`.
+pub fn new_shape(earlier: &Touch, later: &Touch, taken: &Fields, since: &[&Footprint]) -> Document {
+    let since: Vec<&Touch> = since.iter().filter_map(|patch| patch.get(&later.at)).collect();
+    let (heirs, are_alive) = heirs(later, taken, &since);
     let written_anew: Fields = since.iter().flat_map(|touch| shared(taken, &touch.writes)).collect();
     let (gone, mut signs) = (presence(&(taken - &written_anew), false), vec![]);
     if let heirs @ [_, ..] = &presence(&heirs, true)[..] {

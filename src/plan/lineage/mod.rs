@@ -2,6 +2,7 @@
 
 mod loss;
 mod patches;
+mod reuse;
 mod verdict;
 
 pub use self::{

@@ -1,15 +1,21 @@
 //! The project's patches with their footprints, as they stand at one moment of a run.
 
+mod reverts;
+
 use std::{collections::HashMap, sync::Arc};
 
 use mongodb::bson::{Document, doc};
 
 use super::{
-    loss::{Loss, describe, lacking_inputs, loss, may_affect, named, new_shape, overwritten, pairs, scope},
+    loss::{
+        Loss, ahead_of_time, describe, lacking_inputs, loss, may_affect, named, new_shape, overwritten,
+        pairs, scope,
+    },
+    reuse::{describe_reuse, reuse, reused_by, stranded},
     verdict::{Obstacle, Verdict},
 };
 use crate::{
-    footprint::{Effect, Footprint, LazyFootprints, Touch, may_share, shared},
+    footprint::{Effect, Footprint, LazyFootprints, Touch, may_share},
     plan::{
         entry::{Entry, Trouble},
         squash,
@@ -41,6 +47,7 @@ struct Member {
     declaring: Option<Script>,
     /// Of `script`.
     code: LazyFootprints,
+    is_skipped: bool,
     applied: Option<Application>,
 }
 
@@ -89,6 +96,7 @@ impl Lineage {
                 script: script.cloned(),
                 declaring: stored.filter(|_| is_behind).or(script).cloned(),
                 code: lineage.footprints(script, Footprint::default()),
+                is_skipped: entry.is_skipped,
                 applied,
             });
         }
@@ -152,14 +160,12 @@ impl Lineage {
 
     /// What the patches themselves say. It needs no look at the data.
     pub fn declared(&self, id: &ScriptId) -> Option<Verdict> {
-        let verdict = |by, why| Verdict { by, is_superseded: true, why, advice: None };
+        let verdict = |by, why| Verdict::new(by, true, why);
         let names_it = |member: &Member| {
             member.supersedes().is_some_and(|names| names.iter().any(|name| id.is_named(name)))
         };
         match self.applied().find(|(_, member, _)| names_it(member)) {
-            Some((_, later, _)) => {
-                Some(verdict(Some(later.id.clone()), format!("{} supersedes it", later.id)))
-            }
+            Some((_, later, _)) => Some(verdict(Some(&later.id), format!("{} supersedes it", later.id))),
             None => {
                 self.member(id)?.1.declaring.as_ref()?.retired.then(|| verdict(None, "it is retired".into()))
             }
@@ -173,7 +179,7 @@ impl Lineage {
         own.applied.iter().for_each(|applied| whole.add(&applied.past.seen));
         let works_on = whole.clone();
         whole.add(&own.code.test);
-        let mut all = Vec::from_iter(self.declared(id).map(|verdict| Obstacle { verdict, proof: None }));
+        let mut all = Vec::from_iter(self.declared(id).map(|verdict| verdict.given(None)));
         for (later, applied) in self.undeclared(id) {
             let came_back = own.came_back(applied);
             let advice = format!(
@@ -183,14 +189,17 @@ impl Lineage {
             );
             let mut add = |is_superseded: bool, why: String, proof| {
                 let advice = (!is_superseded || !applied.is_readable()).then(|| advice.clone());
-                all.push(Obstacle {
-                    verdict: Verdict { by: Some(later.id.clone()), is_superseded, why, advice },
-                    proof,
-                })
+                all.push(Verdict::new(Some(&later.id), is_superseded, why).advising(advice).given(proof))
             };
             for (earlier, taker) in pairs(&whole, &applied.ran.up) {
                 let up = works_on.get(&earlier.at).unwrap_or(earlier);
                 let among = |sign: Document| Some((earlier.at.clone(), doc! { "$and": [scope(up), sign] }));
+                if own.ran_before(applied)
+                    && let Some(reused) = works_on.get(&earlier.at).and_then(|up| reuse(up, taker))
+                {
+                    let proof = if let Loss::Fields(_) = reused { among(doc! {}) } else { None };
+                    add(true, format!("{} {}", later.id, describe_reuse(taker, &reused)), proof);
+                }
                 match loss(earlier, taker) {
                     Some(Loss::Collection) => add(true, format!("{} has taken {}", later.id, taker.at), None),
                     // With computed filters, any document would seem to be worked on.
@@ -229,36 +238,38 @@ impl Lineage {
                 format!("it would replace {at} by what it takes from another collection"),
                 Some("move those documents by hand, and add `export const retired = true` to it".into()),
             );
-            Obstacle {
-                verdict: Verdict { by: None, is_superseded: false, why, advice },
-                proof: Some((at.clone(), doc! {})),
-            }
+            Verdict::new(None, false, why).advising(advice).given(Some((at.clone(), doc! {})))
         }));
         all.sort_by_key(|obstacle| !obstacle.verdict.is_superseded);
+        all.extend(self.overtakings(id));
         all
     }
 
-    /// What later patches have taken that this one's `down()` and a new `up()` would need.
-    pub fn takings(&self, id: &ScriptId) -> Vec<String> {
-        let Some((own, applied)) = self.member(id).and_then(|(_, own)| Some((own, own.applied.as_ref()?)))
-        else {
-            return vec![];
-        };
-        // Apart, or a field that `up` sets and `down` unsets would pass for a temporary one.
-        let halves = [&applied.ran.up, &applied.ran.down];
-        let mut all = Vec::from_iter(
-            self.declared(id).filter(|verdict| verdict.by.is_some()).map(|verdict| verdict.why),
-        );
-        for (later, applied) in self.undeclared(id) {
-            let may_have = own.came_back(applied) != Some(false);
-            all.extend(
-                halves
-                    .iter()
-                    .flat_map(|half| pairs(half, &applied.ran.up))
-                    .find_map(|(earlier, taker)| describe(&later.id, earlier, taker, may_have)),
-            );
-        }
-        all
+    /// A new version of the application, or an init script, may write documents in the shape of a patch that is
+    /// still pending. This one would give them empty values, and that one would carry those over the real ones.
+    pub fn overtakings(&self, id: &ScriptId) -> impl Iterator<Item = Obstacle> {
+        let own = self.member(id).filter(|(_, own)| own.code.up.is_readable());
+        own.into_iter().flat_map(move |(position, own)| {
+            let is_pending = |member: &Member| member.applied.is_none() && !member.is_skipped;
+            let following = (position + 1..self.members.len()).map(|later| (later, &self.members[later]));
+            let pending =
+                following.filter(move |(_, later)| is_pending(later) && later.supersedes() != Some(&[]));
+            pending.flat_map(move |(position, later)| {
+                let takers = pairs(&own.code.up, &later.code.up).filter(|(_, taker)| !taker.takes.is_empty());
+                takers.filter(|(up, taker)| !up.moves.is_empty() && up.at == taker.at).filter_map(
+                    move |(up, taker)| {
+                        let since: Vec<&Footprint> =
+                            self.members[position + 1..].iter().map(|member| &member.code.up).collect();
+                        let sign = ahead_of_time(up, taker, &since)?;
+                        let why =
+                            format!("it would work on documents that already have the shape of {}", later.id);
+                        let proof = Some((up.at.clone(), doc! { "$and": [scope(up), &sign] }));
+                        let in_need = Some(doc! { "$and": [scope(up)], "$nor": [sign] });
+                        Some(Obstacle { in_need, ..Verdict::new(Some(&later.id), false, why).given(proof) })
+                    },
+                )
+            })
+        })
     }
 
     /// The first later patch that has taken what a patch which is not applied yet reads.
@@ -275,6 +286,15 @@ impl Lineage {
                 };
                 describe(&later.id, &reading, taker, false).filter(|_| !reader.removes_collection())
             })
+            .or_else(|| {
+                // A patch of another group may well mean to clear the field, so only what has no other copy counts.
+                let (up, work) = (&own.code.up, &applied.ran.up);
+                Some(format!(
+                    "{} {}",
+                    later.id,
+                    reused_by(up, work).and(stranded(&Footprint::default(), up, work))?
+                ))
+            })
         });
         self.declared(id).filter(|verdict| verdict.by.is_some()).map(|verdict| verdict.why).or(inferred)
     }
@@ -282,34 +302,6 @@ impl Lineage {
     pub fn last_applied_after(&self, id: &ScriptId) -> Option<&ScriptId> {
         let (own, _) = self.member(id)?;
         self.members[own + 1..].iter().rfind(|member| member.applied.is_some()).map(|member| &member.id)
-    }
-
-    /// The later patches that write fields which this one does, each with those fields.
-    pub fn overwriters(&self, id: &ScriptId) -> Vec<String> {
-        let Some(own) = self.member(id).and_then(|(_, own)| own.applied.as_ref()) else { return vec![] };
-        let each = self.later(id).filter_map(|(later, applied)| {
-            pairs(&own.ran.up, &applied.ran.up).filter(|(earlier, other)| earlier.may_meet(other)).find_map(
-                |(earlier, other)| {
-                    let fields = shared(&other.writes, &earlier.changes());
-                    (!fields.is_empty()).then(|| format!("{} wrote {}", later.id, named(&other.at, &fields)))
-                },
-            )
-        });
-        each.collect()
-    }
-
-    /// Whether the file has no collection in common with an applied `up()` that changed data.
-    pub fn is_stranger(&self, id: &ScriptId) -> Option<(String, String)> {
-        let own = self.member(id)?.1;
-        let (applied, new) = (own.applied.as_ref()?, || own.code.up.0.iter().chain(&own.code.test.0));
-        let has_changed =
-            applied.past.changed_data != Some(false) && applied.ran.up.writes().next().is_some();
-        let shares = applied.ran.up.0.iter().any(|old| new().any(|new| new.at.may_be(&old.at)));
-        let names = |footprint: &Footprint| {
-            footprint.writes().map(|touch| touch.at.to_string()).collect::<Vec<_>>().join(", ")
-        };
-        (has_changed && !shares && own.code.up.writes().next().is_some())
-            .then(|| (names(&applied.ran.up), names(&own.code.up)))
     }
 
     /// An applied patch that depends on this one.
@@ -384,6 +376,10 @@ impl Member {
 
     fn depends_on(&self) -> &[String] {
         self.declaring.as_ref().map_or(&[], |script| &script.depends_on)
+    }
+
+    fn ran_before(&self, other: &Application) -> bool {
+        self.applied.as_ref().is_some_and(|applied| applied.rank < other.rank)
     }
 
     /// Whether its `test()` rose while `later` ran, if that was counted.

@@ -94,6 +94,8 @@ fn patches_are_squashed() {
     p.run("sync").exits(2).has("has only some");
     assert_eq!((statuses_at(&p, &at_fresh).as_str(), fresh.log().as_str()), ("b.squashed Ok, c Ok", ""));
     p.run(&format!("patch remove --no-exec g b.squashed {at_fresh}")).exits(2).has("miri patch forget");
+    p.run("baseline").exits(2).has("has only some");
+    p.ok("patch apply --no-exec g b.squashed");
     p.ok("baseline");
     p.ok("rollback");
     assert_eq!(p.statuses(), "b.squashed Ok, c New");
@@ -165,4 +167,26 @@ fn a_late_patch_is_judged_with_the_squashed_ones_and_runs_after_them() {
 
     p.write("g/3.js", marker("other") + "export const replaces = ['g/1'];");
     p.run("check").exits(2).has("both squashes");
+}
+
+#[test]
+fn what_a_replaced_patch_superseded_in_another_group_stays_so() {
+    let (p, lacking) = (Project::new(), "{ role: null }");
+    let patch = |pending: &str, change: &str| {
+        format!(
+            "export const test = () => db.users.countDocuments({pending}), down = () => {{}};
+            export const up = () => db.users.updateMany({pending}, {change});"
+        )
+    };
+    p.db.insert("users", [doc! { "_id": 1 }]);
+    p.write("users/1.js", patch(lacking, "{ $set: { role: 'guest' } }"));
+    p.ok("sync");
+    p.write("auth/1.js", patch("{ role: { $exists: true } }", "{ $rename: { role: 'rank' } }"));
+    p.write("auth/2.js", marker("2") + "export const supersedes = ['users/2', 'auth/1'];");
+    p.write("users/2.js", marker("users"));
+    p.ok("sync");
+    Ran::of(&mut squash(&p, "--to auth --yes")).ok();
+    assert!(p.read("auth/2.squashed.js").contains("export const supersedes = ['users/2'];"));
+    p.ok("sync --degraded").has("users/1.js is Superseded: auth/1.js has taken users.role");
+    assert_eq!(p.db.all("users"), [doc! { "_id": 1, "rank": "guest" }]);
 }

@@ -1,5 +1,6 @@
 //! `miri undo`, and patches that run in one transaction.
 
+mod across;
 mod model;
 mod runs;
 mod transactions;

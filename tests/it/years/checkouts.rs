@@ -163,3 +163,23 @@ fn setup_names_the_project_and_protects_production() {
     );
     p.ok("check");
 }
+
+#[test]
+fn a_hotfix_on_an_old_commit_is_behind_and_a_squashed_merge_is_not() {
+    let p = Project::new();
+    p.write("indexes/users.json", r#"[{ "name": 1 }]"#);
+    let old = p.commit();
+    p.write("indexes/users.json", UNIQUE);
+    p.commit();
+    p.ok("sync");
+    p.git(&format!("checkout -q {old}"));
+    p.write("../app.js", "fixed");
+    p.commit();
+    p.ok("sync").has("whose edits this branch lacks, so miri did not drop index users.email_1");
+    assert_eq!(p.db.index_names("users").len(), 2);
+
+    p.write("indexes/users.json", UNIQUE.replace(r#"{ "name": 1 }, "#, ""));
+    p.commit();
+    p.ok("sync").lacks("ahead");
+    assert_eq!(p.db.index_names("users"), ["email_1"]);
+}

@@ -4,6 +4,7 @@ mod checkouts;
 mod edits;
 mod model;
 mod order;
+mod reuse;
 mod stakes;
 mod superseded;
 

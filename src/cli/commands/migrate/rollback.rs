@@ -17,7 +17,7 @@ pub struct Rollback {
     /// Revert all that were applied after this one, which stays applied
     #[arg(long, value_name = "GROUP[/PATCH]", group = "extent")]
     to: Option<String>,
-    /// Revert all that the newest run applied; if that run failed at once, nothing
+    /// Revert the patches of the newest run that applied any; after a run that failed at once, nothing
     #[arg(long, group = "extent")]
     last_run: bool,
     #[command(flatten)]

@@ -79,7 +79,7 @@ impl Sync {
 pub fn idle(options: &SyncOptions) -> &'static str {
     match (options.degraded, &options.to) {
         (_, Some(_)) => "nothing is pending up to there",
-        (true, _) => "nothing is pending, and no patch is degraded",
+        (true, _) => "nothing is pending, and there is no patch to repair",
         (false, _) => "nothing is pending",
     }
 }

@@ -125,7 +125,9 @@ pub fn whole(touch: &mut Touch, effect: Effect) {
 
 fn set(touch: &mut Touch, field: &str, value: &Shape, is_aggregation: bool) {
     let (field, from) = (path(field), sources(&touch.at, value, is_aggregation));
-    if is_aggregation && may_remove(value) {
+    // A field that gets another's value "or nothing" is being filled, and not taken away.
+    let removes = is_aggregation && may_remove(value) && (from.is_empty() || from.contains(&field));
+    if removes {
         touch.takes.insert(field.clone());
     }
     touch.moves.extend(
@@ -134,7 +136,7 @@ fn set(touch: &mut Touch, field: &str, value: &Shape, is_aggregation: bool) {
             .map(|from| (from.clone(), field.clone())),
     );
     touch.reads.extend(from);
-    if value.as_str() != Some("$$REMOVE") && field != "_id" {
+    if !removes && field != "_id" {
         touch.writes.insert(field);
     }
 }
