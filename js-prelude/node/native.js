@@ -78,7 +78,9 @@ class NativeLoader {
       ReadPreference: db.readPreference,
     };
     const named = Object.entries(classes).map(([name, instance]) => [name, instance.constructor]);
-    return { ...bson, BSON: bson, ObjectID: bson.ObjectId, ...Object.fromEntries(named) };
+    // mongosh 2.0 does not list this class.
+    const UUID = bson.UUID ?? new bson.Binary(new Uint8Array(16), 4).toUUID().constructor;
+    return { ...bson, UUID, BSON: bson, ObjectID: bson.ObjectId, ...Object.fromEntries(named) };
   }
 
   /** @param {NativeProgram[]} programs */

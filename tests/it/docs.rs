@@ -23,6 +23,13 @@ fn the_examples_on_writing_patches_apply_and_revert() {
         doc! { "_id": 1, "firstName": "Ann", "lastName": "Berg", "email": "Ann@Example.com", "address": "Elm St" },
     ];
     p.db.insert("users", users.clone());
+    if has_mongosh_2_0() {
+        p.run("sync").exits(1).has("cannot walk a cursor");
+        p.edit("version-1/02-email-key.ts", "find(pending)", "find(pending).toArray()");
+        p.edit("version-2/01-addresses.js", "} })) {", "} }).toArray()) {");
+        p.edit("version-2/01-addresses.js", "find())", "find().toArray())");
+        p.ok("rollback");
+    }
     p.ok("check");
     p.ok("sync --verify");
     assert_eq!(

@@ -51,6 +51,9 @@ fn patches_are_mongosh_code_with_scopes_of_their_own() {
     );
     p.write("g/5.js", format!("{REST} {note} export const up = () => {{ use('{other}'); note('use'); }};"));
     p.write("g/6.js", format!("{REST} {note} export const up = async () => {{ try {{ return db.users.insertOne({{ _id: [] }}); }} catch {{ return note('caught'); }} }};"));
+    if has_mongosh_2_0() {
+        p.edit("g/1.js", "find())", "find().toArray())");
+    }
     p.ok("sync");
     assert_eq!(p.log(), "one, 3, 1, 2, 2, -1, -2, caught");
     assert_eq!(p.db.sibling(&other).count("log", doc! {}), 3);
@@ -228,6 +231,10 @@ fn plain_scripts_share_their_variables_and_db_with_what_they_load() {
              var process = 3, performance = 4;"
         ),
     );
+    // That version needs the global itself.
+    if has_mongosh_2_0() {
+        p.edit("init/2.js", "process = 3, ", "");
+    }
     p.write("init/3.js", "if (typeof tenant !== 'undefined' || !process.pid) throw 'leaked';");
     p.edit(
         "g/a.js",
@@ -280,6 +287,7 @@ fn work_that_nobody_awaits_ends_inside_its_own_step() {
         "init/3.js",
         "(async function () { await new Promise((go) => setTimeout(go, 2500)); throw 'late'; })();",
     );
-    p.run("sync").exits(1).has("init/3.js failed: the script threw 'late'").lacks("has not ended");
+    let thrown = if has_mongosh_2_0() { "Error: late" } else { "the script threw 'late'" };
+    p.run("sync").exits(1).has(&format!("init/3.js failed: {thrown}")).lacks("has not ended");
     assert_eq!((p.log(), p.statuses()), ("hashed, child".into(), "1 Ok, 2 Ok, 2a Ok, 3 Failed".into()));
 }

@@ -137,5 +137,8 @@ fn the_rewriters_cache_survives_a_new_patch() {
     (1..4).for_each(looping);
     p.ok("status");
     looping(0);
-    assert_eq!((remaining(&p.json("status")), batches()), (vec![Some(0), Some(0), Some(1), Some(0)], 1));
+    assert_eq!(
+        (remaining(&p.json("status")), batches()),
+        (vec![Some(0), Some(0), Some(1), Some(0)], usize::from(!has_mongosh_2_0()))
+    );
 }

@@ -32,17 +32,19 @@ fn one_mongosh_serves_a_run_and_none_starts_without_work() {
     p.write("_hooks/before/h.js", "print('hook')");
     let starts = counting_mongosh(&p, "");
     p.ok("sync");
-    assert_eq!((starts(), p.db.count("done", doc! {})), (1, 120));
+    // mongosh 2.0 refuses a flag, is asked for its version, and starts again without the flag.
+    let once = if has_mongosh_2_0() { 3 } else { 1 };
+    assert_eq!((starts(), p.db.count("done", doc! {})), (once, 120));
     p.edit("g/p0.js", "'down p0'", "'updated'");
     for idle in
         ["sync", "sync", "status --no-test", "patch diff", "history", "indexes sync", "rollback --dry-run"]
     {
         p.ok(idle);
     }
-    assert_eq!(starts(), 1);
+    assert_eq!(starts(), once);
     p.db.delete("done", doc! { "_id": "p110" });
     p.ok("status").has("119 Ok, 1 Degraded");
-    assert_eq!(starts(), 2);
+    assert_eq!(starts(), 2 * once);
 }
 
 #[test]
@@ -126,6 +128,9 @@ fn the_rewriter_cache_is_private_and_verified() {
     assert_eq!(remaining(), 1);
     let folder = p.beside("home/.cache/miri/rewritten");
     let mut entries = files_under(&folder);
+    if has_mongosh_2_0() {
+        return assert_eq!(entries.len(), 0);
+    }
     entries.retain(|entry| fs::read_to_string(entry).unwrap().contains("1 - ("));
     let [entry] = &entries[..] else { panic!("one entry has the code") };
     assert_eq!(folder.metadata().unwrap().permissions().mode() & 0o777, 0o700);

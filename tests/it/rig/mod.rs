@@ -17,6 +17,6 @@ pub use serde_json::{Value, json};
 
 pub use self::{
     mongod::Mongod,
-    process::{Ran, Running, wait_until},
+    process::{Ran, Running, has_mongosh_2_0, wait_until},
     project::{Project, marker},
 };

@@ -4,7 +4,10 @@ use std::{
     os::unix::{fs::FileExt, process::CommandExt},
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
-    sync::atomic::{AtomicU16, Ordering},
+    sync::{
+        LazyLock,
+        atomic::{AtomicU16, Ordering},
+    },
     time::{Duration, Instant},
 };
 
@@ -232,4 +235,11 @@ impl Ran {
     pub fn json(&self) -> serde_json::Value {
         serde_json::from_str(&self.stdout).unwrap_or_else(|cause| panic!("{cause}:\n{}", self.text()))
     }
+}
+
+/// For the few tests whose right answer is another there. It has no rewriter's cache, and no `for … of` on a cursor.
+pub fn has_mongosh_2_0() -> bool {
+    static IS_IT: LazyLock<bool> =
+        LazyLock::new(|| run(Command::new(program("mongosh")).arg("--version")).starts_with("2.0."));
+    *IS_IT
 }

@@ -48,7 +48,12 @@ fn errors_name_their_place_however_the_code_was_transformed() {
             .map(|(mark, word)| place(marked, mark).map(|place| format!("{word} migrations/{file}:{place}")));
         let error = row["error"].as_str().unwrap_or_default();
         let found = error.lines().map(str::trim).filter(|line| line.contains(" migrations/"));
-        if !found.eq(expected.iter().flatten()) {
+        // There the cursor is opened by a call of its own, which is named first.
+        let found = found.skip(usize::from(has_mongosh_2_0() && marked.contains("§toArray")));
+        let found = found.map(|line| {
+            if marked.contains("§toArray") { line.replace("called from", "at") } else { line.into() }
+        });
+        if !found.eq(expected.iter().flatten().cloned()) {
             wrong.push(format!("{expected:?}\n{error}"));
         }
     }

@@ -57,7 +57,7 @@ fn mongosh_2_0_explains_a_failed_for_of() {
     p.write("g/b.js", only_test("", "{ for (const doc of {}); }"));
     let status = p.run("status --json").json();
     let explains = |row: usize| status["patches"][row]["error"].to_string().contains("cannot walk a cursor");
-    assert_eq!([explains(0), explains(1)], [true, false], "{status}");
+    assert_eq!([explains(0), explains(1)], [true, has_mongosh_2_0()], "{status}");
 }
 
 #[test]
