@@ -287,8 +287,7 @@ impl<'a> Draft<'a> {
                 "{id} is out of order: {}",
                 taken.unwrap_or(format!("it sorts before the applied {later}"))
             ));
-        }
-        if guard.is_none() && id.kind() == Kind::Patch && self.lineage.overtakings(id).next().is_some() {
+        } else if id.kind() == Kind::Patch && self.lineage.overtakings(id).next().is_some() {
             guard = policy.settling_guard();
         }
         self.push_guarded(entry, task, NEW, guard);
