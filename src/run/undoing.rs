@@ -38,6 +38,7 @@ impl Undoing<'_> {
             store,
             fence,
             force,
+            is_sharded: self.runner.session.connection.is_sharded(),
             most_listed,
             step,
             later: &mut self.later,

@@ -32,6 +32,10 @@ pub struct Tally {
     pub listed: Vec<Conflict>,
 }
 
+fn shown(value: &Value) -> serde_json::Value {
+    value.to_bson().map_or("(unreadable)".into(), |value| to_json(&value))
+}
+
 impl Restorer<'_> {
     pub(super) fn refused(&mut self, place: &Place, refusals: Vec<Refusal>) {
         for (what, reason) in refusals {
@@ -51,7 +55,6 @@ impl Restorer<'_> {
         Changed { path, old, now }: Changed,
         refusal: Option<String>,
     ) {
-        let shown = |value: &Value| value.to_bson().map_or("(unreadable)".into(), |value| to_json(&value));
         let reason = refusal.map_or_else(
             || match (path.is_empty(), &old) {
                 (true, None) => "the step inserted it, and it has been edited since".into(),
@@ -68,6 +71,11 @@ impl Restorer<'_> {
             now: now.as_ref().map(shown),
             ..conflict
         });
+    }
+
+    pub(super) fn ambiguous(&mut self, place: &Place, id: &Value) {
+        let reason = "several shards have a document with this _id, so none was touched".into();
+        self.conflict(place, |conflict| Conflict { id: Some(shown(id)), reason, ..conflict });
     }
 
     fn conflict(&mut self, place: &Place, fill: impl FnOnce(Conflict) -> Conflict) {

@@ -6,15 +6,17 @@ use futures_util::{TryStreamExt, stream};
 use mongodb::{
     Database,
     bson::{Document, RawBson, RawDocumentBuf, doc, rawdoc},
+    error::TRANSIENT_TRANSACTION_ERROR,
 };
 
 use super::{
     images::Trails,
     merge::{Changed, Knowledge, Trail, Verdict, sparing},
     raw::{Fields, Value},
+    shards,
 };
 use crate::{
-    connect::{is_refusal, is_transient},
+    connect::{is_refusal, is_transient, server_code},
     error::{Error, Result},
     state::Fence,
     stored::integer,
@@ -41,6 +43,8 @@ pub struct Documents<'a> {
     pub spared: &'a PathsById,
     /// No undo has written here for this step, so an old value is the application's doing.
     pub is_first_look: bool,
+    /// Behind a router, where any collection may be sharded.
+    pub is_sharded: bool,
 }
 
 /// By the key of a document's `_id`.
@@ -56,7 +60,12 @@ pub struct Outcome {
     /// Refused for a key that another document may yet give up.
     pub duplicates: u64,
     pub written_back: PathsById,
+    /// The `_id`s that do not tell which document is meant.
+    pub twins: Vec<Value>,
 }
+
+/// The code and reason of each statement that was refused, by its position.
+type Refusals = HashMap<usize, (i64, String)>;
 
 struct Write<'a> {
     trail: &'a Trail,
@@ -102,6 +111,11 @@ impl Documents<'_> {
     async fn batch(&self, trails: Vec<Trail>) -> Result<Outcome> {
         let mut outcome = Outcome { seen: trails.len() as u64, ..Outcome::default() };
         let mut pending: Vec<&Trail> = trails.iter().collect();
+        if self.is_sharded {
+            let ids = Value::array(trails.iter().map(|trail| trail.id.clone())).to_raw()?;
+            outcome.twins = shards::twins(self.database, self.collection, ids).await?;
+            pending.retain(|trail| outcome.twins.iter().all(|twin| twin.key() != trail.id.key()));
+        }
         for round in 0..=MAX_ROUNDS {
             let mut by_id: HashMap<Value, &Trail> =
                 pending.drain(..).map(|trail| (trail.id.key(), trail)).collect();
@@ -190,7 +204,7 @@ impl Documents<'_> {
                         .map(|index| (index, (0, "it changed again at each try".into())))
                         .collect(),
                 ),
-                _ => self.run(self.command(&alike, round)?, alike.len()).await?,
+                _ => self.run(&alike, round).await?,
             };
             outcome.restored += done as u64;
             refusals.retain(|_, (code, _)| round > 0 && (*code != DUPLICATE_KEY || done == 0 || round > 2));
@@ -220,8 +234,7 @@ impl Documents<'_> {
             (_, None) => ("delete", "deletes"),
             _ => ("update", "updates"),
         };
-        let mut command =
-            rawdoc! { verb: self.collection, "ordered": false, "writeConcern": { "w": "majority" } };
+        let mut command = rawdoc! { verb: self.collection, "ordered": false };
         let statements = match verb {
             "insert" => documents(writes, |write| &write.wanted)?,
             _ => {
@@ -243,43 +256,33 @@ impl Documents<'_> {
         Ok(command)
     }
 
-    /// How many documents it wrote, and the code and reason of each statement that was refused.
-    async fn run(
-        &self,
-        command: RawDocumentBuf,
-        statements: usize,
-    ) -> Result<(usize, HashMap<usize, (i64, String)>)> {
+    /// Returns how many documents it wrote.
+    async fn run(&self, writes: &[Write<'_>], round: usize) -> Result<(usize, Refusals)> {
+        let mut command = self.command(writes, round)?;
+        command.append("writeConcern", rawdoc! { "w": "majority" });
         self.fence.check().await?;
         let is_too_large = command.as_bytes().len() > 16 << 20;
-        let reply = match self.database.run_raw_command(command).await {
-            // Reading the documents again tells what has happened.
-            Err(cause) if is_transient(&cause) => return Ok((0, HashMap::new())),
-            Err(cause)
-                if is_too_large
-                    || (is_refusal(&cause)
-                        && statements == 1
-                        && crate::connect::server_code(&cause) != Some(13)) =>
-            {
-                let why = Error::from(cause).message().to_owned();
-                return Ok((0, (0..statements).map(|index| (index, (0, why.clone()))).collect()));
+        let (mut done, mut refusals) =
+            read_reply(self.database.run_raw_command(command).await, writes.len(), is_too_large)?;
+        for (index, write) in writes.iter().enumerate().filter(|_| self.is_sharded && round > 0) {
+            let moves = refusals.get(&index).is_some_and(|(code, _)| shards::KEY_CHANGES.contains(code));
+            if moves && write.now.is_some() && write.wanted.is_some() {
+                let (moved, mut refused) = self.reinsert(write).await?;
+                done += moved;
+                refusals.remove(&index);
+                refusals.extend(refused.remove(&0).map(|refusal| (index, refusal)));
             }
-            reply => reply?,
-        };
-        if let Ok(failure) = reply.get_document("writeConcernError") {
-            return Err(Error::database(failure.get_str("errmsg").unwrap_or_default()));
         }
-        let read = |refusal: &Document| {
-            let (code, why) =
-                (integer(refusal, "code").unwrap_or_default(), refusal.get_str("errmsg").unwrap_or_default());
-            (integer(refusal, "index").unwrap_or_default() as usize, (code, why.to_owned()))
-        };
-        let refusals = reply
-            .get_array("writeErrors")
-            .into_iter()
-            .flatten()
-            .filter_map(|one| one.as_document().map(read));
-        let done = integer(&reply, "nModified").or(integer(&reply, "n")).unwrap_or_default();
-        Ok((done as usize, refusals.collect()))
+        Ok((done, refusals))
+    }
+
+    /// For a document whose shard key goes back.
+    async fn reinsert(&self, write: &Write<'_>) -> Result<(usize, Refusals)> {
+        let half =
+            |now, wanted| self.command(&[Write { trail: write.trail, now, wanted, changed: vec![] }], 1);
+        let commands = [half(write.now.clone(), None)?, half(None, write.wanted.clone())?];
+        self.fence.check().await?;
+        read_reply(shards::reinsert(self.database, commands).await, 1, false)
     }
 
     /// Whether this user may write past a validator.
@@ -288,6 +291,38 @@ impl Documents<'_> {
         let probe = doc! { "update": collection, "updates": [nothing], "bypassDocumentValidation": true };
         database.run_command(probe).await.is_ok()
     }
+}
+
+fn read_reply(
+    reply: mongodb::error::Result<Document>,
+    statements: usize,
+    is_too_large: bool,
+) -> Result<(usize, Refusals)> {
+    let reply = match reply {
+        // Reading the documents again tells what has happened.
+        Err(cause) if is_transient(&cause) || cause.contains_label(TRANSIENT_TRANSACTION_ERROR) => {
+            return Ok((0, HashMap::new()));
+        }
+        Err(cause)
+            if is_too_large || (is_refusal(&cause) && statements == 1 && server_code(&cause) != Some(13)) =>
+        {
+            let why = Error::from(cause).message().to_owned();
+            return Ok((0, (0..statements).map(|index| (index, (0, why.clone()))).collect()));
+        }
+        reply => reply?,
+    };
+    if let Ok(failure) = reply.get_document("writeConcernError") {
+        return Err(Error::database(failure.get_str("errmsg").unwrap_or_default()));
+    }
+    let read = |refusal: &Document| {
+        let (code, why) =
+            (integer(refusal, "code").unwrap_or_default(), refusal.get_str("errmsg").unwrap_or_default());
+        (integer(refusal, "index").unwrap_or_default() as usize, (code, why.to_owned()))
+    };
+    let refusals =
+        reply.get_array("writeErrors").into_iter().flatten().filter_map(|one| one.as_document().map(read));
+    let done = integer(&reply, "nModified").or(integer(&reply, "n")).unwrap_or_default();
+    Ok((done as usize, refusals.collect()))
 }
 
 fn documents<'w>(

@@ -5,7 +5,7 @@ use indicatif::DecimalBytes;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{definitions, images::measure, seal::Seal};
+use super::{definitions, images::measure, seal::Seal, shards};
 use crate::{
     context::Context,
     error::{Error, Result},
@@ -112,6 +112,14 @@ impl Keeper {
     }
 
     async fn answer(&mut self, question: Question) -> Result<Value> {
+        if let Question::Drops { place } = question
+            && let Some(place) =
+                self.step.places.get(place).filter(|place| self.is_sharded && place.before.is_some())
+        {
+            let database = definitions::database_of(&self.store, place);
+            let lost = shards::lost_with(&database, &place.name, &place.label()).await?;
+            lost.into_iter().for_each(|what| self.gap(what));
+        }
         let mut change =
             |place: usize, change: &dyn Fn(&mut Place)| self.step.places.get_mut(place).map(change);
         match question {

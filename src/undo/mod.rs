@@ -11,6 +11,7 @@ mod merge;
 mod raw;
 mod restore;
 mod seal;
+mod shards;
 pub mod timeline;
 
 pub use self::{

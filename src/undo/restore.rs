@@ -25,6 +25,7 @@ pub struct Restorer<'a> {
     pub store: &'a Store,
     pub fence: &'a Fence,
     pub force: bool,
+    pub is_sharded: bool,
     /// The most conflicts to list.
     pub most_listed: usize,
     pub step: &'a mut Kept,
@@ -163,6 +164,7 @@ impl Restorer<'_> {
             self.tally.restored = at_first.restored;
             let trails = Trails::open(self.store, self.step, number, true).await?;
             let (mut done, mut duplicates, mut debt) = (0, 0, Debt::None);
+            let is_sharded = self.is_sharded;
             let note = |outcome: Outcome| {
                 (done, duplicates) = (done + outcome.seen, duplicates + outcome.duplicates);
                 let (label, total) = (format!("undo {}", place.label()), done.max(place.documents as u64));
@@ -170,15 +172,25 @@ impl Restorer<'_> {
                 self.tally.restored += outcome.restored;
                 self.tally.unverified += outcome.unverified;
                 written_back.extend(outcome.written_back);
+                outcome.twins.iter().for_each(|id| self.ambiguous(&place, id));
                 for (id, changed, refusal) in outcome.kept {
                     refusal.iter().for_each(|_| debt = Debt::Documents);
                     self.kept(&place, &id, changed, refusal);
                 }
             };
             let (collection, spared) = (&now.name, &spared);
-            Documents { fence, database, collection, knowledge, skips_validation, spared, is_first_look }
-                .restore(trails, note)
-                .await?;
+            Documents {
+                fence,
+                database,
+                collection,
+                knowledge,
+                skips_validation,
+                spared,
+                is_first_look,
+                is_sharded,
+            }
+            .restore(trails, note)
+            .await?;
             is_first_look = false;
             if duplicates == 0 || duplicates >= std::mem::replace(&mut last_duplicates, duplicates) {
                 break debt;

@@ -4,6 +4,7 @@ mod builds;
 mod hosted;
 mod pods;
 mod shapes;
+mod shards;
 
 use crate::rig::{imitation::*, *};
 

@@ -1,4 +1,4 @@
-//! Replies in the shapes that a `mongos`, a newer server and Queryable Encryption give.
+//! Replies in the shapes that a plain user's `mongos`, a newer server and Queryable Encryption give.
 
 use super::*;
 use crate::locking::{inside_a_slow_update, slow_updates};
@@ -16,16 +16,6 @@ fn as_mongos(reply: &mut Document) {
     }
 }
 
-fn create_indexes(
-    p: &Project,
-    collection: &str,
-    indexes: impl IntoIterator<Item = (&'static str, Document)>,
-) {
-    let specs: Vec<Document> =
-        indexes.into_iter().map(|(name, key)| doc! { "name": name, "key": key }).collect();
-    p.db.command(doc! { "createIndexes": collection, "indexes": specs });
-}
-
 #[test]
 fn the_shard_keys_index_always_stays() {
     let p = Project::new();
@@ -36,8 +26,7 @@ fn the_shard_keys_index_always_stays() {
             doc! { "k": 1 }
         };
         let exact = (collection != "prefixed").then_some(("key", key));
-        create_indexes(
-            &p,
+        p.db.create_indexes(
             collection,
             [("longer", doc! { "k": 1, "x": 1 }), ("other", doc! { "x": -1 })].into_iter().chain(exact),
         );
@@ -85,12 +74,11 @@ fn behind_a_router_scripts_write_with_a_majority_and_a_plain_user_ends_sessions(
 #[test]
 fn what_newer_servers_and_encryption_add_is_neither_pulled_nor_changed() {
     let p = Project::new();
-    create_indexes(
-        &p,
+    p.db.create_indexes(
         "people",
         [("__safeContent___1", doc! { "__safeContent__": 1 }), ("at_2dsphere", doc! { "at": "2dsphere" })],
     );
-    create_indexes(&p, "enxcol_.people.esc", [("x_1", doc! { "x": 1 })]);
+    p.db.create_indexes("enxcol_.people.esc", [("x_1", doc! { "x": 1 })]);
     p.db.command(doc! { "collMod": "people", "validator": { "at": { "$exists": true } } });
     let additions = |reply: &mut Document| {
         let batch = reply.get_document_mut("cursor").and_then(|cursor| cursor.get_array_mut("firstBatch"));
@@ -117,7 +105,10 @@ fn what_newer_servers_and_encryption_add_is_neither_pulled_nor_changed() {
 #[test]
 fn twins_that_differ_in_a_directions_number_are_pulled_and_made_again() {
     let (p, fresh) = (Project::new(), Project::new());
-    create_indexes(&p, "t", [("m_1", doc! { "m": 1 }), ("m_2", doc! { "m": 2 }), ("n_-1", doc! { "n": -5 })]);
+    p.db.create_indexes(
+        "t",
+        [("m_1", doc! { "m": 1 }), ("m_2", doc! { "m": 2 }), ("n_-1", doc! { "n": -5 })],
+    );
     p.ok("indexes pull");
     assert_eq!(p.read("indexes/t.json"), "[\n  { \"m\": 1 },\n  { \"m\": 2 },\n  { \"n\": -1 }\n]\n");
     p.ok("sync").has("Nothing to do");

@@ -88,13 +88,33 @@ impl Db {
         all
     }
 
+    pub fn create_indexes(
+        &self,
+        collection: &str,
+        indexes: impl IntoIterator<Item = (&'static str, Document)>,
+    ) {
+        let specs: Vec<Document> =
+            indexes.into_iter().map(|(name, key)| doc! { "name": name, "key": key }).collect();
+        self.command(doc! { "createIndexes": collection, "indexes": specs });
+    }
+
+    pub fn shard(&self, collection: &str, key: Document) {
+        let admin = self.sibling("admin");
+        admin.command(doc! { "enableSharding": self.name() });
+        admin.command(doc! { "shardCollection": format!("{}.{collection}", self.name()), "key": key });
+    }
+
     pub fn index_names(&self, collection: &str) -> Vec<String> {
         self.indexes(collection).iter().map(|index| index.get_str("name").unwrap().into()).collect()
     }
 
     /// Of every document of every collection.
     pub fn hash(&self) -> Bson {
-        self.command(doc! { "dbHash": 1 }).remove("collections").unwrap()
+        match self.attempt(doc! { "dbHash": 1 }) {
+            Ok(mut reply) => reply.remove("collections").unwrap(),
+            // A router has no such command.
+            Err(_) => self.collections().into_iter().map(|name| doc! { &name: self.all(&name) }).collect(),
+        }
     }
 
     pub fn operations(&self, filter: Document) -> Vec<Document> {

@@ -8,7 +8,7 @@ use super::{
 };
 
 pub struct Mongod {
-    _daemon: Daemon,
+    _daemons: Vec<Daemon>,
     pub port: u16,
     /// Logged in as root, where there are logins.
     pub admin: Db,
@@ -17,7 +17,11 @@ pub struct Mongod {
 
 impl Mongod {
     /// A replica set of one, which most tests share, each with a database of its own.
+    /// With `TEST_SHARDED` set, those tests go through a router.
     pub fn shared() -> &'static Self {
+        if std::env::var_os("TEST_SHARDED").is_some() {
+            return Self::shared_router();
+        }
         static SHARED: LazyLock<Mongod> =
             LazyLock::new(|| Mongod::replica_set(1, "127.0.0.1", &[], "").remove(0));
         &SHARED
@@ -25,6 +29,12 @@ impl Mongod {
 
     pub fn shared_standalone() -> &'static Self {
         static SHARED: LazyLock<Mongod> = LazyLock::new(|| Mongod::start("127.0.0.1", &[], ""));
+        &SHARED
+    }
+
+    /// A `mongos` before the shards `s0` and `s1`.
+    pub fn shared_router() -> &'static Self {
+        static SHARED: LazyLock<Mongod> = LazyLock::new(Mongod::cluster);
         &SHARED
     }
 
@@ -62,7 +72,7 @@ impl Mongod {
         let admin =
             Db(connect(&format!("mongodb://{host}:{port}/?directConnection=true{options}"))
                 .database("admin"));
-        Self { _daemon: daemon, port, admin, options: options.into() }
+        Self { _daemons: vec![daemon], port, admin, options: options.into() }
     }
 
     /// The first member is the primary. `--keyFile`, if given, must come last in `extra`.
@@ -82,11 +92,42 @@ impl Mongod {
         members
     }
 
+    fn cluster() -> Self {
+        let set_of_one = |name: &str, role: &str| {
+            let member = Self::start("127.0.0.1", &["--replSet".into(), name.into(), role.into()], "");
+            let host = format!("127.0.0.1:{}", member.port);
+            let config = doc! { "_id": name, "configsvr": role == "--configsvr", "members": [{ "_id": 0, "host": &host }] };
+            member.admin.command(doc! { "replSetInitiate": config });
+            (member, format!("{name}/{host}"))
+        };
+        let sets = [
+            set_of_one("config", "--configsvr"),
+            set_of_one("s0", "--shardsvr"),
+            set_of_one("s1", "--shardsvr"),
+        ];
+        wait_until("each set has its primary", || sets.iter().all(|(member, _)| member.is("ismaster")));
+        let (folder, port) = (Daemon::folder(), free_port());
+        let arguments = format!(
+            "--port {port} --nounixsocket --quiet --setParameter enableTestCommands=1 --configdb {}",
+            sets[0].1
+        );
+        let router =
+            Daemon::start(&folder, "mongos", &arguments.split(' ').map(String::from).collect::<Vec<_>>());
+        router.wait_for_port(port);
+        let admin = Db(connect(&format!("mongodb://127.0.0.1:{port}")).database("admin"));
+        for (_, shard) in &sets[1..] {
+            admin.command(doc! { "addShard": shard });
+        }
+        admin.command(doc! { "balancerStop": 1 });
+        let daemons = sets.into_iter().flat_map(|(member, _)| member._daemons).chain([router]);
+        Self { _daemons: daemons.collect(), port, admin, options: String::new() }
+    }
+
     pub fn is(&self, role: &str) -> bool {
         self.admin.attempt(doc! { "isMaster": 1 }).is_ok_and(|hello| hello.get_bool(role) == Ok(true))
     }
 
-    /// 4, 5 or 6, for the few tests whose right answer depends on it.
+    /// For the few tests whose right answer depends on it.
     pub fn major_version() -> i32 {
         let info = Self::shared().admin.command(doc! { "buildInfo": 1 });
         info.get_array("versionArray").unwrap()[0].as_i32().unwrap()

@@ -10,22 +10,22 @@ use mongodb::bson::RawDocumentBuf;
 
 use crate::rig::{database::*, *};
 
-fn keeping(server: &Mongod) -> Project {
+pub fn keeping(server: &Mongod) -> Project {
     let p = Project::on(server);
     p.configure(json!({ "undo": true }));
     p
 }
 
 /// One that always has work.
-fn patch(up: &str) -> String {
+pub fn patch(up: &str) -> String {
     format!("export const test = () => 1, down = () => {{}};\nexport const up = () => {{\n{up}\n}};\n")
 }
 
 /// Of a collection: its options and indexes, and then its documents' bytes.
-type Stored = (String, Vec<RawDocumentBuf>);
+pub type Stored = (String, Vec<RawDocumentBuf>);
 
 /// Without miri's own collections.
-fn contents(db: &Db) -> std::collections::BTreeMap<String, Stored> {
+pub fn contents(db: &Db) -> std::collections::BTreeMap<String, Stored> {
     let names = db
         .collections()
         .into_iter()

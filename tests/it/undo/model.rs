@@ -98,6 +98,9 @@ fn seed(db: &Db, name: &str, random: &mut fastrand::Rng) {
         }
         document
     });
+    if name.starts_with('c') && db.command(doc! { "isMaster": 1 }).contains_key("msg") {
+        db.shard(name, doc! { "_id": "hashed" });
+    }
     db.insert(name, documents);
     db.command(doc! { "createIndexes": name, "indexes": [{ "key": { "n": 1 }, "name": "by n", "partialFilterExpression": { "n": { "$gt": 0 } } }] });
 }
