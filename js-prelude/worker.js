@@ -229,7 +229,8 @@ class Worker {
   /** @param {Call} request */
   async call(request) {
     const program = /** @type {Program} */ (this.programs.get(request.program));
-    this.step = request.resume ? { resume: request.resume, backfills: [] } : undefined;
+    const isAtomic = Boolean(request.transaction);
+    this.step = request.resume ? { isAtomic, resume: request.resume, backfills: [] } : undefined;
     if (request.fresh) await this.begin();
     if (request.export === 'up') this.activity.commands.begin();
     // Under their own tools, driver-style scripts share one environment.

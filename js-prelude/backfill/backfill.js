@@ -73,6 +73,7 @@ function readOptions(given) {
  */
 exports.backfill = async (given, db, home, step) => {
   if (!step) throw new Error('miri.backfill writes, so it belongs in up() or down()');
+  if (step.isAtomic) throw new Error('miri.backfill commits batch by batch, so remove `transaction = true`');
   const { collection: named, filter, update, batchSize, maxRate, maxLagSeconds } = readOptions(given);
   const [owner, name] = typeof named === 'string' ? [db, named] : [named.getDB(), named.getName()];
   if (owner.getMongo() !== home.db.getMongo()) {

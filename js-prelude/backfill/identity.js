@@ -26,6 +26,7 @@ const { codeOf } = require('../mongosh/functions.js');
  */
 /**
  * @typedef {object} Step
+ * @property {boolean} isAtomic it runs in one transaction
  * @property {string} resume
  * @property {string[]} backfills the checkpoints that this attempt has taken
  * @property {string[]} [adopted] those among them that other code made

@@ -32,7 +32,7 @@ function enlist(client, session) {
   client.s.activeSessions?.delete(session);
   client.startSession = (/** @type {any} */ options) => {
     if (options?.explicit === false) return session;
-    throw new Error('with `transaction = true`, a script cannot start a session or a miri.backfill');
+    throw new Error('with `transaction = true`, a script cannot start a session');
   };
   return () => (delete client.startSession, end());
 }

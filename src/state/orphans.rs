@@ -67,14 +67,24 @@ pub async fn end_matching(
     filter.extend(doc! {
         "appName": { "$in": app_names },
         "command.comment": { "$ne": MUST_FINISH },
+        // A shard has one for each open transaction, and it outlives an abort.
+        "twoPhaseCommitCoordinator.state": { "$ne": "inactive" },
         "$nor": harmless.to_vec(),
     });
     loop {
-        let alive = match current(client, filter.clone()).await? {
-            Ok((alive, sight)) if alive.is_empty() => return Ok(Ok((ended.len(), sight))),
-            Ok((alive, _)) => alive,
+        let (mut alive, sight) = match current(client, filter.clone()).await? {
+            Ok(listed) => listed,
             Err(refusal) => return Ok(Err(refusal)),
         };
+        // A router goes on listing a session whose transaction the shards have aborted.
+        alive.retain(|operation| {
+            sight != Sight::OwnOnThisRouter
+                || operation.get_str("type") != Ok("idleSession")
+                || !ended.contains(&end_of_session(operation).as_ref().map(ToString::to_string))
+        });
+        if alive.is_empty() {
+            return Ok(Ok((ended.len(), sight)));
+        }
         if Instant::now() >= give_up {
             let message = format!("{} of an earlier run would not end", count(alive.len(), "operation"));
             return Err(Error::database(message).with_hint(format!(
@@ -83,10 +93,9 @@ pub async fn end_matching(
             )));
         }
         for operation in alive {
-            let session = operation.get_document("lsid").ok().and_then(|session| session.get("id"));
             // An idle transaction has no `opid`, and a `mongos` lets a plain user end only sessions.
             let by_id = operation.get("opid").map(|id| doc! { "killOp": 1, "op": id });
-            let by_session = session.map(|id| doc! { "killSessions": [{ "id": id }] });
+            let by_session = end_of_session(&operation);
             ended.insert(by_id.as_ref().or(by_session.as_ref()).map(ToString::to_string));
             for kill in by_id.into_iter().chain(by_session) {
                 // It may have ended by itself; the next listing tells.
@@ -97,4 +106,9 @@ pub async fn end_matching(
         }
         sleep(Duration::from_millis(20)).await;
     }
+}
+
+fn end_of_session(operation: &Document) -> Option<Document> {
+    let id = operation.get_document("lsid").ok()?.get("id")?;
+    Some(doc! { "killSessions": [{ "id": id }] })
 }

@@ -138,7 +138,10 @@ fn an_ordinary_user_ends_a_dead_runs_update_before_starting_work() {
 
 #[test]
 fn a_dead_runs_open_transaction_is_ended_too() {
-    let p = Project::new();
+    ends_an_open_transaction(&Project::new());
+}
+
+pub fn ends_an_open_transaction(p: &Project) {
     p.db.insert("t", [doc! { "_id": 1 }]);
     let body = "const s = db.getMongo().startSession(); s.startTransaction(); s.getDatabase(db.getName()).t.deleteOne({}); print('in up'); for (;;) {}";
     p.write("init/i.js", body);
@@ -147,7 +150,7 @@ fn a_dead_runs_open_transaction_is_ended_too() {
     run.kill();
     p.ok("unlock --force").has("ended 1 operation");
     p.db.command(
-        doc! { "update": "t", "updates": [{ "q": {}, "u": { "free": true } }], "maxTimeMS": 20_000 },
+        doc! { "update": "t", "updates": [{ "q": { "_id": 1 }, "u": { "free": true } }], "maxTimeMS": 20_000 },
     );
     assert_eq!(p.db.all("t"), [doc! { "_id": 1, "free": true }]);
 }

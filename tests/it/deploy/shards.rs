@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::{
-    locking::{inside_a_slow_update, slow_updates},
+    locking::{ends_an_open_transaction, inside_a_slow_update, slow_updates},
     undo::{contents, keeping, patch},
 };
 
@@ -49,7 +49,8 @@ fn the_shard_keys_index_stays_and_the_others_converge() {
 }
 
 #[test]
-fn a_dead_runs_update_is_ended_on_the_shards() {
+fn a_dead_runs_update_and_transaction_are_ended_on_the_shards() {
+    ends_an_open_transaction(&Project::on(Mongod::shared_router()));
     let p = Project::on(Mongod::shared_router());
     p.db.shard("slow", doc! { "_id": "hashed" });
     inside_a_slow_update(&p, "sync").kill();
@@ -110,4 +111,31 @@ fn a_dropped_collection_returns_and_its_lost_sharding_is_named() {
     p.ok("sync").has(gap).lacks("sharding of plain");
     p.run("undo --yes").has(gap);
     assert_eq!(contents(&p.db), before);
+}
+
+#[test]
+fn a_plain_user_syncs_undoes_and_ends_a_dead_run() {
+    let router = Mongod::cluster(true);
+    let [p, updating, idle] = [(); 3].map(|()| keeping(&router));
+    [&p, &updating, &idle].into_iter().for_each(|p| p.use_role("readWrite"));
+    spread(&p, "users");
+    p.db.insert("users", (0..10).map(|id| doc! { "_id": id, "k": id * 10 }));
+    p.db.create_indexes("users", [("old", doc! { "x": -1 })]);
+    p.write("indexes/users.json", r#"[{ "n": 1 }]"#);
+    let backfill = "miri.backfill({ collection: 'users', update: ({ k }) => ({ $set: { n: k } }) })";
+    p.write(
+        "g/a.js",
+        patch(&format!("db.users.updateOne({{ k: 10 }}, {{ $set: {{ k: 99 }} }}); {backfill}")),
+    );
+    let before = contents(&p.db);
+    p.ok("sync").has("index users.k_1 was left alone");
+    assert_eq!(p.db.count("users", doc! { "$expr": { "$eq": ["$n", "$k"] } }), 10);
+    assert_eq!(p.db.index_names("users"), ["k_1", "n_1"]);
+    p.ok("undo --yes");
+    assert_eq!(contents(&p.db), before);
+
+    ends_an_open_transaction(&idle);
+    inside_a_slow_update(&updating, "sync --no-undo").kill();
+    updating.ok("unlock --force").has("one router only");
+    wait_until("the shard has ended the update", || slow_updates(&updating) == 0);
 }

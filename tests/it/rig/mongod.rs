@@ -34,7 +34,7 @@ impl Mongod {
 
     /// A `mongos` before the shards `s0` and `s1`.
     pub fn shared_router() -> &'static Self {
-        static SHARED: LazyLock<Mongod> = LazyLock::new(Mongod::cluster);
+        static SHARED: LazyLock<Mongod> = LazyLock::new(|| Mongod::cluster(false));
         &SHARED
     }
 
@@ -61,12 +61,7 @@ impl Mongod {
             .chain([folder.display().to_string()])
             .chain(extra.to_vec())
             .collect();
-        if extra.iter().any(|word| word == "--keyFile") {
-            let key = folder.join("key");
-            std::fs::write(&key, "sharedbytheset").unwrap();
-            std::fs::set_permissions(&key, std::fs::Permissions::from_mode(0o600)).unwrap();
-            arguments.push(key.display().to_string());
-        }
+        arguments.extend(extra.iter().any(|word| word == "--keyFile").then(|| key_file(&folder)));
         let daemon = Daemon::start(&folder, "mongod", &arguments);
         daemon.wait_for_port(port);
         let admin =
@@ -92,9 +87,11 @@ impl Mongod {
         members
     }
 
-    fn cluster() -> Self {
+    pub fn cluster(wants_login: bool) -> Self {
+        let key = wants_login.then(|| "--keyFile".to_owned());
         let set_of_one = |name: &str, role: &str| {
-            let member = Self::start("127.0.0.1", &["--replSet".into(), name.into(), role.into()], "");
+            let arguments = ["--replSet", name, role].map(String::from).into_iter().chain(key.clone());
+            let member = Self::start("127.0.0.1", &arguments.collect::<Vec<_>>(), "");
             let host = format!("127.0.0.1:{}", member.port);
             let config = doc! { "_id": name, "configsvr": role == "--configsvr", "members": [{ "_id": 0, "host": &host }] };
             member.admin.command(doc! { "replSetInitiate": config });
@@ -111,16 +108,22 @@ impl Mongod {
             "--port {port} --nounixsocket --quiet --setParameter enableTestCommands=1 --configdb {}",
             sets[0].1
         );
-        let router =
-            Daemon::start(&folder, "mongos", &arguments.split(' ').map(String::from).collect::<Vec<_>>());
-        router.wait_for_port(port);
+        let key = key.into_iter().flat_map(|flag| [flag, key_file(&folder)]);
+        let arguments: Vec<String> = arguments.split(' ').map(String::from).chain(key).collect();
+        let daemon = Daemon::start(&folder, "mongos", &arguments);
+        daemon.wait_for_port(port);
         let admin = Db(connect(&format!("mongodb://127.0.0.1:{port}")).database("admin"));
-        for (_, shard) in &sets[1..] {
-            admin.command(doc! { "addShard": shard });
+        let mut router = Self { _daemons: vec![daemon], port, admin, options: String::new() };
+        if wants_login {
+            router.create_root();
+            router.log_in("127.0.0.1");
         }
-        admin.command(doc! { "balancerStop": 1 });
-        let daemons = sets.into_iter().flat_map(|(member, _)| member._daemons).chain([router]);
-        Self { _daemons: daemons.collect(), port, admin, options: String::new() }
+        for (_, shard) in &sets[1..] {
+            router.admin.command(doc! { "addShard": shard });
+        }
+        router.admin.command(doc! { "balancerStop": 1 });
+        router._daemons.extend(sets.into_iter().flat_map(|(member, _)| member._daemons));
+        router
     }
 
     pub fn is(&self, role: &str) -> bool {
@@ -144,4 +147,11 @@ impl Mongod {
         ))
         .database("admin"));
     }
+}
+
+fn key_file(folder: &std::path::Path) -> String {
+    let key = folder.join("key");
+    std::fs::write(&key, "sharedbytheset").unwrap();
+    std::fs::set_permissions(&key, std::fs::Permissions::from_mode(0o600)).unwrap();
+    key.display().to_string()
 }

@@ -183,7 +183,11 @@ fn each_collection_is_byte_for_byte_as_before() {
         let (p, _) = generated(server, [ON_DOCUMENTS, ON_COLLECTIONS].concat(), offset as u64);
         let all = || [contents(&p.db), contents(&sibling(&p))];
         let before = all();
-        p.ok("sync").lacks("not kept");
+        let said = p.ok("sync").text();
+        assert!(
+            said.lines().all(|line| !line.contains("not kept") || line.contains("the sharding of")),
+            "{said}"
+        );
         assert!(before != all());
         let undone = p.run("undo --yes");
         for (before, now) in before.iter().zip(all()) {

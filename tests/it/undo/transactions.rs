@@ -107,8 +107,9 @@ fn what_a_transaction_cannot_do_is_said() {
         (
             Mongod::shared(),
             "miri.backfill({ collection: 't', update: () => ({ $set: { a: 1 } }) })",
-            "cannot start a session",
+            "remove `transaction = true`",
         ),
+        (Mongod::shared(), "db.getMongo().startSession()", "cannot start a session"),
         (&server, "for (;;) db.t.findOne()", "transactionLifetimeLimitSeconds"),
     ] {
         let p = project(server, body);
