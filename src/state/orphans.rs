@@ -93,11 +93,15 @@ pub async fn end_matching(
             )));
         }
         for operation in alive {
-            // An idle transaction has no `opid`, and a `mongos` lets a plain user end only sessions.
+            // An idle transaction has no `opid`, and a router's own does not reach the shards.
             let by_id = operation.get("opid").map(|id| doc! { "killOp": 1, "op": id });
             let by_session = end_of_session(&operation);
-            ended.insert(by_id.as_ref().or(by_session.as_ref()).map(ToString::to_string));
-            for kill in by_id.into_iter().chain(by_session) {
+            let kills = match sight {
+                Sight::OwnOnThisRouter => [by_session, by_id],
+                _ => [by_id, by_session],
+            };
+            ended.insert(kills.iter().flatten().next().map(ToString::to_string));
+            for kill in kills.into_iter().flatten() {
                 // It may have ended by itself; the next listing tells.
                 if admin.run_command(kill).await.is_ok() {
                     break;
