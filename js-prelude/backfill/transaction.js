@@ -3,6 +3,7 @@
 // read makes the server refuse the transaction, and the batch is read again.
 
 const { setTimeout: pause } = require('node:timers/promises');
+const known = require('../undo/known.js');
 
 const MAX_RETRIES = 100;
 const TRANSACTION = { readConcern: { level: 'snapshot' }, writeConcern: { w: 'majority' } };
@@ -25,6 +26,7 @@ async function commit({ client, read, writes, checkpoint }, ids) {
     session.startTransaction(TRANSACTION);
     const documents = await read(ids, session);
     const planned = await writes.plan(documents);
+    known.planned.set(session, planned);
     await writes.send(planned, { ordered: true, session });
     const { state } = checkpoint;
     await checkpoint.save(

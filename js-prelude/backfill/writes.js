@@ -6,7 +6,7 @@ const { member } = require('../bson/elements.js');
 const { Reading } = require('../bson/reading.js');
 const { codeOf } = require('../mongosh/functions.js');
 
-/** @typedef {{ filter: { _id: unknown }, update: unknown, uncounted: number }} Write */
+/** @typedef {{ filter: { _id: unknown }, update: unknown, document: Buffer, uncounted: number }} Write */
 
 /** Below the 16 MiB of one command. */
 const MAX_BULK_BYTES = 12 << 20;
@@ -75,6 +75,7 @@ class Writes {
         writes.push({
           update: reading.restore(checked(change), this.#literals),
           filter: guard ? { _id, ...guard(document) } : { _id },
+          document,
           uncounted: codec.uncounted - before,
         });
       } catch (error) {
@@ -114,7 +115,8 @@ class Writes {
     for (const write of writes) uncounted += write.uncounted;
     let first = 0;
     for (let at = 0, bytes = 0; uncounted > 0 && at < writes.length; at += 1) {
-      const size = writes[at].uncounted + this.codec.bson.calculateObjectSize(writes[at]);
+      const { filter, update } = writes[at];
+      const size = writes[at].uncounted + this.codec.bson.calculateObjectSize({ filter, update });
       if (at > first && bytes + size > MAX_BULK_BYTES) {
         yield writes.slice(first, at);
         [first, bytes] = [at, 0];

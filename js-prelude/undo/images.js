@@ -2,10 +2,12 @@
 // Writes the before-images of one collection. `docs/state.md` has their format, and `src/undo/` reads them.
 
 const { member } = require('../bson/elements.js');
+const { cutOut, knownIn } = require('./known.js');
 const { BATCH, unkeepable } = require('./link.js');
 const { mayBeReordered, mentions, sizeOf, unite } = require('./statements.js');
 
 /** @typedef {import('./statements.js').Reach} Reach */
+/** @typedef {{ id: unknown, reach: Reach, raw: Buffer }} Found */
 /** @typedef {{ filter: unknown, collation?: unknown, hint?: unknown, let?: unknown }} Query */
 /**
  * @typedef {object} Store where one step's images go
@@ -152,36 +154,58 @@ class Images {
   }
 
   /**
-   * Through this process, so that each can say what its own statement will leave.
-   * @param {unknown[]} allIds
-   * @param {Reach[]} allReaches one for each
+   * @param {unknown[]} ids
+   * @param {Reach[]} reaches one for each
+   * @returns {AsyncGenerator<Found[]>}
    */
-  async ofIds(allIds, allReaches) {
-    for (let start = 0; start < allIds.length; start += BATCH) {
-      const [ids, reaches] = [allIds.slice(start, start + BATCH), allReaches.slice(start, start + BATCH)];
-      const [united, write] = [unite(reaches), this.store.nextWrite()];
-      const found = { n: positionIn(ids), m: positionIn([...ids].reverse()), image: contentOf(united) };
-      const stages = [{ $match: { _id: { $in: ids } } }, { $replaceWith: found }];
-      for await (const batch of this.link.batches(this.place.database, this.#aggregate(stages), true)) {
-        let [documents, bytes] = [/** @type {object[]} */ ([]), 0];
-        for (const one of batch) {
-          const first = member(one, 'n').bytes.readInt32LE(0);
-          if (!(first in ids)) throw unkeepable('the server did not tell which document it found');
-          const isNamedOnce = first + member(one, 'm').bytes.readInt32LE(0) === ids.length - 1;
-          const raw = member(one, 'image').bytes;
-          // A whole document comes without the positions that a moved field needs.
-          const reach = isNamedOnce && (united.paths || !reaches[first].moves) ? reaches[first] : united;
-          const size = raw.length + sizeOf(reach.paths) + sizeOf(reach.expected) + OVERHEAD;
-          this.store.reserve(size);
-          if (bytes + size > MAX_INSERT_BYTES)
-            [documents, bytes] = await this.#insert(documents).then(() => [[], 0]);
-          const image = marked(this.#head(ids[first], write), reach);
-          image.raw = raw;
-          documents.push(image);
-          bytes += size;
-        }
-        await this.#insert(documents);
-      }
+  async *#find(ids, reaches) {
+    const united = unite(reaches);
+    const found = { n: positionIn(ids), m: positionIn([...ids].reverse()), image: contentOf(united) };
+    const stages = [{ $match: { _id: { $in: ids } } }, { $replaceWith: found }];
+    for await (const batch of this.link.batches(this.place.database, this.#aggregate(stages), true)) {
+      yield batch.map((one) => {
+        const first = member(one, 'n').bytes.readInt32LE(0);
+        if (!(first in ids)) throw unkeepable('the server did not tell which document it found');
+        const isNamedOnce = first + member(one, 'm').bytes.readInt32LE(0) === ids.length - 1;
+        // A whole document comes without the positions that a moved field needs.
+        const reach = isNamedOnce && (united.paths || !reaches[first].moves) ? reaches[first] : united;
+        return { id: ids[first], reach, raw: member(one, 'image').bytes };
+      });
+    }
+  }
+
+  /** @param {Found[]} found */
+  async #keep(found) {
+    const write = this.store.nextWrite();
+    let [documents, bytes] = [/** @type {object[]} */ ([]), 0];
+    for (const { id, reach, raw } of found) {
+      const size = raw.length + sizeOf(reach.paths) + sizeOf(reach.expected) + OVERHEAD;
+      this.store.reserve(size);
+      if (bytes + size > MAX_INSERT_BYTES)
+        [documents, bytes] = await this.#insert(documents).then(() => [[], 0]);
+      const image = marked(this.#head(id, write), reach);
+      image.raw = raw;
+      documents.push(image);
+      bytes += size;
+    }
+    await this.#insert(documents);
+  }
+
+  /**
+   * Through this process, so that each can say what its own statement will leave.
+   * @param {unknown[]} ids
+   * @param {Reach[]} reaches one for each
+   */
+  async ofIds(ids, reaches) {
+    const known = knownIn(this.link.options.session);
+    if (ids.every((id) => known.has(id))) {
+      const rawOf = (/** @type {number} */ at) =>
+        cutOut(/** @type {Buffer} */ (known.get(ids[at])), reaches[at]);
+      return this.#keep(ids.map((id, at) => ({ id, reach: reaches[at], raw: rawOf(at) })));
+    }
+    for (let start = 0; start < ids.length; start += BATCH) {
+      const part = this.#find(ids.slice(start, start + BATCH), reaches.slice(start, start + BATCH));
+      for await (const found of part) await this.#keep(found);
     }
   }
 

@@ -49,6 +49,7 @@ const FILES: &[(&str, &str)] = embed![
     "session.js",
     "undo/images.js",
     "undo/keeper.js",
+    "undo/known.js",
     "undo/link.js",
     "undo/statements.js",
     "undo/writes.js",

@@ -67,6 +67,8 @@ pub async fn end_matching(
     filter.extend(doc! {
         "appName": { "$in": app_names },
         "command.comment": { "$ne": MUST_FINISH },
+        // A router fetches the listing from its shards with a cursor.
+        "cursor.originatingCommand.pipeline.0.$currentOp": { "$exists": false },
         // A shard has one for each open transaction, and it outlives an abort.
         "twoPhaseCommitCoordinator.state": { "$ne": "inactive" },
         "$nor": harmless.to_vec(),

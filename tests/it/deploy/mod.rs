@@ -1,4 +1,4 @@
-//! Hosted servers, shards, newer servers, pods and proxies. What cannot run here is imitated in front of a real mongod.
+//! Hosted servers, shards, newer servers, pods and proxies. What cannot run on loopback is imitated in front of a real mongod.
 
 mod builds;
 mod hosted;

@@ -59,6 +59,15 @@ fn a_dead_runs_update_and_transaction_are_ended_on_the_shards() {
 }
 
 #[test]
+fn ctrl_c_ends_the_update_and_frees_the_lock() {
+    let p = Project::on(Mongod::shared_router());
+    let run = inside_a_slow_update(&p, "sync");
+    run.ctrl_c();
+    run.finish().exits(130);
+    assert_eq!((slow_updates(&p), p.db.count("migrations_lock", doc! {})), (0, 0));
+}
+
+#[test]
 fn a_scratch_database_on_the_same_cluster_is_refused() {
     let p = Project::on(Mongod::shared_router());
     let shard = p.db.sibling("config").one("shards", doc! { "_id": "s1" });

@@ -1,0 +1,68 @@
+'use strict';
+// Documents that a backfill has read in the transaction that writes them, so that their images need no second read.
+
+const { Buffer } = require('node:buffer');
+const { TYPE, endOfValue, pastZero } = require('../bson/elements.js');
+
+/** @type {WeakMap<object, { filter: { _id: unknown }, document: Buffer }[]>} by session */
+const planned = new WeakMap();
+
+/**
+ * The stored bytes of what `session` is about to write, by the very `_id` values in its filters.
+ * @param {object | undefined} session
+ */
+function knownIn(session) {
+  const writes = (session && planned.get(session)) ?? [];
+  return new Map(writes.map(({ filter, document }) => [filter._id, document]));
+}
+
+/** @type {(parts: Uint8Array[]) => Buffer} */
+function enclose(parts) {
+  let size = 5;
+  for (const part of parts) size += part.length;
+  const bytes = Buffer.allocUnsafe(size);
+  let at = bytes.writeInt32LE(size);
+  for (const part of parts) {
+    bytes.set(part, at);
+    at += part.length;
+  }
+  bytes[at] = 0;
+  return bytes;
+}
+
+/** @type {(type: number, name: string) => Buffer} */
+const keyOf = (type, name) => Buffer.from(`${String.fromCharCode(type)}${name}\0`);
+const [CONTENT, POSITIONS] = [keyOf(TYPE.document, 'd'), keyOf(TYPE.document, 'at')];
+
+/**
+ * An image's `raw`, as the server would make it.
+ * @param {Buffer} document
+ * @param {import('./statements.js').Reach} reach
+ */
+function cutOut(document, { paths, moves }) {
+  if (!paths) return enclose([CONTENT, document]);
+  /** @type {Buffer[][]} */
+  const [fields, positions] = [[], []];
+  for (let at = 4, position = 0; document[at]; position += 1) {
+    const start = pastZero(document, at + 1);
+    const [name, end] = [
+      document.toString('utf8', at + 1, start - 1),
+      endOfValue(document[at], document, start),
+    ];
+    if (paths.some((path) => path.startsWith(name) && (path[name.length] ?? '.') === '.')) {
+      fields.push(document.subarray(at, end));
+      if (moves) positions.push(keyOf(TYPE.int, name), int32(position));
+    }
+    at = end;
+  }
+  return enclose([CONTENT, enclose(fields), ...(moves ? [POSITIONS, enclose(positions)] : [])]);
+}
+
+/** @param {number} value */
+function int32(value) {
+  const bytes = Buffer.allocUnsafe(4);
+  bytes.writeInt32LE(value);
+  return bytes;
+}
+
+module.exports = { cutOut, knownIn, planned };
