@@ -18,7 +18,7 @@ test: node_modules
 # The whole suite on each other supported server, and on the oldest mongosh. The pinned 4.4 has no mongos.
 test-matrix:
 	TEST_MONGOD=4.4.2 $(MAKE) test ONLY='-- --skip deploy::shards'
-	for version in 5.0.3 6.0.16 7.0.34 8.3.7; do TEST_MONGOD=$$version $(MAKE) test || exit; done
+	for version in 5.0.3 7.0.34 8.0.23 8.3.7; do TEST_MONGOD=$$version $(MAKE) test || exit; done
 	TEST_MONGOSH=2.0.2 $(MAKE) test
 
 # The part of that which CI has time for.
