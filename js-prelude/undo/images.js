@@ -23,6 +23,8 @@ const { mayBeReordered, mentions, sizeOf, unite } = require('./statements.js');
 const MAX_INSERT_BYTES = 8 << 20;
 /** An image's key, expiry and paths. */
 const OVERHEAD = 120;
+/** Newer servers refuse to `$merge` under another collation than the target's. */
+const OTHER_COLLATION = 51183;
 /** `$match` does not take these. */
 const ONLY_IN_FIND = ['$where', '$near', '$nearSphere'];
 
@@ -97,7 +99,7 @@ class Images {
     if (documents.length > 0) await this.link.run(database, { insert: images, documents, ...concern });
   }
 
-  /** @type {(query: Query, image: object) => Promise<number>} on the server alone */
+  /** @type {(query: Query, image: object) => Promise<number | undefined>} on the server alone, if that can */
   async #copy({ filter, ...options }, image) {
     const { link, place, store } = this;
     const stages = [
@@ -114,12 +116,14 @@ class Images {
     store.reserve(Number(measured.bytes));
     const $merge = { into: { db: store.database, coll: store.images }, whenMatched: 'fail' };
     const { writeConcern } = store;
-    await link
-      .run(place.database, this.#aggregate([...stages, { $merge }], { ...options, writeConcern }))
-      .catch((error) => {
-        throw error.name === 'MongoServerError' ? unkeepable(error.message) : error;
-      });
-    return Number(measured.count);
+    try {
+      await link.run(place.database, this.#aggregate([...stages, { $merge }], { ...options, writeConcern }));
+      return Number(measured.count);
+    } catch (/** @type {any} */ error) {
+      if (error.name !== 'MongoServerError') throw error;
+      if (Number(error.code) !== OTHER_COLLATION) throw unkeepable(error.message);
+      return void store.reserve(-Number(measured.bytes));
+    }
   }
 
   /**
@@ -143,7 +147,8 @@ class Images {
   async ofMatching(query, reach) {
     if (!this.link.inTransaction && !mentions(query.filter, ONLY_IN_FIND)) {
       const marks = Object.entries(marked({}, reach)).map(([name, $literal]) => [name, { $literal }]);
-      return this.#copy(query, { ...Object.fromEntries(marks), ...contentOf(reach) });
+      const copied = await this.#copy(query, { ...Object.fromEntries(marks), ...contentOf(reach) });
+      if (copied !== undefined) return copied;
     }
     let count = 0;
     for await (const ids of this.idsOf(query)) {
@@ -223,7 +228,7 @@ class Images {
 
   /** Says the same of every document that is there now. */
   ofAllAsAbsent() {
-    return this.#copy({ filter: {} }, {});
+    return this.#copy({ filter: {}, collation: { locale: 'simple' } }, {});
   }
 }
 

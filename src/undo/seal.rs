@@ -9,9 +9,16 @@ use mongodb::{
 use tokio::sync::mpsc;
 
 use super::{images::Trails, merge::top_of};
-use crate::{connect::is_refusal, error::Result, state::Store, stored::Kept};
+use crate::{
+    connect::{is_refusal, server_code},
+    error::Result,
+    state::Store,
+    stored::Kept,
+};
 
 const PER_PACK: usize = 5_000;
+/// Newer servers refuse to `$merge` under another collation than the target's.
+const OTHER_COLLATION: i32 = 51183;
 
 /// Documents whose fields are stored together, just before the first one's images.
 struct Pack {
@@ -69,6 +76,8 @@ impl Seal<'_> {
     }
 
     async fn write(&self, mut pack: Pack, fitting: &mut usize) -> Result<()> {
+        // The collection's own comes first, since its index of `_id`s has that.
+        let mut collation = None;
         while let (Some((database, name)), Some(first)) = (self.home, pack.ids.first()) {
             let ids = &pack.ids[..pack.ids.len().min(*fitting)];
             let key = doc! { "s": self.step.key.to_hex(), "c": self.place as i32, "i": first, "w": if pack.fields.is_some() { -1 } else { -2 } };
@@ -82,8 +91,12 @@ impl Seal<'_> {
                 doc! { "$merge": { "into": { "db": self.store.database.name(), "coll": images.name() }, "whenMatched": "fail" } },
             ]);
             // The step's entry is written after it, and waits for the majority.
-            let command = doc! { "aggregate": name, "pipeline": stages.collect::<Vec<_>>(), "cursor": {}, "writeConcern": { "w": 1 } };
+            let mut command = doc! { "aggregate": name, "pipeline": stages.collect::<Vec<_>>(), "cursor": {}, "writeConcern": { "w": 1 } };
+            command.extend(collation.clone().into_iter().flatten());
             match database.run_command(command).await {
+                Err(cause) if server_code(&cause) == Some(OTHER_COLLATION) && collation.is_none() => {
+                    collation = Some(doc! { "collation": { "locale": "simple" } });
+                }
                 Ok(_) => drop(pack.ids.drain(..ids.len())),
                 Err(cause) if is_refusal(&cause) && ids.len() > 1 => *fitting = ids.len() / 2,
                 Err(cause) => return Err(cause.into()),

@@ -324,3 +324,21 @@ fn a_bulk_write_that_names_a_document_twice_keeps_the_images_of_all() {
     p.ok("undo --yes");
     assert_eq!(contents(&p.db), before);
 }
+
+#[test]
+fn a_collection_with_a_collation_returns() {
+    let p = keeping(Mongod::shared());
+    for name in ["words", "copy"] {
+        p.db.command(doc! { "create": name, "collation": { "locale": "en", "strength": 2 } });
+        p.db.insert(name, ["One", "two", name].map(|id| doc! { "_id": id, "kind": "Noun", "n": 1 }));
+    }
+    let writes =
+        "db.words.updateMany({ kind: 'NOUN' }, { $inc: { n: 1 } }); db.words.deleteMany({ _id: 'one' });
+        db.words.aggregate([{ $out: 'copy' }]).toArray()";
+    p.write("g/a.js", patch(writes));
+    let before = contents(&p.db);
+    p.ok("sync").lacks("warning");
+    assert_eq!(p.db.count("copy", doc! { "n": 2 }), 2);
+    p.ok("undo --yes");
+    assert_eq!(contents(&p.db), before);
+}
