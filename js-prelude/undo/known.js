@@ -43,6 +43,7 @@ function cutOut(document, { paths, moves }) {
   if (!paths) return enclose([CONTENT, document]);
   /** @type {Buffer[][]} */
   const [fields, positions] = [[], []];
+  // This runs for each document, and `members` would slice every field.
   for (let at = 4, position = 0; document[at]; position += 1) {
     const start = pastZero(document, at + 1);
     const [name, end] = [

@@ -77,7 +77,7 @@ impl Seal<'_> {
 
     async fn write(&self, mut pack: Pack, fitting: &mut usize) -> Result<()> {
         // The collection's own comes first, since its index of `_id`s has that.
-        let mut collation = None;
+        let mut is_simple = false;
         while let (Some((database, name)), Some(first)) = (self.home, pack.ids.first()) {
             let ids = &pack.ids[..pack.ids.len().min(*fitting)];
             let key = doc! { "s": self.step.key.to_hex(), "c": self.place as i32, "i": first, "w": if pack.fields.is_some() { -1 } else { -2 } };
@@ -92,11 +92,11 @@ impl Seal<'_> {
             ]);
             // The step's entry is written after it, and waits for the majority.
             let mut command = doc! { "aggregate": name, "pipeline": stages.collect::<Vec<_>>(), "cursor": {}, "writeConcern": { "w": 1 } };
-            command.extend(collation.clone().into_iter().flatten());
+            if is_simple {
+                command.insert("collation", doc! { "locale": "simple" });
+            }
             match database.run_command(command).await {
-                Err(cause) if server_code(&cause) == Some(OTHER_COLLATION) && collation.is_none() => {
-                    collation = Some(doc! { "collation": { "locale": "simple" } });
-                }
+                Err(cause) if server_code(&cause) == Some(OTHER_COLLATION) && !is_simple => is_simple = true,
                 Ok(_) => drop(pack.ids.drain(..ids.len())),
                 Err(cause) if is_refusal(&cause) && ids.len() > 1 => *fitting = ids.len() / 2,
                 Err(cause) => return Err(cause.into()),

@@ -98,6 +98,10 @@ impl Db {
         self.command(doc! { "createIndexes": collection, "indexes": specs });
     }
 
+    pub fn is_behind_router(&self) -> bool {
+        self.command(doc! { "isMaster": 1 }).contains_key("msg")
+    }
+
     pub fn shard(&self, collection: &str, key: Document) {
         let admin = self.sibling("admin");
         admin.command(doc! { "enableSharding": self.name() });
@@ -111,9 +115,11 @@ impl Db {
     /// Of every document of every collection.
     pub fn hash(&self) -> Bson {
         match self.attempt(doc! { "dbHash": 1 }) {
-            Ok(mut reply) => reply.remove("collections").unwrap(),
             // A router has no such command.
-            Err(_) => self.collections().into_iter().map(|name| doc! { &name: self.all(&name) }).collect(),
+            Err(_) if self.is_behind_router() => {
+                self.collections().into_iter().map(|name| doc! { &name: self.all(&name) }).collect()
+            }
+            reply => reply.unwrap().remove("collections").unwrap(),
         }
     }
 

@@ -98,7 +98,7 @@ fn seed(db: &Db, name: &str, random: &mut fastrand::Rng) {
         }
         document
     });
-    if name.starts_with('c') && db.command(doc! { "isMaster": 1 }).contains_key("msg") {
+    if name.starts_with('c') && db.is_behind_router() {
         db.shard(name, doc! { "_id": "hashed" });
     }
     db.insert(name, documents);
@@ -184,10 +184,8 @@ fn each_collection_is_byte_for_byte_as_before() {
         let all = || [contents(&p.db), contents(&sibling(&p))];
         let before = all();
         let said = p.ok("sync").text();
-        assert!(
-            said.lines().all(|line| !line.contains("not kept") || line.contains("the sharding of")),
-            "{said}"
-        );
+        let is_expected = |gap: &str| gap.contains("the sharding of") && p.db.is_behind_router();
+        assert!(said.lines().filter(|line| line.contains("not kept")).all(is_expected), "{said}");
         assert!(before != all());
         let undone = p.run("undo --yes");
         for (before, now) in before.iter().zip(all()) {
