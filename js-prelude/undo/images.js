@@ -2,7 +2,6 @@
 // Writes the before-images of one collection. `docs/state.md` has their format, and `src/undo/` reads them.
 
 const { member } = require('../bson/elements.js');
-const { cutOut, knownIn } = require('./known.js');
 const { BATCH, unkeepable } = require('./link.js');
 const { mayBeReordered, mentions, sizeOf, unite } = require('./statements.js');
 
@@ -179,21 +178,29 @@ class Images {
     }
   }
 
-  /** @param {Found[]} found */
-  async #keep(found) {
+  /**
+   * Makes the images now.
+   * @param {Found[]} found
+   * @returns {() => Promise<void>} stores them
+   */
+  make(found) {
     const write = this.store.nextWrite();
-    let [documents, bytes] = [/** @type {object[]} */ ([]), 0];
+    const inserts = [{ documents: /** @type {object[]} */ ([]), bytes: 0 }];
     for (const { id, reach, raw } of found) {
       const size = raw.length + sizeOf(reach.paths) + sizeOf(reach.expected) + OVERHEAD;
-      this.store.reserve(size);
-      if (bytes + size > MAX_INSERT_BYTES)
-        [documents, bytes] = await this.#insert(documents).then(() => [[], 0]);
-      const image = marked(this.#head(id, write), reach);
+      if (inserts[inserts.length - 1].bytes + size > MAX_INSERT_BYTES)
+        inserts.push({ documents: [], bytes: 0 });
+      const [last, image] = [inserts[inserts.length - 1], marked(this.#head(id, write), reach)];
       image.raw = raw;
-      documents.push(image);
-      bytes += size;
+      last.documents.push(image);
+      last.bytes += size;
     }
-    await this.#insert(documents);
+    return async () => {
+      for (const { documents, bytes } of inserts) {
+        this.store.reserve(bytes);
+        await this.#insert(documents);
+      }
+    };
   }
 
   /**
@@ -202,15 +209,9 @@ class Images {
    * @param {Reach[]} reaches one for each
    */
   async ofIds(ids, reaches) {
-    const known = knownIn(this.link.options.session);
-    if (ids.every((id) => known.has(id))) {
-      const rawOf = (/** @type {number} */ at) =>
-        cutOut(/** @type {Buffer} */ (known.get(ids[at])), reaches[at]);
-      return this.#keep(ids.map((id, at) => ({ id, reach: reaches[at], raw: rawOf(at) })));
-    }
     for (let start = 0; start < ids.length; start += BATCH) {
       const part = this.#find(ids.slice(start, start + BATCH), reaches.slice(start, start + BATCH));
-      for await (const found of part) await this.#keep(found);
+      for await (const found of part) await this.make(found)();
     }
   }
 

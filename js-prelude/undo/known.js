@@ -12,8 +12,10 @@ const planned = new WeakMap();
  * @param {object | undefined} session
  */
 function knownIn(session) {
-  const writes = (session && planned.get(session)) ?? [];
-  return new Map(writes.map(({ filter, document }) => [filter._id, document]));
+  /** @type {Map<unknown, Buffer>} */
+  const known = new Map();
+  for (const { filter, document } of (session && planned.get(session)) ?? []) known.set(filter._id, document);
+  return known;
 }
 
 /** @type {(parts: Uint8Array[]) => Buffer} */
@@ -34,6 +36,12 @@ function enclose(parts) {
 const keyOf = (type, name) => Buffer.from(`${String.fromCharCode(type)}${name}\0`);
 const [CONTENT, POSITIONS] = [keyOf(TYPE.document, 'd'), keyOf(TYPE.document, 'at')];
 
+/** @type {(field: string, paths: string[]) => boolean} */
+function isNamed(field, paths) {
+  for (const path of paths) if (path.startsWith(field) && (path[field.length] ?? '.') === '.') return true;
+  return false;
+}
+
 /**
  * An image's `raw`, as the server would make it.
  * @param {Buffer} document
@@ -50,7 +58,7 @@ function cutOut(document, { paths, moves }) {
       document.toString('utf8', at + 1, start - 1),
       endOfValue(document[at], document, start),
     ];
-    if (paths.some((path) => path.startsWith(name) && (path[name.length] ?? '.') === '.')) {
+    if (isNamed(name, paths)) {
       fields.push(document.subarray(at, end));
       if (moves) positions.push(keyOf(TYPE.int, name), int32(position));
     }

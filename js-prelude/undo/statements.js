@@ -104,17 +104,17 @@ function reachOfOperators(update) {
     const operand = fieldOf(update, operator);
     for (const path of keysOf(operand)) {
       paths.push(path);
+      isConstant &&= !/\.(\$|\d+(\.|$))/.test(path);
       if (operator === '$rename') paths.push(fieldOf(operand, path));
     }
     moves ||= operator === '$unset' || operator === '$rename';
     isConstant &&= operator === '$unset' || operator === '$set';
   }
   const constants = fieldOf(update, '$set') ?? {};
-  const isKnown = isConstant && !paths.some((path) => /\.(\$|\d+(\.|$))/.test(path));
   return {
     paths,
     moves,
-    expected: isKnown && sizeOf(constants) <= MAX_EXPECTED_BYTES ? constants : undefined,
+    expected: isConstant && sizeOf(constants) <= MAX_EXPECTED_BYTES ? constants : undefined,
   };
 }
 
@@ -130,7 +130,8 @@ function reachOf(update) {
   if (!Array.isArray(update) && !hasOperators(update)) return {};
   const reach = Array.isArray(update) ? reachOfPipeline(update) : reachOfOperators(update);
   // A name that is empty or starts with `$` cannot stand in an expression.
-  return reach.paths?.every((path) => typeof path === 'string' && /^[^$.]/.test(path)) ? reach : {};
+  for (const path of reach.paths ?? []) if (typeof path !== 'string' || !/^[^$.]/.test(path)) return {};
+  return reach;
 }
 
 /**

@@ -1,6 +1,8 @@
 'use strict';
 // The images that inserts, updates, deletes and an aggregation's output need.
 
+const { setImmediate: nextTurn } = require('node:timers/promises');
+const { cutOut, knownIn } = require('./known.js');
 const {
   entriesOf,
   fieldOf,
@@ -155,7 +157,22 @@ async function change(images, out, statements) {
 
 /** @type {(images: Images, out: Outgoing) => Promise<void>} */
 async function update(images, out) {
-  await changeEach(images, out, 'updates', (given) => ({ ...given }));
+  const [known, statements] = [knownIn(images.link.options.session), listOf(out.command.updates)];
+  for (const { q } of statements)
+    if (!known.has(q?._id)) return changeEach(images, out, 'updates', (given) => ({ ...given }));
+  // A backfill's images commit with its write or not at all, so they are made while the server works on that.
+  const making = nextTurn().then(() => {
+    const found = [];
+    for (const { q, u } of statements) {
+      const reach = reachOf(u);
+      found.push({ id: q._id, reach, raw: cutOut(/** @type {Buffer} */ (known.get(q._id)), reach) });
+    }
+    return images.make(found);
+  });
+  out.afterwards(async (reply) => {
+    // A refused write has ended the transaction.
+    if (!hasFailed(reply)) await (await making)();
+  });
 }
 
 /** @type {(images: Images, out: Outgoing) => Promise<void>} */

@@ -120,6 +120,27 @@ fn a_failed_retry_leaves_the_step_failed_with_its_checkpoint() {
 }
 
 #[test]
+fn a_backfill_commits_no_batch_without_its_images() {
+    let p = with_users(Mongod::shared());
+    let before = p.db.all("users");
+    let backfill =
+        |update| patch(&format!("miri.backfill({{ collection: 'users', batchSize: 2, update: {update} }})"));
+    p.configure(json!({ "undoLimit": "1 kB" }));
+    for (update, error) in [
+        ("(d) => ({ $set: { name: 'x'.repeat(d._id * 300) } })", "undoLimit"),
+        ("(d) => ({ $inc: { [d._id === 2 ? 'name' : 'n']: 1 } })", "with _id: 2"),
+    ] {
+        p.write("g/a.js", backfill(update));
+        p.run("sync").exits(1).has(error);
+        let now = p.db.all("users");
+        assert!(now[0] != before[0] && now[2] == before[2], "{now:?}");
+        p.ok("undo --yes");
+        assert_eq!(p.db.all("users"), before);
+        p.ok("undo --forget");
+    }
+}
+
+#[test]
 fn a_killed_step_is_restored_as_far_as_it_can_be_verified() {
     let p = with_users(Mongod::shared());
     p.db.insert("kept", [doc! { "_id": 1 }, doc! { "_id": 2 }]);
