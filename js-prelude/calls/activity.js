@@ -211,8 +211,10 @@ class Activity {
   }
 
   async #abortTransactions() {
-    const sessions = [...this.#clients].flatMap((client) => [...(client.s?.activeSessions ?? [])]);
-    for (const session of sessions.filter((session) => session.inTransaction())) {
+    const sessions = [];
+    for (const client of this.#clients) sessions.push(...(client.s?.activeSessions ?? []));
+    for (const session of sessions) {
+      if (!session.inTransaction()) continue;
       this.#errors.push(new Error('a transaction was left open, so its writes were not committed'));
       await session.abortTransaction().catch(() => {});
     }

@@ -8,7 +8,11 @@ const { getActiveResourcesInfo } = require('node:process');
 const PATIENCE_MS = 30_000;
 const RESOURCES = new Set(['FSReqCallback', 'FSReqPromise', 'CloseReq', 'ProcessWrap']);
 
-const countResources = () => getActiveResourcesInfo().filter((kind) => RESOURCES.has(kind)).length;
+function countResources() {
+  let count = 0;
+  for (const kind of getActiveResourcesInfo()) if (RESOURCES.has(kind)) count += 1;
+  return count;
+}
 
 class Background {
   /** @type {Set<object>} */

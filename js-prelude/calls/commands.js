@@ -32,13 +32,13 @@ function shapeOf(value, under, depth) {
   if (value === null || value._bsontype || ArrayBuffer.isView(value) || depth > MAX_DEPTH) return null;
   if (Array.isArray(value)) {
     const every = Math.ceil(value.length / SAMPLED_ITEMS);
-    const sample = value.filter((_, position) => position % every === 0);
-    return sample.map((item) => shapeOf(item, under, depth + 1));
+    const sample = [];
+    for (let at = 0; at < value.length; at += every) sample.push(shapeOf(value[at], under, depth + 1));
+    return sample;
   }
-  const members = Object.entries(value).map(([key, member]) => [
-    key,
-    shapeOf(member, NAMING.has(key) || FLAGS.has(key) ? key : under, depth + 1),
-  ]);
+  const members = [];
+  for (const [key, member] of Object.entries(value))
+    members.push([key, shapeOf(member, NAMING.has(key) || FLAGS.has(key) ? key : under, depth + 1)]);
   return members.length > 0 ? Object.fromEntries(members) : null;
 }
 
