@@ -143,10 +143,7 @@ async fn run(runner: &mut Runner, sources: &Sources, options: Options, undone: &
                 .map(|conflict| format!("\n  {}", example(conflict)))
                 .collect();
             let examples = context.settings.mask().apply(&examples);
-            context.warn(format!(
-                "{line}: {}, left as they are now{examples}",
-                count(tally.conflicts, "conflict")
-            ));
+            context.warn(format!("{line}: {}, left untouched{examples}", count(tally.conflicts, "conflict")));
         }
         (undone.restored, undone.unverified) = (undone.restored + tally.restored, tally.unverified);
         undone.conflict_count += tally.conflicts;
