@@ -19,16 +19,15 @@ const isSameProperty = (now, was) =>
  * @returns {() => void} gives it back the properties that it has now
  */
 function remember(object) {
-  const keys = new Set(Reflect.ownKeys(object));
-  const before = Array.from(keys, (key) => ({
-    key,
-    was: Reflect.getOwnPropertyDescriptor(object, key) ?? {},
-  }));
+  /** @type {Map<string | symbol, PropertyDescriptor>} */
+  const before = new Map();
+  for (const key of Reflect.ownKeys(object))
+    before.set(key, Reflect.getOwnPropertyDescriptor(object, key) ?? {});
   return () => {
     for (const key of Reflect.ownKeys(object)) {
-      if (!keys.has(key) && !Reflect.deleteProperty(object, key)) Reflect.set(object, key, undefined);
+      if (!before.has(key) && !Reflect.deleteProperty(object, key)) Reflect.set(object, key, undefined);
     }
-    for (const { key, was } of before) {
+    for (const [key, was] of before) {
       // This runs for each script, and a value is much faster to read than its descriptor.
       const isSame = was.writable
         ? Object.is(object[key], was.value)
