@@ -68,7 +68,7 @@ fn every_config_key_stays() {
 #[test]
 fn every_script_global_stays() {
     let p = Project::new();
-    let names = "db __env miri miri.backfill module exports require require.resolve __filename __dirname \
+    let names = "db __env miri miri.backfill miri.environment module exports require require.resolve __filename __dirname \
                  print printjson sleep load use ObjectId ISODate UUID NumberInt NumberLong NumberDecimal";
     let prints: String = names.split(' ').map(|name| format!("print('{name}', typeof {name});")).collect();
     p.write("g/a.js", marker("a").replace("db.log.insertOne({ did: 'up a' });", &prints));
@@ -83,16 +83,19 @@ fn field_paths(path: &str, value: &Value, found: &mut BTreeSet<String>) {
     value.as_array().into_iter().flatten().for_each(|item| field_paths(path, item, found));
 }
 
+/// Runs `commands`, which are parted by `|`, and notes each one's exit code and JSON fields.
+fn note_replies(p: &Project, when: &str, commands: &str, found: &mut BTreeSet<String>) {
+    for words in commands.split('|') {
+        let ran = p.run(&format!("{words} --json"));
+        found.insert(format!("{when}: {words}: exit {}", ran.code.unwrap()));
+        field_paths(&format!("{when}: {words}: "), &ran.json(), found);
+    }
+}
+
 #[test]
 fn every_json_field_and_exit_code_stays() {
     let (p, mut found) = (Project::new(), BTreeSet::new());
-    let mut run = |when: &str, commands: &str| {
-        for words in commands.split('|') {
-            let ran = p.run(&format!("{words} --json"));
-            found.insert(format!("{when}: {words}: exit {}", ran.code.unwrap()));
-            field_paths(&format!("{when}: {words}: "), &ran.json(), &mut found);
-        }
-    };
+    let mut run = |when: &str, commands: &str| note_replies(&p, when, commands, &mut found);
     run("empty", "setup|create one --dry-run|completions bash|config|doctor|exec --eval 1|no-such-command");
     p.db.insert("users", [doc! { "_id": 1, "name": "Ann" }]);
     p.write("g/a.js", marker("a"));
@@ -113,6 +116,36 @@ fn every_json_field_and_exit_code_stays() {
     p.write("g/c.js", "(");
     run("broken", "sync");
     assert_keeps("json", found);
+}
+
+#[test]
+fn every_json_field_and_exit_code_of_undo_and_squash_stays() {
+    let (p, mut found) = (Project::with(&["a"]), BTreeSet::new());
+    let mut run = |when: &str, commands: &str| note_replies(&p, when, commands, &mut found);
+    p.configure(json!({ "undo": true }));
+    p.db.insert("users", [doc! { "_id": 1, "name": "Ann" }]);
+    p.write("g/b.js", marker("b").replace("db.log.insertOne({ did: 'up b' })", SET_PLAN));
+    run("new", "sync|undo --list|undo --dry-run|undo");
+    p.db.update("users", doc! {}, doc! { "$set": { "plan": "paid" } });
+    run("conflicting", "undo --yes|undo --forget --dry-run|undo --forget --yes|sync");
+    p.edit("g/b.js", "'free'", "'trial'");
+    run("edited", "patch accept|squash --to g --dry-run|squash --to g --yes|patch forget");
+    assert_keeps("json-undo-squash", found);
+}
+
+const SET_PLAN: &str = "db.users.updateMany({}, { $set: { plan: 'free' } })";
+
+#[test]
+fn every_json_field_and_exit_code_of_many_databases_stays() {
+    let (p, mut found) = (Project::with(&["a"]), BTreeSet::new());
+    let other = Project::new();
+    let mut run = |when: &str, commands: &str| note_replies(&p, when, commands, &mut found);
+    [&p, &other].iter().for_each(|tenant| tenant.db.insert("users", [doc! {}]));
+    p.configure(json!({ "undo": true, "databases": [p.db.name(), other.db.name()], "canary": p.db.name() }));
+    run("new", "status --check|sync --dry-run|sync --parallel 1|history|undo --list|undo --yes");
+    p.write("g/a.js", marker("a").replace("db.log.insertOne", "missing"));
+    run("failing", "sync|sync --keep-going|repair|unlock");
+    assert_keeps("json-tenants", found);
 }
 
 /// Most of this is checked by compiling.
@@ -147,6 +180,9 @@ fn every_public_rust_item_stays() {
     let _ = |s: Step| -> (Subject, Action, [String; 4], [Option<u64>; 3]) {
         (s.subject, s.action, [s.to_string(), s.group, s.name, s.reason], [s.before, s.after, s.duration_ms])
     };
+    let _ = |r: Report| -> Option<Step> { r.partly_done };
+    let _ = |s: Step| -> ([bool; 2], Option<String>) { ([s.destructive, s.uncertain], s.effect) };
+    let _ = |s: ScriptStatus| -> Option<String> { s.superseded_by };
     let _ = |s: ScriptStatus| -> ([String; 2], Status, Option<u64>, [Option<String>; 4]) {
         ([s.group, s.name], s.status, s.remaining, [s.description, s.applied_at, s.note, s.error])
     };
@@ -189,6 +225,8 @@ fn every_public_rust_item_stays() {
         S::Interrupted,
         S::Running,
         S::Error,
+        S::Superseded,
+        S::Skipped,
     ];
     assert!(statuses.is_sorted() && statuses.iter().all(|status| json!(status) == status.to_string()));
     let words = [
@@ -197,7 +235,9 @@ fn every_public_rust_item_stays() {
         ("subject", is_word(&[Subject::Script, Subject::Index, Subject::Schema])),
         (
             "action",
-            is_word(&[Apply, Revert, Record, Refresh, Move, Forget, Create, Modify, Replace, Hide, Drop]),
+            is_word(&[
+                Apply, Revert, Record, Refresh, Move, Forget, Create, Modify, Replace, Hide, Drop, Undo,
+            ]),
         ),
     ];
     let lines = words

@@ -96,19 +96,48 @@ fn a_newer_format_stops_every_command_that_writes() {
     assert_eq!(p.db.collections(), ["migrations", "migrations_lock"]);
 }
 
-/// What every later release must go on reading.
+/// A project and its database as a release left them, which every later release must go on reading.
+fn restored(fixture: &str) -> Project {
+    let (p, folder) = (Project::new(), repository("fixtures").join(fixture));
+    p.copy_in(&folder.join("migrations"));
+    let dump: Value = serde_json::from_slice(&std::fs::read(folder.join("dump.json")).unwrap()).unwrap();
+    for (collection, documents) in Document::try_from(dump.as_object().unwrap().clone()).unwrap() {
+        let documents = documents.as_array().unwrap();
+        if !documents.is_empty() {
+            p.db.insert(
+                &collection,
+                documents.iter().map(|document| document.as_document().unwrap().clone()),
+            );
+        }
+    }
+    p
+}
+
+#[test]
+fn the_dump_with_a_squash_and_a_stopped_backfill_goes_on_from_its_checkpoint() {
+    let p = restored("format-1-undo");
+    p.configure(json!({ "project": "shop" }));
+    assert_eq!(p.statuses(), "2-role-label.squashed Ok, 1-name Ok, 2-backfill Interrupted");
+    p.run("sync").exits(5).has("2 of 3 documents done");
+    let ran = Ran::of(p.command("sync --retry --degraded --json").env("MIRI_MENDED", "yes")).ok();
+    assert_eq!(ran.json()["steps"].as_array().unwrap().len(), 1);
+    assert_eq!((p.db.count("items", doc! { "n": 1 }), p.db.count("roles", doc! {})), (3, 1));
+}
+
+#[test]
+fn the_dump_with_undo_images_can_be_undone() {
+    let p = restored("format-1-undo");
+    p.configure(json!({ "project": "shop" }));
+    p.ok("undo --force --yes");
+    let item = |id: i32| doc! { "_id": id, "title": format!("Item {id}"), "price": i64::from(id) };
+    assert_eq!(p.db.all("items"), [1, 2, 3].map(item));
+    assert_eq!(p.db.all("drafts"), [doc! { "_id": 1, "text": "unsent" }]);
+    assert_eq!(p.statuses(), "2-role-label.squashed Ok, 1-name New, 2-backfill New");
+}
+
 #[test]
 fn the_format_1_dump_opens_whole() {
-    let p = Project::new();
-    p.copy_in(&repository("fixtures/format-1/migrations"));
-    let dump: Value =
-        serde_json::from_slice(&std::fs::read(repository("fixtures/format-1/dump.json")).unwrap()).unwrap();
-    for (collection, documents) in Document::try_from(dump.as_object().unwrap().clone()).unwrap() {
-        p.db.insert(
-            &collection,
-            documents.as_array().unwrap().iter().map(|document| document.as_document().unwrap().clone()),
-        );
-    }
+    let p = restored("format-1");
     assert_eq!(
         p.statuses(),
         "seed Ok, 1-driver Ok, 1-helper Ok, 2-gone Removed, 3-backfill Failed, index Ok"

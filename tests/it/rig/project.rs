@@ -161,8 +161,10 @@ impl Project {
         command
     }
 
+    /// `TEST_MIRI` names another binary to test, such as an earlier release.
     pub fn command(&self, words: &str) -> Command {
-        let mut command = self.program(env!("CARGO_BIN_EXE_miri"));
+        let mut command =
+            self.program(std::env::var_os("TEST_MIRI").unwrap_or(env!("CARGO_BIN_EXE_miri").into()));
         command.args(words.split_whitespace());
         command
     }
