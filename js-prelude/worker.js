@@ -8,6 +8,7 @@ const { runTogether, stopGathering } = require('./calls/counts.js');
 const { adviceOn, describeError, toCount } = require('./calls/describe.js');
 const { STACK_DEPTH, traceOf } = require('./calls/trace.js');
 const { inTransaction } = require('./calls/transaction.js');
+const { Redirect } = require('./trial/redirect.js');
 const { Keeper } = require('./undo/keeper.js');
 const { watchEnvironment } = require('./node/environment.js');
 const { standInShell } = require('./node/host.js');
@@ -31,6 +32,7 @@ const session = require('./session.js');
  * @property {string | null} resume
  * @property {import('./undo/keeper.js').Keeping | null} keeping
  * @property {import('./calls/transaction.js').Bookkeeping | null} transaction
+ * @property {import('./trial/redirect.js').Trial | null} trial
  */
 
 class Worker {
@@ -85,7 +87,7 @@ class Worker {
       backfill: (/** @type {any} */ options) => {
         const home = { ...target, db: this.db, send, warn: activity.warn, annotate: activity.annotate };
         return activity.implicitlyAwaited(
-          activity.sites.follow(backfill(options, shell.db, home, this.step)),
+          activity.sites.follow(activity.commands.checkpointed(backfill(options, shell.db, home, this.step))),
         );
       },
     });
@@ -118,6 +120,7 @@ class Worker {
 
   /** Undoes what earlier scripts did to the shell. */
   async clean() {
+    this.activity.commands.redirect = undefined;
     if (this.isClean || !this.target || !this.slate) return;
     await this.slate.wipe();
     const mongo = this.db.getMongo();
@@ -145,7 +148,9 @@ class Worker {
    */
   async define({ programs, units, project }) {
     await this.clean();
+    const helpers = this.units?.helpers.length;
     await this.units?.compile(units);
+    if (this.target && this.units?.helpers.length !== helpers) this.slate?.mark();
     for (const [id, program] of Object.entries(programs)) this.programs.set(id, program);
     this.files.add(project);
     this.native.prepare(Object.values(programs).filter((program) => program.style === 'native'));
@@ -226,25 +231,41 @@ class Worker {
     }
   }
 
+  /**
+   * Sends the commands of the coming call to copies, and makes sure that its driver's commands are seen at all.
+   * @type {(program: Program, trial: import('./trial/redirect.js').Trial) => Promise<void>}
+   */
+  async #beginTrial(program, trial) {
+    const client = program.style === 'native' ? await this.native.clientFor(program.path) : this.client;
+    const redirect = new Redirect(trial, this.ask, this.db?.getMongo()._serviceProvider.bsonLibrary);
+    this.activity.commands.redirect = redirect;
+    await client.db('admin').command({ ping: 1 });
+    if (!redirect.hasHeard) await redirect.refuse('miri cannot see the commands of its driver');
+  }
+
   /** @param {Call} request */
   async call(request) {
     const program = /** @type {Program} */ (this.programs.get(request.program));
     const isAtomic = Boolean(request.transaction);
     this.step = request.resume ? { isAtomic, resume: request.resume, backfills: [] } : undefined;
     if (request.fresh) await this.begin();
+    if (request.trial) await this.#beginTrial(program, request.trial);
     if (request.export === 'up') this.activity.commands.begin();
     // Under their own tools, driver-style scripts share one environment.
     const spare = program.style === 'native' ? this.slate?.spareEnvironment() : undefined;
     const ran = await this.#runKeeping(program, request);
     spare?.();
+    this.activity.commands.redirect?.close();
     // A plain script may have replaced globals that this process needs, such as `Buffer`.
     if (program.style === 'shell' && program.isPlain) this.slate?.restoreGlobals();
     /** @type {Outcome} */
     let outcome = {};
     if (ran.errors.length > 0) outcome = { failure: this.failure(request.program, ran) };
     else if (request.export === 'test') outcome = toCount(ran.value);
-    const [seen, { warnings, hasWriteErrors }] = [this.activity.commands.end(), ran];
-    return { ...outcome, seen, warnings, hasWriteErrors, checkpointed: Boolean(this.step?.backfills.length) };
+    const [seen, { warnings, hasWriteErrors, hasLeftWork }] = [this.activity.commands.end(), ran];
+    if (seen && this.activity.hasUnwatchedClient) seen.changedDocuments = true;
+    const checkpointed = Boolean(this.step?.backfills.length);
+    return { ...outcome, seen, warnings, hasWriteErrors, hasLeftWork, checkpointed };
   }
 
   /**

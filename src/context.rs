@@ -8,6 +8,7 @@ use std::{
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    agreement::Agreement,
     config::Settings,
     error::{Error, Result},
     event::{Event, Progress, Step},
@@ -34,6 +35,10 @@ pub struct Context {
     pub listener: Listener,
     /// Asked before destructive steps in a protected environment. `None` when nobody can answer.
     pub confirm: Option<Confirm>,
+    /// The destructive steps that need no question.
+    pub agreements: Vec<Agreement>,
+    /// Messages may name documents by their `_id`s.
+    pub shows_ids: bool,
     pub prompting: Prompting,
     pub stop: Stop,
 }
@@ -44,6 +49,8 @@ impl Context {
             settings: Arc::new(settings),
             listener: Arc::new(|_| {}),
             confirm: None,
+            agreements: vec![],
+            shows_ids: true,
             prompting: Prompting::Never,
             stop: Stop::default(),
         }
@@ -65,6 +72,11 @@ impl Context {
             done += 1;
             self.emit(Event::Progress(Progress { label: label.clone(), done, total: 0 }));
         }
+    }
+
+    /// A document's `_id`, as a message may show it.
+    pub fn shown_id(&self, id: &str) -> String {
+        if self.shows_ids { self.settings.mask().apply(id) } else { "…".into() }
     }
 
     pub fn note(&self, message: impl Into<String>) {

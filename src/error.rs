@@ -153,6 +153,12 @@ impl Error {
         self
     }
 
+    /// Ends the message with its cause.
+    pub(crate) fn because(mut self, cause: &str) -> Self {
+        self.0.message = format!("{}: {cause}", self.0.message);
+        self
+    }
+
     /// Says what was being done, or to what.
     pub(crate) fn within(mut self, subject: impl fmt::Display) -> Self {
         self.0.message = format!("{subject}: {}", self.0.message);

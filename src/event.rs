@@ -157,6 +157,8 @@ pub struct Step {
     pub effect: Option<String>,
     /// In a plan: it runs only if an earlier step gives it work.
     pub uncertain: bool,
+    /// In a plan: it is tried on copies of the documents first, and runs only if it harms none.
+    pub tried_first: bool,
     /// The server deletes documents for it, by a lifetime or a cap.
     #[serde(skip)]
     pub(crate) deletes_documents: bool,
@@ -179,6 +181,7 @@ impl Step {
             destructive,
             effect,
             uncertain,
+            tried_first: false,
             deletes_documents: false,
         }
     }

@@ -17,7 +17,7 @@ const MAX_STORED_FIELDS: usize = 100;
 /// Dotted paths, without array positions.
 pub type Fields = BTreeSet<String>;
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Namespace {
     /// Empty for the target.
     #[serde(default, skip_serializing_if = "String::is_empty")]
@@ -170,6 +170,11 @@ impl Touch {
         &self.writes | &self.takes
     }
 
+    /// The fields whose values it takes away, or replaces without reading them.
+    pub fn taken_or_overwritten(&self) -> Fields {
+        &self.takes | &(&self.writes - &self.reads)
+    }
+
     /// Whether it may put values into the collection.
     pub fn fills(&self) -> bool {
         !self.writes.is_empty()
@@ -207,6 +212,18 @@ impl Touch {
 }
 
 impl Footprint {
+    /// Of code that may do anything to any collection.
+    pub fn anything() -> Self {
+        let any = || Fields::from([ANY.into()]);
+        Self(vec![Touch {
+            at: Namespace::unknown(),
+            reads: any(),
+            writes: any(),
+            takes: any(),
+            ..Touch::default()
+        }])
+    }
+
     pub fn at(&mut self, at: &Namespace) -> &mut Touch {
         let position = self.0.iter().position(|touch| touch.at == *at).unwrap_or_else(|| {
             self.0.push(Touch { at: at.clone(), ..Touch::default() });

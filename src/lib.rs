@@ -7,6 +7,7 @@
 //! ```
 #![warn(missing_docs)]
 
+mod agreement;
 mod api;
 mod catalog;
 mod cli;
@@ -14,6 +15,7 @@ mod command;
 mod config;
 mod connect;
 mod context;
+mod copies;
 mod error;
 mod event;
 mod footprint;

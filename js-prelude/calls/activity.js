@@ -37,6 +37,8 @@ class Activity {
   /** @type {Set<string>} */
   #warnings = new Set();
   #hasWriteErrors = false;
+  /** The call is over, and work that it started may still be going on. */
+  #hasLeftWork = false;
   /** @type {Map<unknown, string>} */
   #notes = new Map();
 
@@ -175,7 +177,15 @@ class Activity {
     await this.#abortTransactions();
     const errors = [...new Set(this.#errors.splice(0))];
     const [note, hasWriteErrors] = [this.#notes.get(errors[0]), this.#hasWriteErrors];
-    const outcome = { value, errors, note, warnings: [...this.#warnings], hasWriteErrors };
+    const outcome = {
+      value,
+      errors,
+      note,
+      warnings: [...this.#warnings],
+      hasWriteErrors,
+      hasLeftWork: this.#hasLeftWork,
+    };
+    this.#hasLeftWork = false;
     this.#warnings.clear();
     this.#notes.clear();
     this.#hasWriteErrors = false;
@@ -207,6 +217,7 @@ class Activity {
     if (!hasFailed && performance.now() - lastCall < PATIENCE_MS) return true;
     if (!hasFailed) this.warn('work that nobody awaits has not ended, and may yet write');
     this.background.abandon();
+    this.#hasLeftWork = true;
     return false;
   }
 

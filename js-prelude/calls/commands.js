@@ -3,7 +3,7 @@
 // While a step keeps images for undo, its writes go through the keeper.
 
 const Module = /** @type {any} */ (require('node:module'));
-const { mayWrite } = require('../undo/keeper.js');
+const { DEFINITIONS, mayWrite } = require('../undo/keeper.js');
 const { Link, isAsync } = require('../undo/link.js');
 const { listOf } = require('../undo/statements.js');
 
@@ -42,16 +42,39 @@ function shapeOf(value, under, depth) {
   return members.length > 0 ? Object.fromEntries(members) : null;
 }
 
+/**
+ * Calls `then` unless the command surely leaves every existing document as it is.
+ * @type {(command: any, reply: unknown, then: () => void) => void}
+ */
+function whenDocumentsChange(command, reply, then) {
+  const name = Object.keys(command)[0];
+  if (name === 'insert' || DEFINITIONS.has(name.toLowerCase()) || !mayWrite(command)) return;
+  if (!WRITES.includes(name) || !(reply instanceof Promise)) return then();
+  reply.then((answer) => {
+    const { n, nModified, lastErrorObject: found, writeErrors } = answer?.toObject?.() ?? answer ?? {};
+    // A write of many documents that fails half-way reports none of those that it changed.
+    const isOfMany = listOf(command.updates ?? command.deletes).some(
+      ({ multi, limit }) => multi || limit === 0,
+    );
+    const changed = found ? found.updatedExisting !== false && found.n : (nModified ?? n ?? 1);
+    if (Number(changed) > 0 || (writeErrors && isOfMany)) then();
+  }, then);
+}
+
 class Commands {
   /** @type {WeakSet<object>} */
   #watchedPrototypes = new WeakSet();
-  /** @type {{ shapes: Set<string>, changedData: boolean } | undefined} */
+  /** @type {{ shapes: Set<string>, changedData: boolean, changedDocuments: boolean } | undefined} */
   #seen;
+  /** The backfills that are under way. */
+  #backfills = 0;
   /** The collection of backfill checkpoints, whose writes are miri's own. */
   ignored = '';
 
   /** @type {import('../undo/keeper.js').Keeper | undefined} */
   keeper;
+  /** @type {import('../trial/redirect.js').Redirect | undefined} */
+  redirect;
   /** @type {((error: unknown) => void) | undefined} hears of each command that the server refuses */
   onFailure;
   /** @type {WeakMap<object, any>} the last client of each driver */
@@ -83,8 +106,8 @@ class Commands {
     this.#watchedPrototypes.add(prototype);
     const [commands, send] = [this, prototype.command];
     prototype.command = function (/** @type {any[]} */ ...args) {
-      const { keeper, onFailure } = commands;
-      if (!onFailure && !keeper?.cares(args[0].db, args[1])) {
+      const { keeper, onFailure, redirect } = commands;
+      if (!onFailure && !redirect?.cares(args[1]) && !keeper?.cares(args[0].db, args[1])) {
         const reply = send.apply(this, args);
         commands.#note(args[0].db, args[1], reply);
         return reply;
@@ -112,6 +135,7 @@ class Commands {
       client?.options?.appName === this.appName && client,
       args[2]?.session && onFailure,
     ];
+    if (this.redirect) return this.redirect.pass(link, args, Boolean(own));
     try {
       const reply = await (keeper?.cares(args[0].db, args[1])
         ? keeper.pass(link, args, own)
@@ -135,17 +159,27 @@ class Commands {
     await work().finally(() => ([this.keeper, this.#seen] = [keeper, seen]));
   }
 
+  /**
+   * A backfill goes on from its checkpoint, so its writes are no reason against a retry.
+   * @template T
+   * @param {Promise<T>} backfill
+   */
+  checkpointed(backfill) {
+    this.#backfills += 1;
+    return backfill.finally(() => (this.#backfills -= 1));
+  }
+
   begin() {
-    this.#seen = { shapes: new Set(), changedData: false };
+    this.#seen = { shapes: new Set(), changedData: false, changedDocuments: false };
   }
 
   /** What was sent since `begin`. */
   end() {
     const seen = this.#seen;
     this.#seen = undefined;
-    return (
-      seen && { commands: [...seen.shapes].map((shape) => JSON.parse(shape)), changedData: seen.changedData }
-    );
+    if (!seen) return undefined;
+    const { shapes, ...changes } = seen;
+    return { commands: [...shapes].map((shape) => JSON.parse(shape)), ...changes };
   }
 
   /**
@@ -155,7 +189,10 @@ class Commands {
    */
   #note(database, command, reply) {
     const [seen, name] = [this.#seen, Object.keys(command)[0]];
-    if (!seen || !WATCHED.has(name) || command[name] === this.ignored) return;
+    if (!seen || command[name] === this.ignored) return;
+    if (!seen.changedDocuments && this.#backfills === 0)
+      whenDocumentsChange(command, reply, () => (seen.changedDocuments = true));
+    if (!WATCHED.has(name)) return;
     if (seen.shapes.size < MAX_SHAPES) {
       const parts = PARTS.filter((part) => part !== name && command[part] !== undefined);
       const valueOf = (/** @type {string} */ part) =>

@@ -42,14 +42,26 @@ class Evaluator {
   }
 
   /**
+   * The rewriter declares helpers of its own, such as `_excluded`. As globals they would be gone after the next clean
+   * slate, or be replaced by those of another text.
+   * @param {string} rewritten
+   * @param {string} name
+   */
+  runInOwnScope(rewritten, name) {
+    return this.run(`(() => {${rewritten}\n})();`, name);
+  }
+
+  /**
    * With the implicit awaits.
    * @param {string} source
    * @param {string} name
+   * @param {'global' | 'own'} scope
    */
-  async runRewritten(source, name) {
+  async runRewritten(source, name, scope) {
     if (!this.rewrite) return this.listener.loadExternalCode(source, name);
     const key = this.keyOf(source);
-    return this.run(cache.read(key) ?? cache.write(key, this.rewrite(source)), name);
+    const text = cache.read(key) ?? cache.write(key, this.rewrite(source));
+    return scope === 'own' ? this.runInOwnScope(text, name) : this.run(text, name);
   }
 
   /**

@@ -15,6 +15,8 @@ class Units {
   #files = new Map();
   /** @type {Map<string, { functions: Function[], script: string }>} the batches that came from the cache */
   #recalled = new Map();
+  /** @type {string[]} the globals that compiled units need, and that a clean slate must keep */
+  helpers = [];
 
   /** @param {any} shell */
   constructor(shell) {
@@ -36,7 +38,7 @@ class Units {
     const text = key && !this.#recalled.has(key) ? cache.read(key) : undefined;
     if (text) {
       const script = this.evaluator.newName();
-      this.evaluator.run(text, script);
+      this.evaluator.runInOwnScope(text, script);
       this.#recalled.set(key, { functions: this.shell.__miriUnits, script });
       delete this.shell.__miriUnits;
     }
@@ -63,7 +65,7 @@ class Units {
     Object.assign(this.shell, globals);
     try {
       // mongosh puts code of its own before a file, so `'use strict'` has no effect there.
-      await this.evaluator.runRewritten(`;${source.replace(/^#!/, '//')}`, script);
+      await this.evaluator.runRewritten(`;${source.replace(/^#!/, '//')}`, script, 'global');
     } catch (error) {
       throw /** @type {any} */ (error)?.code === 'BABEL_PARSE_ERROR' ? refusal(error, true) : error;
     }
@@ -95,6 +97,21 @@ class Units {
     return { text, parts };
   }
 
+  /** @type {(source: string, script: string) => Promise<void>} */
+  async #rewriteBatch(source, script) {
+    if (this.evaluator.rewrite) return this.evaluator.runRewritten(source, script, 'own');
+    // Through `load()` the helpers become globals. The rewriter gives them names that the source does not mention.
+    const before = new Set(Object.keys(this.shell));
+    await this.evaluator.runRewritten(
+      `${source}\nvoid (() => [${this.helpers.join(', ')}]);`,
+      script,
+      'global',
+    );
+    this.helpers.push(
+      ...Object.keys(this.shell).filter((name) => !before.has(name) && name !== '__miriUnits'),
+    );
+  }
+
   /**
    * @param {Unit[]} units
    * @param {boolean} rewrite
@@ -103,7 +120,7 @@ class Units {
     const source = `globalThis.__miriUnits = [\n${units.map((unit) => unit.code).join(',\n')}];`;
     const script = this.evaluator.newName();
     try {
-      await (rewrite ? this.evaluator.runRewritten(source, script) : this.evaluator.run(source, script));
+      await (rewrite ? this.#rewriteBatch(source, script) : this.evaluator.run(source, script));
       units.forEach(({ id }, at) => this.#compiled.set(id, { run: this.shell.__miriUnits[at], script }));
       delete this.shell.__miriUnits;
       const { evaluator } = this;

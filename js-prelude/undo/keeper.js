@@ -256,4 +256,4 @@ class Keeper {
 
 function ignore() {}
 
-module.exports = { Keeper, mayWrite };
+module.exports = { DEFINITIONS, Keeper, mayWrite, outputOf };

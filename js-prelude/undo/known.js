@@ -3,6 +3,7 @@
 
 const { Buffer } = require('node:buffer');
 const { TYPE, endOfValue, pastZero } = require('../bson/elements.js');
+const { enclose, keyOf } = require('../bson/writing.js');
 
 /** @type {WeakMap<object, { filter: { _id: unknown }, document: Buffer }[]>} by session */
 const planned = new WeakMap();
@@ -18,22 +19,6 @@ function knownIn(session) {
   return known;
 }
 
-/** @type {(parts: Uint8Array[]) => Buffer} */
-function enclose(parts) {
-  let size = 5;
-  for (const part of parts) size += part.length;
-  const bytes = Buffer.allocUnsafe(size);
-  let at = bytes.writeInt32LE(size);
-  for (const part of parts) {
-    bytes.set(part, at);
-    at += part.length;
-  }
-  bytes[at] = 0;
-  return bytes;
-}
-
-/** @type {(type: number, name: string) => Buffer} */
-const keyOf = (type, name) => Buffer.from(`${String.fromCharCode(type)}${name}\0`);
 const [CONTENT, POSITIONS] = [keyOf(TYPE.document, 'd'), keyOf(TYPE.document, 'at')];
 
 /** @type {(field: string, paths: string[]) => boolean} */

@@ -2,6 +2,9 @@
 // Sends miri's own commands on the very connection that a script's write is about to use. They reach the
 // same primary first, join the write's transaction, and never wait for a pool that the script has exhausted.
 
+const { TYPE } = require('../bson/elements.js');
+const { arrayOf, enclose, keyOf } = require('../bson/writing.js');
+
 /** Values stay in the classes of the script's own BSON library, and so can be sent back as they are. */
 const TYPED = { promoteValues: false, promoteLongs: false, bsonRegExp: true };
 const BATCH = 1000;
@@ -34,6 +37,23 @@ class Link {
       const settle = (error, reply) => (error ? reject(error) : resolve(reply));
       send.call(connection, ...args.slice(0, 3), settle);
     });
+  }
+
+  /**
+   * A command as the driver will send it, as one BSON document. Drivers before 6.3 do not tell.
+   * @param {any} command
+   * @returns {Buffer | undefined}
+   */
+  bytesOf(command) {
+    const message = this.connection.prepareCommand?.('admin', {}, { ...this.options, session: undefined });
+    if (!message?.serializeBson) return undefined;
+    const parts = [];
+    for (const [name, value] of Object.entries(command)) {
+      // A bulk write has serialized each operation when it was added, and the live object may have changed since.
+      if (value?.chunks) parts.push(keyOf(TYPE.array, name), arrayOf(value.chunks.slice(1)));
+      else parts.push(message.serializeBson({ [name]: value }).subarray(4, -1));
+    }
+    return enclose(parts);
   }
 
   /** @type {(database: string, command: object, reading?: object) => Promise<any>} */

@@ -6,6 +6,7 @@ use clap::{Args, Parser};
 
 use super::commands::Command;
 use crate::{
+    agreement::Agreement,
     config::{Settings, SettingsBuilder},
     plan::sync::SyncOptions,
 };
@@ -90,6 +91,9 @@ pub struct Global {
     /// Agree to an undo, a squash, and the destructive steps in a protected environment
     #[arg(short, long, global = true)]
     pub yes: bool,
+    /// Agree only to steps of these kinds: down, drop-index, delete-documents
+    #[arg(long, global = true, value_name = "KIND[:TARGET]", value_delimiter = ',')]
+    pub agree: Vec<Agreement>,
     /// Print one JSON document on stdout, on failure too
     #[arg(long, global = true)]
     pub json: bool,

@@ -172,11 +172,12 @@ impl App {
         let mut context = Context {
             listener: Arc::new(move |event| ui.show(event)),
             stop: self.signals.stop.clone(),
+            agreements: self.global.agree.clone(),
             ..Context::new(settings)
         };
         if self.global.yes {
             context.confirm = Some(Arc::new(|_| true));
-        } else if has_terminal {
+        } else if has_terminal && self.global.agree.is_empty() {
             let is_protected = context.settings.protected;
             context.confirm = Some(Arc::new(move |steps| asker.confirm(steps, is_protected)));
         }

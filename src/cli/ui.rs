@@ -312,11 +312,12 @@ pub fn step_line(step: &Step, is_planned: bool) -> String {
     let counts = table::counts(step.before, step.after).filter(|_| step.action == Action::Apply);
     let degraded = (step.after > Some(0)).then_some("Degraded");
     let effect = step.effect.as_deref().filter(|_| is_planned || !step.action.is_destructive());
+    let trial = (is_planned && step.tried_first).then_some("will be tried first");
     let time =
         step.duration_ms.map(|time| format!("  {}", style(table::duration(time)).dim())).unwrap_or_default();
     format!(
         "{verb} {step}  ({}){time}",
-        table::notes([Some(step.reason.as_str()), counts.as_deref(), degraded, effect])
+        table::notes([Some(step.reason.as_str()), counts.as_deref(), degraded, effect, trial])
     )
 }
 

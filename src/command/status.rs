@@ -1,20 +1,26 @@
 //! Where each script stands. It writes nothing.
 
+use std::collections::HashMap;
+
 use serde::Serialize;
 
 use crate::{
     error::Result,
     event::Event,
     plan::{
-        Entry, Trouble, environments, later_patches,
-        lineage::{Lineage, Verdict},
+        Entry, Extent, Trouble, environments, later_patches,
+        lineage::{Fate, Lineage, Verdict},
         squash,
     },
     project::Kind,
-    run::{Needs, Purpose, Session, Sources, Survey, evidence},
+    run::{
+        Needs, Purpose, Session, Sources, Survey,
+        evidence::{self, Outlook, StrandedDocuments},
+    },
     script::Script,
     status::Status,
     stored::{Backfill, timestamp},
+    text,
 };
 
 /// The flags of `miri status`. Start from `StatusOptions::default()` and set fields.
@@ -38,7 +44,7 @@ pub struct ScriptStatus {
     pub name: String,
     /// Where it stands.
     pub status: Status,
-    /// What `test()` returned, if it ran.
+    /// What `test()` returned, if it ran. For a Superseded patch it is `stranded`, where miri can tell that.
     pub remaining: Option<u64>,
     /// Its `description` export.
     pub description: Option<String>,
@@ -48,6 +54,11 @@ pub struct ScriptStatus {
     pub note: Option<String>,
     /// For a Superseded patch, the later one, as `group/name`.
     pub superseded_by: Option<String>,
+    /// For a Superseded patch, how many documents have its inputs and lack its result, if any do.
+    pub stranded: Option<u64>,
+    /// A few of their `_id`s, in Extended JSON.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) stranded_ids: Vec<serde_json::Value>,
     /// Why `test()` failed, or why the last attempt did.
     pub error: Option<String>,
     /// Those of its unfinished step.
@@ -92,11 +103,14 @@ pub(super) async fn describe(
     with_tests: bool,
 ) -> Result<Vec<ScriptStatus>> {
     let is_behind = !later_patches(&survey.entries).is_empty();
-    let lineage = Lineage::new(&survey.entries, session.store.database.name(), is_behind);
+    let mut lineage = Lineage::new(&survey.entries, session.store.database.name(), is_behind);
     let is_settled = |entry: &Entry| {
         matches!(entry.status(), Status::Ok | Status::Updated | Status::Renamed | Status::Changed)
     };
-    let declared = |entry: &Entry| lineage.declared(&entry.id).filter(|_| is_settled(entry));
+    let settled = entries.iter().filter(|entry| is_settled(entry));
+    let declarations: HashMap<_, _> =
+        settled.filter_map(|entry| Some((&entry.id, lineage.declared(&entry.id)?))).collect();
+    let declared = |entry: &Entry| declarations.get(&entry.id).cloned();
     let is_tested = |entry: &Entry| with_tests && declared(entry).is_none();
     let tested: Vec<_> =
         entries.iter().filter(|entry| is_tested(entry)).filter_map(|entry| testable(entry)).collect();
@@ -119,6 +133,8 @@ pub(super) async fn describe(
             applied_at: record.and_then(|record| record.applied_at.as_ref()).map(timestamp),
             note: note(session, entry, survey, &lineage),
             superseded_by: None,
+            stranded: None,
+            stranded_ids: vec![],
             backfills: entry.backfills().to_vec(),
             error: entry.unfinished.as_ref().and_then(|unfinished| unfinished.attempt.error.clone()),
         };
@@ -136,15 +152,26 @@ pub(super) async fn describe(
             }
             session.context.emit(Event::Passed);
         }
-        let mut verdict = declared(entry);
-        if row.status == Status::Ok && row.remaining > Some(0) {
+        let mut verdict = declared(entry).filter(|_| row.status == Status::Ok);
+        if let Some(script) = testable(entry).filter(|_| row.status == Status::Ok && row.remaining > Some(0))
+        {
             row.status = Status::Degraded;
-            verdict = evidence::verdict(session, &lineage, &entry.id, row.remaining).await?;
+            match evidence::outlook(session, &lineage, script, Extent::Counted).await? {
+                Outlook::MustNotRun(against) => verdict = Some(against),
+                Outlook::WillBeTried => row.note = Some("a repair will be tried first".into()),
+                Outlook::MayRun => {}
+            }
         }
-        match verdict.filter(|_| matches!(row.status, Status::Ok | Status::Degraded)) {
+        if row.remaining.is_some() || verdict.is_some() {
+            lineage.note_fate(&entry.id, if verdict.is_some() { Fate::Skipped } else { Fate::Settled });
+        }
+        match verdict {
             Some(Verdict { is_superseded: true, by, why, .. }) => {
                 (row.status, row.superseded_by, row.note) =
-                    (Status::Superseded, by.map(|by| by.to_string()), Some(why))
+                    (Status::Superseded, by.map(|by| by.to_string()), Some(why));
+                if with_tests {
+                    note_stranded(session, &lineage, entry, &mut row).await?;
+                }
             }
             Some(held) => {
                 evidence::tell(session, &entry.id, &held);
@@ -155,6 +182,27 @@ pub(super) async fn describe(
         rows.push(row);
     }
     Ok(rows)
+}
+
+/// A Superseded patch's `test()` counts the migrated documents too, so the stranded ones take its place.
+async fn note_stranded(
+    session: &Session,
+    lineage: &Lineage,
+    entry: &Entry,
+    row: &mut ScriptStatus,
+) -> Result<()> {
+    let Some(StrandedDocuments { count, ids, warnings }) =
+        evidence::stranded(session, lineage, &entry.id).await?
+    else {
+        return Ok(());
+    };
+    warnings.into_iter().for_each(|warning| session.context.warn(warning));
+    (row.stranded, row.stranded_ids) = (Some(count).filter(|count| *count > 0), ids);
+    row.remaining = row.stranded.or(row.remaining.map(|_| 0));
+    if count > 0 {
+        row.note = row.note.take().map(|why| format!("{} stranded; {why}", text::count(count, "document")));
+    }
+    Ok(())
 }
 
 fn note(session: &Session, entry: &Entry, survey: &Survey, lineage: &Lineage) -> Option<String> {
@@ -172,6 +220,7 @@ fn standing(session: &Session, entry: &Entry, survey: &Survey, lineage: &Lineage
         Status::Skipped => entry.local.as_ref().map(environments::limit),
         Status::New if entry.squash.is_some() => squash::note(entry),
         Status::Renamed => entry.renamed_from().map(|from| format!("from {from}")),
+        Status::Failed if entry.may_be_half_done() => Some("a retry will be tried first".into()),
         Status::Changed => match entry.held_because(session.context.settings.use_file_hash) {
             Some(_) => Some("`sync` leaves it alone".into()),
             None => lineage

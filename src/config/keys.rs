@@ -13,6 +13,8 @@ pub enum Type {
     /// A path, or a bare name to look for on `PATH`.
     Program,
     Flag,
+    /// One of these words.
+    Choice(&'static [&'static str]),
     /// A list of texts, or one.
     Names,
     Port,
@@ -67,6 +69,12 @@ pub const KEYS: &[Key] = &[
     key("collection", Type::Text, Some("migrations"), "Where miri keeps its state"),
     key("project", Type::Text, None, "A name that is stored with the state"),
     key("protected", Type::Flag, Some("false"), "Ask before a step that may lose data"),
+    key(
+        "onChange",
+        Type::Choice(&["revert", "refuse"]),
+        Some("revert"),
+        "Whether sync reverts an edited patch and applies it again, or refuses to",
+    ),
     key("undo", Type::Flag, Some("false"), "Keep before-images for miri undo"),
     key("undoKeep", PERIOD, Some("7d"), "How long before-images are kept"),
     key("undoLimit", SIZE, Some("10GB"), "The size of a database's before-images"),
@@ -167,6 +175,12 @@ impl Type {
                     .filter(|names| !names.is_empty())
                     .map(Value::from)
                     .ok_or(r#"a list of names, such as ["tenant_*"]"#.into())
+            }
+            Self::Choice(words) => {
+                let word = words
+                    .iter()
+                    .find(|word| value.as_str().is_some_and(|text| text.trim().eq_ignore_ascii_case(word)));
+                word.map(|word| Value::from(*word)).ok_or(format!("\"{}\"", words.join("\" or \"")))
             }
             Self::Flag => json::boolean(value).map(Value::from).ok_or("true or false".into()),
             Self::Port => json::number(value)

@@ -54,6 +54,7 @@ pub struct Settings {
     pub(crate) lock_timeout: Duration,
     pub(crate) step_timeout: Option<Duration>,
     pub(crate) protected: bool,
+    pub(crate) on_change: OnChange,
     pub(crate) undo: Undo,
     pub(crate) undeclared_indexes: Undeclared,
     pub(crate) use_file_hash: bool,
@@ -85,6 +86,14 @@ pub struct Undo {
     pub keep: Duration,
     /// Bytes in all of a database's images.
     pub limit: u64,
+}
+
+/// What `sync` does with an applied patch whose `up` was edited.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum OnChange {
+    #[default]
+    Revert,
+    Refuse,
 }
 
 /// What happens to an index that its collection's file does not declare.

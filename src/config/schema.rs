@@ -31,11 +31,12 @@ fn property(key: &Key) -> Value {
         Type::Text | Type::Raw | Type::Path | Type::Program => json!({ "type": "string" }),
         Type::Names => json!({ "type": ["string", "array"], "items": { "type": "string" } }),
         Type::Flag => json!({ "type": "boolean" }),
+        Type::Choice(words) => json!({ "enum": words }),
         Type::Port => json!({ "type": "integer", "minimum": 1, "maximum": 65_535 }),
         Type::Seconds(least) => json!({ "type": "number", "minimum": least }),
         Type::Quantity(_) => json!({ "type": ["number", "string"] }),
     }];
-    if matches!(key.kind, Type::Flag | Type::Port | Type::Seconds(_)) {
+    if matches!(key.kind, Type::Flag | Type::Choice(_) | Type::Port | Type::Seconds(_)) {
         forms.push(json!({ "type": "string", "pattern": r"\$\{|^(true|false|[0-9.]*)$" }));
     }
     forms.extend(key.default.is_none().then(|| json!({ "type": "null" })));

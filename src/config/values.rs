@@ -5,7 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use serde_json::Value;
 
 use super::{
-    Settings, Shown, Ssh, Undeclared, Undo, Uri,
+    OnChange, Settings, Shown, Ssh, Undeclared, Undo, Uri,
     keys::{PERIOD, SIZE},
     variables::{Variables, read_value},
 };
@@ -195,6 +195,7 @@ impl Values {
             lock_timeout: self.seconds("lockTimeout").unwrap_or_default(),
             step_timeout: self.seconds("timeout"),
             protected: self.flag("protected"),
+            on_change: if self.get("onChange") == "refuse" { OnChange::Refuse } else { OnChange::Revert },
             undo: Undo {
                 is_on: self.flag("undo"),
                 keep: Duration::from_secs_f64(

@@ -10,6 +10,7 @@ mod test_writes;
 mod top_level_write;
 mod unresolved_import;
 mod unwritten;
+mod wide_up;
 
 use serde::Serialize;
 use swc_common::Span;
@@ -61,7 +62,7 @@ pub fn check(analyzer: &Analyzer, scripts: &[Script]) -> Result<Vec<Finding>> {
 
 /// What is worth knowing and is no fault, so that it does not change the exit code.
 pub fn notes(analyzer: &Analyzer, scripts: &[Script]) -> Vec<Finding> {
-    likely_superseded::check(analyzer, scripts)
+    [likely_superseded::check, wide_up::check].iter().flat_map(|rule| rule(analyzer, scripts)).collect()
 }
 
 /// A place for a finding about a file's name.

@@ -1,10 +1,11 @@
 //! Collects the steps on scripts, one script at a time.
 
 use super::{
-    Entry, Guard, NEW, Plan, ScriptStep, Situation, Step, Task, Trouble, When, environments,
-    lineage::Lineage, squash,
+    Entry, Extent, Guard, NEW, Plan, Precheck, ScriptStep, Situation, Step, Task, Trouble, When,
+    environments, lineage::Lineage, squash,
 };
 use crate::{
+    config::OnChange,
     error::{Error, Result},
     project::{Kind, ScriptId},
     script::{Difference, Script},
@@ -19,6 +20,8 @@ pub struct Policy {
     /// Why `up()` runs whatever `test()` says.
     pub forced_by: Option<&'static str>,
     pub retry: bool,
+    /// A squash runs although the database has data.
+    pub runs_squash: bool,
     /// The command names this very patch, which overrides what `sync` refuses.
     pub is_named: bool,
     /// The checkout is older than the database, so its edits are not carried out.
@@ -33,6 +36,10 @@ impl Policy {
             Some("--force") => None,
             _ => Some(if self.is_named { Guard::Refuse } else { Guard::Skip }),
         }
+    }
+
+    fn extent(self) -> Extent {
+        if self.forced_by.is_some() { Extent::All } else { Extent::Counted }
     }
 
     /// For a step that must not stay pending.
@@ -66,11 +73,24 @@ impl<'a> Draft<'a> {
     }
 
     pub fn push(&mut self, entry: &Entry, task: Task, reason: impl Into<String>) {
-        self.push_guarded(entry, task, reason, None);
+        self.push_step(entry, ScriptStep::new(&entry.id, task, reason));
     }
 
-    fn push_guarded(&mut self, entry: &Entry, task: Task, reason: impl Into<String>, guard: Option<Guard>) {
-        let step = ScriptStep { id: entry.id.clone(), task, reason: reason.into(), guard };
+    fn push_guarded(
+        &mut self,
+        entry: &Entry,
+        task: Task,
+        reason: &str,
+        guard: Option<Guard>,
+        policy: Policy,
+    ) {
+        self.push_step(
+            entry,
+            ScriptStep { guard, extent: policy.extent(), ..ScriptStep::new(&entry.id, task, reason) },
+        );
+    }
+
+    fn push_step(&mut self, entry: &Entry, step: ScriptStep) {
         self.lineage.follow(&step, None);
         let makes_record = matches!(step.task, Task::Apply(..) | Task::Record(_));
         self.steps.push(step);
@@ -82,11 +102,12 @@ impl<'a> Draft<'a> {
     /// So that an older checkout runs none of them.
     fn record_replaced(&mut self, entry: &Entry) {
         let Some((squashed, script)) = entry.squash.as_ref().zip(entry.local.as_ref()) else { return };
-        self.steps.extend(squashed.missing.iter().map(|id| ScriptStep {
-            id: id.clone(),
-            task: Task::Record(squash::name_alone(id, script)),
-            reason: format!("replaced by {}", entry.id),
-            guard: None,
+        self.steps.extend(squashed.missing.iter().map(|id| {
+            ScriptStep::new(
+                id,
+                Task::Record(squash::name_alone(id, script)),
+                format!("replaced by {}", entry.id),
+            )
         }));
     }
 
@@ -115,12 +136,10 @@ impl<'a> Draft<'a> {
                 "keep the data and forget the patch with `miri patch remove --no-exec {names}`, or insist without `--no-exec`"
             ),
         };
-        let refusal = |why: &str| {
-            let verb = if then_up { "is Changed, and cannot be reverted" } else { "cannot be reverted" };
-            Error::input(format!("{id} {verb}: {why}"))
-                .with_field("group", &id.group)
-                .with_field("name", &id.name)
-        };
+        let verb = if then_up { "is Changed, and cannot be reverted" } else { "cannot be reverted" };
+        let refused =
+            Error::input(format!("{id} {verb}")).with_field("group", &id.group).with_field("name", &id.name);
+        let refusal = |why: &str| refused.clone().because(why);
         if let Some(dependent) =
             self.lineage.dependent(id).filter(|_| entry.applied.is_some() && !entry.is_half_reverted())
         {
@@ -144,6 +163,21 @@ impl<'a> Draft<'a> {
         if is_refused || (asked == Asked::Implicitly && !dangers.is_empty()) {
             return Err(refusal(&dangers.remove(0)).with_details(dangers).with_hint(ways_on));
         }
+        if then_up && asked == Asked::Implicitly && self.situation.on_change == OnChange::Refuse {
+            return Err(refusal(r#"`onChange` is "refuse" here"#).with_hint(ways_on));
+        }
+        let later = if asked == Asked::ByName { vec![] } else { self.lineage.disturbers(id) };
+        let precheck = (!later.is_empty() && script.footprints.down.writes().next().is_some()).then(|| {
+            let names: Vec<String> = later.iter().take(3).map(|later| later.id.to_string()).collect();
+            let refusal = refused
+                .clone()
+                .with_detail(format!("it lies beneath {}", names.join(", ")))
+                .with_hint(&ways_on);
+            Box::new(Precheck::CanBeRedone {
+                later: later.into_iter().map(|later| later.up).collect(),
+                refusal,
+            })
+        });
         if entry
             .record()
             .is_some_and(|record| matches!(record.origin(), Origin::NotNeeded | Origin::Baseline))
@@ -168,7 +202,9 @@ impl<'a> Draft<'a> {
         }
         self.warnings
             .extend(dangers.into_iter().map(|danger| format!("{id} will be reverted, although {danger}")));
-        self.push(entry, Task::Revert { script: script.clone(), then_up }, reason);
+        let spares_stranded = then_up && asked == Asked::Implicitly && self.lineage.may_strand(id, true);
+        let step = ScriptStep::new(id, Task::Revert { script: script.clone(), then_up }, reason);
+        self.push_step(entry, ScriptStep { precheck, spares_stranded, ..step });
         Ok(())
     }
 
@@ -176,7 +212,7 @@ impl<'a> Draft<'a> {
         if let Some(script) = entry.local.as_ref().filter(|_| entry.is_skipped) {
             return self.pass_by(entry, script, policy);
         }
-        squash::refuse_unfit(entry, policy.is_named)?;
+        squash::refuse_unfit(entry, policy.is_named || policy.runs_squash)?;
         let is_idempotent = entry.local.as_ref().is_some_and(|script| script.idempotent);
         let may_retry =
             (policy.retry || (is_idempotent && !entry.is_half_reverted())) && !entry.is_mended_backfill();
@@ -228,7 +264,17 @@ impl<'a> Draft<'a> {
     pub fn retry(&mut self, entry: &Entry, script: &Script, reason: &str, policy: Policy) {
         let is_repair = entry.applied.is_some() && entry.id.kind() == Kind::Patch;
         let guard = policy.settling_guard().filter(|_| is_repair);
-        self.push_guarded(entry, Task::Apply(script.clone(), When::Always), reason, guard);
+        let is_asked_for = policy.retry || policy.forced_by == Some("--force");
+        let precheck =
+            entry.unfinished.as_ref().filter(|_| !is_asked_for && entry.may_be_half_done()).map(|last| {
+                let is_edited = !matches!(last.difference, Some(Difference::None));
+                Box::new(Precheck::CanBeRetried {
+                    failed: last.script.clone().filter(|_| is_edited),
+                    refusal: entry.retry_refusal(),
+                })
+            });
+        let step = ScriptStep::new(&entry.id, Task::Apply(script.clone(), When::Always), reason);
+        self.push_step(entry, ScriptStep { guard, extent: policy.extent(), precheck, ..step });
     }
 
     /// Deletes the records of `chosen`, and runs nothing.
@@ -290,7 +336,10 @@ impl<'a> Draft<'a> {
         } else if id.kind() == Kind::Patch && self.lineage.overtakings(id).next().is_some() {
             guard = policy.settling_guard();
         }
-        self.push_guarded(entry, task, NEW, guard);
+        let spares_stranded = policy.guard().is_some()
+            && id.kind() == Kind::Patch
+            && self.lineage.may_strand(id, policy.degraded);
+        self.push_step(entry, ScriptStep { guard, spares_stranded, ..ScriptStep::new(id, task, NEW) });
         Ok(())
     }
 
@@ -316,7 +365,7 @@ impl<'a> Draft<'a> {
             _ if entry.record().is_some_and(|record| record.origin() == Origin::NotNeeded) => {
                 self.warnings.push(format!("{id} is Changed, but its up() never ran here: down() does not run, and the new test() decides"));
                 let when = if policy.forced_by.is_some() { When::Always } else { When::Needed };
-                self.push_guarded(entry, apply(when), "changed", policy.settling_guard());
+                self.push_guarded(entry, apply(when), "changed", policy.settling_guard(), policy);
             }
             _ => {
                 if let Some((old, new)) =
@@ -370,7 +419,7 @@ impl<'a> Draft<'a> {
         match (guard, self.lineage.declared(&entry.id)) {
             (Some(Guard::Refuse), Some(verdict)) => return Err(verdict.refusal(&entry.id)),
             (Some(_), Some(_)) => {}
-            _ => self.push_guarded(entry, Task::Apply(script.clone(), when), reason, guard),
+            _ => self.push_guarded(entry, Task::Apply(script.clone(), when), reason, guard, policy),
         }
         Ok(())
     }

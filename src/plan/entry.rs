@@ -139,6 +139,26 @@ impl Entry {
             && unfinished.backfills.iter().any(Backfill::may_have_written)
     }
 
+    /// Whether its failed `up()` may have changed documents in a way that a second run would do again.
+    pub fn may_be_half_done(&self) -> bool {
+        let is_repeatable =
+            self.id.kind() == Kind::Repeatable || self.local.as_ref().is_some_and(|script| script.idempotent);
+        // An older miri did not note what a failed run had changed.
+        let has_changed =
+            |last: &Unfinished| last.attempt.changed_documents.unwrap_or(last.backfills.is_empty());
+        !is_repeatable && self.unfinished.as_ref().is_some_and(has_changed)
+    }
+
+    /// For a failed `up()` that `sync` does not run again unasked.
+    pub fn retry_refusal(&self) -> Error {
+        Error::new(ErrorKind::NeedsRepair, format!("{} failed in up() after it had changed documents", self.id))
+            .with_field("group", &self.id.group)
+            .with_field("name", &self.id.name)
+            .with_detail("miri undo          takes back what it wrote, if that run kept images; then run `miri sync`")
+            .with_detail("miri sync --retry  runs it again on the data as it is")
+            .with_hint("once up() skips the documents that it has done, `sync` retries it unasked; `miri repair` shows more choices")
+    }
+
     /// The commands that settle its unfinished step.
     pub fn repair_choices(&self) -> Vec<String> {
         choices(&self.id, self.is_half_reverted(), self.is_mended_backfill())

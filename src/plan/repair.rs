@@ -73,7 +73,7 @@ pub fn plan(
         Choice::Retry | Choice::Resume | Choice::Restart => {
             refuse_skipped(entry)?;
             let script = entry.local.clone().or(unfinished.script.clone()).ok_or_else(unreadable)?;
-            draft.retry(entry, &script, reason, Policy::default());
+            draft.retry(entry, &script, reason, Policy { retry: true, ..Policy::default() });
         }
         // What ran is what is recorded, so that a file edited since shows as Changed.
         Choice::MarkApplied => {

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::{catalog::Catalog, entry::Entry, lineage::Lineage};
-use crate::{project::ScriptId, script::Script, stored::FailedRun};
+use crate::{config::OnChange, project::ScriptId, script::Script, stored::FailedRun};
 
 #[derive(Default)]
 pub struct Situation {
@@ -22,6 +22,7 @@ pub struct Situation {
     pub unchecked_runs: HashSet<String>,
     /// The target's name.
     pub database: String,
+    pub on_change: OnChange,
     /// migrate-mongo's `useFileHash`.
     pub rerun_drivers: bool,
     /// The answer to a plan's `count_first`.

@@ -195,11 +195,15 @@ pub fn is_due(entry: &Entry) -> bool {
 /// A squash is right only for a fresh database. Who names it vouches for the data.
 pub fn refuse_unfit(entry: &Entry, is_named: bool) -> Result<()> {
     let Some(squash) = entry.squash.as_ref().filter(|_| entry.applied.is_none()) else { return Ok(()) };
-    let (id, names) = (&entry.id, entry.id.as_arguments());
+    let id = &entry.id;
     let error = match squash.occupied.as_ref().filter(|_| !is_named) {
-        Some(collection) => Error::input(format!("{id} is for a fresh database, and this one has data in {collection} and no records"))
-            .with_detail("if another tool has applied the old scripts, `miri import` records them; if it has their changes, `miri baseline --to` does")
-            .with_detail(format!("if the data is another service's, run `miri init apply` and `miri patch apply {names}`")),
+        Some(collection) => {
+            let skipped =
+                work_of(entry).map(|work| format!("; both skip its work on {work}")).unwrap_or_default();
+            Error::input(format!("{id} is for a fresh database, and this one has data in {collection} and no records"))
+                .with_detail("if the database is new, and that data is today's application's or another service's, `miri sync --run-squash` runs it")
+                .with_detail(format!("if another tool has applied the old scripts, `miri import` records them; if it has their changes, `miri baseline --to` does{skipped}"))
+        }
         None if squash.replaced.is_empty() || squash.missing.is_empty() => return Ok(()),
         None => {
             let lacking = count(squash.missing.len(), "script");
@@ -214,14 +218,31 @@ pub fn refuse_unfit(entry: &Entry, is_named: bool) -> Result<()> {
         .with_hint("deploy the commit before the squash first"))
 }
 
+/// What a squash's script makes, in words.
+fn work_of(entry: &Entry) -> Option<String> {
+    let writes = entry.local.as_ref()?.footprints.up.writes().filter(|touch| touch.at.is_known());
+    let each =
+        writes.map(|touch| format!("{}{}", touch.at, if touch.fills() { " (seed documents)" } else { "" }));
+    Some(each.collect::<Vec<_>>().join(", ")).filter(|work| !work.is_empty())
+}
+
+/// A baseline says that the database has all that the squash makes, and nothing checks that later.
+pub fn baseline_warning(entry: &Entry) -> Option<String> {
+    let work = work_of(entry).filter(|_| is_due(entry))?;
+    Some(format!(
+        "a baseline skips the work of {} on {work}; a new database needs `miri sync --run-squash` instead",
+        entry.id
+    ))
+}
+
 /// For `status`.
 pub fn note(entry: &Entry) -> Option<String> {
     let squash = entry.squash.as_ref()?;
     let why = match refuse_unfit(entry, false).err().and(Some(&squash.occupied))? {
-        Some(collection) => format!("{collection} has data"),
-        None => format!("lacks {} of them", squash.missing.len()),
+        Some(collection) => format!("{collection} has data; use `miri sync --run-squash`, or"),
+        None => format!("lacks {} of them;", squash.missing.len()),
     };
-    Some(format!("{why}; deploy the commit before the squash first"))
+    Some(format!("{why} deploy the commit before the squash first"))
 }
 
 pub fn revert_refusal(id: &ScriptId) -> Error {

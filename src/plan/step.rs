@@ -2,7 +2,9 @@
 
 use super::catalog::{Change, Limits, Part};
 use crate::{
+    error::Error,
     event::{self, Action, Subject},
+    footprint::Footprint,
     project::{Kind, ScriptId},
     script::Script,
 };
@@ -42,6 +44,28 @@ pub struct ScriptStep {
     pub reason: String,
     /// What happens if, at its turn, the patch proves Superseded. `None` runs it all the same.
     pub guard: Option<Guard>,
+    pub extent: Extent,
+    /// It is the first run of a new or an edited `up()`, and stops the run at its turn if it would strand documents.
+    pub spares_stranded: bool,
+    pub precheck: Option<Box<Precheck>>,
+}
+
+/// Which documents a patch that runs again is meant to change.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Extent {
+    /// Those that its `test()` counts.
+    Counted,
+    /// Any, as with `--all`.
+    All,
+}
+
+/// What a trial on copies must show before the plan's first step. `refusal` is the error if it does not.
+#[derive(Clone)]
+pub enum Precheck {
+    /// The stored `up()` brings back all that the stored `down()` takes, after what the `later` patches did.
+    CanBeRedone { later: Vec<Footprint>, refusal: Error },
+    /// `up()` leaves alone what its failed run has done. `failed` is that run's code, if the file was edited since.
+    CanBeRetried { failed: Option<Script>, refusal: Error },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -111,6 +135,18 @@ impl Step {
 }
 
 impl ScriptStep {
+    pub fn new(id: &ScriptId, task: Task, reason: impl Into<String>) -> Self {
+        Self {
+            id: id.clone(),
+            task,
+            reason: reason.into(),
+            guard: None,
+            extent: Extent::Counted,
+            spares_stranded: false,
+            precheck: None,
+        }
+    }
+
     /// The patch, if only its `test()` can tell whether the step does anything.
     pub fn repair(&self) -> Option<&Script> {
         if let Task::Apply(script, When::Degraded) = &self.task { Some(script) } else { None }
@@ -120,7 +156,7 @@ impl ScriptStep {
     pub fn patch_to_apply(&self) -> Option<&Script> {
         match &self.task {
             Task::Apply(script, When::Always | When::Needed)
-                if self.id.kind() == Kind::Patch && self.guard.is_none() =>
+                if self.id.kind() == Kind::Patch && self.guard.is_none() && !self.spares_stranded =>
             {
                 Some(script)
             }
@@ -150,6 +186,7 @@ impl ScriptStep {
         };
         event::Step {
             effect,
+            tried_first: self.precheck.is_some(),
             ..event::Step::new(Subject::Script, &self.id.group, &self.id.name, action, &self.reason)
         }
     }

@@ -31,6 +31,8 @@ pub struct SyncOptions {
     pub verify: bool,
     /// Run an interrupted step again.
     pub retry: bool,
+    /// Run a squash on a database that has no records, although it has data.
+    pub run_squash: bool,
     /// Stop after this `group` or `group/patch`.
     pub to: Option<String>,
     /// Stop after this many pending patches.
@@ -200,6 +202,7 @@ fn scripts<'a>(
             degraded: options.degraded && is_degraded != Some(false),
             forced_by: (options.all && kind == Kind::Patch).then_some("--all"),
             retry: options.retry,
+            runs_squash: options.run_squash,
             is_named: false,
             holds_edits,
             keep_records: scope == Scope::Remote,
@@ -254,6 +257,7 @@ pub fn baseline(situation @ Situation { entries, .. }: &Situation, to: Option<&s
         squash::refuse_unfit(entry, true)?;
         draft.follow_rename(entry);
         if let (Some(script), None) = (&entry.local, &entry.applied) {
+            draft.warnings.extend(squash::baseline_warning(entry));
             draft.push(entry, Task::Record(script.clone()), "baseline");
         }
     }

@@ -198,7 +198,7 @@ proptest! {
         scope in prop::sample::select(vec![Scope::Everything, Scope::Everything, Scope::Init, Scope::Patches, Scope::Indexes, Scope::Schemas]),
     ) {
         let mut situation = situation(&states, catalog);
-        let options = SyncOptions { degraded, all, prune, retry, verify, dry_run, steps, to: to.map(|to| format!("g{to}")) };
+        let options = SyncOptions { degraded, all, prune, retry, verify, dry_run, steps, run_squash: false, to: to.map(|to| format!("g{to}")) };
         let mut plan = match sync::plan(&situation, &options, scope) {
             Ok(plan) => plan,
             Err(error) => {

@@ -6,6 +6,8 @@ use swc_common::Spanned;
 use super::scratch::compare::Change;
 use crate::{
     error::{Error, Result},
+    plan::lineage::{Rule, Verdict},
+    project::ScriptId,
     script::{Analyzer, Script, analysis::summary::plain_strings},
     text::did_you_mean,
 };
@@ -19,6 +21,11 @@ pub enum Code {
     LosesValues,
     RejectsDocuments,
     RecreatesCollection,
+    DoesNotSettle,
+    ReplacesNewer,
+    Overwrites,
+    Strands,
+    Untried,
     CollectionScan,
     NotExercised,
     Unknown,
@@ -36,7 +43,7 @@ pub enum Severity {
     Accepted,
 }
 
-const CODES: [(Code, &str, Severity); 12] = [
+const CODES: [(Code, &str, Severity); 17] = [
     (Code::Fails, "fails", Severity::Finding),
     (Code::DoesNotConverge, "does-not-converge", Severity::Finding),
     (Code::NotRepeatable, "not-repeatable", Severity::Finding),
@@ -44,6 +51,11 @@ const CODES: [(Code, &str, Severity); 12] = [
     (Code::LosesValues, "loses-values", Severity::Finding),
     (Code::RejectsDocuments, "rejects-documents", Severity::Finding),
     (Code::RecreatesCollection, "recreates-collection", Severity::Finding),
+    (Code::DoesNotSettle, "does-not-settle", Severity::Finding),
+    (Code::ReplacesNewer, "replaces-newer", Severity::Finding),
+    (Code::Overwrites, "overwrites", Severity::Finding),
+    (Code::Strands, "strands", Severity::Finding),
+    (Code::Untried, "untried", Severity::Note),
     (Code::CollectionScan, "collection-scan", Severity::Note),
     (Code::NotExercised, "not-exercised", Severity::Note),
     (Code::Unknown, "unknown", Severity::Note),
@@ -98,6 +110,19 @@ impl Finding {
     pub fn with_details(mut self, details: impl IntoIterator<Item = String>) -> Self {
         self.details.extend(details);
         self
+    }
+
+    /// `None` for a patch that is known to be Superseded or held, which is no news.
+    pub fn of_repair(id: &ScriptId, verdict: &Verdict) -> Option<Self> {
+        let code = match verdict.rule {
+            Rule::Known => return None,
+            Rule::DoesNotSettle => Code::DoesNotSettle,
+            Rule::MayBeNewer => Code::ReplacesNewer,
+            Rule::Overwrites => Code::Overwrites,
+            Rule::Strands => Code::Strands,
+            Rule::Untried => Code::Untried,
+        };
+        Some(Self::new(code, verdict.sentence(id)).with_details(verdict.advice.clone()))
     }
 
     /// Server errors quote keys and documents, so without examples only what failed and the code are kept.

@@ -59,6 +59,7 @@ pub struct Options {
 }
 
 pub async fn rehearse(context: &Context, options: &Options) -> Result<Rehearsal> {
+    let context = &Context { shows_ids: options.examples, ..context.clone() };
     let mut sources = Sources::load(context)?;
     let encrypted = sources.schemas.iter_mut().filter_map(|file| {
         Some((format!("the encryption of {}", file.name), Err(encrypted::make_plain(&mut file.options)?)))

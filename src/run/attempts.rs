@@ -20,6 +20,7 @@ use crate::{
 
 pub const FIX_TEST: &str = "its up() did not run; fix the cause and run miri again";
 const FIX_UP: &str = "what it wrote before the error stays; fix the cause, and the next sync runs it again";
+const FIX_CHANGING_UP: &str = "what it wrote before the error stays; fix the cause, and the next sync runs it again if that changes no value twice";
 const REPAIR: &str = "any part of it may have happened; `miri repair` shows the choices";
 const NONE_OF_IT: &str = "it ran in a transaction, so nothing was written; fix the cause, and run miri again";
 const ALL_OR_NOTHING: &str =
@@ -243,6 +244,8 @@ impl Attempts<'_> {
             .transaction
             .iter_mut()
             .for_each(|whole| whole.follows_trouble = ledger.earlier(&step.id).is_some());
+        let earlier_up = ledger.earlier(&step.id).filter(|earlier| earlier.direction == Direction::Up);
+        let follows_changes = earlier_up.is_some_and(|earlier| earlier.changed_documents != Some(false));
         let mut keeper = keeping::of_script(session, ledger, attempt, script).await?;
         begin(session, ledger, attempt, script).await?;
         if !is_whole {
@@ -268,9 +271,14 @@ impl Attempts<'_> {
         let hint = match (is_whole, fault.uncertain) {
             (true, true) => ALL_OR_NOTHING,
             (true, false) => NONE_OF_IT,
+            (false, false) if is_up && session.scripts.changed_documents && !script.idempotent => {
+                FIX_CHANGING_UP
+            }
             (false, false) if is_up => FIX_UP,
             (false, _) => REPAIR,
         };
+        attempt.changed_documents =
+            is_up.then_some(follows_changes || (!is_whole && session.scripts.changed_documents));
         let or_undo =
             if keeper.is_some() && !is_whole { ". `miri undo` takes back what it wrote" } else { "" };
         attempt.warnings = keeping::close(session, ledger, keeper, true).await;

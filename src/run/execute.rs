@@ -4,6 +4,7 @@ use super::{
     Observer, Purpose, Runner, Session, Sources, Survey,
     executor::{Executor, Job},
     look::lacking_privileges,
+    prechecks,
     preview::Foresight,
 };
 use crate::{
@@ -35,6 +36,9 @@ pub async fn execute(
             return Err(entry.repair_error());
         }
         let plan = make_plan(&mut runner.session, &mut situation, planner).await?;
+        if !job.dry_run {
+            prechecks::run(&mut runner.session, &plan).await?;
+        }
         let outline = preview(&mut runner.session, &plan, &situation.lineage, job.dry_run).await?;
         let (has_steps, to_consider) =
             (!outline.is_empty(), outline.len() + plan.scripts().filter_map(ScriptStep::repair).count());

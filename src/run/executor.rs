@@ -5,9 +5,11 @@ use std::time::Instant;
 use super::{
     Needs, Purpose, Runner, Session, Tenant,
     attempts::{Attempts, FIX_TEST},
-    evidence, keeping,
+    evidence::{self, Outlook},
+    keeping,
     preview::only_recorded,
     sources::Files,
+    trial,
 };
 use crate::{
     catalog::{
@@ -23,7 +25,7 @@ use crate::{
     plan::{
         Guard, ScriptStep, Step, Task, When,
         catalog::{Change, Limits, Part},
-        lineage::Lineage,
+        lineage::{Fate, Lineage, Verdict},
     },
     script::Script,
     stored::{NOT_NEEDED, Origin, Work},
@@ -43,6 +45,9 @@ pub trait Observer: Send {
     ) -> impl Future<Output = Result<()>> + Send {
         async { Ok(()) }
     }
+
+    /// A patch with work to do does not run.
+    fn passed_by(&mut self, _script: &Script, _verdict: &Verdict) {}
 
     fn after(
         &mut self,
@@ -206,66 +211,73 @@ impl<'a, O: Observer> Executor<'a, O> {
         when: When,
         next: Option<&ScriptStep>,
     ) -> Result<bool> {
-        let (session, mut count) = (&mut self.runner.session, None);
-        if when == When::Degraded || (when == When::Needed && step.guard.is_some()) {
-            count =
-                Some(session.scripts.remaining(script).await?.map_err(|error| error.with_hint(FIX_TEST))?);
+        let mut count = None;
+        if when == When::Degraded || (when == When::Needed && (step.guard.is_some() || step.spares_stranded))
+        {
+            let scripts = &mut self.runner.session.scripts;
+            count = Some(scripts.remaining(script).await?.map_err(|error| error.with_hint(FIX_TEST))?);
         }
         let verdict = match step.guard.filter(|_| count != Some(0)) {
-            Some(guard) => evidence::verdict(session, &self.lineage, &step.id, count)
-                .await?
-                .map(|verdict| (guard, verdict)),
+            Some(guard) => self.judge(step, script).await?.map(|verdict| (guard, verdict)),
             None => None,
         };
-        match &verdict {
-            Some((guard, verdict)) if *guard == Guard::Refuse || verdict.stops_the_run => {
+        self.lineage.note_fate(&step.id, if verdict.is_some() { Fate::Skipped } else { Fate::Settled });
+        if let Some((guard, verdict)) = &verdict {
+            if *guard == Guard::Refuse || verdict.stops_the_run {
                 return Err(verdict.refusal(&step.id));
             }
-            Some((_, verdict)) => evidence::tell(session, &step.id, verdict),
-            None => {}
-        }
-        if let Some((Guard::Record, _)) = verdict {
-            return self.runner.attempts()?.amend(&only_recorded(step)).await.map(|()| true);
+            evidence::tell(&self.runner.session, &step.id, verdict);
+            self.observer.passed_by(script, verdict);
+            if *guard == Guard::Record {
+                return self.runner.attempts()?.amend(&only_recorded(step)).await.map(|()| true);
+            }
         }
         if verdict.is_some() || (when == When::Degraded && count == Some(0)) {
-            session.scripts.take_output();
-            session.context.emit(Event::Passed);
+            self.runner.session.scripts.take_output();
+            self.runner.session.context.emit(Event::Passed);
             return Ok(false);
+        }
+        if count != Some(0) {
+            self.spare_stranded(step, script).await?;
         }
 
         self.start_work().await?;
-        let mut suspects = if count == Some(0) { vec![] } else { self.lineage.to_recount(&step.id) };
-        if !suspects.is_empty() && when == When::Needed && count.is_none() {
-            count = Some(self.runner.attempts()?.first_test(step, script).await?);
-            suspects.retain(|_| count != Some(0));
-        }
-        let before = self.counts(&suspects).await?;
         self.observer.before(&mut self.runner.session, script).await?;
         // The next `test()` may start early only if the worker has nothing to do in between.
-        let next =
-            next.filter(|_| !O::INTERVENES && suspects.is_empty()).and_then(ScriptStep::patch_to_apply);
+        let next = next.filter(|_| !O::INTERVENES).and_then(ScriptStep::patch_to_apply);
         let done = self.runner.attempts()?.apply(step, script, when, count, next, self.job.verify).await?;
         self.observer.after(&mut self.runner.session, script, &done).await?;
-        if !suspects.is_empty() {
-            let counts = before.into_iter().zip(self.counts(&suspects).await?);
-            let rose = suspects
-                .into_iter()
-                .zip(counts)
-                .filter_map(|((label, _), (before, after))| Some((label, after? > before?)));
-            let attempts = self.runner.attempts()?;
-            attempts.ledger.note_recounts(attempts.session, script, rose.collect()).await?;
-        }
         Ok(true)
     }
 
-    /// The `test()` of each, where it does not fail.
-    async fn counts(&mut self, patches: &[(String, Script)]) -> Result<Vec<Option<u64>>> {
-        let (scripts, mut counts) = (&mut self.runner.session.scripts, vec![]);
-        for (_, patch) in patches {
-            counts.push(scripts.remaining(patch).await?.ok());
-            scripts.take_output();
+    /// Why the patch must not run, by the footprints or else by a trial. What a trial finds for good is stored.
+    async fn judge(&mut self, step: &ScriptStep, script: &Script) -> Result<Option<Verdict>> {
+        let (session, extent) = (&mut self.runner.session, step.extent);
+        let verdict = match evidence::outlook(session, &self.lineage, script, extent).await? {
+            Outlook::MustNotRun(verdict) => return Ok(Some(verdict)),
+            Outlook::MayRun => return Ok(None),
+            Outlook::WillBeTried => trial::repair::judge(session, &self.lineage, script, extent).await?,
+        };
+        let later = verdict.as_ref().and_then(|verdict| verdict.by.as_ref());
+        if let Some(found) = later.and_then(|later| self.lineage.to_remember(&step.id, later)) {
+            let Attempts { session, ledger, .. } = self.runner.attempts()?;
+            ledger.remember(session, &step.id, &found).await?;
         }
-        Ok(counts)
+        Ok(verdict)
+    }
+
+    /// Stops the run if the first run of `script`'s `up()` would take what a skipped patch still needs.
+    async fn spare_stranded(&mut self, step: &ScriptStep, script: &Script) -> Result<()> {
+        if !step.spares_stranded {
+            return Ok(());
+        }
+        let session = &mut self.runner.session;
+        let verdict =
+            match evidence::first_proved(session, self.lineage.first_run_strandings(&step.id)).await? {
+                None => trial::repair::judge_first_run(session, &self.lineage, script).await?,
+                proved => proved,
+            };
+        verdict.map_or(Ok(()), |verdict| Err(verdict.refusal(&step.id)))
     }
 
     async fn revert(
@@ -280,6 +292,7 @@ impl<'a, O: Observer> Executor<'a, O> {
         // The old version must not go for a new one that cannot even be loaded.
         if let Some(Task::Apply(successor, _)) = next.filter(|_| then_up).map(|next| &next.task) {
             scripts.require_loadable(successor).await?;
+            self.spare_stranded(step, successor).await?;
         }
         self.start_work().await?;
         self.observer.before(&mut self.runner.session, script).await?;

@@ -18,7 +18,7 @@ use crate::{
         Fence,
         records::{self, source_to_bson},
     },
-    stored::{Attempt, Direction, Origin, Outcome, Past, Record},
+    stored::{Attempt, Direction, Origin, Outcome, Past, Record, Superseded},
 };
 
 pub struct Ledger {
@@ -248,21 +248,12 @@ impl Ledger {
         self.records.is_empty()
     }
 
-    /// Adds to the record of a patch that has just run whether the tests of others rose meanwhile.
-    pub async fn note_recounts(
-        &mut self,
-        session: &Session,
-        script: &Script,
-        rose: Vec<(String, bool)>,
-    ) -> Result<()> {
-        let Some(mut record) = self.records.get(&script.id).cloned().filter(|_| !script.is_rebuilt()) else {
-            return Ok(());
-        };
-        for (label, has_risen) in rose {
-            *record.past.get_or_insert_default().brought_back.entry(label).or_default() |= has_risen;
-        }
-        let document = records::to_document(&record, Some(script), &session.analyzer)?;
-        self.store(&session.store.records, record, document).await
+    /// Adds a trial's verdict to the patch's record, and leaves the rest of it as it is.
+    pub async fn remember(&mut self, session: &Session, id: &ScriptId, verdict: &Superseded) -> Result<()> {
+        let (records, Some(record)) = (&session.store.records, self.records.get(id)) else { return Ok(()) };
+        let Some(mut document) = records.find_one(doc! { "_id": &record.key }).await? else { return Ok(()) };
+        document.insert("superseded", mongodb::bson::to_bson(verdict).unwrap_or_default());
+        self.fence.put(records, &[document]).await
     }
 
     pub async fn rename(&mut self, session: &Session, from: &ScriptId, to: &ScriptId) -> Result<()> {

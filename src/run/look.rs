@@ -41,6 +41,7 @@ pub async fn look(
             <_>::default()
         },
         rerun_drivers: settings.use_file_hash,
+        on_change: settings.on_change,
         degraded: None,
         entries,
         catalog,

@@ -9,6 +9,7 @@ mod keeping;
 mod ledger;
 mod long_writes;
 pub mod look;
+mod prechecks;
 mod preview;
 mod reporter;
 mod runner;
@@ -17,6 +18,7 @@ mod session;
 mod sources;
 mod survey;
 mod tenant;
+pub mod trial;
 mod undoing;
 
 pub use self::{

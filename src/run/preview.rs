@@ -2,11 +2,17 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::{Purpose, Session, evidence};
+use super::{
+    Purpose, Session,
+    evidence::{self, Outlook},
+};
 use crate::{
     error::Result,
     event,
-    plan::{Guard, NEW, Plan, ScriptStep, Task, When, lineage::Lineage},
+    plan::{
+        Guard, NEW, Plan, ScriptStep, Task, When,
+        lineage::{Fate, Lineage},
+    },
     project::ScriptId,
 };
 
@@ -18,6 +24,7 @@ pub struct Foresight {
     /// The repairs that have nothing to do now, each with an earlier step that may change that.
     set_off_by: HashMap<ScriptId, ScriptId>,
     barred: HashSet<ScriptId>,
+    to_be_tried: HashSet<ScriptId>,
 }
 
 impl Foresight {
@@ -46,19 +53,34 @@ impl Foresight {
             let cause =
                 running.iter().rfind(|earlier| count == Some(0) && lineage.may_set_off(earlier, &step.id));
             let has_work = count != Some(0) || cause.is_some();
-            if let Some(guard) = step.guard.filter(|_| has_work)
-                && let Some(verdict) = evidence::verdict(session, &lineage, &step.id, count).await?
-            {
+            let outlook = match (&step.task, step.guard.filter(|_| has_work)) {
+                (Task::Apply(script, _), Some(_)) => {
+                    evidence::outlook(session, &lineage, script, step.extent).await?
+                }
+                _ => Outlook::MayRun,
+            };
+            if let Outlook::MustNotRun(verdict) = &outlook {
                 match () {
-                    _ if guard == Guard::Refuse || verdict.stops_the_run => {
+                    _ if step.guard == Some(Guard::Refuse) || verdict.stops_the_run => {
                         return Err(verdict.refusal(&step.id));
                     }
-                    _ if tells && cause.is_none() => evidence::tell(session, &step.id, &verdict),
+                    _ if tells && cause.is_none() => evidence::tell(session, &step.id, verdict),
                     _ => {}
                 }
+                lineage.note_fate(&step.id, Fate::Skipped);
                 found.barred.insert(step.id.clone());
                 continue;
             }
+            if step.spares_stranded
+                && let Some(verdict) =
+                    evidence::first_proved(session, lineage.first_run_strandings(&step.id)).await?
+            {
+                return Err(verdict.refusal(&step.id));
+            }
+            if matches!(step.task, Task::Apply(..)) {
+                lineage.note_fate(&step.id, Fate::Settled);
+            }
+            found.to_be_tried.extend(matches!(outlook, Outlook::WillBeTried).then(|| step.id.clone()));
             match (step.repair(), cause, count) {
                 (Some(_), Some(cause), _) => drop(found.set_off_by.insert(step.id.clone(), cause.clone())),
                 (Some(_), _, Some(count @ 1..)) => drop(found.degraded.insert(step.id.clone(), count)),
@@ -72,7 +94,17 @@ impl Foresight {
 
     /// The steps that will or may do something.
     pub fn outline(&self, plan: &Plan) -> Vec<event::Step> {
-        plan.outline(|step| match (step.guard, step.repair(), self.set_off_by.get(&step.id)) {
+        plan.outline(|step| {
+            let outlined = self.outline_of(step)?;
+            Some(event::Step {
+                tried_first: outlined.tried_first || self.to_be_tried.contains(&step.id),
+                ..outlined
+            })
+        })
+    }
+
+    fn outline_of(&self, step: &ScriptStep) -> Option<event::Step> {
+        match (step.guard, step.repair(), self.set_off_by.get(&step.id)) {
             (Some(Guard::Record), ..) if self.barred.contains(&step.id) => {
                 Some(only_recorded(step).outline())
             }
@@ -86,7 +118,7 @@ impl Foresight {
                 Some(event::Step { before: Some(*self.degraded.get(&step.id)?), ..step.outline() })
             }
             _ => Some(step.outline()),
-        })
+        }
     }
 }
 
@@ -97,10 +129,5 @@ pub fn only_recorded(step: &ScriptStep) -> ScriptStep {
         Task::Apply(script, _) => Task::Refresh(script.clone()),
         other => other.clone(),
     };
-    ScriptStep {
-        id: step.id.clone(),
-        task,
-        reason: format!("{}; up() must not run", step.reason),
-        guard: None,
-    }
+    ScriptStep::new(&step.id, task, format!("{}; up() must not run", step.reason))
 }

@@ -1,6 +1,7 @@
 //! What a run plans, has consent for, and has done.
 
 use crate::{
+    agreement,
     context::Context,
     error::{Error, Result},
     event::{Event, Report, Step},
@@ -43,7 +44,8 @@ impl Reporter {
     /// In a protected environment, asks before destructive steps that nobody has agreed to yet.
     pub async fn consent(&mut self, steps: &[Step]) -> Result<()> {
         let context = &self.context;
-        let destructive = steps.iter().filter(|step| step.destructive);
+        let destructive =
+            steps.iter().filter(|step| step.destructive && !agreement::cover(&context.agreements, step));
         let name = |step: &Step| format!("{} {step}", step.action.words().0);
         let unapproved: Vec<&Step> =
             destructive.filter(|step| !self.approved.contains(&name(step))).collect();
@@ -51,12 +53,15 @@ impl Reporter {
             return Ok(());
         }
         let Some(confirm) = context.confirm.clone() else {
+            let narrower = agreement::needed_for(&unapproved)
+                .map(|kinds| format!(", or only `--agree {kinds}`"))
+                .unwrap_or_default();
             return Err(Error::input(match self.always_asks {
                 true => "this changes data, and there is no terminal to ask on",
                 false => "this environment is protected, and the plan runs down(), drops an index or deletes documents",
             })
             .with_details(unapproved.iter().map(|step| name(step) + &step.effect.as_ref().map(|effect| format!(": {effect}")).unwrap_or_default()))
-            .with_hint("review it with --dry-run, then pass --yes"));
+            .with_hint(format!("review it with --dry-run, then pass --yes{narrower}")));
         };
         let shown = steps.to_vec();
         let asked =

@@ -24,7 +24,7 @@ use crate::{
         Analyzer, Export, Program, Script,
         emit::{native_program, shell_program},
     },
-    shell::{Answers, Call, Fault, Host, Reply, Target, Worker},
+    shell::{Answers, Call, Fault, Host, Reply, Seen, Target, Worker},
     state::{Store, orphans},
     undo::Keeper,
 };
@@ -61,6 +61,8 @@ pub struct Scripts {
     driver_host: Host,
     /// Of the last `up()` or `down()`, for the journal.
     pub warnings: Vec<String>,
+    /// Whether the last `up()` may have changed or deleted a document that existed.
+    pub changed_documents: bool,
     held: Held,
 }
 
@@ -90,6 +92,7 @@ impl Scripts {
             times_voided: 0,
             driver_host: Host::of(Kind::Driver, &context.settings),
             warnings: vec![],
+            changed_documents: false,
             held,
         }
     }
@@ -268,7 +271,7 @@ impl Scripts {
         };
         let program = key(script, purpose);
         let (Request { export, fresh, resume, .. }, keeping) = (call, keeper.as_deref().map(Keeper::orders));
-        let request = Call { program: &program, export, fresh, resume, keeping, transaction };
+        let request = Call { program: &program, export, fresh, resume, keeping, transaction, trial: None };
         let answers = keeper.map(|keeper| keeper as &mut dyn Answers);
         let replied = tokio::select! {
             replied = in_time(call.deadline, self.context.settings.step_timeout, worker.call(&request, answers)) => replied,
@@ -278,6 +281,7 @@ impl Scripts {
         warnings.iter().for_each(|warning| self.context.warn(format!("{}: {warning}", script.id)));
         if call.export != Export::Test {
             self.warnings = warnings;
+            self.changed_documents = worker.aftermath.as_ref().is_none_or(|left| left.seen.changed_documents);
         }
         match replied {
             Ok(reply) => Ok(reply),
@@ -298,6 +302,45 @@ impl Scripts {
         }
     }
 
+    /// Calls one function with its commands sent where `router` says. The inner error is the script's own.
+    pub async fn call_on_copies(
+        &mut self,
+        script: &Script,
+        purpose: Purpose,
+        export: Export,
+        resume: &str,
+        orders: serde_json::Value,
+        router: &mut dyn Answers,
+    ) -> Result<(std::result::Result<Reply, Fault>, Seen)> {
+        self.prepare(script, purpose).await?;
+        let (program, deadline) = (key(script, purpose), self.deadline());
+        let Some(worker) = &mut self.held.worker else {
+            return Err(Error::connection(format!("{} is not running", self.held.host)));
+        };
+        let resume = Some(resume).filter(|_| export != Export::Test);
+        let request = Call {
+            program: &program,
+            export,
+            fresh: true,
+            resume,
+            keeping: None,
+            transaction: None,
+            trial: Some(orders),
+        };
+        let replied = tokio::select! {
+            replied = in_time(deadline, self.context.settings.step_timeout, worker.call(&request, Some(router))) => replied,
+            never = self.context.show_time(format!("trying {} on copies", script.id)) => match never {},
+        };
+        worker.take_output();
+        worker.take_warnings();
+        let left = worker.aftermath.take();
+        // What is still running would go on with the real collections. Of a driver-style script miri cannot see that.
+        if left.as_ref().is_none_or(|left| left.has_left_work) || script.id.kind() == Kind::Driver {
+            worker.kill().await;
+        }
+        Ok((replied, left.unwrap_or_default().seen))
+    }
+
     /// Starts the first `test()` of the patch that is applied next, if the worker has its code.
     pub fn test_ahead(&mut self, next: &Script) {
         let program = key(next, Purpose::Apply);
@@ -309,6 +352,7 @@ impl Scripts {
                 resume: None,
                 keeping: None,
                 transaction: None,
+                trial: None,
             });
         }
     }

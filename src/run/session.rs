@@ -29,6 +29,8 @@ pub struct Session {
     pub store: Store,
     pub analyzer: Arc<Analyzer>,
     pub scripts: Scripts,
+    /// A trial has begun, so no copies of an earlier run are left.
+    pub has_tried: bool,
 }
 
 impl Session {
@@ -59,7 +61,7 @@ impl Session {
         let (context, analyzer) = (context.clone(), sources.analyzer.clone());
         let store = Store::new(&connection.database, &context.settings.collection);
         let scripts = Scripts::new(&context, &connection, &store, analyzer.clone(), held);
-        Self { context, actor, connection, store, analyzer, scripts }
+        Self { context, actor, connection, store, analyzer, scripts, has_tried: false }
     }
 
     pub fn index_rules(&self) -> Rules {

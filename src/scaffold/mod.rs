@@ -53,7 +53,7 @@ pub fn project(settings: &Settings, config_file: &Path) -> Vec<NewFile> {
         "db": settings.uri.with_variables(|_| None),
         "migrations": migrations,
         "undo": true,
-        "environments": { "production": { "db": "${PRODUCTION_URI}", "protected": true } },
+        "environments": { "production": { "db": "${PRODUCTION_URI}", "protected": true, "onChange": "refuse" } },
     });
     let inside = |path: &str, text: &str| NewFile { path: root.join(path), text: text.into() };
     let mut files = vec![

@@ -29,6 +29,8 @@ pub struct Call<'a> {
     pub keeping: Option<Value>,
     /// The names that its transaction needs, if it runs in one.
     pub transaction: Option<Value>,
+    /// Its commands go to copies, and nothing that it prints is shown.
+    pub trial: Option<Value>,
 }
 
 /// Answers what the worker asks during a call.
@@ -56,17 +58,21 @@ pub struct Reply {
     pub has_write_errors: bool,
     /// The call left backfill checkpoints.
     pub checkpointed: bool,
+    /// Work that the call started may still be going on.
+    pub has_left_work: bool,
     pub seen: Seen,
     pub(super) failure: Option<Failure>,
 }
 
 /// What an `up` sent to the server.
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Seen {
     /// With their names, and without their data.
     pub commands: Vec<Value>,
     pub changed_data: bool,
+    /// It may have changed or deleted a document that existed, other than by a backfill.
+    pub changed_documents: bool,
 }
 
 #[derive(Default, Deserialize)]
@@ -79,6 +85,13 @@ pub struct Failure {
     /// What was thrown is no `Error`.
     is_bare: bool,
     uncertain: bool,
+}
+
+/// What a call that the worker answered has left behind, whether or not it succeeded.
+#[derive(Default)]
+pub struct Aftermath {
+    pub seen: Seen,
+    pub has_left_work: bool,
 }
 
 /// A request that did not succeed.

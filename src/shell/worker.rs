@@ -28,7 +28,7 @@ use super::{
     Host,
     launch::{self, Target, cannot_start},
     output::Output,
-    protocol::{Answers, Call, Fault, Message, Reply},
+    protocol::{Aftermath, Answers, Call, Fault, Message, Reply},
     trace::Texts,
 };
 use crate::{
@@ -56,6 +56,10 @@ pub struct Worker {
     /// By program.
     texts: HashMap<String, Texts>,
     warnings: Vec<String>,
+    /// Of the last request, if it was answered.
+    pub aftermath: Option<Aftermath>,
+    /// During a trial, what scripts print or report is not for the user.
+    is_muted: bool,
     /// A request that was sent before its turn, and whose reply is still unread.
     ahead: Option<String>,
     /// Passes the lease's renewals on.
@@ -117,6 +121,8 @@ impl Worker {
             node_files: NodeFiles::default(),
             texts: HashMap::new(),
             warnings: vec![],
+            aftermath: None,
+            is_muted: false,
             ahead: None,
             binding: None,
         })
@@ -219,7 +225,10 @@ impl Worker {
         call: &Call<'_>,
         answers: Option<&mut dyn Answers>,
     ) -> std::result::Result<Reply, Fault> {
-        self.request_about(call.program, call, answers).await
+        self.is_muted = call.trial.is_some();
+        let replied = self.request_about(call.program, call, answers).await;
+        self.is_muted = false;
+        replied
     }
 
     /// Starts the call that must be asked for next, which then only waits for its reply.
@@ -280,7 +289,9 @@ impl Worker {
             Some(sent) if sent == line => {}
             Some(_) => return Err(Error::connection("mongosh is busy with another script").into()),
         }
+        self.aftermath = None;
         let mut reply = self.reply(answers).await?;
+        self.aftermath = Some(Aftermath { seen: reply.seen.clone(), has_left_work: reply.has_left_work });
         self.warnings.extend(reply.warnings.iter().map(|warning| self.mask.apply(warning)));
         match reply.failure.take() {
             Some(failure) => Err(failure.into_fault(&self.mask, self.texts.get(program).unwrap_or(&vec![]))),
@@ -306,6 +317,7 @@ impl Worker {
             self.pass_on(printed);
             match line.ok().flatten().and_then(|line| serde_json::from_str(&line).ok()) {
                 Some(Message::Reply(reply)) => return Ok(*reply),
+                Some(Message::Progress(_) | Message::Note(_)) if self.is_muted => {}
                 Some(Message::Progress(progress)) => self.context.emit(Event::Progress(progress)),
                 Some(Message::Note(note)) => self.context.note(note),
                 Some(Message::Ask(question)) => {
@@ -324,7 +336,7 @@ impl Worker {
     }
 
     fn pass_on(&self, text: String) {
-        if self.version.is_some() && !text.is_empty() {
+        if self.version.is_some() && !self.is_muted && !text.is_empty() {
             self.context.emit(Event::Output(text));
         }
     }

@@ -165,6 +165,8 @@ impl Lock {
         }
         self.has_orphans = true;
         takeover::end_operations(context, store, lock, &earlier).await?;
+        // If this fails, the next trial drops them.
+        let _ = store.drop_copies().await;
         let alone = doc! { "appNames": [own], "logins": [context.settings.uri.login()], "unplaced": [] };
         store.lock.update_one(self.own(), doc! { "$set": alone }).await?;
         self.has_orphans = false;

@@ -17,6 +17,8 @@ pub struct Store {
     pub projects: Collection<Document>,
     /// An empty collection that exists for a moment, to try an index definition on.
     pub probe: Collection<Document>,
+    /// With a number after it, the name of a collection that holds copies for a trial.
+    pub copy_prefix: String,
 }
 
 impl Store {
@@ -32,6 +34,7 @@ impl Store {
             images: beside("_undo_images"),
             projects: database.collection("miri_projects"),
             probe: beside("_probe"),
+            copy_prefix: format!("{name}_trial_"),
         }
     }
 
@@ -48,5 +51,19 @@ impl Store {
         ]
         .iter()
         .any(|own| own.name() == collection)
+            || self.is_copy(collection)
+    }
+
+    fn is_copy(&self, collection: &str) -> bool {
+        collection.strip_prefix(&self.copy_prefix).is_some_and(|number| number.parse::<usize>().is_ok())
+    }
+
+    /// Drops the copies that a killed trial has left. Only the holder of the lock may.
+    pub async fn drop_copies(&self) -> mongodb::error::Result<()> {
+        let names = self.database.list_collection_names().authorized_collections(true).await?;
+        for name in names.iter().filter(|name| self.is_copy(name)) {
+            self.database.collection::<Document>(name).drop().await?;
+        }
+        Ok(())
     }
 }

@@ -82,6 +82,8 @@ pub struct Attempt {
     pub then_up: bool,
     /// For such a `down`, and each try of that `up`: the place that the patch keeps in the order.
     pub first_order: Option<i64>,
+    /// Whether a failed `up`, or an unsettled one before it, may have changed or deleted documents that existed.
+    pub changed_documents: Option<bool>,
     /// Names the backfill checkpoints. Retries of the same code share it.
     pub resume: Option<String>,
     /// It runs in one transaction, which changes the record too.
@@ -128,6 +130,7 @@ impl Attempt {
             had_record: false,
             then_up: false,
             first_order: None,
+            changed_documents: None,
             resume: None,
             transaction: None,
             undoes: None,

@@ -6,7 +6,7 @@ use mongodb::bson::{self, Bson, DateTime, Document, oid::ObjectId};
 use serde::{Deserialize, Serialize};
 
 use super::values::integer;
-use crate::{footprint::Footprint, project::ScriptId, text::sha256};
+use crate::{footprint::Footprint, project::ScriptId};
 
 pub const FORMAT: i64 = 1;
 
@@ -31,6 +31,19 @@ pub struct Record {
     pub past: Option<Past>,
     /// Its code was stored under that release's rules of comparison.
     pub has_first_rules: bool,
+    /// It lasts until the record is next written.
+    pub superseded: Option<Superseded>,
+}
+
+/// A trial's verdict that a later patch supersedes this one. It holds while both have the code that was tried.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Superseded {
+    /// This patch's `sourceHash`.
+    pub code: String,
+    /// The later patch, as `group/name`, and its `sourceHash`.
+    pub by: String,
+    pub by_code: String,
 }
 
 /// How a script came to be applied, and what that did.
@@ -45,7 +58,8 @@ pub struct Past {
     pub changed_data: Option<bool>,
     /// What the worker saw it do, where its code does not tell.
     pub seen: Footprint,
-    /// By the `_id`s of earlier records: whether their `test()` rose while this `up()` ran.
+    /// By the `_id`s of earlier records: whether their `test()` rose while this `up()` ran. Only an older miri, which
+    /// may deploy to the same database, writes and reads it.
     pub brought_back: BTreeMap<String, bool>,
 }
 
@@ -89,6 +103,7 @@ impl Record {
             description: None,
             past: Some(Past::default()),
             has_first_rules: false,
+            superseded: None,
         }
     }
 
@@ -111,6 +126,7 @@ impl Record {
             description: text("description"),
             past: document.get("past").and_then(|past| bson::from_bson(past.clone()).ok()),
             has_first_rules: !document.contains_key("past"),
+            superseded: document.get("superseded").and_then(|verdict| bson::from_bson(verdict.clone()).ok()),
             twins: vec![],
             key,
         })
@@ -135,11 +151,6 @@ impl Record {
     /// Sorts records in the order in which they were first applied, whatever was edited since.
     pub fn first_sequence(&self) -> impl Ord + use<> {
         (self.first_order(), self.sequence())
-    }
-
-    /// Its `_id`, as `brought_back` has it.
-    pub fn label(&self) -> String {
-        self.key.as_object_id().map_or_else(|| sha256(self.key.to_string()), |key| key.to_hex())
     }
 
     /// Sorts records in the order in which they were applied.

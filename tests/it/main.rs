@@ -26,6 +26,7 @@ mod squash;
 mod state;
 mod statuses;
 mod tenants;
+mod trials;
 mod tunnels;
 mod undo;
 mod worker;

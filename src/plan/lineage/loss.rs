@@ -3,7 +3,7 @@
 use mongodb::bson::{Document, doc};
 
 use crate::{
-    footprint::{ANY, Effect, Fields, Footprint, Namespace, Touch, may_share, shared},
+    footprint::{ANY, Effect, Fields, Footprint, Footprints, Namespace, Touch, may_share, shared},
     project::{Kind, ScriptId},
     script::Script,
 };
@@ -45,7 +45,7 @@ pub fn may_affect(writer: &Touch, reader: &Touch) -> bool {
             || may_share(&writer.takes, &reader.reads))
 }
 
-fn presence(fields: &Fields, exists: bool) -> Vec<Document> {
+pub fn presence(fields: &Fields, exists: bool) -> Vec<Document> {
     fields.iter().filter(|field| *field != ANY).map(|field| doc! { field: { "$exists": exists } }).collect()
 }
 
@@ -56,12 +56,6 @@ pub fn scope(touch: &Touch) -> Document {
     } else {
         doc! { "$or": &touch.filters }
     }
-}
-
-/// Matches the documents that lack any field that `up` computes its result from.
-pub fn lacking_inputs(up: &Touch) -> Option<Document> {
-    let inputs: Fields = up.moves.iter().map(|(from, _)| from.clone()).collect();
-    Some(presence(&inputs, false)).filter(|any| !any.is_empty()).map(|any| doc! { "$or": any })
 }
 
 /// Where the values of `taken` live on, through every rename since, and whether all of them surely do.
@@ -157,6 +151,22 @@ pub fn overwritten(up: &Footprint) -> Option<&Namespace> {
         .filter(is_replaced)
         .find(|touch| uses_one_up && touch.at.is_known() && !touch.removes_collection())
         .map(|touch| &touch.at)
+}
+
+/// What `test()` counts and what `up()` does there, if `up()` replaces values without asking what `test()` asks.
+pub fn wider_than_test(code: &Footprints) -> Option<(&Touch, &Touch)> {
+    pairs(&code.test, &code.up).find(|(test, up)| {
+        let is_unasked =
+            |field: &String| field != "_id" && shared(&[field.clone()].into(), &up.reads).is_empty();
+        let has_conditions = !test.filters.is_empty() && !test.filters.iter().any(Document::is_empty);
+        let is_readable = test.at.is_known() && !up.reads.contains(ANY) && !up.writes.contains(ANY);
+        test.at == up.at
+            && is_readable
+            && has_conditions
+            && !up.writes.is_empty()
+            && up.ids.is_none()
+            && test.reads.iter().any(is_unasked)
+    })
 }
 
 /// Each patch that a later one may supersede, with the first such one and what it takes. Those that say

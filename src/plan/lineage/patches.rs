@@ -1,33 +1,36 @@
 //! The project's patches with their footprints, as they stand at one moment of a run.
 
+mod repairs;
 mod reverts;
 
 use std::{collections::HashMap, sync::Arc};
 
-use mongodb::bson::{Document, doc};
-
 use super::{
-    loss::{
-        Loss, ahead_of_time, describe, lacking_inputs, loss, may_affect, named, new_shape, overwritten,
-        pairs, scope,
-    },
-    reuse::{describe_reuse, reuse, reused_by, stranded},
-    verdict::{Obstacle, Verdict},
+    loss::{describe, may_affect, pairs},
+    reuse::{reused_by, stranded},
+    verdict::{Rule, Verdict},
 };
 use crate::{
-    footprint::{Effect, Footprint, LazyFootprints, Touch, may_share},
+    footprint::{Footprint, LazyFootprints, Touch},
     plan::{
         entry::{Entry, Trouble},
         squash,
         step::{ScriptStep, Task},
     },
-    project::{Kind, ScriptId},
+    project::ScriptId,
     script::{Difference, Script},
-    stored::{Past, Record},
+    stored::{Past, Record, Superseded},
 };
 
-/// Each costs two calls of `test()` when a patch is applied.
-const MAX_RECOUNTS: usize = 20;
+/// What this run has found out about an applied patch.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fate {
+    Unknown,
+    /// No document is waiting for it: its `test()` is 0, or it is repaired.
+    Settled,
+    /// Documents may be waiting for it, and it does not run.
+    Skipped,
+}
 
 #[derive(Clone, Default)]
 pub struct Lineage {
@@ -47,6 +50,11 @@ struct Member {
     declaring: Option<Script>,
     /// Of `script`.
     code: LazyFootprints,
+    /// Names its code in a stored verdict. It is the record's as long as the file differs only in layout.
+    code_hash: String,
+    superseded: Option<Superseded>,
+    fate: Fate,
+    has_file: bool,
     is_skipped: bool,
     applied: Option<Application>,
 }
@@ -56,7 +64,6 @@ struct Member {
 struct Application {
     /// In the order of first application.
     rank: usize,
-    label: String,
     /// What its code says, and what the worker saw.
     ran: LazyFootprints,
     past: Past,
@@ -96,6 +103,16 @@ impl Lineage {
                 script: script.cloned(),
                 declaring: stored.filter(|_| is_behind).or(script).cloned(),
                 code: lineage.footprints(script, Footprint::default()),
+                code_hash: (entry
+                    .applied
+                    .as_ref()
+                    .filter(|applied| applied.difference == Some(Difference::None)))
+                .and_then(|applied| applied.record.hash.clone())
+                .or(script.map(|script| script.hash.clone()))
+                .unwrap_or_default(),
+                superseded: entry.record().and_then(|record| record.superseded.clone()),
+                fate: Fate::Unknown,
+                has_file: entry.local.is_some(),
                 is_skipped: entry.is_skipped,
                 applied,
             });
@@ -105,8 +122,7 @@ impl Lineage {
 
     fn application(&self, rank: usize, script: Option<&Script>, record: Option<&Record>) -> Application {
         let past = record.and_then(|record| record.past.clone()).unwrap_or_default();
-        let label = record.map(Record::label).unwrap_or_default();
-        Application { rank, label, ran: self.footprints(script, past.seen.clone()), past }
+        Application { rank, ran: self.footprints(script, past.seen.clone()), past }
     }
 
     fn footprints(&self, script: Option<&Script>, seen: Footprint) -> LazyFootprints {
@@ -127,6 +143,22 @@ impl Lineage {
                 Some(self.application(rank, Some(script), record))
             }
         };
+    }
+
+    pub fn note_fate(&mut self, id: &ScriptId, fate: Fate) {
+        if let Some(&position) = self.positions.get(id) {
+            self.members[position].fate = fate;
+        }
+    }
+
+    pub fn is_applied(&self, id: &ScriptId) -> bool {
+        self.member(id).is_some_and(|(_, member)| member.applied.is_some())
+    }
+
+    /// What to store of a trial which found that `by` supersedes the patch.
+    pub fn to_remember(&self, id: &ScriptId, by: &ScriptId) -> Option<Superseded> {
+        let (own, later) = (self.member(id)?.1, self.member(by)?.1);
+        Some(Superseded { code: own.code_hash.clone(), by: by.to_string(), by_code: later.code_hash.clone() })
     }
 
     fn member(&self, id: &ScriptId) -> Option<(usize, &Member)> {
@@ -160,7 +192,7 @@ impl Lineage {
 
     /// What the patches themselves say. It needs no look at the data.
     pub fn declared(&self, id: &ScriptId) -> Option<Verdict> {
-        let verdict = |by, why| Verdict::new(by, true, why);
+        let verdict = |by, why| Verdict::superseded(Rule::Known, by, why);
         let names_it = |member: &Member| {
             member.supersedes().is_some_and(|names| names.iter().any(|name| id.is_named(name)))
         };
@@ -170,106 +202,6 @@ impl Lineage {
                 self.member(id)?.1.declaring.as_ref()?.retired.then(|| verdict(None, "it is retired".into()))
             }
         }
-    }
-
-    /// What may stand against running the patch's `up()` again, the surest first. `count` is its `test()`.
-    pub fn obstacles(&self, id: &ScriptId, count: Option<u64>) -> Vec<Obstacle> {
-        let Some((_, own)) = self.member(id) else { return vec![] };
-        let mut whole = own.code.up.clone();
-        own.applied.iter().for_each(|applied| whole.add(&applied.past.seen));
-        let works_on = whole.clone();
-        whole.add(&own.code.test);
-        let mut all = Vec::from_iter(self.declared(id).map(|verdict| verdict.given(None)));
-        for (later, applied) in self.undeclared(id) {
-            let came_back = own.came_back(applied);
-            let advice = format!(
-                "add `export const supersedes = [{}]` to {}, or `supersedes = []` if it does not",
-                id.as_literal(),
-                later.id
-            );
-            let mut add = |is_superseded: bool, why: String, proof| {
-                let advice = (!is_superseded || !applied.is_readable()).then(|| advice.clone());
-                all.push(Verdict::new(Some(&later.id), is_superseded, why).advising(advice).given(proof))
-            };
-            for (earlier, taker) in pairs(&whole, &applied.ran.up) {
-                let up = works_on.get(&earlier.at).unwrap_or(earlier);
-                let among = |sign: Document| Some((earlier.at.clone(), doc! { "$and": [scope(up), sign] }));
-                if own.ran_before(applied)
-                    && let Some(reused) = works_on.get(&earlier.at).and_then(|up| reuse(up, taker))
-                {
-                    let proof = if let Loss::Fields(_) = reused { among(doc! {}) } else { None };
-                    add(true, format!("{} {}", later.id, describe_reuse(taker, &reused)), proof);
-                }
-                match loss(earlier, taker) {
-                    Some(Loss::Collection) => add(true, format!("{} has taken {}", later.id, taker.at), None),
-                    // With computed filters, any document would seem to be worked on.
-                    Some(Loss::Fields(_))
-                        if !own.code.up.is_readable() && came_back == Some(false) && count.is_some() => {}
-                    Some(Loss::Fields(taken)) => {
-                        let since: Vec<&Footprint> =
-                            self.later(&later.id).map(|(_, applied)| &applied.ran.up).collect();
-                        add(
-                            true,
-                            format!("{} has taken {}", later.id, named(&taker.at, &taken)),
-                            among(new_shape(earlier, taker, &taken, &since)),
-                        )
-                    }
-                    Some(Loss::Unknown) if came_back.is_none() => {
-                        let why = format!("miri cannot read whether {} has taken its fields", later.id);
-                        // Had the later patch brought its documents back, there would be as many as it migrated.
-                        let is_drift = count
-                            .zip(applied.past.migrated)
-                            .is_some_and(|(count, migrated)| (count as i64) < migrated);
-                        match lacking_inputs(up).filter(|_| earlier.at.is_known()) {
-                            _ if !is_drift => add(false, why, None),
-                            Some(sign) => add(false, why, among(sign)),
-                            None => {}
-                        }
-                    }
-                    _ => {}
-                }
-            }
-            if came_back == Some(true) {
-                add(false, format!("its test() came back when {} ran", later.id), None);
-            }
-        }
-        all.extend(overwritten(&own.code.up).filter(|_| own.applied.is_some()).map(|at| {
-            let (why, advice) = (
-                format!("it would replace {at} by what it takes from another collection"),
-                Some("move those documents by hand, and add `export const retired = true` to it".into()),
-            );
-            Verdict::new(None, false, why).advising(advice).given(Some((at.clone(), doc! {})))
-        }));
-        all.sort_by_key(|obstacle| !obstacle.verdict.is_superseded);
-        all.extend(self.overtakings(id));
-        all
-    }
-
-    /// A new version of the application, or an init script, may write documents in the shape of a patch that is
-    /// still pending. This one would give them empty values, and that one would carry those over the real ones.
-    pub fn overtakings(&self, id: &ScriptId) -> impl Iterator<Item = Obstacle> {
-        let own = self.member(id).filter(|(_, own)| own.code.up.is_readable());
-        own.into_iter().flat_map(move |(position, own)| {
-            let is_pending = |member: &Member| member.applied.is_none() && !member.is_skipped;
-            let following = (position + 1..self.members.len()).map(|later| (later, &self.members[later]));
-            let pending =
-                following.filter(move |(_, later)| is_pending(later) && later.supersedes() != Some(&[]));
-            pending.flat_map(move |(position, later)| {
-                let takers = pairs(&own.code.up, &later.code.up).filter(|(_, taker)| !taker.takes.is_empty());
-                takers.filter(|(up, taker)| !up.moves.is_empty() && up.at == taker.at).filter_map(
-                    move |(up, taker)| {
-                        let since: Vec<&Footprint> =
-                            self.members[position + 1..].iter().map(|member| &member.code.up).collect();
-                        let sign = ahead_of_time(up, taker, &since)?;
-                        let why =
-                            format!("it would work on documents that already have the shape of {}", later.id);
-                        let proof = Some((up.at.clone(), doc! { "$and": [scope(up), &sign] }));
-                        let in_need = Some(doc! { "$and": [scope(up)], "$nor": [sign] });
-                        Some(Obstacle { in_need, ..Verdict::new(Some(&later.id), false, why).given(proof) })
-                    },
-                )
-            })
-        })
     }
 
     /// The first later patch that has taken what a patch which is not applied yet reads.
@@ -318,35 +250,6 @@ impl Lineage {
         named.into_iter().find(|member| member.applied.is_none()).map(|member| &member.id)
     }
 
-    /// The applied patches whose `test()` this one's `up()` may bring back in ways that footprints cannot
-    /// judge, each with its record's label.
-    pub fn to_recount(&self, id: &ScriptId) -> Vec<(String, Script)> {
-        let Some((own, later)) = self.member(id).filter(|(_, later)| later.supersedes().is_none()) else {
-            return vec![];
-        };
-        let is_suspect = |earlier: &Member| {
-            let overwrites = |(reader, writer): (&Touch, &Touch)| {
-                let is_seed = || earlier.code.up.get(&reader.at).is_some_and(|up| up.does(Effect::Inserts));
-                reader.may_meet(writer)
-                    && (may_share(&writer.writes, &reader.reads)
-                        || (writer.does(Effect::Deletes) && is_seed()))
-            };
-            let is_open = |(reader, writer)| matches!(loss(reader, writer), Some(Loss::Unknown));
-            pairs(&earlier.code.test, &later.code.up).any(|pair| overwrites(pair) || is_open(pair))
-                || pairs(&earlier.code.up, &later.code.up).any(is_open)
-        };
-        let earlier = self.applied().rev().filter(|(position, member, applied)| {
-            let is_earlier =
-                *position < own || later.applied.as_ref().is_none_or(|later| applied.rank < later.rank);
-            is_earlier && member.id.kind() == Kind::Patch && is_suspect(member)
-        });
-        let tested = earlier.filter(|(_, member, _)| self.declared(&member.id).is_none());
-        tested
-            .filter_map(|(_, member, applied)| Some((applied.label.clone(), member.script.clone()?)))
-            .take(MAX_RECOUNTS)
-            .collect()
-    }
-
     /// Whether running `writer` may give `reader` work.
     pub fn may_set_off(&self, writer: &ScriptId, reader: &ScriptId) -> bool {
         self.member(writer).zip(self.member(reader)).is_some_and(|((_, writer), (_, reader))| {
@@ -382,8 +285,20 @@ impl Member {
         self.applied.as_ref().is_some_and(|applied| applied.rank < other.rank)
     }
 
-    /// Whether its `test()` rose while `later` ran, if that was counted.
-    fn came_back(&self, later: &Application) -> Option<bool> {
-        later.past.brought_back.get(&self.applied.as_ref()?.label).copied()
+    fn is_pending(&self) -> bool {
+        self.applied.is_none() && !self.is_skipped
+    }
+
+    /// What its code says of `up`, and what the worker saw beyond that.
+    fn up_as_seen(&self) -> Footprint {
+        let mut up = self.code.up.clone();
+        self.applied.iter().for_each(|applied| up.add(&applied.past.seen));
+        up
+    }
+
+    fn test_and_up(&self) -> Footprint {
+        let mut whole = self.up_as_seen();
+        whole.add(&self.code.test);
+        whole
     }
 }

@@ -4,15 +4,33 @@ use mongodb::bson::Document;
 
 use crate::{error::Error, footprint::Namespace, project::ScriptId};
 
+/// What a verdict rests on. `docs/repairs.md` has the rules.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Rule {
+    /// `supersedes`, `retired`, the footprints, or an earlier trial.
+    Known,
+    /// Its `test()` counts its documents again once the later patches have run.
+    DoesNotSettle,
+    /// It would replace a value that a later patch may have put there.
+    MayBeNewer,
+    /// It would replace a value that `test()` does not object to.
+    Overwrites,
+    /// It would take the inputs of a patch that is skipped.
+    Strands,
+    /// It cannot be tried, and may not be safe without.
+    Untried,
+}
+
 #[derive(Clone)]
 pub struct Verdict {
+    pub rule: Rule,
     pub by: Option<ScriptId>,
-    /// Otherwise it is held, since miri cannot tell.
+    /// Otherwise it is held, until a person settles it.
     pub is_superseded: bool,
     pub why: String,
-    /// The line that settles it, where the code does not.
+    /// The line or the command that settles it, where the code does not.
     pub advice: Option<String>,
-    /// Other documents need the patch before the next one runs, so passing it by would lose them.
+    /// Other documents need a patch before the next one runs, so going on would lose their values.
     pub stops_the_run: bool,
 }
 
@@ -25,12 +43,16 @@ pub struct Obstacle {
 }
 
 impl Verdict {
-    pub fn new(by: Option<&ScriptId>, is_superseded: bool, why: String) -> Self {
-        Self { by: by.cloned(), is_superseded, why, advice: None, stops_the_run: false }
+    pub fn held(rule: Rule, why: String) -> Self {
+        Self { rule, by: None, is_superseded: false, why, advice: None, stops_the_run: false }
     }
 
-    pub fn advising(self, advice: Option<String>) -> Self {
-        Self { advice, ..self }
+    pub fn superseded(rule: Rule, by: Option<&ScriptId>, why: String) -> Self {
+        Self { by: by.cloned(), is_superseded: true, ..Self::held(rule, why) }
+    }
+
+    pub fn advising(self, advice: impl Into<Option<String>>) -> Self {
+        Self { advice: advice.into(), ..self }
     }
 
     pub fn given(self, proof: Option<(Namespace, Document)>) -> Obstacle {
@@ -42,12 +64,34 @@ impl Verdict {
     }
 
     pub fn refusal(&self, id: &ScriptId) -> Error {
-        let hint = match self.stops_the_run {
-            true => {
+        let hint = match (self.stops_the_run, self.rule) {
+            (true, Rule::Strands) => format!(
+                "or, if those values may go, insist with `miri patch apply --force {}`",
+                id.as_arguments()
+            ),
+            (true, _) => {
                 "let its filter exclude the former, and if it is applied, store that with `miri patch accept`"
+                    .into()
             }
-            false => "--force runs up() all the same",
+            (false, _) => "--force runs up() all the same".into(),
         };
-        Error::input(self.sentence(id)).with_details(self.advice.clone()).with_hint(hint)
+        let error = Error::input(self.sentence(id)).with_details(self.advice.clone()).with_hint(hint);
+        error.with_field("group", &id.group).with_field("name", &id.name)
     }
+}
+
+/// The two lines by which a person says whether `later` supersedes `earlier`.
+pub fn declare_supersedes(earlier: &ScriptId, later: &ScriptId) -> String {
+    format!(
+        "add `export const supersedes = [{}]` to {later}, or `supersedes = []` if it does not",
+        earlier.as_literal()
+    )
+}
+
+/// For a repair that harms documents by itself.
+pub fn narrow_up(id: &ScriptId) -> String {
+    format!(
+        "let up() change only what test() counts, and store that edit with `miri patch accept {}`",
+        id.as_arguments()
+    )
 }

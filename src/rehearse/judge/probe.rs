@@ -11,6 +11,7 @@ use crate::{
     error::{Error, Result},
     event::{Action, Step},
     footprint::{Footprint, Namespace},
+    plan::lineage,
     project::ScriptId,
     rehearse::{
         finding::{Code, Finding, Gate},
@@ -60,6 +61,8 @@ pub struct Probe<'a> {
     /// An error came from probing, and says nothing about the patch.
     pub is_broken: bool,
     judged: Vec<Judged>,
+    /// On the repairs that a trial has stopped.
+    held: Vec<Finding>,
 }
 
 struct Judged {
@@ -92,6 +95,7 @@ impl<'a> Probe<'a> {
             writers,
             is_broken: false,
             judged: vec![],
+            held: vec![],
         }
     }
 
@@ -119,6 +123,7 @@ impl<'a> Probe<'a> {
         if self.sample.has_grown {
             return Ok(None);
         }
+        std::mem::take(&mut self.held).into_iter().for_each(|finding| rehearsal.overall.add(finding));
         let end = self.scratch.live().await?;
         for Judged { id, mut verdict, mut findings, one_way, removed } in std::mem::take(&mut self.judged) {
             if let Some(one_way) = one_way {
@@ -377,6 +382,11 @@ impl Observer for Probe<'_> {
         let prepared = session.context.stop.or(self.prepare(script)).await;
         self.is_broken = prepared.is_err();
         prepared
+    }
+
+    fn passed_by(&mut self, script: &Script, verdict: &lineage::Verdict) {
+        let finding = Finding::of_repair(&script.id, verdict);
+        self.held.extend(finding.map(|finding| self.weigh(Some(&script.id), finding)));
     }
 
     async fn after(&mut self, session: &mut Session, script: &Script, step: &Step) -> Result<()> {

@@ -8,6 +8,7 @@ mod module;
 pub mod references;
 mod side_effects;
 pub mod summary;
+pub mod surroundings;
 pub mod top_level;
 
 pub use self::{analyzer::Analyzer, code::*, module::*};

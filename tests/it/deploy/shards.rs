@@ -148,3 +148,10 @@ fn a_plain_user_syncs_undoes_and_ends_a_dead_run() {
     updating.ok("unlock --force").has("one router only");
     wait_until("the shard has ended the update", || slow_updates(&updating) == 0);
 }
+
+#[test]
+fn a_repair_of_a_sharded_collection_is_tried_on_copies() {
+    let p = Project::on(Mongod::shared_router());
+    p.db.shard("users", doc! { "_id": "hashed" });
+    crate::trials::copies::holds_one_repair_and_runs_another(&p);
+}

@@ -190,3 +190,23 @@ fn what_a_replaced_patch_superseded_in_another_group_stays_so() {
     p.ok("sync --degraded").has("users/1.js is Superseded: auth/1.js has taken users.role");
     assert_eq!(p.db.all("users"), [doc! { "_id": 1, "rank": "guest" }]);
 }
+
+#[test]
+fn a_new_database_with_an_early_sign_up_can_run_the_squash_and_baseline_says_what_it_skips() {
+    let p = project_with(&["a", "b"]);
+    p.write("init/i.js", "db.settings.insertOne({ _id: 'theme' })");
+    p.ok("sync");
+    Ran::of(&mut squash(&p, "--to g --yes")).ok();
+    let (tenant, at_tenant) = elsewhere();
+    tenant.db.insert("users", [doc! { "_id": "early" }]);
+    p.run(&format!("sync {at_tenant}")).exits(2).has("miri sync --run-squash").has("done (seed documents)");
+    p.ok(&format!("baseline --dry-run {at_tenant}"))
+        .has("a baseline skips the work of g/b.squashed.js on done (seed documents)");
+    p.ok(&format!("sync --run-squash {at_tenant}"));
+    assert_eq!(
+        (done(&tenant), tenant.db.count("settings", doc! {}), tenant.db.count("users", doc! {})),
+        ("ab".into(), 1, 1)
+    );
+    p.ok(&format!("status --check {at_tenant}"));
+    p.ok("sync --run-squash").has("Nothing to do");
+}

@@ -46,7 +46,7 @@ fn pruning_the_later_patch_too_frees_the_earlier_one() {
 }
 
 #[test]
-fn an_edit_to_an_independent_patch_runs_and_warns_of_later_writes() {
+fn an_edit_beneath_a_patch_that_rewrote_its_values_runs_only_on_request() {
     let upper = patch(
         "db.users.countDocuments({ fullName: /n/ })",
         "db.users.updateMany({}, [{ $set: { fullName: { $toUpper: '$fullName' } } }])",
@@ -54,7 +54,8 @@ fn an_edit_to_an_independent_patch_runs_and_warns_of_later_writes() {
     );
     let p = migrated(&full_name(LOOSE), &upper);
     p.edit(FIRST, "' '", "'-'");
-    p.ok("sync").has("version-2/01-name.js wrote users.fullName after it");
+    p.run("sync").exits(2).has("do not bring back users.fullName in _id 1");
+    p.ok("patch apply version-1 01-full-name").has("version-2/01-name.js wrote users.fullName after it");
     assert_eq!(p.db.count("users", doc! { "fullName": "Ann-No1" }), 1);
 }
 

@@ -2,7 +2,7 @@
 
 mod checkouts;
 mod edits;
-mod model;
+mod histories;
 mod order;
 mod reuse;
 mod stakes;

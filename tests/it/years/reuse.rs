@@ -135,19 +135,22 @@ fn a_value_may_be_computed_beside_the_field_that_it_will_replace() {
 #[test]
 fn the_retry_of_a_failed_repair_is_judged_anew() {
     let p = Project::new();
-    p.write(FIRST, full_name(LOOSE));
+    p.write(FIRST, full_name(STRICT));
     p.write(SECOND, short_name());
     p.ok("sync");
+    // The copies have no validator, so only the real run fails.
+    p.db.command(doc! { "create": "users", "validator": { "fullName": { "$ne": "? Berg" } } });
     for retry in ["sync", "repair --retry"] {
         p.db.delete("users", doc! {});
-        p.db.insert("users", [doc! { "_id": 1, "firstName": 5, "lastName": "Berg" }]);
+        p.db.insert("users", [doc! { "_id": 1, "firstName": "?", "lastName": "Berg" }]);
         p.run("sync --degraded").exits(1);
         p.db.update("users", doc! {}, doc! { "$set": { "firstName": "Bo" } });
-        p.db.insert("users", [new_user(2)]);
+        let half_new = doc! { "_id": 2, "name": "Ann No2", "firstName": "Al" };
+        p.db.insert("users", [half_new.clone()]);
         p.ok(retry).has("is Superseded");
         assert_eq!(
             (p.db.one("users", doc! { "_id": 2 }), p.statuses()),
-            (new_user(2), "01-full-name Ok, 01-name Ok".into())
+            (half_new, "01-full-name Ok, 01-name Ok".into())
         );
     }
 }

@@ -103,6 +103,9 @@ fn declarations_replace_what_is_inferred_and_are_no_change() {
 
 const LINE: &str = "export const supersedes = ['version-1/01-full-name']";
 
+const BY_TRIAL: &str =
+    "is Superseded: its test() counts its documents again once version-2/01-name.js has run, and a repair";
+
 fn with_computed_names(patch: &str) -> String {
     let patch = patch
         .replace("{ fullName: 'name' }", "{ [word('fullName')]: word('name') }")
@@ -111,14 +114,15 @@ fn with_computed_names(patch: &str) -> String {
 }
 
 #[test]
-fn where_names_are_computed_the_worker_and_the_counts_tell() {
+fn where_names_are_computed_the_worker_or_a_trial_tells() {
     let p = migrated(&full_name(LOOSE), &with_computed_names(&short_name()));
     p.ok("sync --degraded").has("is Superseded").has(LINE);
     // Without what the worker saw, and then without any evidence.
     p.db.update("migrations", doc! {}, doc! { "$unset": { "past.seen": 1 } });
-    p.ok("sync --degraded").has("is held: its test() came back when version-2/01-name.js ran").has(LINE);
+    p.ok("sync --degraded").has(BY_TRIAL);
     p.as_first_release();
-    p.ok("sync --degraded").has("is held: miri cannot read").has(LINE);
+    p.db.update("migrations", doc! {}, doc! { "$unset": { "superseded": 1 } });
+    p.ok("sync --degraded").has(BY_TRIAL);
     assert_eq!(p.db.all("users"), [1, 2].map(new_user));
 }
 
@@ -155,7 +159,7 @@ fn a_name_from_the_environment_is_not_stored() {
 }
 
 #[test]
-fn a_patch_whose_values_a_later_one_rewrote_is_held() {
+fn a_patch_whose_values_a_later_one_rewrote_is_superseded() {
     let p = Project::new();
     let unknown = "{ plan: { $nin: ['free', 'paid'] } }";
     p.db.insert("users", [doc! { "_id": 1, "plan": "paid" }, doc! { "_id": 2 }]);
@@ -176,7 +180,7 @@ fn a_patch_whose_values_a_later_one_rewrote_is_held() {
         ),
     );
     p.ok("sync");
-    p.ok("sync --degraded").has("g/1.js is held").has("supersedes = ['g/1']");
+    p.ok("sync --degraded").has("g/1.js is Superseded").has("would replace users.plan in _id 1");
     assert_eq!(p.db.all("users"), [doc! { "_id": 1, "plan": "PAID" }, doc! { "_id": 2, "plan": "FREE" }]);
 }
 

@@ -20,7 +20,7 @@ pub struct Status {
     /// Include the init scripts
     #[arg(long)]
     all: bool,
-    /// Exit 3 if any script, index or schema is pending, degraded or drifted
+    /// Exit 3 if any script, index or schema is pending, degraded or drifted, or documents are stranded
     #[arg(long)]
     check: bool,
     /// Skip the test() calls, and mongosh with them
@@ -56,6 +56,7 @@ impl Status {
             .iter()
             .filter(|script| {
                 ![Standing::Ok, Standing::Superseded, Standing::Skipped].contains(&script.status)
+                    || script.stranded.is_some()
             })
             .count()
             + indexes.len()

@@ -38,9 +38,12 @@ pub struct Selection {
     /// Stop after this many pending patches
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     steps: Option<u32>,
-    /// Run an Interrupted step again
+    /// Run an Interrupted step again, or a Failed one that may repeat its changes
     #[arg(long)]
     retry: bool,
+    /// Run a squash on a new database, although the application has written to it
+    #[arg(long)]
+    run_squash: bool,
 }
 
 #[derive(Args)]
@@ -54,13 +57,14 @@ pub struct Behaviour {
 
 impl Selection {
     pub fn options(self, verify: bool, dry_run: bool) -> SyncOptions {
-        let Self { degraded, all, prune, to, steps, retry } = self;
+        let Self { degraded, all, prune, to, steps, retry, run_squash } = self;
         SyncOptions {
             degraded,
             all,
             prune,
             verify,
             retry,
+            run_squash,
             to,
             steps: steps.map(|steps| steps as usize),
             dry_run,

@@ -4,6 +4,7 @@ use super::Lineage;
 use crate::{
     footprint::{Footprint, shared},
     plan::lineage::{
+        Follower,
         loss::{describe, named, pairs},
         reuse::{reused_by, stranded},
     },
@@ -23,7 +24,8 @@ impl Lineage {
             self.declared(id).filter(|verdict| verdict.by.is_some()).map(|verdict| verdict.why),
         );
         for (later, theirs) in self.undeclared(id) {
-            let (may_have, work) = (own.came_back(theirs) != Some(false), &theirs.ran.up);
+            // Where names are computed, a trial decides about a patch. A driver-style script gets none.
+            let (may_have, work) = (id.kind() != Kind::Patch, &theirs.ran.up);
             let mut all_pairs = halves.iter().flat_map(|half| pairs(half, work));
             let taken = all_pairs.find_map(|(earlier, taker)| describe(&later.id, earlier, taker, may_have));
             all.extend(taken.or_else(|| {
@@ -33,6 +35,15 @@ impl Lineage {
             }));
         }
         all
+    }
+
+    /// The later patches that may have changed this one's fields or its inputs, so that a revert must be tried first.
+    pub fn disturbers(&self, id: &ScriptId) -> Vec<Follower> {
+        let Some(own) = self.member(id).and_then(|(_, own)| own.applied.as_ref()) else { return vec![] };
+        let mut both = own.ran.up.clone();
+        both.add(&own.ran.down);
+        let later = self.undeclared(id).map(|(member, _)| self.follower(member));
+        later.filter(|later| later.may_disturb(&both).is_some()).collect()
     }
 
     /// The later patches that write fields which this one does, each with those fields.

@@ -1,0 +1,202 @@
+'use strict';
+// During a trial, sends a script's commands to copies of its collections. miri makes the copies and says where each
+// command goes. A command that cannot be sent to a copy is refused, so the application's collections see no write.
+
+const { mayWrite, outputOf } = require('../undo/keeper.js');
+const { entriesOf, fieldOf, listOf } = require('../undo/statements.js');
+
+/** @typedef {{ database: string, collection: string }} Place */
+/** @typedef {'read' | 'source' | 'join' | 'write' | 'indexes'} Access `src/copies/routing.rs` says what each means */
+/** @typedef {{ bson: string } | { json: unknown } | undefined} Sent */
+/** @typedef {{ prefix: string, maxDocuments: number }} Trial */
+
+/** @type {Record<string, Access | undefined>} the commands whose first field names their collection */
+const ACCESS = {
+  find: 'read',
+  count: 'read',
+  distinct: 'read',
+  collstats: 'source',
+  listindexes: 'source',
+  insert: 'write',
+  update: 'write',
+  delete: 'write',
+  findandmodify: 'write',
+  drop: 'write',
+  createindexes: 'indexes',
+  dropindexes: 'indexes',
+};
+/** They change no document, and a copy has no validator or lifetime to change. */
+const ANSWERED_BY_PING = ['create', 'collmod'];
+/** Undo lets these pass, since they change no document. They do weigh on the server. */
+const MAINTENANCE = ['compact', 'reindex', 'plancacheclear', 'fsync', 'profile', 'validate'];
+const JOINS = { $lookup: 'from', $graphLookup: 'from', $unionWith: 'coll' };
+
+/** @param {any} document a plain object or a `Map` */
+const plain = (document) => Object.fromEntries(entriesOf(document));
+
+/** @param {any} command */
+const nameOf = (command) => Object.keys(command)[0].toLowerCase();
+
+class Redirect {
+  /** Of any command, which proves that this driver's commands come through here. */
+  hasHeard = false;
+  /** After its call. What the script left running must not reach the real collections. */
+  isClosed = false;
+
+  /**
+   * @param {Trial} trial
+   * @param {(question: object) => Promise<any>} ask
+   * @param {any} bson mongosh's library, if that is the host
+   */
+  constructor(trial, ask, bson) {
+    this.trial = trial;
+    this.ask = ask;
+    this.bson = bson;
+  }
+
+  close() {
+    this.isClosed = true;
+  }
+
+  /** @param {any} command */
+  cares(command) {
+    const name = nameOf(command);
+    this.hasHeard ||= name === 'ping';
+    const namesCollections = name in ACCESS || name === 'aggregate' || name === 'listcollections';
+    return namesCollections || MAINTENANCE.includes(name) || mayWrite(command);
+  }
+
+  /**
+   * Ends the trial without a verdict, even if the script catches the error.
+   * @param {string} why
+   * @returns {Promise<never>}
+   */
+  async refuse(why) {
+    if (!this.isClosed) await this.ask({ op: 'refuse', why });
+    throw new Error(why);
+  }
+
+  /**
+   * @param {import('../undo/link.js').Link} link
+   * @param {any[]} args of the script's call
+   * @param {boolean} isOwnClient false for a connection that the script opened
+   */
+  async pass(link, [namespace, given, ...rest], isOwnClient) {
+    if (this.isClosed) return this.refuse('the trial has ended');
+    if (!isOwnClient) return this.refuse('it opens a connection of its own');
+    const [database, command] = await this.#redirected(namespace.db, given, link);
+    // A copy lasts for a moment, so nothing waits for a majority to have it.
+    if (command.writeConcern?.w !== 0 && mayWrite(command) && !link.inTransaction)
+      command.writeConcern = { w: 1 };
+    if (!link.inTransaction) delete command.readConcern;
+    const there = database === namespace.db ? namespace : new namespace.constructor(database, '$cmd');
+    return link.call([there, command, ...rest]);
+  }
+
+  /** @type {(database: string, given: any, link: import('../undo/link.js').Link) => Promise<[string, any]>} */
+  async #redirected(database, given, link) {
+    const [[key, subject]] = Object.entries(given);
+    const [name, sent] = [nameOf(given), this.#serialized(given, link)];
+    if (name === 'aggregate') return this.#aggregation(database, given, sent);
+    if (name === 'listcollections') {
+      const others = { name: { $not: new RegExp(`^${this.trial.prefix.replace(/\W/g, '\\$&')}`) } };
+      return [database, { ...given, filter: { $and: [given.filter ?? {}, others] } }];
+    }
+    if (ANSWERED_BY_PING.includes(name) && !given.viewOn) return [database, { ping: 1 }];
+    const access = ACCESS[name];
+    if (!access || typeof subject !== 'string') return this.refuse(`it sends the command \`${key}\``);
+    const inserts = listOf(given.documents).length;
+    const copy = await this.#route({ database, collection: subject }, access, { sent, inserts });
+    // An emptied copy keeps its collation and indexes for the next run.
+    if (name === 'drop') return [copy.database, { delete: copy.collection, deletes: [{ q: {}, limit: 0 }] }];
+    const command = { ...given, [key]: copy.collection };
+    if (name === 'createindexes') command.indexes = given.indexes.map(withoutLifetime);
+    return [copy.database, command];
+  }
+
+  /** @type {(place: Place, access: Access, about?: object) => Promise<Place>} */
+  #route(place, access, about) {
+    return this.ask({ op: 'route', ...place, access, ...about });
+  }
+
+  /**
+   * The command for miri, which fetches the documents that it asks for. Without it, miri takes any to be meant.
+   * @type {(command: any, link: import('../undo/link.js').Link) => Sent}
+   */
+  #serialized(command, link) {
+    const choosing = { ...command, documents: [] };
+    try {
+      const bytes = link.bytesOf(choosing);
+      return bytes
+        ? { bson: bytes.toString('base64') }
+        : { json: this.bson.EJSON.serialize(choosing, { relaxed: false }) };
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** @type {(database: string, given: any, sent: Sent) => Promise<[string, any]>} */
+  async #aggregation(database, given, sent) {
+    const [stages, output] = [given.pipeline.map(plain), outputOf(given)];
+    const ending = output ? await this.#output(database, stages.pop(), sent) : [];
+    const named = { database, collection: given.aggregate };
+    const source =
+      typeof given.aggregate === 'string'
+        ? await this.#route(named, output ? 'source' : 'read', { sent })
+        : named;
+    const pipeline = [...(await this.#joining(stages, database, source.database)), ...ending];
+    return [source.database, { ...given, aggregate: source.collection, pipeline }];
+  }
+
+  /**
+   * The last stages of a pipeline that ends in `$out` or `$merge`.
+   * @type {(database: string, stage: any, sent: Sent) => Promise<object[]>}
+   */
+  async #output(database, { $out, $merge }, sent) {
+    const merging = typeof $merge === 'string' ? { into: $merge } : plain($merge);
+    const named = $out ?? merging.into;
+    if (fieldOf(named, 'timeseries')) return this.refuse('it writes a time series');
+    const place = { database: fieldOf(named, 'db') ?? database, collection: fieldOf(named, 'coll') ?? named };
+    const copy = await this.#route(place, 'write', { sent });
+    const into = { db: copy.database, coll: copy.collection };
+    return [
+      { $limit: this.trial.maxDocuments + 1 },
+      $out ? { $out: into } : { $merge: { ...merging, into } },
+    ];
+  }
+
+  /**
+   * `stages`, with the collections that they join replaced by their copies.
+   * @param {any[]} stages
+   * @param {string} database that the script named
+   * @param {string} runsIn the database of the pipeline's source, or of its copy
+   * @returns {Promise<object[]>}
+   */
+  async #joining(stages, database, runsIn) {
+    const rewritten = [];
+    for (const stage of stages) {
+      const [[name, operand] = ['']] = entriesOf(stage);
+      const key = JOINS[/** @type {keyof JOINS} */ (name)];
+      if (!key && name !== '$facet') {
+        rewritten.push(stage);
+        continue;
+      }
+      const body = typeof operand === 'string' ? { [key]: operand } : plain(operand);
+      if (key && body[key] !== undefined) {
+        const joined = await this.#route({ database, collection: body[key] }, 'join');
+        if (joined.database !== runsIn) return this.refuse('it joins collections of another database');
+        body[key] = joined.collection;
+      }
+      for (const inner of key ? ['pipeline'] : Object.keys(body))
+        if (body[inner]) body[inner] = await this.#joining(body[inner], database, runsIn);
+      rewritten.push({ [name]: body });
+    }
+    return rewritten;
+  }
+}
+
+/** @param {any} index */
+const withoutLifetime = (index) =>
+  new Map(entriesOf(index).filter(([option]) => option !== 'expireAfterSeconds'));
+
+exports.Redirect = Redirect;

@@ -1,0 +1,29 @@
+//! Tries the reverts and the retries of a plan on copies, before its first step touches anything.
+
+use super::{Session, trial};
+use crate::{
+    error::{Error, Result},
+    plan::{Plan, Precheck, Task},
+};
+
+pub async fn run(session: &mut Session, plan: &Plan) -> Result<()> {
+    let (mut reverted, mut refusals) = (vec![], vec![]);
+    for step in plan.scripts() {
+        match (&step.task, step.precheck.as_deref()) {
+            (Task::Revert { script, .. }, Some(Precheck::CanBeRedone { later, refusal })) => {
+                let why = trial::revert::judge(session, script, &reverted, later).await?;
+                refusals.extend(why.map(|why| refusal.clone().because(&why)));
+            }
+            (Task::Apply(script, _), Some(Precheck::CanBeRetried { failed, refusal })) => {
+                if let Some(why) = trial::retry::judge(session, script, failed.as_ref()).await? {
+                    return Err(refusal.clone().because(&why));
+                }
+            }
+            _ => {}
+        }
+        if let Task::Revert { script, then_up: false } = &step.task {
+            reverted.push(script);
+        }
+    }
+    Error::gather(refusals)
+}

@@ -1,0 +1,318 @@
+//! Judges a patch that is to run again by what it, and the later patches, do to copies of its documents.
+
+use mongodb::bson::Bson;
+
+use super::{
+    Run, Trial,
+    chain::{Chain, Reach, collections_of},
+};
+use crate::{
+    copies::{
+        Halt, Tried,
+        changes::{Change, Snapshot, contains, value_at},
+        filters::{Naming, fields_of, naming},
+    },
+    error::Result,
+    footprint::Footprint,
+    plan::Extent,
+    plan::lineage::{Fate, Follower, Lineage, Rule, Verdict, declare_supersedes, narrow_up},
+    run::{Session, evidence},
+    script::{Export, Script},
+};
+
+/// Why the patch must not run now, if it must not.
+pub async fn judge(
+    session: &mut Session,
+    lineage: &Lineage,
+    script: &Script,
+    extent: Extent,
+) -> Result<Option<Verdict>> {
+    let (own, mut followers) = (lineage.footprint(&script.id), lineage.followers(&script.id));
+    let skipped: Vec<Script> =
+        lineage.skipped_before(&script.id).into_iter().map(|(earlier, _)| earlier).collect();
+    let is_alone = skipped.is_empty()
+        && !own.writes().any(|touch| followers.iter().any(|later| later.works_on(&touch.at)));
+    if extent == Extent::All && is_alone {
+        return Ok(None);
+    }
+    let mut trial = Trial::begin(session, aims(own.clone(), &followers)).await?;
+    let case = Case { lineage, script, own, skipped, extent };
+    let outcome = case.judge(&mut trial, &mut followers).await;
+    match trial.end(outcome).await? {
+        Ok(verdict) => Ok(verdict),
+        Err(cause) => evidence::untried(session, lineage, &script.id, extent, &cause).await,
+    }
+}
+
+/// Why a new or an edited `up()` must not run: it takes what a patch that this run has skipped still needs.
+pub async fn judge_first_run(
+    session: &mut Session,
+    lineage: &Lineage,
+    script: &Script,
+) -> Result<Option<Verdict>> {
+    let skipped = lineage.skipped_before(&script.id).into_iter().filter(|(_, fate)| *fate == Fate::Skipped);
+    let skipped: Vec<Script> = skipped.map(|(earlier, _)| earlier).collect();
+    if skipped.is_empty() {
+        return Ok(None);
+    }
+    let mut followers = lineage.followers(&script.id);
+    let mut all = aims(lineage.footprint(&script.id), &followers);
+    all.extend(skipped.iter().map(|earlier| lineage.footprint(&earlier.id)));
+    let mut trial = Trial::begin(session, all).await?;
+    let outcome = async {
+        trial.require_inside(script, &[Export::Test, Export::Up])?;
+        trial.sample_for(script).await?;
+        let run = trial.explore(&[(script, Export::Up)]).await?;
+        let chain = trial.chain(&run.after, collections_of(&run), &mut followers, Reach::SetOff).await?;
+        trial.stranding(lineage, &skipped, &run, &chain.end).await
+    };
+    let outcome = outcome.await;
+    Ok(trial.end(outcome).await?.ok().flatten().map(|verdict| Verdict { stops_the_run: true, ..verdict }))
+}
+
+fn aims(own: Footprint, followers: &[Follower]) -> Vec<Footprint> {
+    std::iter::once(own).chain(followers.iter().map(|later| later.up.clone())).collect()
+}
+
+struct Case<'a> {
+    lineage: &'a Lineage,
+    script: &'a Script,
+    own: Footprint,
+    skipped: Vec<Script>,
+    extent: Extent,
+}
+
+impl Case<'_> {
+    async fn judge(&self, trial: &mut Trial<'_>, followers: &mut [Follower]) -> Tried<Option<Verdict>> {
+        let script = self.script;
+        trial.require_inside(script, &[Export::Test, Export::Up])?;
+        let count = trial.sample_for(script).await?;
+        let run = trial.explore(&[(script, Export::Up)]).await?;
+        if run.changes.is_empty() && run.failure.is_none() && trial.router.overexposed.is_none() {
+            return match count == 0 && self.extent == Extent::Counted {
+                true => Err(Halt::CannotTell("its test() counts no document of a sample".into())),
+                false => Ok(None),
+            };
+        }
+
+        let start = run.after.narrowed_to(run.changes.iter());
+        let chain = trial.chain(&start, collections_of(&run), followers, Reach::SetOff).await?;
+        let (mut cause, mut untried) =
+            (self.cause_of_new_count(trial, &start, &chain, followers).await?, chain.untried.clone());
+        let has_run = |position: usize| chain.runs.iter().any(|(other, _)| *other == position);
+        let is_left_out = |(position, later): (usize, &Follower)| {
+            !has_run(position) && (!later.may_run || later.may_disturb(&self.own).is_some())
+        };
+        if cause.is_none() && followers.iter().enumerate().any(is_left_out) {
+            let whole = trial.chain(&start, collections_of(&run), followers, Reach::Whole(&self.own)).await?;
+            cause = self.cause_of_new_count(trial, &start, &whole, followers).await?;
+            untried = untried.into_iter().chain(whole.untried).min();
+        }
+        if let Some(later) = cause.map(|position| &followers[position]).filter(|later| !later.is_pending) {
+            return Ok(Some(self.superseded(
+                trial,
+                later,
+                replaced(&run.before.narrowed_to(run.changes.iter()), &chain.end).first(),
+            )));
+        }
+
+        // Before a pending patch, this is the last chance of the documents that need the repair. So it runs, unless
+        // others already have that patch's shape, and would be harmed.
+        let harm = self.harm(trial, &run, &chain, followers, cause.is_some()).await?;
+        match (harm, cause) {
+            (Some(harm), Some(position)) if harm.rule != Rule::Strands => {
+                let verdict = self.superseded(trial, &followers[position], None);
+                Ok(Some(Verdict { why: format!("{}, and {}", verdict.why, harm.why), ..verdict }))
+            }
+            (Some(harm), _) => Ok(Some(harm)),
+            (None, _) => {
+                run.succeeded()?;
+                Ok(untried.and_then(|(position, why)| {
+                    self.lineage.untried(&script.id, &followers[position..], &why)
+                }))
+            }
+        }
+    }
+
+    /// The position of the later patch since whose run `test()` counts the repaired documents again.
+    async fn cause_of_new_count(
+        &self,
+        trial: &mut Trial<'_>,
+        start: &Snapshot,
+        chain: &Chain,
+        followers: &[Follower],
+    ) -> Tried<Option<usize>> {
+        if chain.runs.is_empty() {
+            return Ok(None);
+        }
+        let (repaired, mut cause) = (trial.count_on(start, self.script).await?, None);
+        for (position, run) in chain.runs.iter().rev() {
+            if trial.count_on(&run.after, self.script).await? <= repaired {
+                break;
+            }
+            cause = Some(*position);
+        }
+        Ok(cause.filter(|position| !followers[*position].is_declared))
+    }
+
+    fn superseded(&self, trial: &Trial<'_>, later: &Follower, example: Option<&Change>) -> Verdict {
+        let harm =
+            example.map(|loss| format!(", and a repair would {}", trial.describe(loss))).unwrap_or_default();
+        let why = format!("its test() counts its documents again once {} has run{harm}", later.id);
+        let advice = format!(
+            "to keep it repairable, let its filter exclude the new shape, and store that edit with `miri patch accept {}`",
+            self.script.id.as_arguments()
+        );
+        Verdict::superseded(Rule::DoesNotSettle, Some(&later.id), why).advising(advice)
+    }
+
+    async fn harm(
+        &self,
+        trial: &mut Trial<'_>,
+        run: &Run,
+        chain: &Chain,
+        followers: &mut [Follower],
+        is_unsettled: bool,
+    ) -> Tried<Option<Verdict>> {
+        let (script, id) = (self.script, &self.script.id);
+        let overwrites = |why: String| Ok(Some(Verdict::held(Rule::Overwrites, why).advising(narrow_up(id))));
+        let keeps_to_count = self.extent == Extent::Counted && trial.router.test_reads_documents();
+        if keeps_to_count {
+            if let Some(loss) = trial.loss_beyond_count(script, run).await? {
+                return overwrites(format!(
+                    "it would {}, which its test() does not count",
+                    trial.describe(&loss)
+                ));
+            }
+            if let Some(at) = &trial.router.overexposed {
+                return overwrites(format!(
+                    "it writes to more documents of {at} that its test() does not count than a trial can check"
+                ));
+            }
+        }
+        if let Some(verdict) = self.value_that_may_be_newer(trial, run, followers) {
+            return Ok(Some(verdict));
+        }
+        if (keeps_to_count || is_unsettled)
+            && let Some((position, loss)) = self.loss_by_later_patch(trial, run, chain, followers).await?
+        {
+            let why = format!("what it adds would make {} {}", followers[position].id, trial.describe(&loss));
+            let advice = format!(
+                "let its filter exclude such documents, and store that edit with `miri patch accept {}`",
+                id.as_arguments()
+            );
+            return Ok(Some(Verdict::held(Rule::Overwrites, why).advising(advice)));
+        }
+        if let Some(verdict) = trial.stranding(self.lineage, &self.skipped, run, &chain.end).await? {
+            return Ok(Some(verdict));
+        }
+        if keeps_to_count && let Some(loss) = trial.blind_overwrite(script, run).await? {
+            return overwrites(format!(
+                "it would {} without reading it, although test() does not object to that value",
+                trial.describe(&loss)
+            ));
+        }
+        Ok(None)
+    }
+
+    /// Such a repair may well settle, as when it unsets a name that a later patch has put to new use.
+    fn value_that_may_be_newer(
+        &self,
+        trial: &Trial<'_>,
+        run: &Run,
+        followers: &[Follower],
+    ) -> Option<Verdict> {
+        let undeclared = || followers.iter().filter(|later| !later.is_declared);
+        let held = |later: &Follower, why: String| {
+            Verdict::held(Rule::MayBeNewer, why).advising(declare_supersedes(&self.script.id, &later.id))
+        };
+        run.losses().find_map(|loss| {
+            let (at, old) = (&loss.at, run.before.document_of(loss)?);
+            let filters = || trial.router.counted_filters(at);
+            let value_of = |document, field: &str| {
+                value_at(document, &Vec::from_iter(field.split('.').map(String::from)))
+            };
+            let asked: Vec<String> = filters().flat_map(fields_of).collect();
+            // What the filter asks of a document is all that speaks for deleting it.
+            let at_stake: Vec<(String, Option<&Bson>)> = match loss.is_of_whole_document() {
+                true => asked.iter().map(|field| (field.clone(), value_of(old, field))).collect(),
+                false => vec![(loss.field(), loss.old.as_ref())],
+            };
+            let named = |field: &str, value: Option<&Bson>| {
+                value.and_then(|value| filters().map(|filter| naming(filter, field, value)).max())
+            };
+            // A marker that the patch itself moves on, such as a schema version, proves the whole document old.
+            let mut own =
+                run.losses().filter(|other| other.is_in_document_of(loss) && !other.is_of_whole_document());
+            if own.any(|other| named(&other.field(), other.old.as_ref()) == Some(Naming::Value)) {
+                return None;
+            }
+            let newer = at_stake.iter().find_map(|(field, value)| match named(field, *value) {
+                Some(Naming::Value) => None,
+                Some(Naming::Type) if !undeclared().any(|later| later.may_take(at, field)) => None,
+                _ => undeclared().find(|later| later.may_fill(at, field)),
+            });
+            if let Some(later) = newer {
+                return Some(held(
+                    later,
+                    format!("it would {}, which may be the work of {}", trial.describe(loss), later.id),
+                ));
+            }
+            let lacks = |field: &&String| {
+                value_of(old, field).is_none()
+                    && run.after.document_of(loss).and_then(|new| value_of(new, field)).is_none()
+            };
+            let (missing, later) =
+                (asked.iter().find(lacks)?, undeclared().find(|later| later.takes_unnamed_fields(at))?);
+            Some(held(
+                later,
+                format!(
+                    "it would {} for want of `{missing}`, which {} may have taken",
+                    trial.describe(loss),
+                    later.id
+                ),
+            ))
+        })
+    }
+
+    /// A value that a document had, and that a later patch replaces only because of what the repair has added.
+    async fn loss_by_later_patch(
+        &self,
+        trial: &mut Trial<'_>,
+        run: &Run,
+        chain: &Chain,
+        followers: &mut [Follower],
+    ) -> Tried<Option<(usize, Change)>> {
+        let has_gained =
+            |loss: &Change| run.changes.iter().any(|gain| gain.is_addition() && gain.is_in_document_of(loss));
+        let blame = |loss: &Change| {
+            let is_cause = |step: &Run| {
+                step.losses().any(|own| {
+                    own.is_in_document_of(loss) && (own.new.is_some() || own.is_of_whole_document())
+                })
+            };
+            chain.runs.iter().find(|(_, step)| is_cause(step)).map(|(position, _)| *position)
+        };
+        if !run.changes.iter().any(|gain| gain.is_addition() && blame(gain).is_some()) {
+            return Ok(None);
+        }
+        let unrepaired = run.before.narrowed_to(run.changes.iter());
+        let without = trial.chain(&unrepaired, collections_of(run), followers, Reach::SetOff).await?;
+        let was_there = |loss: &Change| {
+            let had = run.before.document_of(loss).map(Bson::from).zip(loss.old.as_ref());
+            loss.is_of_whole_document() || had.is_some_and(|(document, value)| contains(&document, value))
+        };
+        let mut lost = replaced(&without.end, &chain.end).into_iter();
+        Ok(lost.find_map(|loss| {
+            let is_own = run.losses().any(|own| own.overlaps(&loss));
+            (has_gained(&loss) && was_there(&loss) && !is_own).then_some((blame(&loss)?, loss))
+        }))
+    }
+}
+
+/// The values that have given way to others, and the documents that are gone.
+fn replaced(before: &Snapshot, after: &Snapshot) -> Vec<Change> {
+    let mut all = before.changes_to(after);
+    all.retain(|change| change.is_loss() && (change.new.is_some() || change.is_of_whole_document()));
+    all
+}

@@ -1,0 +1,87 @@
+//! Whether a patch takes away what an earlier, skipped patch still needs in order to make its result.
+
+use super::{
+    Run, Trial,
+    chain::{Reach, collections_of},
+};
+use crate::{
+    copies::{
+        Halt, Tried,
+        changes::{Change, Snapshot, may_be_generated},
+    },
+    plan::lineage::{Lineage, Rule, Verdict},
+    script::{Export, Script},
+};
+
+impl Trial<'_> {
+    /// `run` is the patch's own, and `end` is where the later patches take its documents.
+    pub(super) async fn stranding(
+        &mut self,
+        lineage: &Lineage,
+        skipped: &[Script],
+        run: &Run,
+        end: &Snapshot,
+    ) -> Tried<Option<Verdict>> {
+        for earlier in skipped.iter().filter(|_| run.losses().next().is_some()) {
+            let stranded = match self.stranded_by(lineage, earlier, run, end).await {
+                // The footprints have had their say on such a patch.
+                Err(Halt::CannotTell(_)) => None,
+                stranded => stranded?,
+            };
+            if let Some((taken, lacking)) = stranded {
+                let why = format!(
+                    "it would {}, from which {} has yet to make {}",
+                    self.describe(&taken),
+                    earlier.id,
+                    lacking.field()
+                );
+                let names = earlier.id.as_arguments();
+                let advice = format!(
+                    "let the filter of {} choose only the documents that lack `{}`, then run `miri patch accept {names}`, `miri patch apply --force {names}` and `miri sync --degraded`",
+                    earlier.id,
+                    lacking.field()
+                );
+                return Ok(Some(Verdict::held(Rule::Strands, why).advising(advice)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// A value that the run takes, and the field that its document would have had if `earlier` had run first.
+    async fn stranded_by(
+        &mut self,
+        lineage: &Lineage,
+        earlier: &Script,
+        run: &Run,
+        end: &Snapshot,
+    ) -> Tried<Option<(Change, Change)>> {
+        self.require_inside(earlier, &[Export::Test, Export::Up])?;
+        let (before, after) = (run.before.narrowed_to(run.losses()), run.after.narrowed_to(run.losses()));
+        if self.count_on(&before, earlier).await? == 0 {
+            return Ok(None);
+        }
+        let in_time = self.run_on(&before, earlier, Export::Up).await?;
+        let too_late = self.run_on(&after, earlier, Export::Up).await?;
+        let is_missed_in = |made: &Change, other: &Snapshot| {
+            let value =
+                made.new.as_ref().filter(|value| value.as_null().is_none() && !may_be_generated(value));
+            made.is_addition()
+                && !made.is_of_whole_document()
+                && value.is_some()
+                && other.value_of(made) != value
+        };
+        let needing: Vec<&Change> =
+            in_time.changes.iter().filter(|made| is_missed_in(made, &too_late.after)).collect();
+        if needing.is_empty() {
+            return Ok(None);
+        }
+        let mut followers = lineage.followers(&earlier.id);
+        let whole =
+            self.chain(&in_time.after, collections_of(&in_time), &mut followers, Reach::SetOff).await?;
+        let mut lacking = before.changes_to(&whole.end).into_iter().filter(|made| is_missed_in(made, end));
+        Ok(lacking.find_map(|made| {
+            needing.iter().find(|needed| needed.is_in_document_of(&made))?;
+            Some((run.losses().find(|loss| loss.is_in_document_of(&made))?.clone(), made))
+        }))
+    }
+}

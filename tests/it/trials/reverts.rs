@@ -1,0 +1,98 @@
+//! Beneath later patches, a revert must be one that can be redone.
+
+use super::*;
+
+fn full_name(collection: &str) -> String {
+    let up = "[{ $set: { full: { $concat: ['$first', ' ', '$last'] }, token: ObjectId(), at: new Date() } }]";
+    updating(collection, "{ full: { $exists: false } }", up)
+        .replace("down = () => {}", "down = () => c.updateMany({}, { $unset: { full: 1 } })")
+}
+
+fn after_both(later: &[&str]) -> Project {
+    let p = Project::new();
+    for (number, up) in later.iter().enumerate() {
+        let name = format!("c{number}");
+        p.db.insert(&name, [doc! { "_id": 1, "first": "A", "last": "B", "extra": 1 }]);
+        chain(&p, &name, &[full_name(&name), counting(&name, "{ extra: 1 }", &up.replace("NAME", &name))]);
+    }
+    p.ok("sync");
+    p
+}
+
+#[test]
+fn an_edit_or_a_prune_is_refused_if_a_value_would_not_come_back() {
+    let later = [
+        "c.updateMany({}, [{ $project: { full: 1 } }])",
+        "c.aggregate([{ $project: { full: 1 } }, { $out: 'NAME' }]).toArray()",
+        "c.find().forEach((d) => c.replaceOne({ _id: d._id }, { full: d.full }))",
+    ];
+    let p = after_both(&later);
+    let names = ["c0", "c1", "c2"];
+    names.iter().for_each(|name| p.edit(&format!("{name}/1.js"), "' '", "'-'"));
+    p.write("init/new.js", "db.log.insertOne({ did: 'init' })");
+    p.ok("sync --dry-run").has("will be tried first");
+    let before = p.db.hash();
+    let mut ran = p.run("sync --yes").exits(2).lacks("will be reverted");
+    for name in names {
+        ran = ran.has(&format!("{name}/1.js is Changed, and cannot be reverted: its down() and its up() do not bring back {name}.full in _id 1"));
+        p.remove(&format!("{name}/1.js"));
+    }
+    p.run("sync --prune --yes").exits(2).has("c0/1.js cannot be reverted").has("c2.full in _id 1");
+    assert_eq!(p.db.hash(), before);
+}
+
+#[test]
+fn an_edit_runs_if_all_but_generated_values_come_back() {
+    let p = after_both(&[
+        "c.updateMany({}, { $unset: { [decodeURIComponent('extra')]: 1 } })",
+        "c.deleteMany({ first: 'Z' })",
+    ]);
+    ["c0", "c1"].iter().for_each(|name| p.edit(&format!("{name}/1.js"), "' '", "'-'"));
+    p.ok("sync");
+    ["c0", "c1"].iter().for_each(|name| assert_eq!(p.db.count(name, doc! { "full": "A-B" }), 1));
+}
+
+#[test]
+fn with_on_change_refuse_only_a_command_that_names_the_patch_reverts_it() {
+    let p = Project::with(&["a", "b"]);
+    p.configure(json!({ "onChange": "refuse" }));
+    p.ok("sync");
+    p.log();
+    p.edit("g/a.js", "up a", "new a");
+    p.edit("g/b.js", "up b", "new b");
+    for words in ["sync --yes", "sync --all", "patch sync --dry-run"] {
+        p.run(words).exits(2).has(r#"`onChange` is "refuse""#).has("miri patch accept g a.js");
+    }
+    p.ok("patch apply g a");
+    p.ok("patch accept");
+    p.ok("sync");
+    assert_eq!(p.log(), "down a, new a");
+    p.configure(json!({ "onChange": "never" }));
+    p.run("sync").exits(2).has(r#""revert" or "refuse""#);
+
+    let new = Project::new();
+    new.remove("../.mirirc");
+    new.ok("setup");
+    let config: Value = serde_json::from_str(&new.read("../.mirirc")).unwrap();
+    assert_eq!(
+        (&config["environments"]["production"]["onChange"], &config["onChange"]),
+        (&json!("refuse"), &Value::Null)
+    );
+}
+
+#[test]
+fn agreeing_to_drop_an_index_agrees_to_no_down() {
+    let p = Project::with(&["a"]);
+    p.configure(json!({ "protected": true }));
+    p.write("indexes/users.json", r#"[{ "a": 1 }, { "b": 1 }]"#);
+    p.ok("sync");
+    p.write("indexes/users.json", r#"[{ "a": 1 }]"#);
+    p.edit("g/a.js", "up a", "new a");
+    p.run("sync").exits(2).has("--agree down,drop-index");
+    p.run("sync --agree drop-index").exits(2).has("revert g/a.js").lacks("drop index");
+    p.run("sync --agree drop-index:users.a_1,down").exits(2).has("drop index users.b_1");
+    p.run("sync --agree everything").exits(2).has("the kinds are down, drop-index, delete-documents");
+    assert_eq!((p.log(), p.db.index_names("users").len()), ("up a".into(), 2));
+    p.ok("--agree drop-index:users.b_1 --agree down:g/a sync");
+    assert_eq!((p.log(), p.db.index_names("users").len()), ("down a, new a".into(), 1));
+}
