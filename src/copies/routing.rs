@@ -1,7 +1,7 @@
 //! Tells the worker where each command of a trial goes, and first copies the documents that the command asks for.
 //! `js-prelude/trial/redirect.js` is the other side.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use futures_util::future::BoxFuture;
@@ -104,8 +104,8 @@ pub struct Router {
     pub fails_after: Option<usize>,
     inserted: usize,
     written: BTreeSet<Namespace>,
-    /// The filters that were read in place. Each is only once, or a loop that waits for its own writes would not end.
-    read_in_place: HashSet<String>,
+    /// The filters that were read in place, each with the number of writes before that.
+    read_in_place: HashMap<String, usize>,
     not_views: BTreeSet<Namespace>,
 }
 
@@ -138,7 +138,7 @@ impl Router {
             fails_after: None,
             inserted: 0,
             written: BTreeSet::new(),
-            read_in_place: HashSet::new(),
+            read_in_place: HashMap::new(),
             not_views: BTreeSet::new(),
         }
     }
@@ -253,11 +253,8 @@ impl Router {
         match access {
             Access::Join => Ok(!self.copies.is_partial(at) || self.written.contains(at)),
             Access::Read if self.phase == Phase::Exploring && self.is_open_to(at, &query) => {
-                let is_one = command.is_some_and(|command| {
-                    command.get("limit").is_some_and(|limit| comparable(limit) == "1")
-                });
                 self.top_up(at, &query).await?;
-                if is_one { Ok(true) } else { self.look_up(at, &query).await }
+                self.look_up(at, &query).await
             }
             _ => Ok(true),
         }
@@ -311,12 +308,18 @@ impl Router {
     async fn look_up(&mut self, at: &Namespace, query: &Query) -> Tried<bool> {
         let Some(uncounted) = self.beyond_the_count(at) else { return Ok(true) };
         let found = query.and(uncounted).find(&self.copies.source(at), MAX_LOOKED_UP + 1).await?;
-        let is_too_many =
-            found.len() > MAX_LOOKED_UP || (!found.is_empty() && self.copies.copied_from(at).len() >= ENOUGH);
-        if is_too_many && self.read_in_place.insert(format!("{at} {}", query.filter)) {
-            return Ok(false);
+        if found.len() > MAX_LOOKED_UP {
+            let writes_then = self.read_in_place.insert(format!("{at} {}", query.filter), self.writes.len());
+            if writes_then.is_none_or(|writes| writes == self.writes.len()) {
+                return Ok(false);
+            }
+            // The script may be waiting for its own writes to show, which in place they never would.
+            self.overexposed = Some(at.clone());
         }
-        self.copies.add(at, found).await.map(|()| true)
+        if self.overexposed.is_none() || self.copies.copied_from(at).len() < ENOUGH {
+            self.copies.add(at, found).await?;
+        }
+        Ok(true)
     }
 
     async fn before_write(

@@ -283,31 +283,48 @@ impl Case<'_> {
         chain: &Chain,
         followers: &mut [Follower],
     ) -> Tried<Option<(usize, Change)>> {
-        let has_gained =
-            |loss: &Change| run.changes.iter().any(|gain| gain.is_addition() && gain.is_in_document_of(loss));
-        let blame = |loss: &Change| {
-            let is_cause = |step: &Run| {
-                step.losses().any(|own| {
-                    own.is_in_document_of(loss) && (own.new.is_some() || own.is_of_whole_document())
-                })
-            };
-            chain.runs.iter().find(|(_, step)| is_cause(step)).map(|(position, _)| *position)
-        };
-        if !run.changes.iter().any(|gain| gain.is_addition() && blame(gain).is_some()) {
+        if !chain.runs.iter().flat_map(|(_, step)| step.losses()).any(|loss| is_exposed_by(run, loss)) {
             return Ok(None);
         }
         let unrepaired = run.before.narrowed_to(run.changes.iter());
         let without = trial.chain(&unrepaired, collections_of(run), followers, Reach::SetOff).await?;
-        let was_there = |loss: &Change| {
-            let had = run.before.document_of(loss).map(Bson::from).zip(loss.old.as_ref());
-            loss.is_of_whole_document() || had.is_some_and(|(document, value)| contains(&document, value))
+        if let found @ Some(_) = lost_only_with(run, chain, &without) {
+            return Ok(found);
+        }
+        // A repair that would take the value in any case hides the loss, and may yet be held at its own turn.
+        let mut others = followers.to_vec();
+        let takes_anyway = |(position, step): &&(usize, Run)| {
+            !followers[*position].is_pending && step.losses().next().is_some()
         };
-        let mut lost = replaced(&without.end, &chain.end).into_iter();
-        Ok(lost.find_map(|loss| {
-            let is_own = run.losses().any(|own| own.overlaps(&loss));
-            (has_gained(&loss) && was_there(&loss) && !is_own).then_some((blame(&loss)?, loss))
-        }))
+        let doubtful: Vec<usize> =
+            without.runs.iter().filter(takes_anyway).map(|(position, _)| *position).collect();
+        if doubtful.is_empty() {
+            return Ok(None);
+        }
+        doubtful.into_iter().for_each(|position| others[position].may_run = false);
+        let repaired = run.after.narrowed_to(run.changes.iter());
+        let with = trial.chain(&repaired, collections_of(run), &mut others, Reach::SetOff).await?;
+        let without = trial.chain(&unrepaired, collections_of(run), &mut others, Reach::SetOff).await?;
+        Ok(lost_only_with(run, &with, &without))
     }
+}
+
+/// Whether the lost value was the application's, in a document to which the repair has added something.
+fn is_exposed_by(repair: &Run, loss: &Change) -> bool {
+    let had = repair.before.document_of(loss).map(Bson::from).zip(loss.old.as_ref());
+    had.is_some_and(|(document, value)| loss.is_of_whole_document() || contains(&document, value))
+        && repair.changes.iter().any(|gain| gain.is_addition() && gain.is_in_document_of(loss))
+}
+
+/// A value that the later patches replace `with` the repair and keep `without` it, and the first of them to blame.
+fn lost_only_with(repair: &Run, with: &Chain, without: &Chain) -> Option<(usize, Change)> {
+    let is_new =
+        |loss: &Change| is_exposed_by(repair, loss) && !repair.losses().any(|own| own.overlaps(loss));
+    replaced(&without.end, &with.end).into_iter().filter(is_new).find_map(|loss| {
+        let is_to_blame =
+            |step: &Run| replaced(&step.before, &step.after).iter().any(|own| own.is_in_document_of(&loss));
+        Some((with.runs.iter().find(|(_, step)| is_to_blame(step))?.0, loss))
+    })
 }
 
 /// The values that have given way to others, and the documents that are gone.

@@ -74,13 +74,19 @@ fn a_wide_repair_runs_where_the_whole_collection_shows_that_it_changes_no_other_
 
 #[test]
 fn a_repair_that_writes_to_more_uncounted_documents_than_it_can_check_is_held() {
-    let p = applied_to_empty_collections(&[(NO_CREDITS, "c.updateMany({}, { $max: { credits: 0 } })")]);
-    p.db.insert(
-        "c0",
-        crowd(doc! { "credits": 7 }).chain([doc! { "_id": 1 }, doc! { "_id": 9001, "credits": -5 }]),
-    );
-    p.ok("sync --degraded").has("g/0.js is held");
-    assert_eq!(p.db.count("c0", doc! { "credits": -5 }), 1);
+    let one_by_one = "for (let d; (d = c.findOne({ seen: null })); ) c.updateOne({ _id: d._id }, { $set: { seen: 1, credits: Math.max(d.credits ?? 0, 0) } })";
+    let p = applied_to_empty_collections(&[
+        (NO_CREDITS, "c.updateMany({}, { $max: { credits: 0 } })"),
+        (NO_CREDITS, one_by_one),
+    ]);
+    for name in ["c0", "c1"] {
+        p.db.insert(
+            name,
+            crowd(doc! { "credits": 7 }).chain([doc! { "_id": 1 }, doc! { "_id": 9001, "credits": -5 }]),
+        );
+    }
+    p.ok("sync --degraded").has("g/0.js is held").has("g/1.js is held: it writes to more documents of c1");
+    ["c0", "c1"].iter().for_each(|name| assert_eq!(p.db.count(name, doc! { "credits": -5 }), 1));
 }
 
 #[test]
