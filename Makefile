@@ -2,7 +2,7 @@
 
 WITH_SERVERS := scripts/with-servers
 TARGET := $(or $(CARGO_TARGET_DIR),target)
-JAVASCRIPT := js-prelude packaging/manifests.mjs eslint.config.mjs
+JAVASCRIPT := js-prelude packaging/*.mjs eslint.config.mjs
 
 demo:
 	cargo build --locked
@@ -43,9 +43,9 @@ docs:
 soak:
 	$(WITH_SERVERS) cargo bench --locked --bench soak
 
-# `make bench ONLY=commands`, or `scans`, `tenants`, `backfill` or `undo`
+# `make bench ONLY=commands`, or `scans`, `trials`, `tenants`, `backfill` or `undo`
 bench: node_modules
-	$(WITH_SERVERS) cargo bench --locked $(addprefix --bench ,$(or $(ONLY),commands scans tenants backfill undo))
+	$(WITH_SERVERS) cargo bench --locked $(addprefix --bench ,$(or $(ONLY),commands scans trials tenants backfill undo))
 
 # `make package BINARY=<miri>` packs that binary, and builds none.
 package:

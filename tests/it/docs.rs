@@ -110,3 +110,17 @@ fn the_environments_example_runs_in_its_own_alone() {
     p.ok("-e dev sync --verify");
     assert_eq!(p.db.all("users"), [doc! { "_id": "demo", "name": "Demo (dev)" }]);
 }
+
+#[test]
+fn the_page_on_repairs_shows_the_real_warning_and_its_advice_works() {
+    let p = project_of("docs/repairs.md", 1);
+    p.ok("sync");
+    p.db.insert("users", [doc! { "_id": 1, "credits": 500 }, doc! { "_id": 2 }]);
+    let (ran, page) =
+        (p.ok("sync --degraded"), std::fs::read_to_string(repository("docs/repairs.md")).unwrap());
+    assert!(ran.stderr.starts_with("warning") && page.contains(&ran.stderr), "{}", ran.stderr);
+    p.edit("version-1/01-credits.js", "({}, { $set", "({ credits: { $exists: false } }, { $set");
+    p.ok("patch accept version-1 01-credits.js");
+    p.ok("sync --degraded");
+    assert_eq!(p.db.all("users"), [doc! { "_id": 1, "credits": 500 }, doc! { "_id": 2, "credits": 0 }]);
+}
