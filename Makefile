@@ -11,7 +11,7 @@ demo:
 # `make test ONLY=indexes` runs the tests whose names hold that word.
 # Tests wait on servers as much as they compute, so three at a time suit even two cores.
 test: export RUST_TEST_THREADS ?= 3
-test: node_modules
+test: node_modules tests/drivers/node_modules
 	scripts/install-sshd
 	$(WITH_SERVERS) cargo test --locked --no-fail-fast $(ONLY)
 
@@ -57,4 +57,9 @@ check-install:
 
 node_modules: package-lock.json
 	npm ci --loglevel=error --ignore-scripts --no-audit --no-fund
+	@touch $@
+
+# Their optional packages, such as the AWS SDK, are larger than all the drivers together.
+tests/drivers/node_modules: tests/drivers/package.json
+	cd tests/drivers && npm install --loglevel=error --ignore-scripts --no-audit --no-fund --no-package-lock --omit=optional --omit=peer
 	@touch $@

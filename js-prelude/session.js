@@ -2,6 +2,7 @@
 // Connects mongosh and gives scripts their globals. `miri shell` and `miri exec` need only this.
 
 const { isatty } = require('node:tty');
+const { stateOf } = require('./adapter/shell.js');
 
 /**
  * @typedef {object} Target
@@ -19,7 +20,7 @@ const { isatty } = require('node:tty');
  * @param {any} shell
  */
 function muteLog(shell) {
-  const bus = shell.config?._instanceState?.messageBus;
+  const bus = stateOf(shell.config)?.messageBus;
   if (!bus) return;
   const emit = bus.emit.bind(bus);
   const logged = /^(devtools-connect:|mongosh:(api-call|connect|error|evaluate-input|use|show))/;
@@ -32,7 +33,7 @@ function muteLog(shell) {
  * @param {any} shell
  */
 function refusePrompts(shell) {
-  const listener = shell.config?._instanceState?.evaluationListener;
+  const listener = stateOf(shell.config)?.evaluationListener;
   if (!listener || isatty(0)) return;
   listener.onPrompt = async () => {
     throw new Error(

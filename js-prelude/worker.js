@@ -1,11 +1,15 @@
 'use strict';
 // Serves miri's requests, one at a time, until miri ends the process.
 
+const { appNameOf, isConnected } = require('./adapter/driver.js');
+const { providerOf } = require('./adapter/shell.js');
 const { Activity } = require('./calls/activity.js');
 const { backfill } = require('./backfill/backfill.js');
 const channel = require('./calls/channel.js');
 const { runTogether, stopGathering } = require('./calls/counts.js');
 const { adviceOn, describeError, toCount } = require('./calls/describe.js');
+const { Seen } = require('./calls/seen.js');
+const { StateGuard } = require('./calls/state.js');
 const { STACK_DEPTH, traceOf } = require('./calls/trace.js');
 const { inTransaction } = require('./calls/transaction.js');
 const { Redirect } = require('./trial/redirect.js');
@@ -22,7 +26,7 @@ const session = require('./session.js');
 
 /** @typedef {import('./mongosh/modules.js').ShellProgram | import('./node/native.js').NativeProgram} Program */
 /** @typedef {{ count?: number, failure?: import('./calls/describe.js').Failure }} Outcome */
-/** @typedef {import('./session.js').Target & { checkpoints: string, transactions: boolean }} Target */
+/** @typedef {import('./session.js').Target & { state: import('./calls/state.js').StateNames, transactions: boolean }} Target */
 
 /**
  * @typedef {object} Call
@@ -49,6 +53,8 @@ class Worker {
   isClean = true;
   /** @type {import('./backfill/backfill.js').Step | undefined} */
   step;
+  /** @type {StateGuard | undefined} */
+  guard;
 
   /**
    * @param {any} shell
@@ -75,7 +81,7 @@ class Worker {
   async connect(target) {
     const { activity, send, shell } = this;
     this.target = target;
-    activity.commands.ignored = target.checkpoints;
+    const guard = (this.guard = activity.gateway.stages.state = new StateGuard(target));
     if (this.importer) {
       this.native.useTarget(target, undefined);
       await this.native.clientFor(this.importer);
@@ -85,10 +91,17 @@ class Worker {
     shell.miri = Object.freeze({
       environment: target.environment,
       backfill: (/** @type {any} */ options) => {
-        const home = { ...target, db: this.db, send, warn: activity.warn, annotate: activity.annotate };
-        return activity.implicitlyAwaited(
-          activity.sites.follow(activity.commands.checkpointed(backfill(options, shell.db, home, this.step))),
-        );
+        const home = {
+          ...target,
+          checkpoints: target.state.checkpoints,
+          db: this.db,
+          send,
+          warn: activity.warn,
+          annotate: activity.annotate,
+        };
+        guard.backfills += 1;
+        const done = backfill(options, shell.db, home, this.step).finally(() => (guard.backfills -= 1));
+        return activity.implicitlyAwaited(activity.sites.follow(done));
       },
     });
     this.adoptConnection(target);
@@ -111,21 +124,21 @@ class Worker {
   /** @param {Target} target */
   adoptConnection(target) {
     this.db = this.shell.db;
-    this.client = this.db.getMongo()._serviceProvider.mongoClient;
-    this.activity.commands.appName = this.client.options.appName;
+    this.client = providerOf(this.db).mongoClient;
+    this.activity.gateway.appName = appNameOf(this.client) ?? '';
     this.activity.watchShell(this.db);
-    this.native.useTarget(target, this.db.getMongo()._serviceProvider);
+    this.native.useTarget(target, providerOf(this.db));
     this.slate?.mark();
   }
 
   /** Undoes what earlier scripts did to the shell. */
   async clean() {
-    this.activity.commands.redirect = undefined;
+    this.activity.gateway.stages.trial = undefined;
     if (this.isClean || !this.target || !this.slate) return;
     await this.slate.wipe();
     const mongo = this.db.getMongo();
     // mongosh makes a new client for each change of a concern, the read preference or the user.
-    if (mongo._serviceProvider.mongoClient !== this.client || !this.client.topology) {
+    if (providerOf(this.db).mongoClient !== this.client || !isConnected(this.client)) {
       await mongo.close().catch(() => {});
       await session.connect(this.shell, this.target);
       this.adoptConnection(this.target);
@@ -219,13 +232,13 @@ class Worker {
     const { activity, target } = this;
     if (!request.keeping || !target) return this.#run(program, request);
     const keeper = new Keeper(request.keeping, target, this.ask, activity.fail);
-    activity.commands.watchLoadedDrivers();
-    activity.commands.keeper = keeper;
+    activity.gateway.watchLoadedDrivers();
+    activity.gateway.stages.undo = keeper;
     try {
       return await this.#run(program, request);
     } finally {
-      activity.commands.keeper = undefined;
-      if (!activity.commands.watchLoadedDrivers())
+      activity.gateway.stages.undo = undefined;
+      if (!activity.gateway.watchLoadedDrivers())
         await keeper.gap('any writes through the copy of the driver that the script loaded');
       if (activity.hasUnwatchedClient) await keeper.gap('writes through a driver older than version 4');
     }
@@ -233,14 +246,15 @@ class Worker {
 
   /**
    * Sends the commands of the coming call to copies, and makes sure that its driver's commands are seen at all.
-   * @type {(program: Program, trial: import('./trial/redirect.js').Trial) => Promise<void>}
+   * @type {(program: Program, trial: import('./trial/redirect.js').Trial) => Promise<Redirect>}
    */
   async #beginTrial(program, trial) {
     const client = program.style === 'native' ? await this.native.clientFor(program.path) : this.client;
-    const redirect = new Redirect(trial, this.ask, this.db?.getMongo()._serviceProvider.bsonLibrary);
-    this.activity.commands.redirect = redirect;
+    const redirect = new Redirect(trial, this.ask, this.db && providerOf(this.db).bsonLibrary);
+    this.activity.gateway.stages.trial = redirect;
     await client.db('admin').command({ ping: 1 });
     if (!redirect.hasHeard) await redirect.refuse('miri cannot see the commands of its driver');
+    return redirect;
   }
 
   /** @param {Call} request */
@@ -249,23 +263,27 @@ class Worker {
     const isAtomic = Boolean(request.transaction);
     this.step = request.resume ? { isAtomic, resume: request.resume, backfills: [] } : undefined;
     if (request.fresh) await this.begin();
-    if (request.trial) await this.#beginTrial(program, request.trial);
-    if (request.export === 'up') this.activity.commands.begin();
+    const redirect = request.trial ? await this.#beginTrial(program, request.trial) : undefined;
+    const isInBackfill = () => Boolean(this.guard?.backfills);
+    const seen =
+      request.export === 'up' ? new Seen(this.target?.state.checkpoints ?? '', isInBackfill) : undefined;
+    this.activity.gateway.observer = seen?.note;
     // Under their own tools, driver-style scripts share one environment.
     const spare = program.style === 'native' ? this.slate?.spareEnvironment() : undefined;
     const ran = await this.#runKeeping(program, request);
     spare?.();
-    this.activity.commands.redirect?.close();
+    redirect?.close();
+    this.activity.gateway.observer = undefined;
     // A plain script may have replaced globals that this process needs, such as `Buffer`.
     if (program.style === 'shell' && program.isPlain) this.slate?.restoreGlobals();
     /** @type {Outcome} */
     let outcome = {};
     if (ran.errors.length > 0) outcome = { failure: this.failure(request.program, ran) };
     else if (request.export === 'test') outcome = toCount(ran.value);
-    const [seen, { warnings, hasWriteErrors, hasLeftWork }] = [this.activity.commands.end(), ran];
+    const { warnings, hasWriteErrors, hasLeftWork } = ran;
     if (seen && this.activity.hasUnwatchedClient) seen.changedDocuments = true;
     const checkpointed = Boolean(this.step?.backfills.length);
-    return { ...outcome, seen, warnings, hasWriteErrors, hasLeftWork, checkpointed };
+    return { ...outcome, seen: seen?.summary(), warnings, hasWriteErrors, hasLeftWork, checkpointed };
   }
 
   /**
@@ -285,7 +303,7 @@ class Worker {
         counts[id] = undefined;
       }
     });
-    const provider = this.db.getMongo()._serviceProvider;
+    const provider = providerOf(this.db);
     const { errors, warnings } = await this.activity.run(() => runTogether(provider, tests));
     stopGathering(provider);
     return { counts: errors.length + warnings.length === 0 ? counts : {} };
@@ -331,7 +349,11 @@ exports.main = (host, importer) => {
       turn = turn
         .then(() => worker[request.op](/** @type {any} */ (request)))
         .catch((error) => ({ failure: describeError([error]) }))
-        .then((reply) => line.send({ reply }));
+        .then((reply) => line.send({ reply }))
+        // A reply that cannot be written must not leave miri waiting.
+        .catch(() =>
+          line.send({ reply: { failure: { message: 'the worker could not describe what happened' } } }),
+        );
     },
   );
   const worker = new Worker(shell, line, importer);

@@ -170,9 +170,17 @@ impl Touch {
         &self.writes | &self.takes
     }
 
+    /// Whether it may put other documents in the place of those that were there.
+    pub fn rebuilds_documents(&self) -> bool {
+        self.does(Effect::Overwrites)
+            || ((self.does(Effect::Deletes) || self.does(Effect::Drops)) && self.fills())
+    }
+
     /// The fields whose values it takes away, or replaces without reading them.
     pub fn taken_or_overwritten(&self) -> Fields {
-        &self.takes | &(&self.writes - &self.reads)
+        let mut all = &self.takes | &(&self.writes - &self.reads);
+        all.extend(self.rebuilds_documents().then(|| ANY.into()));
+        all
     }
 
     /// Whether it may put values into the collection.

@@ -2,6 +2,7 @@
 // `miri.backfill`: walks a collection in `_id` order and writes in bulk, from a checkpoint.
 
 const v8 = require('node:v8');
+const { providerOf } = require('../adapter/shell.js');
 const { Codec } = require('../bson/codec.js');
 const { TYPE, member } = require('../bson/elements.js');
 const { mayBeReordered } = require('../undo/statements.js');
@@ -81,7 +82,7 @@ exports.backfill = async (given, db, home, step) => {
       'miri.backfill works on the deployment that holds its checkpoints, not on another connection',
     );
   }
-  const { mongoClient: client, bsonLibrary } = home.db.getMongo()._serviceProvider;
+  const { mongoClient: client, bsonLibrary } = providerOf(home.db);
   const codec = new Codec(bsonLibrary);
   const collection = client.db(owner.getName()).collection(name);
   const checkpoints = client.db(home.db.getName()).collection(home.checkpoints);

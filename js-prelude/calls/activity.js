@@ -5,9 +5,11 @@
 const { performance } = require('node:perf_hooks');
 const { setImmediate: nextTurn, setTimeout: pause } = require('node:timers/promises');
 
+const { isConnected, sessionsOf, watchRunCommand } = require('../adapter/driver.js');
+const { Gateway } = require('../adapter/gateway.js');
+const { IMPLICIT_AWAIT, providerOf, stateOf } = require('../adapter/shell.js');
 const { Background, PATIENCE_MS } = require('./background.js');
-const { Commands } = require('./commands.js');
-const { IMPLICIT_AWAIT, Sites } = require('./sites.js');
+const { Sites } = require('./sites.js');
 const { Timers } = require('./timers.js');
 
 /** A timeout that is due this soon after a script returns may still hold some of its writes. */
@@ -27,7 +29,7 @@ const markForImplicitAwait = (promise) => Object.defineProperty(promise, IMPLICI
 const isPending = (value) => Boolean(value?.[IMPLICIT_AWAIT]);
 
 class Activity {
-  commands = new Commands();
+  gateway = new Gateway();
   sites = new Sites();
   /** A driver is too old for its commands to be seen. */
   hasUnwatchedClient = false;
@@ -104,12 +106,12 @@ class Activity {
    * @param {any} db
    */
   watchShell(db) {
-    const provider = db.getMongo()._serviceProvider;
+    const provider = providerOf(db);
     const prototype = Object.getPrototypeOf(provider);
     this.watchClient(provider.mongoClient);
     if (this.#watchedPrototypes.has(prototype)) return;
     this.#watchedPrototypes.add(prototype);
-    const { rs, sh } = db._instanceState.context;
+    const { rs, sh } = stateOf(db).context;
     for (const instance of [db, db.getMongo(), db.getCollection('any'), rs, sh]) this.sites.watch(instance);
     const activity = this;
     for (const [name, { value: method }] of Object.entries(Object.getOwnPropertyDescriptors(prototype))) {
@@ -126,7 +128,7 @@ class Activity {
   watchClient(client) {
     if (this.#clients.has(client)) return;
     this.#clients.add(client);
-    this.hasUnwatchedClient ||= !this.commands.watch(client) && Boolean(client.topology);
+    this.hasUnwatchedClient ||= !this.gateway.watch(client) && isConnected(client);
     // Behind a load balancer an open cursor keeps its connection, which would look busy for ever.
     if (!client.options?.loadBalanced) {
       let held = 0;
@@ -139,26 +141,12 @@ class Activity {
       client.on('connectionCheckOutStarted', change(1));
       client.on('connectionCheckOutFailed', change(-1)).on('connectionCheckedIn', change(-1));
     }
-    this.#watchCommands(Object.getPrototypeOf(client.db('admin')));
-  }
-
-  /** @param {any} prototype of the driver's `Db` */
-  #watchCommands(prototype) {
-    if (this.#watchedPrototypes.has(prototype)) return;
-    this.#watchedPrototypes.add(prototype);
-    const { command } = prototype;
-    const inspect = (/** @type {any} */ reply) => {
+    watchRunCommand(client, (reply) => {
       const errors = reply?.writeErrors ?? [];
-      if (errors.length > 0) {
-        this.#hasWriteErrors = true;
-        this.warn(`a command returned writeErrors without throwing (${errors.length}): ${errors[0].errmsg}`);
-      }
-      return reply;
-    };
-    prototype.command = function (/** @type {unknown[]} */ ...args) {
-      const result = command.apply(this, args);
-      return result instanceof Promise ? result.then(inspect) : result;
-    };
+      if (errors.length === 0) return;
+      this.#hasWriteErrors = true;
+      this.warn(`a command returned writeErrors without throwing (${errors.length}): ${errors[0].errmsg}`);
+    });
   }
 
   /**
@@ -223,7 +211,7 @@ class Activity {
 
   async #abortTransactions() {
     const sessions = [];
-    for (const client of this.#clients) sessions.push(...(client.s?.activeSessions ?? []));
+    for (const client of this.#clients) sessions.push(...sessionsOf(client));
     for (const session of sessions) {
       if (!session.inTransaction()) continue;
       this.#errors.push(new Error('a transaction was left open, so its writes were not committed'));

@@ -1,7 +1,7 @@
 'use strict';
 // Runs tests that only read side by side, and answers their plain counts of one collection from one scan.
 
-const { entriesOf, mentions } = require('../undo/statements.js');
+const { entriesOf, isContainer, mentions } = require('../undo/statements.js');
 
 /** Those that wait for a count to be sent are not among them. */
 const CONCURRENT_TESTS = 8;
@@ -12,7 +12,13 @@ const ONLY_ALONE = ['$where', '$near', '$nearSphere', '$text', '$sampleRate', '$
 /** Options that neither change a count nor how it is made. */
 const HARMLESS = ['serializeFunctions', 'promoteLongs'];
 
-/** @typedef {{ filter: any, alone: () => Promise<unknown>, settle: (count: unknown) => void }} Count */
+/** @typedef {{ filter: any, alone: () => Promise<unknown>, settle: (count: unknown) => void, fail: (error: unknown) => void }} Count */
+
+/** @type {(value: any) => string[]} */
+function fieldsInExpression(value) {
+  if (typeof value === 'string') return /^\$[^$]/.test(value) ? [value.slice(1)] : [];
+  return isContainer(value) ? entriesOf(value).flatMap(([, inner]) => fieldsInExpression(inner)) : [];
+}
 
 /**
  * The fields by which an index might serve a filter.
@@ -21,8 +27,7 @@ const HARMLESS = ['serializeFunctions', 'promoteLongs'];
  */
 const fieldsOf = (filter) =>
   entriesOf(filter).flatMap(([key, value]) => {
-    if (key === '$expr')
-      return [...JSON.stringify(value).matchAll(/"\$([^$"]+)"/g)].map(([, field]) => field);
+    if (key === '$expr') return fieldsInExpression(value);
     if (!key.startsWith('$')) return [key, ...fieldsOf(value?.$elemMatch).map((inner) => `${key}.${inner}`)];
     return Array.isArray(value) ? value.flatMap(fieldsOf) : [];
   });
@@ -104,7 +109,10 @@ exports.runTogether = (provider, tests) =>
         void tests[started]().then(() => ((running -= 1), advance()));
       }
       if (started < tests.length || parked < running) return;
-      for (const { collection, counts } of waiting.values()) void answer(collection, counts);
+      for (const { collection, counts } of waiting.values()) {
+        // Whatever goes wrong there, each count must get an answer. One that has it already ignores this.
+        answer(collection, counts).catch((error) => counts.forEach(({ fail }) => fail(error)));
+      }
       waiting.clear();
       parked = 0;
       if (running === 0) resolve(undefined);
@@ -127,8 +135,13 @@ exports.runTogether = (provider, tests) =>
           counts: [],
         };
         waiting.set(key, group);
-        return new Promise((settle) => {
-          /** @type {Count[]} */ (group.counts).push({ filter, alone: async () => send(...args), settle });
+        return new Promise((settle, fail) => {
+          /** @type {Count[]} */ (group.counts).push({
+            filter,
+            alone: async () => send(...args),
+            settle,
+            fail,
+          });
           parked += 1;
           queueMicrotask(advance);
         });

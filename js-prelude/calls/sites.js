@@ -3,9 +3,8 @@
 // and adds that to the error of one that fails.
 
 const { EventEmitter } = require('node:events');
+const { IMPLICIT_AWAIT, SHELL_CLASS } = require('../adapter/shell.js');
 
-const SHELL_CLASS = Symbol.for('@@mongosh.shellApiType');
-const IMPLICIT_AWAIT = Symbol.for('@@mongosh.syntheticPromise');
 /** Called for each document, so their errors go to the place that opened the cursor. */
 const STEPS = new Set(['next', 'tryNext', 'hasNext']);
 
@@ -101,4 +100,4 @@ class Sites {
   }
 }
 
-module.exports = { IMPLICIT_AWAIT, Sites };
+exports.Sites = Sites;

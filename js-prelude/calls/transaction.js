@@ -3,6 +3,9 @@
 
 const { performance } = require('node:perf_hooks');
 const { setTimeout: pause } = require('node:timers/promises');
+const { DESCRIPTIONS, mayWrite, nameOf } = require('../adapter/commands.js');
+const { enlist } = require('../adapter/driver.js');
+const { contentOf, hasWriteErrors } = require('../adapter/link.js');
 
 const RETRY_MS = 60_000;
 const NO_SUCH_TRANSACTION = 251;
@@ -11,6 +14,7 @@ const TOO_BIG = [NO_SUCH_TRANSACTION, 257, 290, 388];
 const NOT_IN_A_TRANSACTION = [263, 50851];
 /** The server ends one that runs too long as it ends one in an election, so the first such end gets a retry. */
 const MAX_ENDED_BY_SERVER = 2;
+const COMMIT_CONCERN = { w: 'majority' };
 const TYPED = { promoteValues: false, promoteLongs: false };
 
 /** @typedef {{ run: string, journal: string, records: string }} Bookkeeping */
@@ -19,22 +23,61 @@ const TYPED = { promoteValues: false, promoteLongs: false };
 /** @type {(error: any, label: string) => boolean} */
 const hasLabel = (error, label) => Boolean(error?.hasErrorLabel?.(label));
 
-/**
- * The driver takes a session for each operation that has none. It gets this one, and cannot end it.
- * @param {any} client
- * @param {any} session
- * @returns {() => Promise<void>} undoes that, and ends the session
- */
-function enlist(client, session) {
-  const end = session.endSession.bind(session);
-  session.endSession = async () => {};
-  // Nor is it one that the script has left open.
-  client.s.activeSessions?.delete(session);
-  client.startSession = (/** @type {any} */ options) => {
-    if (options?.explicit === false) return session;
-    throw new Error('with `transaction = true`, a script cannot start a session');
-  };
-  return () => (delete client.startSession, end());
+/** @param {any} concern */
+const describeConcern = (concern) =>
+  String([concern?.w, concern?.j ?? concern?.journal, concern?.wtimeoutMS ?? concern?.wtimeout]);
+
+/** The gateway's stage that keeps a script's commands in its transaction, and notes the first that the server refuses. */
+class Membership {
+  /** @type {any} */
+  firstError;
+
+  /** @param {(error: Error) => void} fail ends the step, even if the script catches the error */
+  constructor(fail) {
+    this.fail = fail;
+  }
+
+  /** @param {import('../adapter/link.js').Link} link */
+  cares(link) {
+    return link.inTransaction || mayWrite(link.command);
+  }
+
+  /** @type {import('../adapter/gateway.js').Stage['pass']} */
+  async pass(link, onward) {
+    const { writeConcern, ...command } = link.command;
+    if (DESCRIPTIONS.has(nameOf(command))) {
+      // Its cursor could not be read on from within the transaction.
+      const whole = command.cursor ? { ...command, cursor: { batchSize: 1e6 } } : command;
+      return onward(link.with({ command: whole, options: { ...link.options, session: undefined } }));
+    }
+    const writes = mayWrite(command);
+    // The driver does not know of the transaction when it hands down the client's concern.
+    const stated = writeConcern ?? link.options.writeConcern;
+    const hasOwnConcern =
+      stated &&
+      ![link.client?.writeConcern, COMMIT_CONCERN].map(describeConcern).includes(describeConcern(stated));
+    if (writes && (!link.inTransaction || hasOwnConcern)) {
+      const error = new Error(
+        'with `transaction = true`, a script cannot write on another connection, or with concerns of its own',
+      );
+      this.fail(error);
+      throw error;
+    }
+    try {
+      const reply = await onward(writes ? link.with({ command }) : link);
+      const [refusal] = (writes && hasWriteErrors(reply) && contentOf(reply).writeErrors) || [];
+      if (refusal)
+        this.firstError ??= Object.assign(new Error(refusal.errmsg), {
+          name: 'MongoServerError',
+          code: Number(refusal.code),
+        });
+      return reply;
+    } catch (/** @type {any} */ error) {
+      // The driver sends such a command again, and the transaction goes on.
+      if (!hasLabel(error, 'RetryableError')) this.firstError ??= error;
+      throw error;
+    }
+  }
 }
 
 /**
@@ -93,18 +136,17 @@ function noteOn(cause) {
 exports.inTransaction = async ({ client, database, names, activity, attempt }) => {
   for (let [tries, endedByServer, started] = [0, 0, performance.now()]; ; tries += 1) {
     const session = client.startSession();
-    session.startTransaction({ readConcern: { level: 'local' }, writeConcern: { w: 'majority' } });
+    session.startTransaction({ readConcern: { level: 'local' }, writeConcern: COMMIT_CONCERN });
     const leave = enlist(client, session);
-    /** @type {any} any error ends the transaction, even one that the script catches */
-    let cause;
-    activity.commands.onFailure = (error) => (cause ??= error);
+    const membership = (activity.gateway.stages.transaction = new Membership(activity.fail));
     let ran = await activity.run(() =>
-      activity.commands.unseen(() => changeRecord(client.db(database), names)),
+      activity.gateway.asOwn(() => changeRecord(client.db(database), names)),
     );
     if (ran.errors.length === 0) ran = await attempt(tries > 0);
-    if (ran.errors.length === 0 && cause) ran.errors.push(cause);
-    if (ran.errors.length === 0) await commit(session).catch((error) => ran.errors.push((cause = error)));
-    activity.commands.onFailure = undefined;
+    // An error that the script has caught may have ended the transaction, which only the commit shows.
+    if (ran.errors.length === 0) await commit(session).catch((error) => ran.errors.push(error));
+    activity.gateway.stages.transaction = undefined;
+    const cause = membership.firstError;
     await leave().catch(() => {});
     if (ran.errors.length === 0) return ran;
 

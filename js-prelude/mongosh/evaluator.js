@@ -1,6 +1,7 @@
 'use strict';
 // Evaluates source in mongosh's global scope, and keeps the text that ran, for errors.
 
+const { stateOf } = require('../adapter/shell.js');
 const cache = require('./cache.js');
 
 class Evaluator {
@@ -11,7 +12,7 @@ class Evaluator {
 
   /** @param {any} shell */
   constructor(shell) {
-    const { evaluationListener: listener } = shell.config._instanceState;
+    const { evaluationListener: listener } = stateOf(shell.config);
     this.listener = listener;
     this.eval = shell.eval;
     this.rewrite = shell.__asyncRewrite;

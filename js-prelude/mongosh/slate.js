@@ -2,6 +2,7 @@
 // Undoes what a script has done to the shell, so that the next one starts as if it were the first.
 
 const process = require('node:process');
+const { stateOf } = require('../adapter/shell.js');
 
 /** Globals whose members, and whose prototypes' members, scripts like to add to. */
 const EXTENDED = 'Object Function Array String Number Date RegExp Error Math JSON ObjectId console'.split(
@@ -70,7 +71,7 @@ class Slate {
   /** @param {any} shell */
   constructor(shell) {
     this.shell = shell;
-    this.restoreConfig = containConfig(shell.config._instanceState);
+    this.restoreConfig = containConfig(stateOf(shell.config));
   }
 
   /** Takes the shell as it is now for clean. */

@@ -4,6 +4,7 @@
 const Module = /** @type {any} */ (require('node:module'));
 const path = require('node:path');
 const { pathToFileURL } = require('node:url');
+const { appNameOf, setDefaultDatabase } = require('../adapter/driver.js');
 const { beginProbe } = require('./environment.js');
 const { isForImportOnly } = require('./linking.js');
 const socks = require('./socks.js');
@@ -169,8 +170,10 @@ class NativeLoader {
 
   /** @param {any} driver */
   async #connect(driver) {
-    const client = await driver.MongoClient.connect(this.#target.uri);
-    this.activity.commands.appName ||= client.options?.appName ?? '';
+    // Driver 3 has an `instrument`, and needs these to behave as the later ones do.
+    const options = driver.instrument ? { useNewUrlParser: true, useUnifiedTopology: true } : {};
+    const client = await driver.MongoClient.connect(this.#target.uri, options);
+    this.activity.gateway.appName ||= appNameOf(client) ?? '';
     this.activity.watchClient(client);
     return client;
   }
@@ -185,8 +188,8 @@ class NativeLoader {
       throw new TypeError(`the export \`${name}\` is not a function`);
     const client = await this.clientFor(program.path);
     const db = client.db(this.#target.database);
-    // What `client.db()` means, and where mongoose looks. The login was settled when the client was made.
-    client.s.options.dbName = this.#target.clientDatabase ?? this.#target.database;
+    // The login was settled when the client was made.
+    setDefaultDatabase(client, this.#target.clientDatabase ?? this.#target.database);
     [db, db.collection('any')].forEach((instance) => this.activity.sites.watch(instance));
     const logger = { log: console.log, info: console.log, warn: console.warn, error: console.error };
     const args = [db, client, { logger, dryRun: false }];

@@ -2,13 +2,14 @@
 // During a trial, sends a script's commands to copies of its collections. miri makes the copies and says where each
 // command goes. A command that cannot be sent to a copy is refused, so the application's collections see no write.
 
-const { mayWrite, outputOf } = require('../undo/keeper.js');
-const { entriesOf, fieldOf, listOf } = require('../undo/statements.js');
+const { MAINTENANCE, mayWrite, nameOf, namespaceOfOutput, outputOf } = require('../adapter/commands.js');
+const { liveListOf } = require('../adapter/link.js');
+const { entriesOf, fieldOf } = require('../undo/statements.js');
 
-/** @typedef {{ database: string, collection: string }} Place */
+/** @typedef {import('../adapter/commands.js').Namespace} Place */
 /** @typedef {'read' | 'source' | 'join' | 'write' | 'indexes'} Access `src/copies/routing.rs` says what each means */
 /** @typedef {{ bson: string } | { json: unknown } | undefined} Sent */
-/** @typedef {{ prefix: string, maxDocuments: number }} Trial */
+/** @typedef {{ maxDocuments: number }} Trial */
 
 /** @type {Record<string, Access | undefined>} the commands whose first field names their collection */
 const ACCESS = {
@@ -27,15 +28,10 @@ const ACCESS = {
 };
 /** They change no document, and a copy has no validator or lifetime to change. */
 const ANSWERED_BY_PING = ['create', 'collmod'];
-/** Undo lets these pass, since they change no document. They do weigh on the server. */
-const MAINTENANCE = ['compact', 'reindex', 'plancacheclear', 'fsync', 'profile', 'validate'];
 const JOINS = { $lookup: 'from', $graphLookup: 'from', $unionWith: 'coll' };
 
 /** @param {any} document a plain object or a `Map` */
 const plain = (document) => Object.fromEntries(entriesOf(document));
-
-/** @param {any} command */
-const nameOf = (command) => Object.keys(command)[0].toLowerCase();
 
 class Redirect {
   /** Of any command, which proves that this driver's commands come through here. */
@@ -58,12 +54,11 @@ class Redirect {
     this.isClosed = true;
   }
 
-  /** @param {any} command */
-  cares(command) {
+  /** @param {import('../adapter/link.js').Link} link */
+  cares({ command }) {
     const name = nameOf(command);
     this.hasHeard ||= name === 'ping';
-    const namesCollections = name in ACCESS || name === 'aggregate' || name === 'listcollections';
-    return namesCollections || MAINTENANCE.includes(name) || mayWrite(command);
+    return name in ACCESS || name === 'aggregate' || MAINTENANCE.has(name) || mayWrite(command);
   }
 
   /**
@@ -76,36 +71,26 @@ class Redirect {
     throw new Error(why);
   }
 
-  /**
-   * @param {import('../undo/link.js').Link} link
-   * @param {any[]} args of the script's call
-   * @param {boolean} isOwnClient false for a connection that the script opened
-   */
-  async pass(link, [namespace, given, ...rest], isOwnClient) {
+  /** @type {import('../adapter/gateway.js').Stage['pass']} */
+  async pass(link, onward) {
     if (this.isClosed) return this.refuse('the trial has ended');
-    if (!isOwnClient) return this.refuse('it opens a connection of its own');
-    const [database, command] = await this.#redirected(namespace.db, given, link);
+    if (!link.client) return this.refuse('it opens a connection of its own');
+    const [database, command] = await this.#redirected(link.database, link.command, link);
     // A copy lasts for a moment, so nothing waits for a majority to have it.
-    if (command.writeConcern?.w !== 0 && mayWrite(command) && !link.inTransaction)
-      command.writeConcern = { w: 1 };
+    if (link.isAcknowledged && mayWrite(command) && !link.inTransaction) command.writeConcern = { w: 1 };
     if (!link.inTransaction) delete command.readConcern;
-    const there = database === namespace.db ? namespace : new namespace.constructor(database, '$cmd');
-    return link.call([there, command, ...rest]);
+    return onward(link.with({ database, command }));
   }
 
-  /** @type {(database: string, given: any, link: import('../undo/link.js').Link) => Promise<[string, any]>} */
+  /** @type {(database: string, given: any, link: import('../adapter/link.js').Link) => Promise<[string, any]>} */
   async #redirected(database, given, link) {
     const [[key, subject]] = Object.entries(given);
     const [name, sent] = [nameOf(given), this.#serialized(given, link)];
     if (name === 'aggregate') return this.#aggregation(database, given, sent);
-    if (name === 'listcollections') {
-      const others = { name: { $not: new RegExp(`^${this.trial.prefix.replace(/\W/g, '\\$&')}`) } };
-      return [database, { ...given, filter: { $and: [given.filter ?? {}, others] } }];
-    }
     if (ANSWERED_BY_PING.includes(name) && !given.viewOn) return [database, { ping: 1 }];
     const access = ACCESS[name];
     if (!access || typeof subject !== 'string') return this.refuse(`it sends the command \`${key}\``);
-    const inserts = listOf(given.documents).length;
+    const inserts = liveListOf(given.documents).length;
     const copy = await this.#route({ database, collection: subject }, access, { sent, inserts });
     // An emptied copy keeps its collation and indexes for the next run.
     if (name === 'drop') return [copy.database, { delete: copy.collection, deletes: [{ q: {}, limit: 0 }] }];
@@ -121,7 +106,7 @@ class Redirect {
 
   /**
    * The command for miri, which fetches the documents that it asks for. Without it, miri takes any to be meant.
-   * @type {(command: any, link: import('../undo/link.js').Link) => Sent}
+   * @type {(command: any, link: import('../adapter/link.js').Link) => Sent}
    */
   #serialized(command, link) {
     const choosing = { ...command, documents: [] };
@@ -154,10 +139,8 @@ class Redirect {
    */
   async #output(database, { $out, $merge }, sent) {
     const merging = typeof $merge === 'string' ? { into: $merge } : plain($merge);
-    const named = $out ?? merging.into;
-    if (fieldOf(named, 'timeseries')) return this.refuse('it writes a time series');
-    const place = { database: fieldOf(named, 'db') ?? database, collection: fieldOf(named, 'coll') ?? named };
-    const copy = await this.#route(place, 'write', { sent });
+    if (fieldOf($out, 'timeseries')) return this.refuse('it writes a time series');
+    const copy = await this.#route(namespaceOfOutput($out ?? $merge, database), 'write', { sent });
     const into = { db: copy.database, coll: copy.collection };
     return [
       { $limit: this.trial.maxDocuments + 1 },

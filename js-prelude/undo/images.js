@@ -1,8 +1,10 @@
 'use strict';
 // Writes the before-images of one collection. `docs/state.md` has their format, and `src/undo/` reads them.
 
+const { createHash } = require('node:crypto');
 const { member } = require('../bson/elements.js');
-const { BATCH, unkeepable } = require('./link.js');
+const { BATCH, RefusedWrite } = require('../adapter/link.js');
+const { isOfTheQuery, isPassing, unkeepable } = require('./failures.js');
 const { mayBeReordered, mentions, sizeOf, unite } = require('./statements.js');
 
 /** @typedef {import('./statements.js').Reach} Reach */
@@ -17,6 +19,7 @@ const { mayBeReordered, mentions, sizeOf, unite } = require('./statements.js');
  * @property {object} writeConcern
  * @property {() => number} nextWrite
  * @property {(bytes: number) => void} reserve throws past the limit
+ * @property {() => boolean} isFull it has thrown for that
  */
 
 const MAX_INSERT_BYTES = 8 << 20;
@@ -67,7 +70,7 @@ const positionIn = (ids) => ({
 class Images {
   /**
    * @param {Store} store
-   * @param {import('./link.js').Link} link
+   * @param {import('../adapter/link.js').Link} link
    * @param {import('./keeper.js').Place} place
    */
   constructor(store, link, place) {
@@ -95,7 +98,80 @@ class Images {
   async #insert(documents) {
     const { database, images, writeConcern } = this.store;
     const concern = this.link.inTransaction ? {} : { writeConcern };
-    if (documents.length > 0) await this.link.run(database, { insert: images, documents, ...concern });
+    if (documents.length === 0) return;
+    await this.link.run(database, { insert: images, documents, ...concern }).catch((error) => {
+      // A refusal here is none of the script's filter, and in a transaction a conflict leads to its retry.
+      throw isPassing(error) && !(error instanceof RefusedWrite) ? error : unkeepable(error.message);
+    });
+  }
+
+  /** @type {(stages: object[], options: object) => Promise<{ count: unknown, bytes: unknown } | undefined>} */
+  async #measure(stages, options) {
+    const sums = { _id: null, count: { $sum: 1 }, bytes: { $sum: { $bsonSize: '$$ROOT' } } };
+    const { cursor } = await this.link.run(
+      this.place.database,
+      this.#aggregate([...stages, { $group: sums }], options),
+    );
+    return cursor.firstBatch[0];
+  }
+
+  /**
+   * Throws if whole images of these documents would pass the limit.
+   * @param {Query} query
+   */
+  async requireRoomFor({ filter, ...options }) {
+    const measured = await this.#measure([{ $match: filter }], options);
+    const bytes = Number(measured?.bytes ?? 0) + Number(measured?.count ?? 0) * OVERHEAD;
+    this.store.reserve(bytes);
+    this.store.reserve(-bytes);
+  }
+
+  /** @type {(filters: unknown[], variables: unknown) => Promise<number[] | undefined>} in one scan, if the server can */
+  async countEach(filters, variables) {
+    // An error would end the script's transaction, in which no other writer's document shows anyway.
+    if (this.link.inTransaction) return undefined;
+    const facets = filters.map((filter, at) => [`n${at}`, [{ $match: filter }, { $count: 'n' }]]);
+    const stages = [{ $match: { $or: filters } }, { $facet: Object.fromEntries(facets) }];
+    try {
+      const { cursor } = await this.link.run(
+        this.place.database,
+        this.#aggregate(stages, { let: variables }),
+      );
+      return filters.map((_, at) => Number(cursor.firstBatch[0][`n${at}`][0]?.n ?? 0));
+    } catch (error) {
+      if (isOfTheQuery(error)) return undefined;
+      throw error;
+    }
+  }
+
+  /** Whether a capped collection's own order is that of its `_id`s, in which an undo brings it back. */
+  async isInOrderOfIds() {
+    const digestOf = async (/** @type {object} */ sort) => {
+      const [hash, find] = [
+        createHash('sha256'),
+        { find: this.place.collection, sort, projection: { _id: 1 } },
+      ];
+      for await (const batch of this.link.batches(this.place.database, find, true))
+        for (const id of batch) hash.update(id);
+      return hash.digest('hex');
+    };
+    return (await digestOf({ $natural: 1 })) === (await digestOf({ _id: 1 }));
+  }
+
+  /**
+   * Stores documents that are about to be deleted.
+   * @param {any[]} documents
+   * @returns {Promise<(ids: unknown[]) => Promise<void>>} takes back the images of those that were not
+   */
+  async ofDeleted(documents) {
+    const { store, link } = this;
+    const write = store.nextWrite();
+    store.reserve(sizeOf(documents) + documents.length * OVERHEAD);
+    await this.#insert(documents.map((d) => ({ ...this.#head(d._id, write), gone: true, d })));
+    return async (ids) => {
+      const deletes = [{ q: { _id: { $in: ids.map((id) => this.#head(id, write)._id) } }, limit: 0 }];
+      await link.run(store.database, { delete: store.images, deletes, writeConcern: store.writeConcern });
+    };
   }
 
   /** @type {(query: Query, image: object) => Promise<number | undefined>} on the server alone, if that can */
@@ -105,12 +181,7 @@ class Images {
       { $match: filter },
       { $replaceWith: { ...this.#head('$_id', store.nextWrite()), ...image } },
     ];
-    const sums = { _id: null, count: { $sum: 1 }, bytes: { $sum: { $bsonSize: '$$ROOT' } } };
-    const { cursor } = await link.run(
-      place.database,
-      this.#aggregate([...stages, { $group: sums }], options),
-    );
-    const [measured] = cursor.firstBatch;
+    const measured = await this.#measure(stages, options);
     if (!measured) return 0;
     store.reserve(Number(measured.bytes));
     const $merge = { into: { db: store.database, coll: store.images }, whenMatched: 'fail' };
@@ -119,7 +190,7 @@ class Images {
       await link.run(place.database, this.#aggregate([...stages, { $merge }], { ...options, writeConcern }));
       return Number(measured.count);
     } catch (/** @type {any} */ error) {
-      if (error.name !== 'MongoServerError') throw error;
+      if (isPassing(error) && !(error instanceof RefusedWrite)) throw error;
       if (Number(error.code) !== OTHER_COLLATION) throw unkeepable(error.message);
       return void store.reserve(-Number(measured.bytes));
     }
@@ -207,12 +278,18 @@ class Images {
    * Through this process, so that each can say what its own statement will leave.
    * @param {unknown[]} ids
    * @param {Reach[]} reaches one for each
+   * @returns {Promise<number>} how many documents there are
    */
   async ofIds(ids, reaches) {
+    let count = 0;
     for (let start = 0; start < ids.length; start += BATCH) {
       const part = this.#find(ids.slice(start, start + BATCH), reaches.slice(start, start + BATCH));
-      for await (const found of part) await this.make(found)();
+      for await (const found of part) {
+        await this.make(found)();
+        count += found.length;
+      }
     }
+    return count;
   }
 
   /**

@@ -2,11 +2,24 @@
 // Holds each write of one step back until its before-images are stored, or it is noted as not kept.
 // miri keeps the list of the step's collections, with their options and indexes.
 
+const {
+  DEFINITIONS,
+  mayWrite,
+  nameOf,
+  namespaceOfOutput,
+  outputOf,
+  partsOfBulkWrite,
+  splitNamespace,
+} = require('../adapter/commands.js');
+const { contentOf, hasWriteErrors } = require('../adapter/link.js');
+const { asTheWritesOwn, unkeepable } = require('./failures.js');
 const { Images } = require('./images.js');
-const { unkeepable } = require('./link.js');
-const { mentions } = require('./statements.js');
+const outputs = require('./outputs.js');
+const { fieldOf, mentions } = require('./statements.js');
 const writes = require('./writes.js');
 
+/** @typedef {import('../adapter/link.js').Link} Link */
+/** @typedef {import('../adapter/commands.js').Namespace} Namespace */
 /**
  * @typedef {object} Place one collection, through its renames
  * @property {number} number
@@ -22,10 +35,11 @@ const writes = require('./writes.js');
  * @property {any} command may be replaced by one that does the same
  * @property {string} name of its collection, for people
  * @property {boolean} [isPinned] its filter was narrowed to the one document that has an image
+ * @property {boolean} isAcknowledged
  * @property {() => unknown} newId
  * @property {(what: string) => Promise<void>} gap
  * @property {() => Promise<void>} insertsUnknown the `_id`s are known only once it has ended
- * @property {(work: (reply: any) => Promise<void>, when?: { evenOnFailure: boolean }) => void} afterwards
+ * @property {(work: (reply: any, error: unknown) => Promise<void>, when?: { evenOnFailure: boolean }) => void} afterwards
  */
 /**
  * @typedef {object} Keeping
@@ -46,28 +60,6 @@ const WRITES = {
 };
 const MAX_CHOICES = 100;
 const MAY_DELETE = ['expireAfterSeconds', 'cappedSize', 'cappedMax'];
-const DEFINITIONS = new Set('create createindexes dropindexes deleteindexes collmod'.split(' '));
-const CHANGE_NOTHING = new Set(
-  `find getmore killcursors count distinct explain geonear hello ismaster ping buildinfo atlasversion
-  listcollections listindexes listdatabases listcommands listshards collstats dbstats datasize dbhash validate
-  serverstatus hostinfo connectionstatus currentop getparameter getlog getcmdlineopts getlasterror getnonce
-  replsetgetstatus replsetgetconfig getdefaultrwconcern usersinfo rolesinfo whatsmyuri isdbgrid top profile
-  saslstart saslcontinue authenticate logout startsession endsessions refreshsessions committransaction
-  aborttransaction compact reindex plancacheclear fsync`.split(/\s+/),
-);
-
-/** @param {any} command */
-const outputOf = (command) => command.pipeline?.at?.(-1)?.$out ?? command.pipeline?.at?.(-1)?.$merge;
-
-/** @param {any} command */
-function mayWrite(command) {
-  const name = Object.keys(command)[0].toLowerCase();
-  if (name === 'aggregate') return Boolean(outputOf(command));
-  return name === 'mapreduce' ? !command.out?.inline : !CHANGE_NOTHING.has(name);
-}
-
-/** @param {string} namespace */
-const split = (namespace) => /** @type {[string, string]} */ (namespace.split(/\.(.*)/s).slice(0, 2));
 
 class Keeper {
   /** @type {Map<string, Place>} by its present name */
@@ -80,7 +72,7 @@ class Keeper {
 
   /**
    * @param {Keeping} keeping
-   * @param {{ database: string, checkpoints: string }} target
+   * @param {{ database: string, state: { checkpoints: string } }} target
    * @param {(question: object) => Promise<any>} ask
    * @param {(error: Error) => void} fail ends the step, even if the script catches the error
    */
@@ -96,6 +88,7 @@ class Keeper {
       // On one primary, a write cannot outlast the image before it.
       writeConcern: { w: keeping.needsMajority ? 'majority' : 1 },
       nextWrite: () => (this.#writes += 1),
+      isFull: () => room < 0,
       reserve(bytes) {
         if ((room -= bytes) >= 0) return;
         const error = new Error(keeping.refusal);
@@ -105,9 +98,10 @@ class Keeper {
     };
   }
 
-  /** @type {(database: string, command: any) => boolean} */
-  cares(database, command) {
-    const isOwn = database === this.target.database && Object.values(command)[0] === this.target.checkpoints;
+  /** @param {Link} link */
+  cares({ database, command }) {
+    const isOwn =
+      database === this.target.database && Object.values(command)[0] === this.target.state.checkpoints;
     return !isOwn && mayWrite(command);
   }
 
@@ -127,8 +121,8 @@ class Keeper {
     return done;
   }
 
-  /** @type {(database: string, collection: string, isNew?: boolean) => Promise<Place>} */
-  async #place(database, collection, isNew = false) {
+  /** @type {(at: Namespace, isNew?: boolean) => Promise<Place>} */
+  async #place({ database, collection }, isNew = false) {
     const known = this.#places.get(`${database}.${collection}`);
     if (known && !isNew) return known;
     const place = { database, collection, ...(await this.ask({ op: 'touch', database, collection, isNew })) };
@@ -136,28 +130,25 @@ class Keeper {
     return place;
   }
 
-  /**
-   * @param {import('./link.js').Link} link
-   * @param {any[]} args of the script's call
-   * @param {any} client the run's, or none for a connection that the script opened
-   */
-  async pass(link, args, client) {
+  /** @type {import('../adapter/gateway.js').Stage['pass']} */
+  async pass(link, onward) {
     /** @type {Parameters<Outgoing['afterwards']>[]} */
     const later = [];
     const out = /** @type {Outgoing} */ ({
-      command: args[1],
-      newId: () => client.options.pkFactory.createPk(),
+      command: link.command,
+      isAcknowledged: link.isAcknowledged,
+      newId: () => link.client.options.pkFactory.createPk(),
       gap: this.gap,
       afterwards: (...work) => void later.push(work),
     });
-    const send = () => Promise.allSettled([link.call([args[0], out.command, ...args.slice(2)])]);
+    const send = () => Promise.allSettled([onward(link.with({ command: out.command }))]);
     const pinned = await this.inTurn(async () => {
-      if (!client) return void (await this.gap('writes on a connection that the script opened'));
+      if (!link.client) return void (await this.gap('writes on a connection that the script opened'));
       // A write that chooses one document keeps the turn, so that the next chooses another. If the
       // application has taken that document meanwhile, it chooses again.
       for (let tries = 1; ; tries += 1) {
-        [out.command, out.isPinned] = [args[1], false];
-        await this.#prepare(link, args[0].db, out);
+        [out.command, out.isPinned, later.length] = [link.command, false, 0];
+        await this.#prepare(link, out).catch((error) => Promise.reject(asTheWritesOwn(error, link)));
         if (!out.isPinned) return undefined;
         const settled = await send();
         if (settled[0].status === 'rejected' || !writes.hasMissed(settled[0].value)) return settled;
@@ -165,60 +156,95 @@ class Keeper {
       }
     });
     const [sent] = pinned ?? (await send());
-    const reply = sent.status === 'fulfilled' ? sent.value : undefined;
+    // The server answers this only once it has done the write, which must come before miri looks at what the step left.
+    if (!out.isAcknowledged && link.client) await link.run('admin', { ping: 1 }).catch(ignore);
+    const [reply, error] =
+      sent.status === 'fulfilled' ? [sent.value ?? {}, undefined] : [undefined, sent.reason];
     for (const [work, when] of later) {
-      if (reply) await this.inTurn(() => work(reply));
-      // The write's own error says more, and may be the cause of this one.
-      else if (when?.evenOnFailure) await this.inTurn(() => work(reply)).catch(ignore);
+      if (!reply && !when?.evenOnFailure) continue;
+      await this.inTurn(() => work(reply, error)).catch(async (/** @type {any} */ own) => {
+        // The write's own outcome stands, unless its transaction takes it back too.
+        if (reply && link.inTransaction) throw own;
+        await this.gap(`what a write inserted into ${out.name}, since miri could not note it`).catch(ignore);
+      });
     }
     if (sent.status === 'rejected') throw sent.reason;
-    return reply;
+    return sent.value;
   }
 
-  /** @type {(link: import('./link.js').Link, database: string, out: Outgoing) => Promise<void>} */
-  async #prepare(link, database, out) {
-    const [[spelt, subject]] = Object.entries(out.command);
-    const name = spelt.toLowerCase();
-    /** @type {(place: Place, keep: (images: Images, out: Outgoing) => Promise<void>) => Promise<void>} */
-    const into = async (place, keep) => {
-      out.name =
-        place.database === this.target.database ? place.collection : `${place.database}.${place.collection}`;
-      out.insertsUnknown = () => this.#tellOnce({ op: 'insertsUnknown', place: place.number });
-      const noteFailure = async (/** @type {any} */ reply) => {
-        if (writes.hasFailed(reply)) await this.#tellOnce({ op: 'failedWrite', place: place.number });
-      };
-      if (name !== 'insert') out.afterwards(noteFailure, { evenOnFailure: true });
-      if (place.hasDocuments) await keep(new Images(this.store, link, place), out);
+  /**
+   * Makes `out` a write to this collection.
+   * @type {(link: Link, at: Namespace, out: Outgoing) => Promise<Images | undefined>} none if it has no documents to keep
+   */
+  async #into(link, at, out) {
+    const place = await this.#place(at);
+    out.name =
+      place.database === this.target.database ? place.collection : `${place.database}.${place.collection}`;
+    out.insertsUnknown = () => this.#tellOnce({ op: 'insertsUnknown', place: place.number });
+    const noteFailure = async (/** @type {any} */ reply) => {
+      const isInBulk = nameOf(link.command) === 'bulkwrite' && Number(contentOf(reply).nErrors) > 0;
+      // Without a reply, nothing says that the write has succeeded.
+      if (!reply || !out.isAcknowledged || isInBulk || hasWriteErrors(reply))
+        await this.#tellOnce({ op: 'failedWrite', place: place.number });
     };
-    const write = WRITES[name];
-    if (write && typeof subject === 'string') return into(await this.#place(database, subject), write);
+    if (nameOf(link.command) !== 'insert') out.afterwards(noteFailure, { evenOnFailure: true });
+    return place.hasDocuments ? new Images(this.store, link, place) : undefined;
+  }
+
+  /** @type {(link: Link, out: Outgoing) => Promise<void>} */
+  async #prepare(link, out) {
+    const [{ database, command }, name] = [link, nameOf(link.command)];
+    const [[spelt, subject]] = Object.entries(command);
+    const [at, write] = [{ database, collection: String(subject) }, WRITES[name]];
+    if (write && typeof subject === 'string') {
+      const images = await this.#into(link, at, out);
+      return images && write(images, out);
+    }
     if (DEFINITIONS.has(name) && typeof subject === 'string') {
-      const { isThere } = await this.#place(database, subject);
-      if (isThere && mentions(out.command, MAY_DELETE))
+      const { isThere } = await this.#place(at);
+      if (isThere && mentions(command, MAY_DELETE))
         await this.gap(`any documents that the server deletes for the new lifetime or cap of ${subject}`);
       return;
     }
-    if (name === 'drop') return this.#drop(link, await this.#place(database, String(subject)), out);
+    if (name === 'bulkwrite') return this.#bulkWrite(link, out);
+    if (name === 'aggregate') return this.#output(link, out);
+    if (name === 'drop') return this.#drop(link, await this.#place(at), out);
     if (name === 'renamecollection')
-      return this.#rename(link, split(String(subject)), split(String(out.command.to)), out);
-    if (name === 'dropdatabase') {
-      for await (const listed of link.batches(database, {
-        listCollections: 1,
-        nameOnly: true,
-        cursor: { batchSize: 1e6 },
-      }))
-        for (const { name } of listed.filter(({ name }) => !/^system\.(views|buckets|profile)/.test(name)))
-          await this.#drop(link, await this.#place(database, name), out);
-      return;
+      return this.#rename(link, splitNamespace(subject), splitNamespace(command.to), out);
+    if (name !== 'dropdatabase') return this.gap(`the command \`${spelt}\`, which miri does not know`);
+    for (const { name: collection } of await link.listCollections(database, {}, { nameOnly: true }))
+      if (!/^system\.(views|buckets|profile)/.test(collection))
+        await this.#drop(link, await this.#place({ database, collection }), out);
+  }
+
+  /** @type {(link: Link, out: Outgoing) => Promise<void>} */
+  async #bulkWrite(link, out) {
+    const total = { mostMatches: 0, insertsUnknown: false };
+    /** @type {string[]} */
+    const names = [];
+    for (const part of partsOfBulkWrite(link.list('ops'), link.list('nsInfo'))) {
+      const images = await this.#into(link, part, out);
+      const forecast = images && (await writes.ofBulkPart(images, out, part));
+      total.mostMatches += forecast?.mostMatches ?? Infinity;
+      total.insertsUnknown ||= Boolean(forecast?.insertsUnknown);
+      names.push(out.name);
     }
-    if (name !== 'aggregate') return this.gap(`the command \`${spelt}\`, which miri does not know`);
-    const output = outputOf(out.command);
-    const named = output.into ?? output;
-    const place = await this.#place(named.db ?? database, named.coll ?? String(named));
-    if (output.timeseries) await this.gap(`the time series ${place.collection}`);
-    else if (out.command.pipeline.at(-1).$out)
-      await into(place, (images) => writes.ofEverything(images, out, true));
-    else await into(place, (images) => writes.merge(images, out, database));
+    // The reply has only the sums.
+    out.name = names.join(' or ');
+    writes.account(undefined, out, total);
+  }
+
+  /** @type {(link: Link, out: Outgoing) => Promise<void>} */
+  async #output(link, out) {
+    const output = outputOf(link.command);
+    const at = namespaceOfOutput(output, link.database);
+    const images = await this.#into(link, at, out);
+    if (fieldOf(output, 'timeseries')) return this.gap(`the time series ${at.collection}`);
+    if (!images) return;
+    const replaces = fieldOf(link.command.pipeline.at(-1), '$out');
+    await (replaces
+      ? outputs.ofEverything(images, out, { deletes: true })
+      : outputs.merge(images, out, link.database));
   }
 
   /** @type {(place: Place, collection: string) => Promise<void>} */
@@ -228,10 +254,14 @@ class Keeper {
     this.#places.set(`${place.database}.${collection}`, Object.assign(place, { collection }));
   }
 
-  /** @type {(link: import('./link.js').Link, place: Place, out: Outgoing) => Promise<void>} */
+  /** @type {(link: Link, place: Place, out: Outgoing) => Promise<void>} */
   async #drop(link, place, out) {
-    if (place.hasDocuments)
-      await new Images(this.store, link, place).ofMatching({ filter: {} }, { deletes: true });
+    const images = new Images(this.store, link, place);
+    if (place.hasDocuments) await images.ofMatching({ filter: {} }, { deletes: true });
+    if (place.isCapped && !(await images.isInOrderOfIds()))
+      await this.gap(
+        `the order of the capped ${place.collection}, whose documents return in that of their \`_id\`s`,
+      );
     await this.ask({ op: 'drops', place: place.number });
     const forget = async (/** @type {unknown} */ reply) => {
       if (reply) this.#places.delete(`${place.database}.${place.collection}`);
@@ -240,20 +270,20 @@ class Keeper {
     out.afterwards(forget, { evenOnFailure: true });
   }
 
-  /** @type {(link: import('./link.js').Link, from: [string, string], to: [string, string], out: Outgoing) => Promise<void>} */
+  /** @type {(link: Link, from: Namespace, to: Namespace, out: Outgoing) => Promise<void>} */
   async #rename(link, from, to, out) {
-    const source = await this.#place(...from);
-    if (out.command.dropTarget || this.#places.has(to.join('.')))
-      await this.#drop(link, await this.#place(...to), out);
-    if (from[0] === to[0]) return out.afterwards(() => this.#settle(source, to[1]));
+    const source = await this.#place(from);
+    if (out.command.dropTarget || this.#places.has(`${to.database}.${to.collection}`))
+      await this.#drop(link, await this.#place(to), out);
+    if (from.database === to.database) return out.afterwards(() => this.#settle(source, to.collection));
     // Between databases it is a copy and a drop.
     await this.#drop(link, source, out);
     out.afterwards(
-      async () => void (await new Images(this.store, link, await this.#place(...to, true)).ofAllAsAbsent()),
+      async () => void (await new Images(this.store, link, await this.#place(to, true)).ofAllAsAbsent()),
     );
   }
 }
 
 function ignore() {}
 
-module.exports = { DEFINITIONS, Keeper, mayWrite, outputOf };
+exports.Keeper = Keeper;

@@ -26,9 +26,6 @@ const keysOf = (value) => (isMap(value) ? [.../** @type {any} */ (value).keys()]
 /** @type {(document: any, key: string) => any} */
 const fieldOf = (document, key) => (isMap(document) ? document.get(key) : document?.[key]);
 
-/** @type {(list: any) => any[]} newer drivers wrap a bulk write's list, with its bytes */
-const listOf = (list) => (Array.isArray(list) ? list : (list?.documents ?? []));
-
 /** @param {any} value */
 const isContainer = (value) =>
   typeof value === 'object' && value !== null && !value._bsontype && !ArrayBuffer.isView(value);
@@ -46,6 +43,19 @@ function sizeOf(value) {
 function mentions(value, operators) {
   if (!isContainer(value)) return operators.includes(value);
   return entriesOf(value).some(([key, member]) => operators.includes(key) || mentions(member, operators));
+}
+
+/**
+ * Whether a filter may match other documents each time that it is sent.
+ * @param {any} value
+ * @returns {boolean}
+ */
+function isRandom(value) {
+  const code = typeof value === 'function' ? value : (value?.code ?? value);
+  if (!isContainer(value)) return typeof code !== 'object' && String(code).includes('Math.random');
+  return entriesOf(value).some(
+    ([key, member]) => key === '$rand' || key === '$sampleRate' || isRandom(member),
+  );
 }
 
 /**
@@ -82,7 +92,8 @@ function reachOfPipeline(stages) {
   const paths = [];
   for (const [name, operand] of stages.flatMap(entriesOf)) {
     const fields = entriesOf(operand);
-    const excludes = name === '$project' && fields.every(([, kept]) => kept === 0 || kept === false);
+    const excludes =
+      name === '$project' && fields.every(([, kept]) => kept === false || kept?.valueOf() === 0);
     if (name === '$unset') paths.push(...[operand].flat());
     else if (name === '$set' || name === '$addFields' || excludes)
       paths.push(...fields.map(([path]) => path));
@@ -154,8 +165,8 @@ module.exports = {
   hasOperators,
   idOf,
   isContainer,
+  isRandom,
   keysOf,
-  listOf,
   mayBeReordered,
   mentions,
   reachOf,

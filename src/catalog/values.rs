@@ -1,6 +1,6 @@
 //! BSON values as definitions are compared and written.
 
-use mongodb::bson::{Bson, Document};
+use mongodb::bson::{self, Bson, Document, RawDocumentBuf};
 use serde_json::{Value, json};
 
 use crate::stored::number;
@@ -9,6 +9,11 @@ use crate::stored::number;
 /// which `Document`'s own `==` ignores.
 pub fn comparable(value: &Bson) -> String {
     plain_numbers(value).into_relaxed_extjson().to_string()
+}
+
+/// Serde would take a stored `{ $numberLong: '5' }` for a Long, so it reads only strings that are not UTF-8.
+pub fn as_stored(raw: RawDocumentBuf) -> bson::de::Result<Document> {
+    Document::try_from(raw.as_ref()).or_else(|_| bson::from_slice_utf8_lossy(raw.as_bytes()))
 }
 
 /// As `comparable`, but a Decimal or a small Long is not a plain number.

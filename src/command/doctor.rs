@@ -66,7 +66,7 @@ pub async fn examine(context: &Context) -> Vec<Check> {
         checks.push(Check::new(
             "mongosh connection",
             worker
-                .connect(&shell::Target::new(&context.settings, connection, ""))
+                .connect(&shell::Target::new(&context.settings, connection))
                 .await
                 .map(|()| "connected".into()),
         ));
@@ -91,7 +91,7 @@ async fn node(context: &Context, session: Option<&Session>) -> Result<String> {
     let mut worker = Worker::spawn_in(context, &host)?;
     let version = worker.ready().await?;
     if let Some(session) = session {
-        worker.connect(&shell::Target::new(settings, &session.connection, "")).await?;
+        worker.connect(&shell::Target::new(settings, &session.connection)).await?;
     }
     Ok(format!("{version} at {}", host.find(settings)?.display()))
 }

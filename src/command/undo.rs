@@ -48,9 +48,18 @@ pub struct Undone {
     pub conflict_count: u64,
     pub conflicts: Vec<Conflict>,
     pub not_kept: Vec<String>,
+    /// Work that belongs with what was undone, and stands. Each entry says how to go on.
+    pub left: Vec<String>,
     /// `--force` would try some of the conflicts again.
     #[serde(skip)]
     pub can_retry: bool,
+}
+
+impl Undone {
+    /// False if anything of the steps stays behind.
+    pub fn is_exact(&self) -> bool {
+        self.conflict_count + self.unverified == 0 && self.not_kept.is_empty() && self.left.is_empty()
+    }
 }
 
 #[derive(Serialize)]
@@ -91,6 +100,15 @@ async fn run(runner: &mut Runner, sources: &Sources, options: Options, undone: &
         );
     }
     undone.not_kept.iter().for_each(|what| context.warn(format!("not kept, and so not undone: {what}")));
+    if let Some(position) = steps.iter().position(timeline::restores_nothing).filter(|_| !options.force) {
+        undone.left.push(format!(
+            "{} and all before it, since nothing of it can be restored; `miri rollback` runs down(), and `miri undo --force` only takes its record back",
+            timeline::outline(&steps[position])
+        ));
+        steps.truncate(position);
+    }
+    undone.left.extend(timeline::earlier_attempts(&steps, &standing));
+    undone.left.iter().for_each(|what| context.warn(format!("not undone: {what}")));
     warn_of_taken_names(&runner.session, &steps, options.force).await?;
 
     let oldest = steps.iter().rfind(|step| step.work.is_script() && !step.is_undone);

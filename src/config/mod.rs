@@ -47,6 +47,8 @@ pub struct Settings {
     pub(crate) node: Option<PathBuf>,
     pub(crate) mongod: Option<PathBuf>,
     pub(crate) collection: String,
+    /// Beside the state, what scripts do not see when they list collections.
+    pub(crate) unlisted_collections: Vec<&'static str>,
     pub(crate) project: Option<String>,
     /// For a database that is still starting.
     pub(crate) wait: Duration,

@@ -189,6 +189,7 @@ impl Values {
             node: self.path("node"),
             mongod: self.path("mongod"),
             collection: self.collection("collection")?,
+            unlisted_collections: vec![],
             project: self.text("project"),
             wait: self.seconds("wait").unwrap_or_default(),
             lock_lease: self.seconds("lockLease").unwrap_or_default(),

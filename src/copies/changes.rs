@@ -156,6 +156,7 @@ impl Change {
         match (self.is_of_whole_document(), &self.new) {
             (true, _) => format!("delete _id {id} from {}", self.at),
             (false, None) => format!("remove {}", self.place(id)),
+            (false, Some(_)) if self.old.is_none() => format!("add to {}", self.place(id)),
             (false, Some(_)) => format!("replace {}", self.place(id)),
         }
     }

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use futures_util::TryStreamExt;
 use mongodb::{
     Collection, Database,
     bson::{Bson, Document, doc},
@@ -12,7 +11,7 @@ use mongodb::{
 use super::{
     Halt, Tried,
     changes::{Documents, Snapshot, key_of},
-    sample::Query,
+    sample::{Query, read_all},
 };
 use crate::{catalog, footprint::Namespace, state::Store};
 
@@ -162,8 +161,8 @@ impl Copies {
             let Some(copy) = self.copies.get_mut(&at) else { continue };
             if copy.known.is_none() {
                 let found = copy.collection.find(doc! {}).limit(MAX_DOCUMENTS as i64 + 1).await?;
-                copy.known =
-                    Some(found.map_ok(|document| (key_of(&document), document)).try_collect().await?);
+                let keyed = read_all(found).await?.into_iter().map(|document| (key_of(&document), document));
+                copy.known = Some(keyed.collect());
             }
             let documents = copy.known.clone().unwrap_or_default();
             if documents.len() > MAX_DOCUMENTS {

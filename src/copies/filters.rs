@@ -101,14 +101,15 @@ pub enum Exposed {
     LeftBy(Vec<Document>),
 }
 
-/// `None` stands for a delete, or for a write that cannot be read.
-pub fn exposed_to(update: Option<&Bson>) -> Exposed {
+/// `None` stands for a delete, or for a write that cannot be read. `asked` are the fields that `test()` asks about
+/// in this collection: if there are any, a longer array counts, and in them a new date does.
+pub fn exposed_to(update: Option<&Bson>, asked: &Fields) -> Exposed {
     match update {
-        Some(Bson::Array(stages)) => exposed_to_pipeline(stages).unwrap_or(Exposed::Matching(doc! {})),
+        Some(Bson::Array(stages)) => exposed_to_pipeline(stages, asked).unwrap_or(Exposed::Matching(doc! {})),
         Some(Bson::Document(operators)) if operators.keys().any(|key| key.starts_with('$')) => {
             let each = operators.iter().flat_map(|(operator, fields)| {
                 let fields = fields.as_document().into_iter().flatten();
-                fields.flat_map(|(path, operand)| exposed_to_operator(operator, path, operand))
+                fields.flat_map(|(path, operand)| exposed_to_operator(operator, path, operand, asked))
             });
             match each.collect::<Vec<_>>() {
                 any if any.is_empty() => Exposed::None,
@@ -119,11 +120,16 @@ pub fn exposed_to(update: Option<&Bson>) -> Exposed {
     }
 }
 
-fn exposed_to_operator(operator: &str, path: &str, operand: &Bson) -> Vec<Document> {
+fn exposed_to_operator(operator: &str, path: &str, operand: &Bson, asked: &Fields) -> Vec<Document> {
     let field = without_positions(path);
     match operator {
-        "$setOnInsert" | "$currentDate" | "$push" | "$addToSet" if !has_slice(operand) => vec![],
-        "$set" if is_present_time(operand) => vec![],
+        "$setOnInsert" => vec![],
+        "$push" | "$addToSet" if asked.is_empty() && !has_slice(operand) => vec![],
+        "$addToSet" if field == path && operand.as_document().is_none() => {
+            vec![doc! { field: { "$exists": true, "$not": { "$elemMatch": { "$eq": operand } } } }]
+        }
+        "$currentDate" if !asked.contains(&field) => vec![],
+        "$set" if is_present_time(operand) && !asked.contains(&field) => vec![],
         "$set"
             if field == path
                 && !matches!(operand, Bson::Array(_) | Bson::Document(_) | Bson::RegularExpression(_)) =>
@@ -139,7 +145,7 @@ fn has_slice(operand: &Bson) -> bool {
 }
 
 /// Runs the stages as a query, which needs stages that name the fields that they change.
-fn exposed_to_pipeline(stages: &[Bson]) -> Option<Exposed> {
+fn exposed_to_pipeline(stages: &[Bson], asked: &Fields) -> Option<Exposed> {
     let (mut paths, stages) =
         (vec![], stages.iter().map(|stage| stage.as_document().cloned()).collect::<Option<Vec<_>>>()?);
     for (name, operand) in stages.iter().flatten() {
@@ -153,7 +159,8 @@ fn exposed_to_pipeline(stages: &[Bson]) -> Option<Exposed> {
             }
             ("$set" | "$addFields", Bson::Document(fields)) => {
                 let is_now = |value: &Bson| value.as_str() == Some("$$NOW") || is_present_time(value);
-                paths.extend(fields.iter().filter(|(_, value)| !is_now(value)).map(|(path, _)| path.as_str()))
+                let at_stake = fields.iter().filter(|(path, value)| !is_now(value) || asked.contains(*path));
+                paths.extend(at_stake.map(|(path, _)| path.as_str()))
             }
             ("$unset", Bson::String(path)) => paths.push(path),
             ("$unset", Bson::Array(all)) => paths.extend(all.iter().filter_map(Bson::as_str)),
@@ -199,7 +206,7 @@ mod tests {
 
     #[test]
     fn an_update_exposes_the_documents_that_have_a_value_for_it_to_change() {
-        let exposed = |update: Bson| exposed_to(Some(&update));
+        let exposed = |update: Bson| exposed_to(Some(&update), &Fields::new());
         assert_eq!(exposed(bson!({ "$push": { "a": 1 }, "$currentDate": { "at": true } })), Exposed::None);
         assert_eq!(
             exposed(bson!({ "$unset": { "items.$[].a": 1 } })),

@@ -12,14 +12,14 @@ use serde_json::{Value, json};
 use super::{
     Copies, Halt, MAX_DOCUMENTS, Tried,
     collections::too_many,
-    filters::{Exposed, exposed_to, single_id},
+    filters::{Exposed, exposed_to, fields_of, single_id},
     sample::{self, Query},
     statements::{Statement, statements_of},
 };
 use crate::{
     catalog::values::comparable,
     error::Error,
-    footprint::{Footprint, Namespace},
+    footprint::{Fields, Footprint, Namespace},
     shell::Answers,
 };
 
@@ -153,6 +153,11 @@ impl Router {
     /// The filters by which `test()` read a collection.
     pub fn counted_filters(&self, at: &Namespace) -> impl Iterator<Item = &Document> {
         self.counted.iter().filter_map(|all| all.get(at)).flatten().map(|query| &query.filter)
+    }
+
+    /// The fields on which `test()` has conditions.
+    pub fn asked_fields(&self, at: &Namespace) -> Fields {
+        self.counted_filters(at).flat_map(fields_of).collect()
     }
 
     pub fn test_reads_documents(&self) -> bool {
@@ -354,9 +359,9 @@ impl Router {
 
     /// Asks the whole collection for the documents that `test()` does not count, and that the statements may harm.
     async fn fetch_exposed(&mut self, at: &Namespace, statements: &[Statement]) -> Tried<()> {
-        let (mut plain, mut questions) = (vec![], vec![]);
+        let (mut plain, mut questions, asked) = (vec![], vec![], self.asked_fields(at));
         for Statement { query, update } in statements {
-            match exposed_to(update.as_ref()) {
+            match exposed_to(update.as_ref(), &asked) {
                 Exposed::None => {}
                 Exposed::Matching(filter) if query.options.is_empty() => plain.push(query.and(filter).filter),
                 Exposed::Matching(filter) => questions.push((query.and(filter), None)),

@@ -1,18 +1,25 @@
 //! Chooses a few of many documents so that each shape that matters is among them, however rare it is.
 
-use futures_util::TryStreamExt;
+use futures_util::{StreamExt, TryStreamExt};
 use mongodb::{
-    Collection,
+    Collection, Cursor,
     bson::{Bson, Document, doc},
 };
 
 use super::Tried;
-use crate::footprint::{ANY, Touch, shared};
+use crate::{
+    catalog::values::as_stored,
+    footprint::{ANY, Touch, shared},
+};
 
 /// Up to this many matching documents are all taken.
 const FEW: usize = 30;
 const MAX_FIELDS: usize = 24;
 const MAX_FILTERS: usize = 12;
+/// A field with no more values than this is an enum, on which a script may branch.
+const MAX_ENUM_VALUES: i32 = 20;
+/// Grouping by value takes memory for each distinct one, so it looks no further.
+const MAX_GROUPED: i32 = 200_000;
 
 /// A filter with what it needs to mean the same as in the script's command.
 #[derive(Clone, Default)]
@@ -47,8 +54,13 @@ impl Query {
     async fn run(&self, source: &Collection<Document>, mut command: Document) -> Tried<Vec<Document>> {
         command.extend(self.options.clone());
         let database = source.client().database(&source.namespace().db);
-        Ok(database.run_cursor_command(command).await?.try_collect().await?)
+        read_all(database.run_cursor_command(command).await?).await
     }
+}
+
+pub async fn read_all(cursor: Cursor<Document>) -> Tried<Vec<Document>> {
+    let each = cursor.with_type().map(|raw| Ok::<_, mongodb::error::Error>(as_stored(raw?)?));
+    Ok(each.try_collect().await?)
 }
 
 /// `aims` are what the script, and then each patch after it, does to this collection.
@@ -109,6 +121,16 @@ fn facets(aims: &[&Touch]) -> Document {
             doc! { "$group": { "_id": type_of(field), "least": { "$min": &value }, "most": { "$max": &value } } },
             doc! { "$limit": 6 },
             doc! { "$project": { "_id": 0, "ids": ["$least.id", "$most.id"] } },
+        ]
+    }));
+    all.extend(fields.iter().map(|field| {
+        vec![
+            doc! { "$match": { *field: { "$type": ["string", "bool", "number"] } } },
+            doc! { "$limit": MAX_GROUPED },
+            doc! { "$group": { "_id": format!("${field}"), "id": { "$first": "$_id" } } },
+            doc! { "$limit": MAX_ENUM_VALUES + 1 },
+            doc! { "$group": { "_id": null, "ids": { "$push": "$id" } } },
+            doc! { "$match": { format!("ids.{MAX_ENUM_VALUES}"): { "$exists": false } } },
         ]
     }));
     all.extend(later_conditions(aims).take(MAX_FILTERS).map(|filter| {

@@ -4,6 +4,7 @@ mod async_for_each;
 mod case_clash;
 mod constant_test;
 mod date_order;
+mod export_type;
 mod likely_superseded;
 mod mongosh_traps;
 mod test_writes;
@@ -49,6 +50,7 @@ pub fn check(analyzer: &Analyzer, scripts: &[Script]) -> Result<Vec<Finding>> {
                 }
             };
             found.extend(unresolved_import::check(code, script.id.kind()));
+            found.extend(export_type::check(script));
             found
         })?);
     }

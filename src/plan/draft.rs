@@ -8,7 +8,7 @@ use crate::{
     config::OnChange,
     error::{Error, Result},
     project::{Kind, ScriptId},
-    script::{Difference, Script},
+    script::{Difference, Mistyped, Script},
     status::Status,
     stored::{MOVED_FROM, Origin},
 };
@@ -153,6 +153,7 @@ impl<'a> Draft<'a> {
         }
         let is_irreversible = entry.local.iter().chain([script]).any(|script| script.irreversible);
         let mut dangers = self.lineage.takings(id);
+        dangers.extend(self.lineage.pending_reuse(id).filter(|_| then_up));
         let is_refused = !dangers.is_empty() && asked != Asked::ByName;
         if is_irreversible && script.footprints.down.writes().next().is_some() {
             dangers.push("it is irreversible, so its down() does not bring the data back".into());
@@ -424,7 +425,7 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    /// Refuses files that are not written yet.
+    /// Refuses files that are not written yet, or whose exports keep them from running.
     pub fn finish(self) -> Result<Plan> {
         let unwritten = self.steps.iter().filter(|step| match &step.task {
             Task::Apply(script, _) | Task::Record(script) | Task::Refresh(script) => script.draft,
@@ -434,7 +435,11 @@ impl<'a> Draft<'a> {
             Error::input(format!("{} is not written yet", step.id))
                 .with_hint("replace what `miri create` put there, or delete the file")
         });
-        Error::gather(errors.collect())?;
+        let mistyped = self.steps.iter().flat_map(|step| match &step.task {
+            Task::Apply(script, _) if step.repair().is_none() => &script.mistyped[..],
+            _ => &[],
+        });
+        Error::gather(errors.chain(mistyped.map(Mistyped::error)).collect())?;
         let steps = self.steps.into_iter().map(Step::Script).collect();
         Ok(Plan { steps, warnings: self.warnings, ..Plan::default() })
     }

@@ -96,6 +96,12 @@ pub fn plan(situation: &Situation, options: &SyncOptions, scope: Scope) -> Resul
         Error::gather(catalog.schemas.iter().filter_map(|row| row.impossibility()).collect())?;
     }
     let hooks = |kind| situation.hooks.iter().filter(move |hook| is_whole && hook.id.kind() == kind).cloned();
+    let applied =
+        situation.entries.iter().filter(|entry| entry.applied.is_some()).flat_map(|entry| &entry.local);
+    let mistyped = applied.chain(&situation.hooks).flat_map(|script| &script.mistyped);
+    warnings.extend(
+        mistyped.map(|export| format!("{}: {}, so it has no effect", export.place, export.message())),
+    );
     let mut planned = vec![];
     // Each change is expected once, at the first recheck that may make it.
     let mut recheck = |part, limits: &Limits| {

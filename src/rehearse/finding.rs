@@ -31,6 +31,7 @@ pub enum Code {
     Unknown,
     Unchecked,
     OtherVersion,
+    ShardKey,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -43,7 +44,7 @@ pub enum Severity {
     Accepted,
 }
 
-const CODES: [(Code, &str, Severity); 17] = [
+const CODES: [(Code, &str, Severity); 18] = [
     (Code::Fails, "fails", Severity::Finding),
     (Code::DoesNotConverge, "does-not-converge", Severity::Finding),
     (Code::NotRepeatable, "not-repeatable", Severity::Finding),
@@ -61,6 +62,7 @@ const CODES: [(Code, &str, Severity); 17] = [
     (Code::Unknown, "unknown", Severity::Note),
     (Code::Unchecked, "unchecked", Severity::Note),
     (Code::OtherVersion, "other-version", Severity::Note),
+    (Code::ShardKey, "shard-key", Severity::Finding),
 ];
 
 impl Code {

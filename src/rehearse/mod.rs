@@ -107,7 +107,7 @@ async fn draw(
     sources: &Sources,
     options: &Options,
 ) -> Result<(Sample, HashSet<ScriptId>)> {
-    let mut sample = Sample::draw(&target.store, scratch, options.sample, options.scan_time).await?;
+    let mut sample = Sample::draw(target, scratch, options.sample, options.scan_time).await?;
     sample.install(scratch).await?;
     let preview = prepare::preview(scratch, sources, &options.sync).await;
     prepare::complete(&mut sample, scratch, &preview.plan).await?;

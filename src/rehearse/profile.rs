@@ -24,6 +24,8 @@ pub struct Activity {
     pub queries: Vec<Query>,
     /// Of `$lookup` stages.
     pub joins: BTreeSet<Link>,
+    /// The collections that got an `updateMany`.
+    pub updates_many: BTreeSet<Namespace>,
     /// From the first operation to the last.
     span: Option<(i64, i64)>,
 }
@@ -119,6 +121,8 @@ impl Activity {
         let constants: Vec<_> = constants.flat_map(conditions).collect();
         // Under a collation of its own, a key matches other documents than the target would give for it.
         let keys = if command.contains_key("collation") { vec![] } else { keys(&filter, &constants) };
+        self.updates_many
+            .extend((verb == "update" && command.get_bool("multi") == Ok(true)).then(|| at.clone()));
         self.add(at, verb, filter, keys, scans);
         self.follow(at, stages);
     }

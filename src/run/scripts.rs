@@ -82,7 +82,7 @@ impl Scripts {
         Self {
             context: context.clone(),
             analyzer,
-            target: Target::new(&context.settings, connection, store.checkpoints.name()),
+            target: Target::new(&context.settings, connection),
             client: store.database.client().clone(),
             app_name: connection.app_name.clone(),
             is_cut_off: false,

@@ -7,19 +7,12 @@ use std::{
     thread,
 };
 
-use swc_common::Spanned;
-use swc_ecma_ast::Expr;
-
 use super::{
-    Analyzer, Bundle, Code, Export, Script,
-    analysis::{
-        Grain, Module, Role, Slot,
-        calls::starts_at_db,
-        summary::{plain_strings, summarize},
-    },
+    Analyzer, Bundle, Code, Mistyped, Script,
+    analysis::{Grain, Module, Role, Slot, summary::summarize},
     imports::{Target, is_relative, path_from, resolve, resolve_relative},
     source::{Link, SourceFile},
-    syntax::{self, Language, string_value, with_deep_stack},
+    syntax::{self, Language, with_deep_stack},
 };
 use crate::{
     error::{Error, Result},
@@ -259,36 +252,6 @@ fn check_exports(code: &Code<'_>, id: &ScriptId, path: &Path) -> Result<bool> {
         }
         _ => {}
     }
-    let expect = |name: &str, what: &str, fits: &dyn Fn(&Expr) -> bool| match code.value(name) {
-        Some(value) if !fits(&value.expr) => Err(code
-            .place(value.spot.0, value.expr.span())
-            .error(format!("the export `{name}` is not {what}"))
-            .with_hint(format!("make it {what}"))),
-        _ => Ok(()),
-    };
-    for export in Export::ALL {
-        let is_data =
-            |expr: &Expr| matches!(expr, Expr::Lit(_) | Expr::Object(_) | Expr::Array(_) | Expr::Tpl(_));
-        // `export const up = db.users.drop()` would run on loading, during `status` too.
-        let is_query = |expr: &Expr| expr.as_call().is_some_and(starts_at_db);
-        // Only a statement could make a global of that name.
-        let is_undeclared = |expr: &Expr| {
-            let module = &code.modules[0];
-            expr.as_ident().is_some_and(|name| name.ctxt == module.scopes.global)
-                && !module.items.iter().any(|item| item.role.acts())
-        };
-        expect(export.name(), "a function", &|expr| {
-            !is_data(expr) && !is_query(expr) && !is_undeclared(expr)
-        })?;
-    }
-    for flag in ["idempotent", "irreversible", "retired"] {
-        expect(flag, "a plain true or false", &|expr| {
-            expr.as_lit().is_some_and(|literal| literal.is_bool())
-        })?;
-    }
-    for list in ["supersedes", "dependsOn", "replaces", "environments"] {
-        expect(list, "a list of plain strings", &|expr| plain_strings(expr).is_some())?;
-    }
-    expect("description", "a plain string", &|expr| string_value(expr).is_some())?;
-    Ok(true)
+    let unloadable = Mistyped::all_in(code).into_iter().find(Mistyped::prevents_loading);
+    unloadable.map_or(Ok(true), |export| Err(export.error()))
 }

@@ -4,6 +4,7 @@ pub mod analysis;
 pub mod compare;
 pub mod draft;
 pub mod emit;
+mod exports;
 pub mod imports;
 mod load;
 pub mod locate;
@@ -17,6 +18,7 @@ pub use self::{
     analysis::{Analyzer, Code, Role},
     compare::Difference,
     emit::Program,
+    exports::Mistyped,
     load::Loader,
     source::{Bundle, Export, Script},
     syntax::with_deep_stack,

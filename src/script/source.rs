@@ -111,6 +111,8 @@ pub struct Script {
     /// Still as `miri create` wrote it.
     pub draft: bool,
     pub has_down: bool,
+    /// The exports that keep it from running.
+    pub mistyped: Vec<super::Mistyped>,
 }
 
 /// In the text, so that it survives the journal.

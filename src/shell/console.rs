@@ -65,7 +65,7 @@ pub async fn run(
     arguments: &Arguments,
     capture: bool,
 ) -> Result<(bool, String)> {
-    let target = launch::Target::new(&context.settings, connection, "").0;
+    let target = launch::Target::new(&context.settings, connection).0;
     let mut command = launch::command(&context.settings, &super::Host::Mongosh, "session.js", &target, None)?;
     if capture {
         command.stdout(Stdio::piped());

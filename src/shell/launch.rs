@@ -20,6 +20,7 @@ use crate::{
     config::Settings,
     connect::{Connection, die_with_parent},
     error::{Error, Result},
+    state::Store,
 };
 
 const OLDEST_MAJOR: u32 = 2;
@@ -55,7 +56,8 @@ fn in_node_modules(settings: &Settings) -> Option<PathBuf> {
 pub struct Target(pub(super) Value);
 
 impl Target {
-    pub fn new(settings: &Settings, connection: &Connection, checkpoints: &str) -> Self {
+    pub fn new(settings: &Settings, connection: &Connection) -> Self {
+        let store = Store::new(&connection.database, &settings.collection);
         let withheld = settings.variables.iter().filter(|(name, _)| PROXY_VARIABLES.contains(&name.as_str()));
         Self(json!({
             "op": "connect",
@@ -66,7 +68,13 @@ impl Target {
             "env": settings.script_env(),
             "withheld": withheld.collect::<std::collections::BTreeMap<_, _>>(),
             "home": stated_home(settings).map(|home| home.display().to_string()),
-            "checkpoints": checkpoints,
+            "state": {
+                "records": store.records.name(),
+                "endings": Store::endings(),
+                "projects": store.projects.name(),
+                "checkpoints": store.checkpoints.name(),
+                "unlisted": settings.unlisted_collections,
+            },
             "transactions": connection.has_transactions(),
         }))
     }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use base64::{Engine, engine::general_purpose::STANDARD};
 use futures_util::TryStreamExt;
 use mongodb::bson::{Bson, Document, doc};
 
@@ -64,5 +65,6 @@ pub fn leaves(value: &Bson) -> impl Iterator<Item = &Bson> {
 
 /// Equal for equal values of equal types, with their fields in the same order.
 pub fn exactly(value: &Bson) -> String {
-    value.clone().into_canonical_extjson().to_string()
+    // Extended JSON would not tell a Long from a sub-document that looks like one.
+    STANDARD.encode(mongodb::bson::to_vec(&doc! { "value": value }).unwrap_or_default())
 }

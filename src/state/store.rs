@@ -54,6 +54,11 @@ impl Store {
             || self.is_copy(collection)
     }
 
+    /// A regular expression for what follows the records' name in the names of the collections beside them.
+    pub fn endings() -> &'static str {
+        r"_(journal|lock|checkpoints|undo|undo_images|undo_aside(_\d+)?|probe|trial_\d+)"
+    }
+
     fn is_copy(&self, collection: &str) -> bool {
         collection.strip_prefix(&self.copy_prefix).is_some_and(|number| number.parse::<usize>().is_ok())
     }

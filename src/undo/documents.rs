@@ -14,6 +14,7 @@ use super::{
     merge::{Changed, Knowledge, Trail, Verdict, sparing},
     raw::{Fields, Value},
     shards,
+    statements::{by_field, empty_timestamps, whole},
 };
 use crate::{
     connect::{is_refusal, is_transient, server_code},
@@ -27,7 +28,7 @@ const BATCH_BYTES: usize = 2 << 20;
 /// Of the documents in one command, as they are and as they will be.
 const COMMAND_BYTES: usize = 12 << 20;
 const CONCURRENT_BATCHES: usize = 3;
-/// After these, a document that keeps changing has only the restored fields compared, and loses their order.
+/// After these, a document that keeps changing has only the restored fields compared.
 const WHOLE_ROUNDS: usize = 5;
 const MAX_ROUNDS: usize = 30;
 const DUPLICATE_KEY: i64 = 11000;
@@ -45,6 +46,8 @@ pub struct Documents<'a> {
     pub is_first_look: bool,
     /// Behind a router, where any collection may be sharded.
     pub is_sharded: bool,
+    /// Its documents stay in the order in which they are inserted.
+    pub is_capped: bool,
 }
 
 /// By the key of a document's `_id`.
@@ -101,7 +104,8 @@ impl Documents<'_> {
             }
             Ok((!batch.is_empty()).then(|| (self.batch(batch), trails)))
         });
-        let mut outcomes = std::pin::pin!(batches.try_buffer_unordered(CONCURRENT_BATCHES));
+        let mut outcomes =
+            std::pin::pin!(batches.try_buffer_unordered(if self.is_capped { 1 } else { CONCURRENT_BATCHES }));
         while let Some(outcome) = outcomes.try_next().await? {
             done(outcome);
         }
@@ -117,6 +121,7 @@ impl Documents<'_> {
             pending.retain(|trail| outcome.twins.iter().all(|twin| twin.key() != trail.id.key()));
         }
         for round in 0..=MAX_ROUNDS {
+            let mut in_order = Vec::from_iter(pending.iter().map(|trail| trail.id.key())).into_iter();
             let mut by_id: HashMap<Value, &Trail> =
                 pending.drain(..).map(|trail| (trail.id.key(), trail)).collect();
             if by_id.is_empty() {
@@ -129,9 +134,7 @@ impl Documents<'_> {
             loop {
                 has_more = has_more && found.advance().await?;
                 let now = has_more.then(|| Fields::of(found.current()));
-                let key = now
-                    .as_ref()
-                    .map_or_else(|| by_id.keys().next().cloned(), |now| now.get("_id").map(Value::key));
+                let key = now.as_ref().map_or_else(|| in_order.next(), |now| now.get("_id").map(Value::key));
                 let Some(key) = key else { break };
                 let Some(write) =
                     by_id.remove(&key).and_then(|trail| self.judge(trail, now, round, &mut outcome))
@@ -242,9 +245,17 @@ impl Documents<'_> {
                     [Write { trail, now: Some(now), wanted: Some(wanted), .. }]
                         if round >= WHOLE_ROUNDS || some[0].size() > COMMAND_BYTES =>
                     {
-                        by_field(trail, now, wanted)
+                        by_field(&trail.id, now, wanted)
                     }
-                    _ => whole(some),
+                    _ => whole(
+                        some.iter().map(|write| write.trail.id.clone()),
+                        documents(some, |write| &write.now)?,
+                        some[0]
+                            .wanted
+                            .is_some()
+                            .then(|| documents(some, |write| &write.wanted))
+                            .transpose()?,
+                    ),
                 });
                 RawBson::Array(each.collect::<Result<_>>()?)
             }
@@ -272,6 +283,18 @@ impl Documents<'_> {
                 refusals.remove(&index);
                 refusals.extend(refused.remove(&0).map(|refusal| (index, refusal)));
             }
+        }
+        let inserted = writes
+            .iter()
+            .enumerate()
+            .filter(|(index, write)| write.now.is_none() && !refusals.contains_key(index));
+        let resets: Vec<_> =
+            inserted.filter_map(|(_, write)| empty_timestamps(write.wanted.as_ref()?)).collect();
+        if !resets.is_empty() {
+            let updates = RawBson::Array(resets.into_iter().collect());
+            let mut command = rawdoc! { "update": self.collection, "updates": updates, "writeConcern": { "w": "majority" } };
+            command.append("bypassDocumentValidation", self.skips_validation);
+            self.database.run_raw_command(command).await?;
         }
         Ok((done, refusals))
     }
@@ -330,36 +353,4 @@ fn documents<'w>(
     side: impl Fn(&'w Write<'_>) -> &'w Option<Fields>,
 ) -> Result<RawBson> {
     Value::array(writes.iter().filter_map(|write| side(write).as_ref().map(Fields::to_value))).to_raw()
-}
-
-/// One statement that replaces or deletes each of these documents, if it is as it was read.
-fn whole(writes: &[Write<'_>]) -> Result<RawDocumentBuf> {
-    let ids = Value::array(writes.iter().map(|write| write.trail.id.clone())).to_raw()?;
-    let own = |list: RawBson| rawdoc! { "$arrayElemAt": [{ "$literal": list }, { "$indexOfArray": [{ "$literal": ids.clone() }, "$_id"] }] };
-    let is_unchanged = rawdoc! { "$eq": ["$$ROOT", own(documents(writes, |write| &write.now)?)] };
-    if writes[0].wanted.is_none() {
-        return Ok(rawdoc! { "q": { "_id": { "$in": ids.clone() }, "$expr": is_unchanged }, "limit": 0 });
-    }
-    let next = rawdoc! { "$cond": [is_unchanged, own(documents(writes, |write| &write.wanted)?), "$$ROOT"] };
-    Ok(rawdoc! { "q": { "_id": { "$in": ids.clone() } }, "u": [{ "$replaceWith": next }], "multi": true })
-}
-
-fn by_field(trail: &Trail, now: &Fields, wanted: &Fields) -> Result<RawDocumentBuf> {
-    let (mut conditions, mut set) = (mongodb::bson::RawArrayBuf::new(), RawDocumentBuf::new());
-    for (name, _) in wanted.0.iter().chain(now.0.iter().filter(|(name, _)| wanted.get(name).is_none())) {
-        let literal = |fields: &Fields| match fields.get(name) {
-            Some(value) => Value::array([value.clone()])
-                .to_raw()
-                .map(|one| RawBson::from(rawdoc! { "$first": { "$literal": one } })),
-            None => Ok("$$REMOVE".into()),
-        };
-        if now.get(name) != wanted.get(name) {
-            let name = String::from_utf8_lossy(name);
-            conditions.push(rawdoc! { "$eq": [format!("${name}"), literal(now)?] });
-            set.append(name, literal(wanted)?);
-        }
-    }
-    Ok(
-        rawdoc! { "q": { "_id": { "$eq": trail.id.to_raw()? }, "$expr": { "$and": conditions } }, "u": [{ "$set": set }] },
-    )
 }

@@ -12,6 +12,7 @@ mod raw;
 mod restore;
 mod seal;
 mod shards;
+mod statements;
 pub mod timeline;
 
 pub use self::{

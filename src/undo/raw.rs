@@ -14,6 +14,7 @@ const ARRAY: u8 = 4;
 const BINARY: u8 = 5;
 const OBJECT_ID: u8 = 7;
 const INT: u8 = 16;
+const TIMESTAMP: u8 = 17;
 
 /// Equal only if type and bytes are.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -31,7 +32,7 @@ fn length_of(kind: u8, rest: &[u8]) -> Option<usize> {
         6 | 10 | 127 | 255 => 0,
         8 => 1,
         INT => 4,
-        1 | 9 | 17 | 18 => 8,
+        1 | 9 | TIMESTAMP | 18 => 8,
         OBJECT_ID => 12,
         19 => 16,
         11 => rest.iter().enumerate().filter(|(_, byte)| **byte == 0).nth(1)?.0 + 1,
@@ -123,6 +124,10 @@ impl Value {
 
     pub fn int(&self) -> Option<i32> {
         self.bytes.first_chunk().filter(|_| self.kind == INT).map(|bytes| i32::from_le_bytes(*bytes))
+    }
+
+    pub fn is_empty_timestamp(&self) -> bool {
+        self.kind == TIMESTAMP && self.bytes.iter().all(|byte| *byte == 0)
     }
 
     /// Equal for `_id`s that the server takes for the same, such as 1 and 1.0.

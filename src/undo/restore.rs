@@ -188,6 +188,7 @@ impl Restorer<'_> {
                 spared,
                 is_first_look,
                 is_sharded,
+                is_capped: now.options.get_bool("capped") == Ok(true),
             }
             .restore(trails, note)
             .await?;

@@ -61,6 +61,13 @@ impl Standing<'_> {
         }
     }
 
+    fn id(&self) -> ScriptId {
+        match self {
+            Self::Kept(step) => step.id(),
+            Self::Bare(entry) => entry.id(),
+        }
+    }
+
     fn is_script(&self) -> bool {
         !matches!(self, Self::Kept(step) if !step.work.is_script())
     }
@@ -167,4 +174,29 @@ pub fn gaps(step: &Kept) -> Vec<String> {
         format!("what its last upsert, $out or $merge may have inserted into {}", place.label())
     });
     step.gaps.iter().cloned().chain(unknown).collect()
+}
+
+/// Whether the script wrote, and nothing of that can be taken back. Undoing it would only make it New.
+pub fn restores_nothing(step: &Kept) -> bool {
+    let has_effect = step.places.iter().any(|place| effect(place, step.ending).is_some());
+    step.work.has_record() && !step.gaps.is_empty() && !has_effect
+}
+
+/// The earlier attempts of these steps' scripts, which began the work that the steps finished.
+pub fn earlier_attempts(steps: &[Kept], standing: &[Standing<'_>]) -> Vec<String> {
+    let each = steps.iter().filter(|step| step.work == Work::Up).filter_map(|step| {
+        let mut older = standing.iter().filter(|other| other.started_at() < step.started_at);
+        let (left, next) = match older.find(|other| other.id() == step.id())? {
+            Standing::Kept(other) if steps.iter().any(|undone| undone.key == other.key) => return None,
+            Standing::Kept(other) if other.work == Work::Up && other.ending != Ending::Ok => {
+                (other.started_at, "another `miri undo` takes that back")
+            }
+            Standing::Bare(other) if other.direction == Direction::Up && other.outcome != Outcome::Ok => {
+                (other.started_at, "it has no images")
+            }
+            _ => return None,
+        };
+        Some(format!("{}: the work of its unfinished attempt of {}; {next}", step.id(), timestamp(&left)))
+    });
+    each.collect()
 }

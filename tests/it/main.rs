@@ -8,6 +8,7 @@ mod daily;
 mod deploy;
 mod docs;
 mod drivers;
+mod faithful;
 mod files;
 mod indexes;
 mod locking;

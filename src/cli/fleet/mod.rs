@@ -1,5 +1,6 @@
 //! Runs one command on each of `databases`, as if it had been called for that one alone.
 
+mod newest_runs;
 mod summary;
 
 use std::{
@@ -157,9 +158,19 @@ impl Sweep<'_> {
             });
             newest.extend(context.stop.or(try_join_all(each)).await?);
         }
-        if let Some((_, run)) = newest.iter().flatten().max().cloned() {
-            let mut are_its = newest.iter().map(|own| own.as_ref().is_some_and(|(_, own)| *own == run));
-            self.names.retain(|_| are_its.next() == Some(true));
+        let runs = newest_runs::together(newest.iter().flatten());
+        let is_taken =
+            |own: &Option<(DateTime, String)>| own.as_ref().is_some_and(|(_, run)| runs.contains(run));
+        let older = newest.iter().filter(|own| own.is_some() && !is_taken(own)).count();
+        if older > 0 {
+            context.note(format!(
+                "the last run of {} is an older one, and stays; the same command again takes back the newest that is left",
+                crate::text::count(older, "database")
+            ));
+        }
+        if !runs.is_empty() {
+            let mut are_taken = newest.iter().map(is_taken);
+            self.names.retain(|_| are_taken.next() == Some(true));
         }
         Ok(())
     }

@@ -19,6 +19,8 @@ pub struct Stranded {
     pub has_moved: bool,
     /// `supersedes` or `retired` keeps the patch from running, whatever its filter says.
     pub is_declared: bool,
+    /// Its filter asks for the inputs and for the lack of the result already.
+    pub is_narrow: bool,
     pub filter: Document,
 }
 
@@ -52,6 +54,8 @@ impl Stranded {
             at: up.at.clone(),
             has_moved: homes != results,
             is_declared: false,
+            is_narrow: test
+                .is_some_and(|test| homes.is_subset(&test.reads) && !inputs.is_disjoint(&test.reads)),
             inputs,
             homes,
             filter,
@@ -60,6 +64,13 @@ impl Stranded {
 
     /// The filter to add, and the commands to type.
     pub fn advice(&self) -> String {
+        let names = self.patch.as_arguments();
+        if self.is_narrow {
+            return format!(
+                "first settle what keeps {} from running, or run it with `miri patch apply --force {names}`",
+                self.patch
+            );
+        }
         let condition = |field: &String, exists: bool| {
             let is_bare = field.chars().all(|letter| letter.is_alphanumeric() || letter == '_');
             let key = if is_bare { field.clone() } else { serde_json::json!(field).to_string() };
@@ -68,7 +79,6 @@ impl Stranded {
         let has = self.inputs.first().map(|input| condition(input, true));
         let conditions: Vec<String> =
             has.into_iter().chain(self.homes.iter().map(|home| condition(home, false))).collect();
-        let names = self.patch.as_arguments();
         let force =
             if self.is_declared { format!(", `miri patch apply --force {names}`") } else { String::new() };
         format!(

@@ -83,7 +83,7 @@ impl Verdict {
 /// The two lines by which a person says whether `later` supersedes `earlier`.
 pub fn declare_supersedes(earlier: &ScriptId, later: &ScriptId) -> String {
     format!(
-        "add `export const supersedes = [{}]` to {later}, or `supersedes = []` if it does not",
+        "if it must never run again, add `export const supersedes = [{}]` to {later}; if that patch leaves its documents repairable, add `export const supersedes = []`",
         earlier.as_literal()
     )
 }
@@ -91,7 +91,7 @@ pub fn declare_supersedes(earlier: &ScriptId, later: &ScriptId) -> String {
 /// For a repair that harms documents by itself.
 pub fn narrow_up(id: &ScriptId) -> String {
     format!(
-        "let up() change only what test() counts, and store that edit with `miri patch accept {}`",
+        "let up() change only what test() counts, and store that edit with `miri patch accept {0}`; or, if this change is meant, run `miri patch apply --force {0}`",
         id.as_arguments()
     )
 }

@@ -5,6 +5,7 @@ pub mod estimate;
 mod losses;
 mod probe;
 mod scans;
+mod shards;
 mod undo;
 
 pub use self::probe::{Probe, Rules};

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use super::{
     definitions, estimate,
     losses::{self, OneWay},
-    scans, undo,
+    scans, shards, undo,
 };
 use crate::{
     error::{Error, Result},
@@ -125,6 +125,9 @@ impl<'a> Probe<'a> {
         }
         std::mem::take(&mut self.held).into_iter().for_each(|finding| rehearsal.overall.add(finding));
         let end = self.scratch.live().await?;
+        for finding in shards::unique_indexes(self.sample, &end) {
+            rehearsal.overall.add(self.weigh(None, finding));
+        }
         for Judged { id, mut verdict, mut findings, one_way, removed } in std::mem::take(&mut self.judged) {
             if let Some(one_way) = one_way {
                 let lost = losses::tally(&verdict.label(), &one_way, &end, mask).await?;
@@ -243,6 +246,7 @@ impl<'a> Probe<'a> {
         if self.sample.has_grown {
             return Ok(());
         }
+        findings.extend(shards::key_writes(self.sample, &activity, &changes));
         let verdict = Verdict {
             group: step.group.clone(),
             name: step.name.clone(),

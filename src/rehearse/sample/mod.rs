@@ -21,10 +21,17 @@ use super::{
     scratch::{SERVERS_OWN, Scratch, Snapshot, State, beside, copy},
 };
 use crate::{
-    catalog::{self, Collection, indexes},
+    catalog::{
+        self, Collection,
+        indexes::{
+            self,
+            shard_key::{self, ShardKey},
+        },
+    },
     error::{Error, Result},
     event::Event,
     footprint::{ANY, Namespace},
+    run::Session,
     state::Store,
 };
 
@@ -34,6 +41,8 @@ const ENOUGH: u64 = 100;
 pub struct Sample {
     pub snapshot: Snapshot,
     pub sizes: BTreeMap<Namespace, Size>,
+    /// Of the target's sharded collections.
+    pub shard_keys: BTreeMap<Namespace, Document>,
     pub reader: Reader,
     /// By subject: what was checked in all of the target, or why it was not.
     pub coverage: BTreeMap<String, Answer<String>>,
@@ -42,6 +51,7 @@ pub struct Sample {
     /// No other run will follow, so no more may come.
     pub is_final: bool,
     target: Store,
+    is_sharded: bool,
     /// Random documents for each collection; 0 for all.
     size: u64,
     /// The questions that the target has had already.
@@ -61,12 +71,15 @@ pub struct Size {
 
 impl Sample {
     /// The random part, of the target's own database.
-    pub async fn draw(target: &Store, scratch: &mut Scratch, size: u64, time: Duration) -> Result<Self> {
-        let (snapshot, sizes, coverage, asked, links, uncopied) = Default::default();
-        let (reader, target) = (Reader::new(&target.database, time), target.clone());
+    pub async fn draw(target: &Session, scratch: &mut Scratch, size: u64, time: Duration) -> Result<Self> {
+        let (snapshot, sizes, shard_keys, coverage, asked, links, uncopied) = Default::default();
+        let is_sharded = target.connection.is_sharded();
+        let (reader, target) = (Reader::new(&target.store.database, time), target.store.clone());
         let mut sample = Self {
             snapshot,
             sizes,
+            shard_keys,
+            is_sharded,
             reader,
             coverage,
             has_grown: false,
@@ -172,6 +185,16 @@ impl Sample {
             );
         }
         let database = beside(&self.target.database, &at.database);
+        if self.is_sharded && !collection.is_view {
+            match shard_key::read(&database, &at.collection).await? {
+                ShardKey::None => {}
+                ShardKey::Is(key) => drop(self.shard_keys.insert(at.clone(), key)),
+                ShardKey::Unknown => {
+                    let gap = "this user may not read config.collections";
+                    self.coverage.insert(format!("the shard key of {at}"), Err(gap.into()));
+                }
+            }
+        }
         let mut indexes = indexes::live::recreatable(&database, &at.collection, &collection).await?;
         indexes.retain(|index| !encrypted::is_servers_index(index));
         self.snapshot.insert(at.clone(), State { collection, indexes, hash: None, documents });
@@ -226,7 +249,13 @@ impl Sample {
         if self.is_final {
             return Err("the plan has run as often as it may".into());
         }
-        let brought = self.reader.copy(at, filter, limit, &state.documents).await;
+        // A time series has no unique `_id` that would refuse a second copy.
+        let mut wanted = filter.clone();
+        if state.is_time_series() {
+            let copied = state.documents.distinct("_id", doc! {}).await.map_err(|cause| cause.to_string())?;
+            wanted = doc! { "$and": [filter, { "_id": { "$nin": copied } }] };
+        }
+        let brought = self.reader.copy(at, &wanted, limit, &state.documents).await;
         let copied = state.documents.estimated_document_count().await.unwrap_or(size.copied);
         let added = copied.saturating_sub(std::mem::replace(&mut size.copied, copied));
         if added > 0 {

@@ -87,16 +87,26 @@ pub async fn batches(
         .map_err(|failure| failure.1))
 }
 
-/// For each document, the one of the same `_id` in `state`.
+/// For each document, the one of the same `_id` in `state`. Where a time series has several, equal ones pair first.
 pub async fn twins(batch: &[Document], state: Option<&State>) -> Result<Vec<Option<Document>>> {
     let key = |document: &Document| document.get("_id").map(comparable);
-    let mut found = HashMap::new();
+    let mut found: HashMap<_, Vec<Document>> = HashMap::new();
     if let Some(state) = state.filter(|state| !state.collection.is_view) {
         let ids: Vec<&Bson> = batch.iter().filter_map(|document| document.get("_id")).collect();
-        let read = copy::read(&state.documents, doc! { "_id": { "$in": ids } }).await?;
-        found = read.map_ok(|twin| (key(&twin), twin)).try_collect().await?;
+        let mut read = copy::read(&state.documents, doc! { "_id": { "$in": ids } }).await?;
+        while let Some(twin) = read.try_next().await? {
+            found.entry(key(&twin)).or_default().push(twin);
+        }
     }
-    Ok(batch.iter().map(|document| found.remove(&key(document))).collect())
+    let mut twins = vec![None; batch.len()];
+    for must_be_equal in [true, false] {
+        for (document, twin) in batch.iter().zip(&mut twins).filter(|(_, twin)| twin.is_none()) {
+            let Some(candidates) = found.get_mut(&key(document)) else { continue };
+            let position = candidates.iter().position(|candidate| !must_be_equal || candidate == document);
+            *twin = position.map(|position| candidates.swap_remove(position));
+        }
+    }
+    Ok(twins)
 }
 
 /// A path, with its old and its new value.

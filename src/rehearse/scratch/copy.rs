@@ -1,11 +1,13 @@
 //! Moves documents between collections, streamed.
 
-use futures_util::{Stream, TryStreamExt};
+use futures_util::{Stream, StreamExt, TryStreamExt};
 use mongodb::{
     Collection, Cursor,
-    bson::{Document, RawDocumentBuf, doc, serde_helpers::Utf8LossyDeserialization},
+    bson::{Document, RawDocumentBuf, doc},
     error::{Error, ErrorKind, Result},
 };
+
+use crate::catalog::values::as_stored;
 
 pub type Documents = Collection<RawDocumentBuf>;
 
@@ -48,11 +50,9 @@ fn forgive_duplicates(cause: Error) -> Result<()> {
     }
 }
 
-/// Old data may hold strings that are not UTF-8.
 pub async fn read(
     collection: &Documents,
     filter: Document,
 ) -> Result<impl Stream<Item = Result<Document>> + Unpin + use<>> {
-    let lenient = collection.clone_with_type::<Utf8LossyDeserialization<Document>>();
-    Ok(lenient.find(filter).batch_size(BATCH + 1).await?.map_ok(|document| document.0))
+    Ok(collection.find(filter).batch_size(BATCH + 1).await?.map(|raw| Ok(as_stored(raw?)?)))
 }

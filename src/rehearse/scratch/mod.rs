@@ -156,9 +156,12 @@ impl Scratch {
         }
         self.copies_made += 1;
         let name = format!("copy{}", self.copies_made);
-        // Filters must match in it what they match in the original.
-        if let Some(collation) = like.options.get("collation") {
-            self.vault.run_command(doc! { "create": &name, "collation": collation }).await?;
+        // Filters must match in it what they match in the original, and measurements may share an `_id`.
+        let mut create = doc! { "create": &name };
+        let is_needed = |(option, _): &(String, _)| ["collation", "timeseries"].contains(&option.as_str());
+        create.extend(like.options.clone().into_iter().filter(is_needed));
+        if create.len() > 1 {
+            self.vault.run_command(create).await?;
         }
         let copy = Arc::new(self.vault.collection(&name));
         self.copies.push(Arc::clone(&copy));
@@ -252,6 +255,8 @@ fn redirected(context: &Context, uri: Uri) -> Context {
         variables,
         ssh: None,
         protected: false,
+        // The rehearsal's own profiler makes it.
+        unlisted_collections: vec!["system.profile"],
         databases: vec![],
         undo: Undo { is_on: false, ..context.settings.undo },
         direct_connection: true,

@@ -107,7 +107,7 @@ impl<'a> Trial<'a> {
             Export::Down => Purpose::Revert,
         };
         let (scripts, store) = (&mut self.session.scripts, &self.session.store);
-        let orders = json!({ "prefix": store.copy_prefix, "maxDocuments": MAX_DOCUMENTS });
+        let orders = json!({ "maxDocuments": MAX_DOCUMENTS });
         self.router.begin_call();
         let (replied, seen) =
             scripts.call_on_copies(script, purpose, export, resume, orders, &mut self.router).await?;
@@ -197,6 +197,11 @@ impl<'a> Trial<'a> {
 impl Run {
     fn losses(&self) -> impl Iterator<Item = &Change> + Clone {
         self.changes.iter().filter(|change| change.is_loss())
+    }
+
+    /// Whether an array that was there has grown.
+    fn is_append(&self, change: &Change) -> bool {
+        change.is_addition() && self.before.value_of(change).is_some()
     }
 
     fn succeeded(self) -> Tried<Self> {

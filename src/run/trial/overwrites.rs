@@ -25,7 +25,14 @@ const UNKNOWN_FIELD: &str = "__miriUnknownField";
 impl Trial<'_> {
     /// A value that the repair changes in a document that `test()` does not count.
     pub(super) async fn loss_beyond_count(&mut self, script: &Script, run: &Run) -> Tried<Option<Change>> {
-        if run.losses().next().is_none() {
+        let counts = |change: &&Change| {
+            let asked = self.router.asked_fields(&change.at);
+            change.is_loss()
+                || (run.is_append(change) && !asked.is_empty())
+                || (change.old.is_some() && asked.contains(&change.field()))
+        };
+        let changed: Vec<&Change> = run.changes.iter().filter(counts).collect();
+        if changed.is_empty() {
             return Ok(None);
         }
         let repaired = self.count_on(&run.after, script).await?;
@@ -36,8 +43,8 @@ impl Trial<'_> {
         let is_plain = (counted, repaired) == (matched.len() as u64, still_matched as u64);
         let is_matched = |loss: &Change| matched.iter().any(|(at, key)| *at == loss.at && *key == loss.key);
         let mut asked = HashSet::new();
-        let mut doubtful: Vec<&Change> = run
-            .losses()
+        let mut doubtful: Vec<&Change> = changed
+            .into_iter()
             .filter(|loss| !(is_plain && is_matched(loss)) && asked.insert((&loss.at, &loss.key)))
             .collect();
         doubtful.sort_by_key(|loss| is_matched(loss));
@@ -60,9 +67,9 @@ impl Trial<'_> {
         let of_values = || run.losses().filter(|loss| !loss.is_of_whole_document());
         let mut suspects: Vec<&Change> = of_values().filter(|loss| loss.new.is_some()).collect();
         // Unsetting a field by its name is the script's purpose. Losing it to a replacement may be an oversight.
-        if of_values().any(|loss| loss.new.is_none()) && self.removes_unknown_fields(script, run).await? {
-            suspects.extend(of_values().filter(|loss| loss.new.is_none()));
-        }
+        suspects.extend(
+            self.swept_away(script, run, of_values().filter(|loss| loss.new.is_none()).collect()).await?,
+        );
         if suspects.is_empty() {
             return Ok(None);
         }
@@ -96,14 +103,24 @@ impl Trial<'_> {
         }
     }
 
-    async fn removes_unknown_fields(&mut self, script: &Script, run: &Run) -> Tried<bool> {
-        let (mut start, path) = (run.before.narrowed_to(run.losses()), [UNKNOWN_FIELD.to_owned()]);
-        for loss in run.losses() {
-            let marked =
-                with_value(start.document_of(loss).unwrap_or(&<_>::default()), &path, Some(true.into()));
-            start = start.with_document(&loss.at, marked);
+    /// Those of the `removed` values beside which the script also removes a field that it cannot know.
+    async fn swept_away<'c>(
+        &mut self,
+        script: &Script,
+        run: &Run,
+        removed: Vec<&'c Change>,
+    ) -> Tried<Vec<&'c Change>> {
+        if removed.is_empty() {
+            return Ok(removed);
         }
-        Ok(self.run_on(&start, script, Export::Up).await?.losses().any(|loss| loss.path == path))
+        let beside = |loss: &Change| {
+            let path = [&loss.path[..loss.path.len() - 1], &[UNKNOWN_FIELD.into()]].concat();
+            Change { path, ..loss.clone() }
+        };
+        let start = run.before.narrowed_to(removed.iter().copied());
+        let start = removed.iter().fold(start, |start, loss| with(start, &beside(loss), Some(true.into())));
+        let after = self.run_on(&start, script, Export::Up).await?.after;
+        Ok(removed.into_iter().filter(|loss| after.value_of(&beside(loss)).is_none()).collect())
     }
 
     /// Those of `losses` whose documents end the same if the value was another. `varying` differs in any two runs.
@@ -143,10 +160,11 @@ impl Trial<'_> {
         Ok(self.count_on(&with(put_back, loss, loss.new.clone()), script).await? <= repaired)
     }
 
-    /// Whether all that the document lost are dates that the script makes anew in each run.
+    /// Whether all that the document lost are dates that the script makes anew in each run, and `test()` ignores.
     async fn is_generated(&mut self, script: &Script, run: &Run, loss: &Change) -> Tried<bool> {
         let own = || run.losses().filter(|other| other.is_in_document_of(loss));
-        if !own().all(|loss| matches!(loss.new, Some(Bson::DateTime(_)))) {
+        let is_asked = self.router.asked_fields(&loss.at).contains(&loss.field());
+        if is_asked || !loss.is_loss() || !own().all(|loss| matches!(loss.new, Some(Bson::DateTime(_)))) {
             return Ok(false);
         }
         let varying = run.after.changes_to(&self.run_on(&run.before, script, Export::Up).await?.after);

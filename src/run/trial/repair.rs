@@ -10,7 +10,7 @@ use crate::{
     copies::{
         Halt, Tried,
         changes::{Change, Snapshot, contains, value_at},
-        filters::{Naming, fields_of, naming},
+        filters::{Naming, naming},
     },
     error::Result,
     footprint::Footprint,
@@ -232,7 +232,7 @@ impl Case<'_> {
             let value_of = |document, field: &str| {
                 value_at(document, &Vec::from_iter(field.split('.').map(String::from)))
             };
-            let asked: Vec<String> = filters().flat_map(fields_of).collect();
+            let asked = trial.router.asked_fields(at);
             // What the filter asks of a document is all that speaks for deleting it.
             let at_stake: Vec<(String, Option<&Bson>)> = match loss.is_of_whole_document() {
                 true => asked.iter().map(|field| (field.clone(), value_of(old, field))).collect(),

@@ -51,20 +51,23 @@ async fn changed_twice(
     [script, first]
         .into_iter()
         .try_for_each(|script| trial.require_inside(script, &[Export::Test, Export::Up]))?;
-    // Edited code may no longer know what the failed code has done. That code's `test()` does.
-    let asks_test = failed.is_some() && script.id.kind() == Kind::Patch;
-    if asks_test {
+    // The failed code's `test()` knows what that has done, in the whole collection.
+    if script.id.kind() == Kind::Patch {
         trial.sample_for(first).await?;
     }
     let undisturbed = trial.explore(&[(script, Export::Up)]).await?;
-    if undisturbed.losses().next().is_none() {
-        return Ok(None);
+    if trial.router.test_reads_documents() {
+        if let Some(loss) = trial.loss_beyond_count(first, &undisturbed).await? {
+            return Ok(Some(loss));
+        }
+        if let Some(at) = &trial.router.overexposed {
+            return Err(Halt::CannotTell(format!(
+                "it writes to many documents of {at} that its test() does not count"
+            )));
+        }
     }
-    if asks_test
-        && trial.router.test_reads_documents()
-        && let Some(loss) = trial.loss_beyond_count(first, &undisturbed).await?
-    {
-        return Ok(Some(loss));
+    if !undisturbed.changes.iter().any(|change| change.is_loss() || undisturbed.is_append(change)) {
+        return Ok(None);
     }
 
     let varying =
@@ -73,11 +76,13 @@ async fn changed_twice(
         trial.run_on(&undisturbed.before, first, Export::Up).await?;
     }
     let writes = trial.router.writes.clone();
-    let cuts: Vec<usize> =
+    let mut cuts: Vec<usize> =
         (0..writes.len()).filter(|at| !writes[..*at].contains(&writes[*at])).map(|at| at + 1).collect();
     if cuts.len() > MAX_KINDS_OF_WRITE {
         return Err(Halt::CannotTell(format!("it has more than {MAX_KINDS_OF_WRITE} kinds of write")));
     }
+    cuts.push(writes.len());
+    cuts.dedup();
     for cut in cuts {
         let resume = ObjectId::new().to_hex();
         trial.router.fails_after = Some(cut);
@@ -93,7 +98,12 @@ async fn changed_twice(
                 && wrong.iter().any(|other| other.overlaps(loss))
                 && !is_generated
         };
-        if let Some(loss) = retried.losses().find(is_done_twice) {
+        if let Some(loss) = retried
+            .changes
+            .iter()
+            .filter(|change| change.is_loss() || retried.is_append(change))
+            .find(is_done_twice)
+        {
             return Ok(Some(loss.clone()));
         }
     }

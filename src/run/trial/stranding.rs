@@ -7,7 +7,7 @@ use super::{
 use crate::{
     copies::{
         Halt, Tried,
-        changes::{Change, Snapshot, may_be_generated},
+        changes::{Change, Snapshot, contains, may_be_generated},
     },
     plan::lineage::{Lineage, Rule, Verdict},
     script::{Export, Script},
@@ -29,17 +29,19 @@ impl Trial<'_> {
                 stranded => stranded?,
             };
             if let Some((taken, lacking)) = stranded {
+                let result = match lacking.is_in_document_of(&taken) {
+                    true => lacking.field(),
+                    false => format!("a value in {}", lacking.at),
+                };
                 let why = format!(
-                    "it would {}, from which {} has yet to make {}",
+                    "it would {}, from which {} has yet to make {result}",
                     self.describe(&taken),
-                    earlier.id,
-                    lacking.field()
+                    earlier.id
                 );
                 let names = earlier.id.as_arguments();
                 let advice = format!(
-                    "let the filter of {} choose only the documents that lack `{}`, then run `miri patch accept {names}`, `miri patch apply --force {names}` and `miri sync --degraded`",
-                    earlier.id,
-                    lacking.field()
+                    "let the filter of {} match that document and none that has its result already, then run `miri patch accept {names}`, `miri patch apply --force {names}` and `miri sync --degraded`",
+                    earlier.id
                 );
                 return Ok(Some(Verdict::held(Rule::Strands, why).advising(advice)));
             }
@@ -57,15 +59,29 @@ impl Trial<'_> {
     ) -> Tried<Option<(Change, Change)>> {
         self.require_inside(earlier, &[Export::Test, Export::Up])?;
         let (before, after) = (run.before.narrowed_to(run.losses()), run.after.narrowed_to(run.losses()));
-        if self.count_on(&before, earlier).await? == 0 {
+        let counted = self.count_on(&before, earlier).await?;
+        if counted == 0 {
             return Ok(None);
         }
+        // The earlier patch then objects to the value itself, and would not find it again.
+        let hides_documents = self.count_on(&after, earlier).await? < counted;
         let in_time = self.run_on(&before, earlier, Export::Up).await?;
         let too_late = self.run_on(&after, earlier, Export::Up).await?;
+        let copied_elsewhere = run.losses().find_map(|loss| {
+            let holds_it = |made: &&Change| {
+                let pair = made.new.as_ref().zip(loss.old.as_ref());
+                made.at != loss.at && pair.is_some_and(|(new, old)| contains(new, old))
+            };
+            let made = in_time.changes.iter().find(holds_it)?;
+            (!too_late.changes.iter().any(|made| holds_it(&made))).then(|| (loss.clone(), made.clone()))
+        });
+        if copied_elsewhere.is_some() {
+            return Ok(copied_elsewhere);
+        }
         let is_missed_in = |made: &Change, other: &Snapshot| {
             let value =
                 made.new.as_ref().filter(|value| value.as_null().is_none() && !may_be_generated(value));
-            made.is_addition()
+            (made.is_addition() || hides_documents)
                 && !made.is_of_whole_document()
                 && value.is_some()
                 && other.value_of(made) != value

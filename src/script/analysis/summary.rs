@@ -7,7 +7,7 @@ use swc_ecma_ast::{Expr, ExprOrSpread, Lit};
 use super::{Analyzer, code::Code};
 use crate::{
     project::{Kind, ScriptId},
-    script::{Bundle, Script, draft, syntax::string_value},
+    script::{Bundle, Mistyped, Script, draft, syntax::string_value},
 };
 
 /// The strings of a list that is written out.
@@ -41,6 +41,7 @@ pub fn summarize(analyzer: &Analyzer, code: &Code<'_>, id: &ScriptId, bundle: Ar
         draft: draft::is_unedited(&bundle.files[0].text),
         has_down: code.value("down").is_some()
             || (id.kind() == Kind::Driver && code.modules[0].has_computed_exports()),
+        mistyped: Mistyped::all_in(code),
         bundle,
     }
 }

@@ -203,3 +203,41 @@ fn check_notes_an_up_that_is_wider_than_its_test() {
     assert_eq!((notes.as_array().unwrap().len(), &notes[0]["code"]), (1, &json!("wide-up")), "{notes}");
     assert_eq!(notes[0]["message"], "up() writes credits in documents of a that test() does not count");
 }
+
+#[test]
+fn parts_of_a_value_appends_dates_and_rebuilt_collections_count_too() {
+    let unmarked = "{ v: null }";
+    let each = |change: &str| {
+        format!("c.find(q).forEach((d) => c.updateOne({{ _id: d._id }}, {{ $set: {change} }}))")
+    };
+    let rebuild = "c.aggregate([{ $set: { v: 1, credits: 0 } }, { $out: 'NAME_new' }]).toArray()";
+    let cases = [
+        ("{ 'prefs.news': null }", "c.updateMany(q, { $set: { prefs: { news: false } } })".into()),
+        (unmarked, each("{ v: 1, items: d.items.map((item) => ({ sku: item.sku })) }")),
+        (unmarked, each("d.kind === 'm' ? { v: 1, credits: 0 } : { v: 1 }")),
+        (unmarked, "c.updateMany({}, { $set: { v: 1 }, $push: { tags: 'x' } })".into()),
+        (unmarked, "c.updateMany({}, { $set: { v: 1 }, $addToSet: { tags: 'admin' } })".into()),
+        ("{ at: null }", "c.updateMany({}, { $set: { at: new Date() } })".into()),
+        ("{ at: null }", "c.updateMany({}, [{ $set: { at: '$$NOW' } }])".into()),
+        ("{ at: null }", "c.updateMany({}, { $set: { at: new Date(Date.now() + 864e6) } })".into()),
+        (unmarked, format!("{rebuild}; db.NAME_new.renameCollection('NAME', true)")),
+        (unmarked, format!("{rebuild}; c.drop(); db.NAME_new.renameCollection('NAME')")),
+    ];
+    let p = applied_to_empty_collections(&Vec::from_iter(cases.iter().map(|(q, up)| (*q, up.as_str()))));
+    let document = |id: i32| {
+        let kind = if id == 200 { "m" } else { ["a", "z"][id as usize % 2] };
+        let mut document = doc! { "_id": id, "kind": kind, "credits": 500, "prefs": { "theme": "dark" } };
+        document.insert("items", vec![doc! { "sku": "a", "discount": 5 }]);
+        if id == 250 {
+            document.extend(doc! { "v": 1, "tags": ["x"], "at": mongodb::bson::DateTime::from_millis(0) });
+        }
+        document
+    };
+    let documents = Vec::from_iter((0..300).map(document));
+    (0..cases.len()).for_each(|number| p.db.insert(&format!("c{number}"), documents.clone()));
+    let ran = p.ok("sync --degraded").text();
+    for number in 0..cases.len() {
+        assert!(ran.contains(&format!("g/{number}.js is held")), "{number}: {ran}");
+        assert!(p.db.all(&format!("c{number}")) == documents, "{number}: {ran}");
+    }
+}

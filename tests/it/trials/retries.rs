@@ -87,3 +87,27 @@ fn a_driver_style_script_is_judged_in_the_same_way() {
     p.ok("sync");
     assert_eq!(prices(&p), [200, 300]);
 }
+
+#[test]
+fn a_loop_that_uses_up_its_input_appends_or_branches_is_not_retried() {
+    for change in [
+        "{ $set: { cents: d.price * 100, unit: 'ct' }, $unset: { price: 1 } }",
+        "{ $set: { unit: 'ct' }, $push: { history: d.price } }",
+        "{ $set: { unit: 'ct', price: d.price === 157 || d.price === 15700 ? d.price * 100 : d.price } }",
+    ] {
+        let p = Project::new();
+        let price = |id: i32| if id == 250 { Bson::Null } else { (20 + id).into() };
+        p.db.insert("products", (0..300).map(|id| doc! { "_id": id, "price": price(id) }));
+        let work =
+            format!("if (d.price === null) throw Error('null'); c.updateOne({{ _id: d._id }}, {change})");
+        p.write(
+            "g/1.js",
+            counting("products", "{ unit: null }", &format!("c.find().forEach((d) => {{ {work}; }})")),
+        );
+        p.run("sync").exits(1);
+        p.db.update("products", doc! { "_id": 250 }, doc! { "$set": { "price": 3 } });
+        let before = p.db.all("products");
+        p.run("sync").exits(5);
+        assert!(p.db.all("products") == before, "{change}");
+    }
+}

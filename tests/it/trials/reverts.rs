@@ -96,3 +96,18 @@ fn agreeing_to_drop_an_index_agrees_to_no_down() {
     p.ok("--agree drop-index:users.b_1 --agree down:g/a sync");
     assert_eq!((p.log(), p.db.index_names("users").len()), ("down a, new a".into(), 1));
 }
+
+#[test]
+fn an_edit_does_not_clear_a_field_that_a_pending_patch_puts_to_new_use() {
+    let p = Project::new();
+    let unset = updating("users", "{ phone: { $exists: true } }", "{ $unset: { phone: 1 } }");
+    p.db.insert("users", [doc! { "_id": 0, "phone": "old" }]);
+    p.write("g/1.js", &unset);
+    p.ok("sync");
+    chain(&p, "g", &[unset.replace("phone: 1", "phone: ''"), rename("users", "mobile", "phone")]);
+    p.db.insert("users", [doc! { "_id": 1, "phone": "123" }]);
+    p.run("sync").exits(2).has("g/2.js is about to put").has("miri patch accept g 1.js");
+    p.ok("patch accept g 1");
+    p.ok("sync --degraded");
+    assert_eq!(p.db.all("users"), [doc! { "_id": 0 }, doc! { "_id": 1, "phone": "123" }]);
+}

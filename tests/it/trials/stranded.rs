@@ -93,3 +93,28 @@ fn a_new_patch_that_would_strand_documents_stops_the_run() {
     p.ok("sync --degraded");
     assert_eq!(p.db.one("users", doc! { "_id": 2 }), doc! { "_id": 2, "name": "by hand" });
 }
+
+#[test]
+fn a_conversion_or_a_copy_in_another_collection_can_be_missing_too() {
+    let p = Project::new();
+    let retired = "export const retired = true;";
+    let to_number = updating("a", "{ zip: { $type: 'string' } }", "[{ $set: { zip: { $toInt: '$zip' } } }]");
+    chain(&p, "a", &[to_number, rename("a", "zip", "code")]);
+    let move_out = "c.find(q).forEach((d) => { db.places.insertOne({ _id: d._id, city: d.city }); \
+                    c.updateOne({ _id: d._id }, { $set: { moved: true } }); })";
+    let unset = updating("b", "{ city: { $exists: true } }", "{ $unset: { city: 1 } }");
+    chain(&p, "b", &[counting("b", "{ moved: null }", move_out), unset]);
+    let rebuild = "c.find().toArray().forEach((d) => { delete d[decodeURIComponent('first')]; \
+                   c.deleteOne({ _id: d._id }); c.insertOne(d); })";
+    let [first, second, _] = patches("c");
+    chain(&p, "c", &[first, second, counting("c", "{ first: { $exists: true } }", rebuild)]);
+    p.ok("sync");
+    ["a/1.js", "b/1.js"].iter().for_each(|file| p.write(file, p.read(file) + retired));
+    let document = doc! { "_id": 2, "zip": "27", "city": "Rome", "first": "C", "last": "D" };
+    ["a", "b", "c"].iter().for_each(|name| p.db.insert(name, [document.clone(), users()[0].clone()]));
+    p.ok("sync --degraded")
+        .has("from which a/1.js has yet to make code")
+        .has("from which b/1.js has yet to make a value in places")
+        .has("from which c/1.js has yet to make name");
+    ["a", "b", "c"].iter().for_each(|name| assert_eq!(p.db.one(name, doc! { "_id": 2 }), document));
+}

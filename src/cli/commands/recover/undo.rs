@@ -55,7 +55,12 @@ impl Undo {
                 count(undone.unverified, "more change"),
             ));
         } else {
-            app.ui.report(&undone.report, "no run has left anything to undo");
+            let idle = if undone.left.is_empty() {
+                "no run has left anything to undo"
+            } else {
+                "nothing was undone"
+            };
+            app.ui.report(&undone.report, idle);
         }
         if undone.conflict_count > 0 {
             app.ui.say(format!(
@@ -66,7 +71,7 @@ impl Undo {
         if undone.can_retry {
             app.ui.say("Once the cause is gone, `miri undo --force` tries what was refused again; with --steps it goes further back instead.");
         }
-        let code = if undone.conflict_count + undone.unverified > 0 { FOUND_SOMETHING } else { 0 };
+        let code = if undone.is_exact() || dry_run { 0 } else { FOUND_SOMETHING };
         Ok(Done { fields: json!(undone), code })
     }
 }

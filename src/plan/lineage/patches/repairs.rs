@@ -4,7 +4,7 @@ use mongodb::bson::{Document, doc};
 
 use super::{Fate, Lineage, Member};
 use crate::{
-    footprint::{ANY, Footprint, Touch, may_share, shared},
+    footprint::{ANY, Effect, Footprint, Touch, may_share, shared},
     plan::lineage::{
         Follower, Obstacle, Rule, Stranded, Verdict, declare_supersedes,
         loss::{
@@ -165,6 +165,20 @@ impl Lineage {
     /// For a repair that cannot be tried at all: the documents that it would change, and its `test()` does not count.
     pub fn overreach(&self, id: &ScriptId) -> Option<Obstacle> {
         let code = &self.member(id)?.1.code;
+        let is_rebuilt = |(test, up): &(&Touch, &Touch)| {
+            test.at == up.at && up.at.is_known() && up.rebuilds_documents() && !up.does(Effect::Deletes)
+        };
+        if let Some((test, up)) = pairs(&code.test, &code.up).find(is_rebuilt) {
+            let why =
+                format!("it would replace all of {}, with documents that its test() does not count", up.at);
+            let uncounted = if test.filters.is_empty() {
+                doc! {}
+            } else {
+                doc! { "$nor": &test.filters }
+            };
+            let verdict = Verdict::held(Rule::Overwrites, why).advising(narrow_up(id));
+            return Some(verdict.given(Some((up.at.clone(), uncounted))));
+        }
         let (test, up) = wider_than_test(code)?;
         let why = format!(
             "it would replace {} in documents that its test() does not count",
@@ -211,8 +225,8 @@ impl Lineage {
     /// Whether a step that applies this patch must first look for stranded documents. With `repairs`, the run
     /// finds out only on its way which patches it skips.
     pub fn may_strand(&self, id: &ScriptId, repairs: bool) -> bool {
-        let takes =
-            self.member(id).is_some_and(|(_, own)| own.code.up.0.iter().any(|touch| !touch.takes.is_empty()));
+        let may_take = |touch: &Touch| !touch.takes.is_empty() || touch.rebuilds_documents();
+        let takes = self.member(id).is_some_and(|(_, own)| own.code.up.0.iter().any(may_take));
         takes
             && if repairs {
                 !self.needing_what_it_takes(id).is_empty()

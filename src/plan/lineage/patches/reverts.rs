@@ -6,7 +6,7 @@ use crate::{
     plan::lineage::{
         Follower,
         loss::{describe, named, pairs},
-        reuse::{reused_by, stranded},
+        reuse::{reuse, reused_by, stranded},
     },
     project::{Kind, ScriptId},
 };
@@ -35,6 +35,18 @@ impl Lineage {
             }));
         }
         all
+    }
+
+    /// A pending patch that puts to new use what this one's `up()` clears away. A new version of the application may
+    /// be writing there already.
+    pub fn pending_reuse(&self, id: &ScriptId) -> Option<String> {
+        let own = &self.member(id)?.1.code.up;
+        let mut pending =
+            self.followers(id).into_iter().filter(|later| later.is_pending && !later.is_declared);
+        pending.find_map(|later| {
+            let (_, reuser) = pairs(own, &later.up).find(|(own, later)| reuse(own, later).is_some())?;
+            Some(format!("{} is about to put what it clears away in {} to new use", later.id, reuser.at))
+        })
     }
 
     /// The later patches that may have changed this one's fields or its inputs, so that a revert must be tried first.

@@ -7,7 +7,7 @@ use super::{
     operations::{self, aggregate, anything, delete, find, insert, update, whole},
     shape::Shape,
 };
-use crate::footprint::{ANY, Effect, Footprint, Namespace};
+use crate::footprint::{ANY, Effect, Footprint, Namespace, Touch};
 
 /// Only collections have methods of these names, so they tell what an unknown receiver is.
 pub const COLLECTION_METHODS: &[&str] = &[
@@ -42,6 +42,10 @@ pub fn call(heap: &mut Heap<'_>, receiver: &Value, method: &str, arguments: &[Va
         (Value::Client, "db" | "getDB" | "getDatabase")
         | (Value::Database(_), "getSiblingDB" | "getSisterDB") => named(&|name| Value::Database(name.into())),
         (Value::Client, "startSession" | "getMongo") | (_, "getMongo") => Value::Client,
+        (Value::Client, "bulkWrite") => {
+            argument(0).items().into_iter().for_each(|model| on_client_bulk(&mut heap.footprint, model));
+            UNKNOWN
+        }
         (Value::Client, _) => return None,
         // An empty name stands for the target's, which `getDB` then takes.
         (Value::Database(name), "getName") => Value::text(name),
@@ -114,16 +118,37 @@ fn on_database(footprint: &mut Footprint, database: &str, method: &str, argument
     }
 }
 
+/// The legacy shell takes a flag where the others take options.
+fn has(options: &Shape, name: &str) -> bool {
+    if let Shape::Literal(_) = options {
+        options.may_hold()
+    } else {
+        matches!(options.get(name), flag @ Shape::Literal(_) if flag.may_hold())
+    }
+}
+
+fn bulk_operation(touch: &mut Touch, kind: &str, write: &Shape) {
+    let (filter, upserts) = (write.get("filter"), has(write, "upsert"));
+    match kind {
+        "insertOne" => insert(touch, &write.get("document")),
+        "updateOne" | "updateMany" => update(touch, &filter, &write.get("update"), upserts),
+        "replaceOne" => update(touch, &filter, &write.get("replacement"), upserts),
+        "deleteOne" | "deleteMany" => delete(touch, &filter),
+        _ => anything(touch),
+    }
+}
+
+/// One operation of MongoDB 8.0's `client.bulkWrite`, which names its own collection.
+fn on_client_bulk(footprint: &mut Footprint, model: &Shape) {
+    for namespace in model.get("namespace").names() {
+        let (database, collection) = namespace.split_once('.').unwrap_or((ANY, ANY));
+        let touch = footprint.at(&Namespace { database: database.into(), collection: collection.into() });
+        model.get("name").names().into_iter().for_each(|kind| bulk_operation(touch, kind, model));
+    }
+}
+
 fn on_collection(footprint: &mut Footprint, at: &Namespace, method: &str, arguments: &[Shape]) {
     let [first, second, third] = [0, 1, 2].map(|position| arguments.get(position).unwrap_or(&Shape::Absent));
-    // The legacy shell takes a flag where the others take options.
-    let has = |options: &Shape, name| {
-        if let Shape::Literal(_) = options {
-            options.may_hold()
-        } else {
-            matches!(options.get(name), flag @ Shape::Literal(_) if flag.may_hold())
-        }
-    };
     let touch = footprint.at(at);
     match method {
         "find" | "findOne" | "count" | "countDocuments" | "estimatedDocumentCount" => find(touch, first),
@@ -144,14 +169,7 @@ fn on_collection(footprint: &mut Footprint, at: &Namespace, method: &str, argume
         "findAndModify" => operations::find_and_modify(touch, first),
         "bulkWrite" => {
             for (kind, write) in first.items().into_iter().flat_map(Shape::members) {
-                let (filter, upserts) = (write.get("filter"), has(write, "upsert"));
-                match kind {
-                    "insertOne" => insert(touch, &write.get("document")),
-                    "updateOne" | "updateMany" => update(touch, &filter, &write.get("update"), upserts),
-                    "replaceOne" => update(touch, &filter, &write.get("replacement"), upserts),
-                    "deleteOne" | "deleteMany" => delete(touch, &filter),
-                    _ => anything(touch),
-                }
+                bulk_operation(touch, kind, write);
             }
         }
         "drop" => whole(touch, Effect::Drops),

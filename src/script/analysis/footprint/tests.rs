@@ -78,6 +78,10 @@ fn a_rename_is_found_however_it_is_spelt() {
     }
     let driver = format!("module.exports = {{ async up(db) {{ await db.collection('users').{CALL} }} }}");
     assert_eq!(brief(&read(&driver, Kind::Driver).up), "users <a >b -a a:b");
+    let model =
+        "{ namespace: 'shop.users', name: 'updateMany', filter: {}, update: { $rename: { a: 'b' } } }";
+    let driver = format!("module.exports = {{ up: (db, client) => client.bulkWrite([{model}]) }}");
+    assert_eq!(brief(&read(&driver, Kind::Driver).up.seen_from("shop")), "users <a >b -a a:b");
 }
 
 #[test]

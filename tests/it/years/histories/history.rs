@@ -129,6 +129,9 @@ impl History {
         self.patches.pop();
         self.shapes.pop();
         p.remove(&self.file(self.patches.len()));
+        // No patch tells of the shape that its application wrote, so nothing can spare those values.
+        let ahead = self.documents.iter_mut().filter(|written| written.version > self.patches.len());
+        ahead.for_each(|written| written.values.clear());
         self.is_frozen = true;
     }
 
@@ -182,11 +185,14 @@ impl History {
         false
     }
 
-    /// An edit is meant to compute its patch's field anew, whatever the application had put there.
-    fn is_computed_anew(&self, now: &Document, field: &str, reverted: &[usize]) -> bool {
+    /// An edit is meant to compute its patch's field anew, whatever the application had put there. The `new`
+    /// patches of that deploy may move the result on.
+    fn is_computed_anew(&self, now: &Document, field: &str, reverted: &[usize], new: &[usize]) -> bool {
+        let is_taken =
+            new.iter().any(|position| self.patches[*position].0.carries(field, &"1 1".into()).is_some());
         reverted.iter().any(|position| match &self.patches[*position].0 {
             Change::Default(own) | Change::Enum(own, _) | Change::Derive(_, own) if own == field => {
-                value_at(now, field).is_some_and(|value| *value != Bson::Null)
+                is_taken || value_at(now, field).is_some_and(|value| *value != Bson::Null)
             }
             _ => false,
         })
@@ -194,18 +200,18 @@ impl History {
 
     /// `steps` are those of one deploy, for this history.
     pub fn check(&mut self, p: &Project, steps: &[&Value]) {
-        let positions = |action: &str| -> Vec<usize> {
-            let names = steps
-                .iter()
-                .filter(|step| step["action"] == action)
-                .map(|step| step["name"].as_str().unwrap());
+        let positions = |key: &str, value: &str| -> Vec<usize> {
+            let names =
+                steps.iter().filter(|step| step[key] == value).map(|step| step["name"].as_str().unwrap());
             names.map(|name| name.trim_end_matches(".js").parse().unwrap()).collect()
         };
-        let (reverted, all) = (positions("revert"), p.db.all(&self.name));
+        let (reverted, all) = (positions("action", "revert"), p.db.all(&self.name));
         for id in 0..self.documents.len() {
             let now = all.iter().find(|now| now.get_i32("_id") == Ok(id as i32)).cloned().unwrap_or_default();
             let mut values = std::mem::take(&mut self.documents[id].values);
-            values.retain(|(field, _)| !self.is_computed_anew(&now, field, &reverted));
+            values.retain(|(field, _)| {
+                !self.is_computed_anew(&now, field, &reverted, &positions("reason", "new"))
+            });
             let version = self.documents[id].version;
             if let Some((field, value)) =
                 values.iter().find(|(field, value)| !self.keeps(&now, version, field, value))
@@ -220,7 +226,7 @@ impl History {
                 ));
             }
             self.documents[id].values = values;
-            self.documents[id].has_met.extend(positions("apply"));
+            self.documents[id].has_met.extend(positions("action", "apply"));
         }
     }
 

@@ -1,0 +1,72 @@
+'use strict';
+// Keeps scripts away from miri's own collections. A loop over all collections would otherwise rewrite the records, and
+// the next sync would run every patch again.
+
+const { mayWrite, nameOf, writtenBy } = require('../adapter/commands.js');
+
+/** @typedef {import('../adapter/link.js').Link} Link */
+/**
+ * @typedef {object} StateNames
+ * @property {string} records
+ * @property {string} endings of the collections beside the records, as a regular expression
+ * @property {string} projects which lists the records of all the database's projects
+ * @property {string} checkpoints
+ * @property {string[]} unlisted more collections that a listing leaves out
+ */
+
+/** @param {string} text */
+const escaped = (text) => text.replace(/[^\w]/g, '\\$&');
+
+class StateGuard {
+  /** The backfills that are under way, which write their checkpoints through the script's client. */
+  backfills = 0;
+  /** @type {string[]} the records of this project, and of the others as the last listing found them */
+  #records;
+
+  /** @param {{ database: string, state: StateNames }} target */
+  constructor(target) {
+    this.target = target;
+    this.#records = [target.state.records];
+  }
+
+  #pattern() {
+    const { endings, projects } = this.target.state;
+    return `(${this.#records.map(escaped).join('|')})(${endings})?|${escaped(projects)}`;
+  }
+
+  /** @param {Link} link */
+  #forbidden({ database, command }) {
+    const { state, database: target } = this.target;
+    const isOwn = (/** @type {string} */ name) =>
+      (name === state.projects || this.#records.some((records) => name.startsWith(records))) &&
+      new RegExp(`^(${this.#pattern()})$`).test(name) &&
+      !(name === state.checkpoints && this.backfills > 0);
+    return writtenBy(database, command).find((at) => at.database === target && isOwn(String(at.collection)));
+  }
+
+  /** @param {Link} link */
+  cares(link) {
+    if (nameOf(link.command) === 'listcollections')
+      return link.database === this.target.database && Boolean(link.client);
+    return mayWrite(link.command) && Boolean(link.client && this.#forbidden(link));
+  }
+
+  /** @type {import('../adapter/gateway.js').Stage['pass']} */
+  async pass(link, onward) {
+    if (mayWrite(link.command))
+      throw new Error(
+        `${this.#forbidden(link)?.collection} holds miri's own state, so a script cannot write to it`,
+      );
+    const { records, projects, unlisted } = this.target.state;
+    const outside = link.with({ options: {} });
+    const others = await outside
+      .run(link.database, { distinct: projects, key: '_id' })
+      .catch(() => undefined);
+    this.#records = [records, ...(others?.values ?? []).map(String)];
+    const hidden = new RegExp(`^(${[this.#pattern(), ...unlisted.map(escaped)].join('|')})$`);
+    const filter = { $and: [link.command.filter ?? {}, { name: { $not: hidden } }] };
+    return onward(link.with({ command: { ...link.command, filter } }));
+  }
+}
+
+exports.StateGuard = StateGuard;

@@ -1,0 +1,128 @@
+'use strict';
+// A deleted document returns as its image has it, so a write that the application made between the image and the
+// delete would be lost. So `deleteMany` goes in batches, each of which deletes only what is still as it was imaged.
+
+const { BATCH, RefusedWrite } = require('../adapter/link.js');
+const { isPassing } = require('./failures.js');
+const { sizeOf } = require('./statements.js');
+
+/** @typedef {import('./images.js').Images} Images */
+/** @typedef {import('./images.js').Query} Query */
+
+const MAX_BATCH_BYTES = 4 << 20;
+/** For a document that the application changes all the time. */
+const MAX_ROUNDS = 50;
+
+/** @type {(documents: any[]) => any[][]} */
+function inBatches(documents) {
+  const [batches, bytes] = [[/** @type {any[]} */ ([])], [0]];
+  for (const document of documents) {
+    const size = sizeOf(document);
+    if (bytes[0] + size > MAX_BATCH_BYTES) {
+      batches.unshift([]);
+      bytes[0] = 0;
+    }
+    // A larger one is left to the script's own command.
+    if (size <= MAX_BATCH_BYTES) batches[0].push(document);
+    bytes[0] += size;
+  }
+  return batches.filter((batch) => batch.length > 0).reverse();
+}
+
+class Deletion {
+  deleted = 0;
+
+  /**
+   * @param {Images} images
+   * @param {Query} query
+   * @param {import('./keeper.js').Outgoing} out
+   */
+  constructor(images, query, out) {
+    this.images = images;
+    this.query = query;
+    this.out = out;
+  }
+
+  /** @param {unknown} filter */
+  #find(filter) {
+    const { link, place } = this.images;
+    const options = Object.entries({ ...this.query, filter }).filter(([, value]) => value !== undefined);
+    return link.batches(place.database, {
+      find: place.collection,
+      batchSize: BATCH,
+      ...Object.fromEntries(options),
+    });
+  }
+
+  async run() {
+    for await (const found of this.#find(this.query.filter))
+      for (const batch of inBatches(found)) await this.#untilGone(batch);
+  }
+
+  /** @param {any[]} documents */
+  async #untilGone(documents) {
+    for (let round = 1; documents.length > 0; round += 1) {
+      const staying = await this.#deleteUnchanged(documents);
+      const before = new Set(staying.length > 0 ? documents.map((document) => JSON.stringify(document)) : []);
+      documents = [];
+      if (staying.length === 0) return;
+      // One that reads the same and was not deleted has values that JavaScript cannot hold, and the script's own
+      // command takes it.
+      for await (const found of this.#find({ $and: [this.query.filter, { _id: { $in: staying } }] }))
+        documents.push(...found.filter((document) => !before.has(JSON.stringify(document))));
+      if (round === MAX_ROUNDS)
+        return this.out.gap(
+          `the last writes to documents of ${this.out.name} that kept changing while they were deleted`,
+        );
+    }
+  }
+
+  /** @type {(documents: any[]) => Promise<unknown[]>} the `_id`s of those that are still there */
+  async #deleteUnchanged(documents) {
+    const { images, out } = this;
+    const ids = documents.map(({ _id }) => _id);
+    const takeBack = await images.ofDeleted(documents);
+    const own = { $arrayElemAt: [{ $literal: documents }, { $indexOfArray: [{ $literal: ids }, '$_id'] }] };
+    const deletes = [{ q: { _id: { $in: ids }, $expr: { $eq: ['$$ROOT', own] } }, limit: 0 }];
+    // The script's own command follows, and waits as its write concern says.
+    const command = { delete: images.place.collection, deletes, writeConcern: { w: 1 } };
+    const [sent] = await Promise.allSettled([images.link.run(images.place.database, command)]);
+    if (sent.status === 'rejected' && !(sent.reason instanceof RefusedWrite))
+      throw new ScriptsOwn(sent.reason);
+    const count = sent.status === 'fulfilled' ? Number(sent.value.n) : 0;
+    this.deleted += count;
+    if (count === ids.length) return [];
+    const staying = [];
+    for await (const found of images.idsOf({ filter: { _id: { $in: ids } } })) staying.push(...found);
+    await takeBack(staying);
+    if (count + staying.length < ids.length)
+      await out.gap(
+        `which documents of ${out.name} the application deleted at the same moment, so those return too`,
+      );
+    return staying;
+  }
+}
+
+/** The script's own `delete` would have met this error. */
+class ScriptsOwn {
+  /** @param {unknown} error */
+  constructor(error) {
+    this.error = error;
+  }
+}
+
+/**
+ * Deletes what it can of a `deleteMany`'s documents. The script's own command then takes the rest, or gets the error.
+ * @type {(images: Images, query: Query, out: import('./keeper.js').Outgoing) => Promise<number>}
+ */
+exports.deleteAsImaged = async (images, query, out) => {
+  const deletion = new Deletion(images, query, out);
+  try {
+    await images.requireRoomFor(query);
+    await deletion.run();
+  } catch (error) {
+    if (error instanceof ScriptsOwn) throw error.error;
+    if (isPassing(error) || images.store.isFull()) throw error;
+  }
+  return deletion.deleted;
+};

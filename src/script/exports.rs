@@ -1,0 +1,107 @@
+//! Every export that miri knows, with its type.
+
+use swc_common::Spanned;
+use swc_ecma_ast::Expr;
+
+use super::{
+    Code,
+    analysis::{calls::starts_at_db, summary::plain_strings},
+    syntax::string_value,
+};
+use crate::{error::Error, text::Place};
+
+#[derive(Debug, Clone, Copy)]
+enum Type {
+    Function,
+    Flag,
+    Names,
+    Text,
+}
+
+/// What a wrong type keeps the script from.
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Needed {
+    /// The plan of any command depends on it.
+    ToLoad,
+    /// An applied script that has it wrong can stay as it is.
+    ToRun,
+}
+
+const EXPORTS: [(&str, Type, Needed); 14] = [
+    ("test", Type::Function, Needed::ToLoad),
+    ("up", Type::Function, Needed::ToLoad),
+    ("down", Type::Function, Needed::ToLoad),
+    ("idempotent", Type::Flag, Needed::ToLoad),
+    ("irreversible", Type::Flag, Needed::ToLoad),
+    ("retired", Type::Flag, Needed::ToLoad),
+    ("supersedes", Type::Names, Needed::ToLoad),
+    ("dependsOn", Type::Names, Needed::ToLoad),
+    ("replaces", Type::Names, Needed::ToLoad),
+    ("environments", Type::Names, Needed::ToLoad),
+    ("description", Type::Text, Needed::ToLoad),
+    ("transaction", Type::Flag, Needed::ToRun),
+    ("undo", Type::Flag, Needed::ToRun),
+    ("accepts", Type::Names, Needed::ToRun),
+];
+
+/// An export of the wrong type.
+#[derive(Debug, Clone)]
+pub struct Mistyped {
+    pub place: Place,
+    name: &'static str,
+    expected: Type,
+    needed: Needed,
+}
+
+impl Mistyped {
+    pub fn all_in(code: &Code<'_>) -> Vec<Self> {
+        let each = EXPORTS.into_iter().filter_map(|(name, expected, needed)| {
+            let value = code.value(name).filter(|value| !expected.fits(&value.expr, code))?;
+            Some(Self { place: code.place(value.spot.0, value.expr.span()), name, expected, needed })
+        });
+        each.collect()
+    }
+
+    pub fn prevents_loading(&self) -> bool {
+        self.needed == Needed::ToLoad
+    }
+
+    pub fn message(&self) -> String {
+        format!("the export `{}` is not {}", self.name, self.expected.in_words())
+    }
+
+    pub fn error(&self) -> Error {
+        self.place.error(self.message()).with_hint(format!("make it {}", self.expected.in_words()))
+    }
+}
+
+impl Type {
+    fn in_words(self) -> &'static str {
+        match self {
+            Self::Function => "a function",
+            Self::Flag => "a plain true or false",
+            Self::Names => "a list of plain strings",
+            Self::Text => "a plain string",
+        }
+    }
+
+    fn fits(self, expr: &Expr, code: &Code<'_>) -> bool {
+        match self {
+            Self::Function => may_be_a_function(expr, code),
+            Self::Flag => expr.as_lit().is_some_and(|literal| literal.is_bool()),
+            Self::Names => plain_strings(expr).is_some(),
+            Self::Text => string_value(expr).is_some(),
+        }
+    }
+}
+
+fn may_be_a_function(expr: &Expr, code: &Code<'_>) -> bool {
+    let module = &code.modules[0];
+    let is_data = matches!(expr, Expr::Lit(_) | Expr::Object(_) | Expr::Array(_) | Expr::Tpl(_));
+    // `export const up = db.users.drop()` would run on loading, during `status` too.
+    let is_query = expr.as_call().is_some_and(starts_at_db);
+    // Only a statement could make a global of that name.
+    let is_undeclared = expr.as_ident().is_some_and(|name| name.ctxt == module.scopes.global)
+        && !module.items.iter().any(|item| item.role.acts());
+    !is_data && !is_query && !is_undeclared
+}

@@ -1,0 +1,70 @@
+//! Pure: the statements that put documents back, each on condition that nobody has changed them since they were read.
+
+use mongodb::bson::{RawArrayBuf, RawBson, RawDocumentBuf, Timestamp, rawdoc};
+
+use super::raw::{Fields, Value};
+use crate::error::Result;
+
+/// A document and its replacement of more bytes than this do not fit into one command together.
+const MAX_LITERAL_BYTES: usize = 12 << 20;
+
+/// Replaces each of the documents `now` by its place in `wanted`, or deletes them.
+pub fn whole(
+    ids: impl Iterator<Item = Value>,
+    now: RawBson,
+    wanted: Option<RawBson>,
+) -> Result<RawDocumentBuf> {
+    let ids = Value::array(ids).to_raw()?;
+    let own = |list: RawBson| rawdoc! { "$arrayElemAt": [{ "$literal": list }, { "$indexOfArray": [{ "$literal": ids.clone() }, "$_id"] }] };
+    let is_unchanged = rawdoc! { "$eq": ["$$ROOT", own(now)] };
+    let Some(wanted) = wanted else {
+        return Ok(rawdoc! { "q": { "_id": { "$in": ids.clone() }, "$expr": is_unchanged }, "limit": 0 });
+    };
+    let next = rawdoc! { "$cond": [is_unchanged, own(wanted), "$$ROOT"] };
+    Ok(rawdoc! { "q": { "_id": { "$in": ids.clone() } }, "u": [{ "$replaceWith": next }], "multi": true })
+}
+
+fn literal(value: Option<&Value>) -> Result<RawBson> {
+    let Some(value) = value else { return Ok("$$REMOVE".into()) };
+    Ok(rawdoc! { "$first": { "$literal": Value::array([value.clone()]).to_raw()? } }.into())
+}
+
+/// Compares and sets only the fields that differ. In a large document, a renamed value moves back on the server.
+pub fn by_field(id: &Value, now: &Fields, wanted: &Fields) -> Result<RawDocumentBuf> {
+    let is_large = now.size() + wanted.size() > MAX_LITERAL_BYTES;
+    let path = |name: &[u8]| format!("${}", String::from_utf8_lossy(name));
+    let renamed_to = |old: &[u8]| {
+        let holds_it =
+            |(new, value): &&(_, Value)| wanted.get(old) == Some(value) && wanted.get(new) != Some(value);
+        now.0.iter().find(holds_it).map(|(new, _)| new).filter(|_| is_large)
+    };
+    let (mut conditions, mut set, mut order) =
+        (RawArrayBuf::new(), RawDocumentBuf::new(), RawDocumentBuf::new());
+    let names = wanted.0.iter().chain(now.0.iter().filter(|(name, _)| wanted.get(name).is_none()));
+    for (name, _) in names.filter(|(name, _)| now.get(name) != wanted.get(name)) {
+        conditions.push(match wanted.0.iter().any(|(old, _)| renamed_to(old) == Some(name)) {
+            true => rawdoc! { "$ne": [{ "$type": path(name) }, "missing"] },
+            false => rawdoc! { "$eq": [path(name), literal(now.get(name))?] },
+        });
+        let value = renamed_to(name).map_or_else(|| literal(wanted.get(name)), |new| Ok(path(new).into()))?;
+        set.append(String::from_utf8_lossy(name), value);
+    }
+    let is_plain = |name: &[u8]| !name.is_empty() && !name.starts_with(b"$") && !name.contains(&b'.');
+    for (name, _) in wanted.0.iter().filter(|(name, _)| is_plain(name)) {
+        order.append(String::from_utf8_lossy(name), path(name));
+    }
+    Ok(rawdoc! {
+        "q": { "_id": { "$eq": id.to_raw()? }, "$expr": { "$and": conditions } },
+        "u": [{ "$set": set }, { "$replaceWith": { "$mergeObjects": [order, "$$ROOT"] } }],
+    })
+}
+
+/// An insert turns a top-level `Timestamp(0, 0)` into the present time. This turns them back, if there are any.
+pub fn empty_timestamps(inserted: &Fields) -> Option<RawDocumentBuf> {
+    let mut set = RawDocumentBuf::new();
+    for (name, _) in inserted.0.iter().filter(|(name, value)| value.is_empty_timestamp() && name != "_id") {
+        set.append(String::from_utf8_lossy(name), Timestamp { time: 0, increment: 0 });
+    }
+    let id = inserted.get("_id").filter(|_| !set.is_empty())?.to_raw().ok()?;
+    Some(rawdoc! { "q": { "_id": { "$eq": id } }, "u": { "$set": set } })
+}
