@@ -66,8 +66,9 @@ fn degraded_patches_are_applied_again_only_on_request() {
 #[test]
 fn each_test_is_taken_at_its_turn() {
     let p = Project::with(&["a", "b", "c"]);
-    p.edit("g/a.js", "db.done.updateOne", "db.done.deleteOne({ _id: 'b' }); db.done.updateOne({ _id: 'c' }, { $set: { n: 1 } }, { upsert: true }); db.done.updateOne");
-    p.db.insert("done", [doc! { "_id": "b" }]);
+    p.edit("g/a.js", "db.done.updateOne", "db.todo.insertOne({}); db.done.updateOne({ _id: 'c' }, { $set: { n: 1 } }, { upsert: true }); db.done.updateOne");
+    p.edit("g/b.js", "1 - db.done.countDocuments({ _id: 'b' })", "db.todo.countDocuments()");
+    p.edit("g/b.js", "db.done.updateOne", "db.todo.deleteMany({}); db.done.updateOne");
     p.ok("sync");
     assert_eq!(p.log(), "up a, up b");
     p.db.delete("done", doc! { "_id": { "$ne": "b" } });
