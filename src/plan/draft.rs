@@ -270,7 +270,7 @@ impl<'a> Draft<'a> {
             entry.unfinished.as_ref().filter(|_| !is_asked_for && entry.may_be_half_done()).map(|last| {
                 let is_edited = !matches!(last.difference, Some(Difference::None));
                 Box::new(Precheck::CanBeRetried {
-                    failed: last.script.clone().filter(|_| is_edited),
+                    failed: last.script.clone().filter(|_| is_edited).map(Box::new),
                     refusal: entry.retry_refusal(),
                 })
             });

@@ -65,7 +65,7 @@ pub enum Precheck {
     /// The stored `up()` brings back all that the stored `down()` takes, after what the `later` patches did.
     CanBeRedone { later: Vec<Footprint>, refusal: Error },
     /// `up()` leaves alone what its failed run has done. `failed` is that run's code, if the file was edited since.
-    CanBeRetried { failed: Option<Script>, refusal: Error },
+    CanBeRetried { failed: Option<Box<Script>>, refusal: Error },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -15,7 +15,7 @@ pub async fn run(session: &mut Session, plan: &Plan) -> Result<()> {
                 refusals.extend(why.map(|why| refusal.clone().because(&why)));
             }
             (Task::Apply(script, _), Some(Precheck::CanBeRetried { failed, refusal })) => {
-                if let Some(why) = trial::retry::judge(session, script, failed.as_ref()).await? {
+                if let Some(why) = trial::retry::judge(session, script, failed.as_deref()).await? {
                     return Err(refusal.clone().because(&why));
                 }
             }
