@@ -14,7 +14,16 @@ const BATCH = 1000;
 /** @typedef {{ database?: string, command?: any, options?: any }} Changes */
 
 /** The server answered one of miri's own writes with `writeErrors` or a `writeConcernError`. */
-class RefusedWrite extends Error {}
+class RefusedWrite extends Error {
+  /** @param {any} reply */
+  constructor(reply) {
+    const failure = reply.writeErrors?.[0] ?? reply.writeConcernError;
+    super(failure.errmsg);
+    this.code = Number(failure.code);
+    /** The documents that it wrote all the same. */
+    this.written = Number(reply.n);
+  }
+}
 
 class Link {
   /**
@@ -37,6 +46,12 @@ class Link {
 
   get isAcknowledged() {
     return Number((this.command.writeConcern ?? this.options.writeConcern)?.w) !== 0;
+  }
+
+  /** Once it is sent, this is the same for a write and for the driver's retry of that. */
+  get retryNumber() {
+    const { session, willRetryWrite } = this.options;
+    return willRetryWrite && !this.inTransaction ? String(session?.serverSession?.txnNumber) : undefined;
   }
 
   /** @param {Changes} changes */
@@ -67,10 +82,15 @@ class Link {
     const session = this.inTransaction ? this.options.session : undefined;
     const options = { ...this.#serializing(), session, ...TYPED, ...reading };
     const args = [new this.args[0].constructor(database, '$cmd'), command, options];
-    const reply = await new Link(this.connection, this.driversOwn, args, this.client).send();
-    const failure = reply.writeErrors?.[0] ?? reply.writeConcernError;
-    if (!failure) return reply;
-    throw Object.assign(new RefusedWrite(failure.errmsg), { code: Number(failure.code) });
+    const reply = await new Link(this.connection, this.driversOwn, args, this.client)
+      .send()
+      .catch((error) => {
+        // The error may reach the script, which compares its code with a number.
+        if (typeof error?.code === 'object') error.code = Number(error.code);
+        throw error.result?.writeConcernError ? new RefusedWrite(error.result) : error;
+      });
+    if (reply.writeErrors || reply.writeConcernError) throw new RefusedWrite(reply);
+    return reply;
   }
 
   /**

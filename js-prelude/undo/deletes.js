@@ -89,7 +89,7 @@ class Deletion {
     const [sent] = await Promise.allSettled([images.link.run(images.place.database, command)]);
     if (sent.status === 'rejected' && !(sent.reason instanceof RefusedWrite))
       throw new ScriptsOwn(sent.reason);
-    const count = sent.status === 'fulfilled' ? Number(sent.value.n) : 0;
+    const count = sent.status === 'fulfilled' ? Number(sent.value.n) : sent.reason.written;
     this.deleted += count;
     if (count === ids.length) return [];
     const staying = [];

@@ -36,6 +36,7 @@ const writes = require('./writes.js');
  * @property {string} name of its collection, for people
  * @property {boolean} [isPinned] its filter was narrowed to the one document that has an image
  * @property {boolean} isAcknowledged
+ * @property {(matches: number) => number} mostOfAllTries the reply to a retry may be that of the first try
  * @property {() => unknown} newId
  * @property {(what: string) => Promise<void>} gap
  * @property {() => Promise<void>} insertsUnknown the `_id`s are known only once it has ended
@@ -69,6 +70,8 @@ class Keeper {
   /** One at a time, so that a document's first image is the earliest. */
   #turn = Promise.resolve();
   #writes = 0;
+  /** @type {WeakMap<object, { retryNumber: string, most: number }>} of each session's last write */
+  #forecasts = new WeakMap();
 
   /**
    * @param {Keeping} keeping
@@ -130,6 +133,15 @@ class Keeper {
     return place;
   }
 
+  /** @type {(sent: Link, matches: number) => number} */
+  #mostOfAllTries({ retryNumber, options: { session } }, matches) {
+    if (!retryNumber) return matches;
+    const last = this.#forecasts.get(session);
+    const most = last?.retryNumber === retryNumber ? Math.max(last.most, matches) : matches;
+    this.#forecasts.set(session, { retryNumber, most });
+    return most;
+  }
+
   /** @type {import('../adapter/gateway.js').Stage['pass']} */
   async pass(link, onward) {
     /** @type {Parameters<Outgoing['afterwards']>[]} */
@@ -137,6 +149,7 @@ class Keeper {
     const out = /** @type {Outgoing} */ ({
       command: link.command,
       isAcknowledged: link.isAcknowledged,
+      mostOfAllTries: (matches) => this.#mostOfAllTries(link, matches),
       newId: () => link.client.options.pkFactory.createPk(),
       gap: this.gap,
       afterwards: (...work) => void later.push(work),

@@ -196,10 +196,11 @@ async function ofChanged(images, out, statements, mayRewrite) {
  * Holds the reply against the forecast, and notes the documents that upserts have made.
  * @type {(images: Images | undefined, out: Outgoing, forecast: Forecast) => void}
  */
-function account(images, out, { mostMatches: most, insertsUnknown }) {
+function account(images, out, { mostMatches: expected, insertsUnknown }) {
   const check = async (/** @type {any} */ reply, /** @type {any} */ error) => {
     const { matched, upserted } =
       reply && out.isAcknowledged ? outcomeOf(reply) : { matched: 0, upserted: undefined };
+    const most = out.mostOfAllTries(expected);
     if (matched > most)
       await out.gap(`${matched - most} of the documents of ${out.name}, which began to match during a write`);
     if (!insertsUnknown || NOT_PRIMARY_CODES.has(Number(error?.code))) return;

@@ -169,3 +169,26 @@ fn the_undo_of_a_retry_says_that_the_first_attempt_stands() {
     p.ok("undo --yes");
     assert_eq!((p.db.count("u", doc! { "text": null }), p.statuses()), (2, "a New".into()));
 }
+
+#[test]
+fn a_failing_delete_and_a_retried_update_answer_as_they_would_without_undo() {
+    let server = own_server();
+    let p = keeping(&server);
+    p.db.insert("u", (0..4).map(|id| doc! { "_id": id, "k": id }));
+    let failing = |command: &str, mut how: Document| {
+        how.insert("namespace", format!("{}.u", p.db.name()));
+        fail(&server, 1, &[command], how);
+    };
+    let timeout = doc! { "code": 89, "errmsg": "slow" };
+    failing("delete", doc! { "errorCode": 50 });
+    let catching = "try { db.u.deleteMany({}); } catch (error) { db.log.insertOne({ did: String(error.code === 50) }); }";
+    is_undone(&p, catching, |p| assert_eq!(p.log(), "true"));
+    failing("delete", doc! { "writeConcernError": &timeout });
+    is_undone(&p, "db.log.insertOne({ did: `${db.u.deleteMany({}).deletedCount}` })", |p| {
+        assert_eq!(p.log(), "4")
+    });
+    failing("update", doc! { "writeConcernError": &timeout, "errorLabels": ["RetryableWriteError"] });
+    is_undone(&p, "db.u.updateOne({ k: 1 }, { $inc: { k: 100 } })", |p| {
+        assert_eq!(p.db.count("u", doc! { "k": 101 }), 1)
+    });
+}

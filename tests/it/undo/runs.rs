@@ -107,11 +107,11 @@ fn a_failed_retry_leaves_the_step_failed_with_its_checkpoint() {
     p.run("sync").exits(1).has("`miri undo` takes back what it wrote");
     p.db.insert("go", [doc! {}]);
     p.ok("sync");
-    p.ok("undo --yes");
+    p.run("undo --yes").exits(3).has("its unfinished attempt");
     assert_eq!((counts(), p.statuses()), (vec![11, 11, 1], "a Failed".into()));
     p.ok("sync");
     assert_eq!(counts(), [11, 11, 11]);
-    p.ok("undo --yes");
+    p.run("undo --yes").exits(3);
     p.ok("undo --yes").has("the failed up()");
     assert_eq!(
         (counts(), p.statuses(), p.db.count("migrations_checkpoints", doc! {})),
@@ -157,7 +157,7 @@ fn a_killed_step_is_restored_as_far_as_it_can_be_verified() {
         (3, 1)
     );
     p.run("sync --retry").exits(5).has("run `miri undo` again");
-    p.ok("undo --yes --force");
+    p.run("undo --yes --force").exits(3).has("may have inserted into kept");
     assert_eq!((contents(&p.db), p.statuses()), (before, "a New".into()));
 }
 
@@ -204,7 +204,7 @@ fn what_cannot_be_kept_is_named_twice() {
             if has_series { series } else { "" }
         ),
     );
-    for ran in [p.ok("sync"), p.ok("undo --yes")] {
+    for ran in [p.ok("sync"), p.run("undo --yes").exits(3)] {
         assert_eq!(ran.stderr.contains("the time series ticks"), has_series, "{}", ran.stderr);
         ran.has("a connection that the script opened").has("the command `convertToCapped`");
     }

@@ -68,6 +68,9 @@ impl Undo {
                 count(undone.conflict_count, "conflict")
             ));
         }
+        if !dry_run && undone.not_kept.len() + undone.left.len() > 0 {
+            app.ui.say("Not all of it is back; the warnings say what stays.");
+        }
         if undone.can_retry {
             app.ui.say("Once the cause is gone, `miri undo --force` tries what was refused again; with --steps it goes further back instead.");
         }
