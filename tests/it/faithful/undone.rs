@@ -20,7 +20,9 @@ fn bulk_writes_do_what_they_do_without_undo() {
     p.db.insert("u", ["1", "2", "x"].map(|v| doc! { "_id": v, "v": v }));
     let reuse = "const b = db.u.initializeOrderedBulkOp(), s = {};
         for (const i of [0, 1]) { s.n = 10 + i; b.find({ k: i }).upsert().updateOne({ $set: s }); } b.execute()";
-    is_undone(&p, reuse, |p| assert_eq!([10, 11].map(|n| p.db.count("u", doc! { "n": n })), [1, 1]));
+    // The driver of mongosh 2.0 reads the object only when it sends the bulk, also without miri.
+    let stored = if has_mongosh_2_0() { [0, 2] } else { [1, 1] };
+    is_undone(&p, reuse, |p| assert_eq!([10, 11].map(|n| p.db.count("u", doc! { "n": n })), stored));
     let one_bad = "const set = (filter) => ({ updateOne: { filter, update: { $set: { ok: true } } } });
         try { db.u.bulkWrite([set({ v: '1' }), set({ v: { $nope: 1 } }), set({ v: '2' })], { ordered: false }); } catch {}";
     is_undone(&p, one_bad, |p| assert_eq!(p.db.count("u", doc! { "ok": true }), 2));
