@@ -167,15 +167,20 @@ impl<'a> Draft<'a> {
         if then_up && asked == Asked::Implicitly && self.situation.on_change == OnChange::Refuse {
             return Err(refusal(r#"`onChange` is "refuse" here"#).with_hint(ways_on));
         }
-        let later = if asked == Asked::ByName { vec![] } else { self.lineage.disturbers(id) };
-        let precheck = (!later.is_empty() && script.footprints.down.writes().next().is_some()).then(|| {
-            let names: Vec<String> = later.iter().take(3).map(|later| later.id.to_string()).collect();
+        let is_tried =
+            asked != Asked::ByName && (then_up || script.footprints.down.writes().next().is_some());
+        let later = if is_tried { self.lineage.disturbers(id) } else { vec![] };
+        let pending = if is_tried && then_up { self.lineage.pending_on_its_fields(id) } else { vec![] };
+        let precheck = (!later.is_empty() || !pending.is_empty()).then(|| {
+            let names = later.iter().map(|later| &later.id).chain(pending.iter().map(|script| &script.id));
+            let names: Vec<String> = names.take(3).map(ToString::to_string).collect();
             let refusal = refused
                 .clone()
                 .with_detail(format!("it lies beneath {}", names.join(", ")))
                 .with_hint(&ways_on);
             Box::new(Precheck::CanBeRedone {
                 later: later.into_iter().map(|later| later.up).collect(),
+                pending,
                 refusal,
             })
         });

@@ -63,7 +63,8 @@ pub enum Extent {
 #[derive(Clone)]
 pub enum Precheck {
     /// The stored `up()` brings back all that the stored `down()` takes, after what the `later` patches did.
-    CanBeRedone { later: Vec<Footprint>, refusal: Error },
+    /// Nor does it give the `pending` ones anything to carry over the values of documents that are ahead of them.
+    CanBeRedone { later: Vec<Footprint>, pending: Vec<Script>, refusal: Error },
     /// `up()` leaves alone what its failed run has done. `failed` is that run's code, if the file was edited since.
     CanBeRetried { failed: Option<Box<Script>>, refusal: Error },
 }

@@ -10,8 +10,14 @@ pub async fn run(session: &mut Session, plan: &Plan) -> Result<()> {
     let (mut reverted, mut refusals) = (vec![], vec![]);
     for step in plan.scripts() {
         match (&step.task, step.precheck.as_deref()) {
-            (Task::Revert { script, .. }, Some(Precheck::CanBeRedone { later, refusal })) => {
-                let why = trial::revert::judge(session, script, &reverted, later).await?;
+            (Task::Revert { script, .. }, Some(Precheck::CanBeRedone { later, pending, refusal })) => {
+                let mut why = None;
+                if !later.is_empty() {
+                    why = trial::revert::judge(session, script, &reverted, later).await?;
+                }
+                if why.is_none() && !pending.is_empty() {
+                    why = trial::revert::judge_before(session, script, pending).await?;
+                }
                 refusals.extend(why.map(|why| refusal.clone().because(&why)));
             }
             (Task::Apply(script, _), Some(Precheck::CanBeRetried { failed, refusal })) => {

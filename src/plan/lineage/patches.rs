@@ -11,6 +11,7 @@ use super::{
     verdict::{Rule, Verdict},
 };
 use crate::{
+    Status,
     footprint::{Footprint, LazyFootprints, Touch},
     plan::{
         entry::{Entry, Trouble},
@@ -55,6 +56,8 @@ struct Member {
     superseded: Option<Superseded>,
     fate: Fate,
     has_file: bool,
+    /// Its file is Changed. A plan that leaves it so has no step that would find out its fate.
+    is_changed: bool,
     is_skipped: bool,
     applied: Option<Application>,
 }
@@ -113,6 +116,7 @@ impl Lineage {
                 superseded: entry.record().and_then(|record| record.superseded.clone()),
                 fate: Fate::Unknown,
                 has_file: entry.local.is_some(),
+                is_changed: entry.status() == Status::Changed,
                 is_skipped: entry.is_skipped,
                 applied,
             });

@@ -7,7 +7,7 @@ use super::Trial;
 use crate::{
     copies::{
         Tried,
-        changes::{Change, may_be_generated, without_generated},
+        changes::{Change, Snapshot, may_be_generated, without_generated},
     },
     error::Result,
     footprint::Footprint,
@@ -88,4 +88,44 @@ async fn lost_for_good(trial: &mut Trial<'_>, stored: &Script, first: &[&Script]
     // What a script that throws has lost says less than its error.
     explored.succeeded()?;
     Ok(lost.first().map(|loss| (*loss).clone()))
+}
+
+/// Why the patch must not run again before the `pending` ones, if it must not. A new version of the application may
+/// have written documents in their shape already. Without proof of a loss, the edit goes ahead.
+pub async fn judge_before(
+    session: &mut Session,
+    stored: &Script,
+    pending: &[Script],
+) -> Result<Option<String>> {
+    let database = session.store.database.name();
+    let aims =
+        [stored].into_iter().chain(pending).map(|script| script.footprints.up.seen_from(database)).collect();
+    let mut trial = Trial::begin(session, aims).await?;
+    let outcome = lost_to_pending(&mut trial, stored, pending).await;
+    Ok(trial.end(outcome).await?.ok().flatten().map(|loss| {
+        let place = loss.place(&session.context.shown_id(&loss.key));
+        format!("what its up() adds would make a pending patch replace {place}")
+    }))
+}
+
+async fn lost_to_pending(
+    trial: &mut Trial<'_>,
+    stored: &Script,
+    pending: &[Script],
+) -> Tried<Option<Change>> {
+    let mut calls = vec![(stored, Export::Down), (stored, Export::Up)];
+    calls.extend(pending.iter().map(|script| (script, Export::Up)));
+    calls.iter().try_for_each(|(script, export)| trial.require_inside(script, &[*export]))?;
+    let with_edit = trial.explore(&calls).await?.succeeded()?;
+    let reverted = trial.run_on(&with_edit.before, stored, Export::Down).await?.after;
+    let redone = trial.run_on(&reverted, stored, Export::Up).await?.after;
+    let mut without_edit = with_edit.before.clone();
+    for script in pending {
+        without_edit = trial.run_on(&without_edit, script, Export::Up).await?.succeeded()?.after;
+    }
+    let is_kept_in = |other: &Snapshot, loss: &Change| other.value_of(loss) == loss.old.as_ref();
+    let is_due_to_both = |loss: &&Change| {
+        !loss.is_of_whole_document() && is_kept_in(&redone, loss) && is_kept_in(&without_edit, loss)
+    };
+    Ok(with_edit.losses().find(is_due_to_both).cloned())
 }

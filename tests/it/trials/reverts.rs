@@ -111,3 +111,29 @@ fn an_edit_does_not_clear_a_field_that_a_pending_patch_puts_to_new_use() {
     p.ok("sync --degraded");
     assert_eq!(p.db.all("users"), [doc! { "_id": 0 }, doc! { "_id": 1, "phone": "123" }]);
 }
+
+#[test]
+fn an_edit_spares_a_name_in_new_use_and_documents_that_are_ahead_of_a_pending_patch() {
+    let p = Project::new();
+    let computed = "{ $unset: { [decodeURIComponent('phone')]: 1 } }";
+    chain(
+        &p,
+        "a",
+        &[updating("a", "{ phone: { $exists: true } }", computed), rename("a", "mobile", "phone")],
+    );
+    p.write("b/1.js", default("b", "news", "false"));
+    p.db.insert("a", [doc! { "_id": 1, "phone": "old", "mobile": "123" }]);
+    p.db.insert("b", [doc! { "_id": 1 }]);
+    p.ok("sync");
+    p.db.insert("b", [doc! { "_id": 2, "prefs": { "news": true } }]);
+    p.write("b/2.js", rename("b", "news", "prefs.news"));
+    ["a/1.js", "b/1.js"]
+        .iter()
+        .for_each(|file| p.edit(file, "{ c.updateMany", "{ Math.abs(1); c.updateMany"));
+    let before = p.db.hash();
+    p.run("sync")
+        .exits(2)
+        .has("do not bring back a.phone in _id 1")
+        .has("would make a pending patch replace b.prefs.news in _id 2");
+    assert_eq!(p.db.hash(), before);
+}

@@ -118,3 +118,15 @@ fn a_conversion_or_a_copy_in_another_collection_can_be_missing_too() {
         .has("from which c/1.js has yet to make name");
     ["a", "b", "c"].iter().for_each(|name| assert_eq!(p.db.one(name, doc! { "_id": 2 }), document));
 }
+
+#[test]
+fn a_changed_patch_that_is_left_alone_counts_as_skipped() {
+    let p = Project::new();
+    let to_number = updating("a", "{ zip: { $type: 'string' } }", "[{ $set: { zip: { $toInt: '$zip' } } }]");
+    chain(&p, "a", &[to_number, rename("a", "zip", "code")]);
+    p.ok("baseline");
+    p.edit("a/1.js", "$toInt", "$toLong");
+    p.db.insert("a", [doc! { "_id": 1, "zip": "27" }]);
+    p.ok("sync --degraded").has("from which a/1.js has yet to make code");
+    assert_eq!(p.db.all("a"), [doc! { "_id": 1, "zip": "27" }]);
+}

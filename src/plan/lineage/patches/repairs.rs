@@ -274,8 +274,13 @@ impl Lineage {
 
     /// The patches before this one that do not run, and may need what it takes away.
     pub fn skipped_before(&self, id: &ScriptId) -> Vec<(Script, Fate)> {
-        let is_skipped = |earlier: &&Member| earlier.fate == Fate::Skipped || self.is_never_repaired(earlier);
+        let fate = |earlier: &Member| match earlier.fate {
+            Fate::Unknown if earlier.is_changed => Fate::Skipped,
+            fate => fate,
+        };
+        let is_skipped =
+            |earlier: &&Member| fate(earlier) == Fate::Skipped || self.is_never_repaired(earlier);
         let skipped = self.needing_what_it_takes(id).into_iter().filter(is_skipped);
-        skipped.filter_map(|earlier| Some((earlier.script.clone()?, earlier.fate))).collect()
+        skipped.filter_map(|earlier| Some((earlier.script.clone()?, fate(earlier)))).collect()
     }
 }

@@ -2,13 +2,14 @@
 
 use super::Lineage;
 use crate::{
-    footprint::{Footprint, shared},
+    footprint::{Footprint, Touch, may_share, shared},
     plan::lineage::{
         Follower,
         loss::{describe, named, pairs},
         reuse::{reuse, reused_by, stranded},
     },
     project::{Kind, ScriptId},
+    script::Script,
 };
 
 impl Lineage {
@@ -47,6 +48,22 @@ impl Lineage {
             let (_, reuser) = pairs(own, &later.up).find(|(own, later)| reuse(own, later).is_some())?;
             Some(format!("{} is about to put what it clears away in {} to new use", later.id, reuser.at))
         })
+    }
+
+    /// The pending patches that may work on this one's fields.
+    pub fn pending_on_its_fields(&self, id: &ScriptId) -> Vec<Script> {
+        let own = self.footprint(id);
+        let may_work_on = |(own, later): (&Touch, &Touch)| {
+            let is_shared = may_share(&own.writes, &later.changes())
+                || own.rebuilds_documents()
+                || later.rebuilds_documents();
+            own.may_meet(later) && own.is_write() && later.is_write() && is_shared
+        };
+        let pending = self.followers(id).into_iter().filter(|later| later.is_pending && !later.is_declared);
+        pending
+            .filter(|later| pairs(&own, &later.up).any(may_work_on))
+            .filter_map(|later| later.script)
+            .collect()
     }
 
     /// The later patches that may have changed this one's fields or its inputs, so that a revert must be tried first.

@@ -95,12 +95,12 @@ fn write_some(p: &Project, histories: &mut [History], random: &mut fastrand::Rng
     }
 }
 
-/// `HISTORIES` and `SEED` choose others than the twenty that every test run takes.
+/// `HISTORIES` and `SEED` choose others than the twenty that every test run takes, and `FIRST` skips to one project.
 #[test]
 fn no_value_is_lost_in_generated_histories() {
     let setting = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
     let (count, mut tally, mut losses) = (setting("HISTORIES", PER_PROJECT), Tally::default(), vec![]);
-    for numbers in Vec::from_iter(0..count).chunks(PER_PROJECT) {
+    for numbers in Vec::from_iter(setting("FIRST", 0)..count).chunks(PER_PROJECT) {
         let random = &mut fastrand::Rng::with_seed((setting("SEED", 1) * 1_000_000 + numbers[0]) as u64);
         let p = &Project::new();
         let histories = &mut Vec::from_iter(numbers.iter().map(|number| History::new(format!("h{number}"))));
