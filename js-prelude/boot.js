@@ -16,6 +16,7 @@ exports.boot = (shell, nodeRequire, files, entry, argument) => {
   const loaded = new Map();
   /** @type {(name: string) => any} */
   const load = (name) => {
+    if (name.endsWith('.json')) return JSON.parse(files[name]);
     if (!loaded.has(name)) {
       const module = new Module(name);
       module.require = (/** @type {string} */ wanted) =>

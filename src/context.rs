@@ -8,10 +8,10 @@ use std::{
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    agreement::Agreement,
     config::Settings,
     error::{Error, Result},
     event::{Event, Progress, Step},
+    model::agreement::Agreement,
 };
 
 pub type Listener = Arc<dyn Fn(&Event) + Send + Sync>;
@@ -56,6 +56,14 @@ impl Context {
         }
     }
 
+    /// Each call has a stop switch of its own, since a lock that one call lost must not stop the next. Outside a
+    /// protected environment, the call itself is the consent that an undo needs.
+    pub fn for_library_call(&self) -> Self {
+        self.settings.warnings.iter().for_each(|warning| self.warn(warning));
+        let implied = (!self.settings.protected).then(|| Arc::new(|_: &[Step]| true) as Confirm);
+        Self { stop: Stop::default(), confirm: self.confirm.clone().or(implied), ..self.clone() }
+    }
+
     pub fn emit(&self, event: Event) {
         (self.listener)(&event);
     }
@@ -93,7 +101,7 @@ pub struct Stop {
 }
 
 impl Stop {
-    /// One that this one throws too, and that does not throw this one.
+    /// A switch for one of many databases. Stopping the whole command stops it too, but not the other way round.
     pub fn child(&self) -> Self {
         Self { token: self.token.child_token(), reason: Arc::default(), parent: Some(self.clone().into()) }
     }

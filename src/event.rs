@@ -55,7 +55,7 @@ pub struct Progress {
 }
 
 /// What a step works on.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub enum Subject {
@@ -68,7 +68,7 @@ pub enum Subject {
 }
 
 /// What a step does.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub enum Action {
@@ -164,6 +164,9 @@ pub struct Step {
     pub(crate) deletes_documents: bool,
 }
 
+/// What a person agrees to. It stays the same between a preview and the run, while counts and reasons may change.
+pub(crate) type StepIdentity = (Action, Subject, String, String);
+
 impl Step {
     pub(crate) fn new(subject: Subject, group: &str, name: &str, action: Action, reason: &str) -> Self {
         let (group, name, reason) = (group.into(), name.into(), reason.into());
@@ -192,7 +195,11 @@ impl Step {
         self
     }
 
-    /// As opposed to miri's records alone.
+    pub(crate) fn identity(&self) -> StepIdentity {
+        (self.action, self.subject, self.group.clone(), self.name.clone())
+    }
+
+    /// Whether it changes documents or definitions, and not only miri's records.
     pub(crate) fn touches_data(&self) -> bool {
         !matches!(self.action, Action::Record | Action::Refresh | Action::Move | Action::Forget)
     }

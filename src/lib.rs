@@ -7,43 +7,43 @@
 //! ```
 #![warn(missing_docs)]
 
-mod agreement;
 mod api;
 mod catalog;
 mod cli;
-mod command;
+mod commands;
 mod config;
 mod connect;
 mod context;
 mod copies;
+mod definitions;
+mod engine;
 mod error;
 mod event;
-mod footprint;
-mod import;
-mod lint;
+mod images;
+mod model;
 mod plan;
 mod project;
-mod rehearse;
-mod run;
-mod scaffold;
+mod scratch;
 mod script;
-mod shell;
-mod squash;
 mod state;
-mod status;
-mod stored;
 mod text;
-mod undo;
+mod worker;
 
 pub use self::{
-    api::Miri,
+    api::{DatabaseReport, Databases, Miri},
     cli::run_cli,
-    command::status::{ScriptStatus, StatusOptions},
+    commands::{
+        definitions::{IndexStatus, SchemaStatus},
+        status::{ScriptStatus, StatusOptions, StatusReport},
+        undo::UndoReport,
+    },
     config::{Settings, SettingsBuilder},
+    engine::databases::DatabasesOptions,
     error::{Error, ErrorKind, Result},
     event::{Action, Event, Progress, Report, Step, Subject, Target},
-    plan::{rollback::Rollback, sync::SyncOptions},
-    status::Status,
+    images::Conflict,
+    model::Status,
+    plan::{rollback::Rollback, sync::SyncOptions, undo::UndoOptions},
 };
 
 /// Property tests take the same cases on every run.

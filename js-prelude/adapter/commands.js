@@ -1,26 +1,18 @@
 'use strict';
-// What miri knows of MongoDB's commands. Their names are in lower case here, since the server takes several spellings.
+// Says whether a command writes, and to which collections. `src/model/mongodb_commands.rs` explains the kinds in the
+// table. Names are compared in lower case, since the server takes several spellings.
 
+const COMMANDS = require('../../src/model/mongodb_commands.json');
 const { fieldOf } = require('../undo/statements.js');
 
-/** @param {string} names */
-const setOf = (names) => new Set(names.split(/\s+/));
-
-const DOCUMENT_WRITES = setOf('insert update delete findandmodify bulkwrite');
-const DEFINITIONS = setOf('create createindexes dropindexes deleteindexes collmod');
-/** They change no document and no definition, but weigh on the server. */
-const MAINTENANCE = setOf('compact reindex plancacheclear fsync profile validate');
-/** They only tell about the server or the catalog, and no transaction takes them. */
-const DESCRIPTIONS =
-  setOf(`hello ismaster ping buildinfo atlasversion listcollections listindexes listdatabases
-  listcommands listshards collstats dbstats datasize dbhash serverstatus hostinfo connectionstatus currentop
-  getparameter getlog getcmdlineopts replsetgetstatus replsetgetconfig getdefaultrwconcern usersinfo rolesinfo
-  whatsmyuri isdbgrid top explain`);
-const OTHER_READS = setOf(`find getmore killcursors count distinct geonear getlasterror getnonce saslstart
-  saslcontinue authenticate logout startsession endsessions refreshsessions committransaction aborttransaction`);
+const DOCUMENT_WRITES = new Set(COMMANDS.documentWrites);
+const DEFINITIONS = new Set(COMMANDS.definitions);
+const MAINTENANCE = new Set(COMMANDS.maintenance);
+const DESCRIPTIONS = new Set(COMMANDS.descriptions);
+const OTHER_READS = new Set(COMMANDS.reads);
 /** The errors after which the drivers' specification retries a write. */
 const RETRYABLE_CODES = new Set([6, 7, 89, 91, 189, 262, 9001, 10107, 11600, 11602, 13435, 13436]);
-/** The server says with these that it has not begun the command. */
+/** With these errors the server says that it has not begun the command. */
 const NOT_PRIMARY_CODES = new Set([10107, 13435]);
 
 /** @typedef {{ database: string, collection: string }} Namespace */
@@ -53,7 +45,7 @@ function splitNamespace(namespace) {
 }
 
 /**
- * True also for a command that miri does not know.
+ * A command that miri does not know is taken to write.
  * @param {any} command
  */
 function mayWrite(command) {
@@ -63,7 +55,7 @@ function mayWrite(command) {
   return !OTHER_READS.has(name) && !DESCRIPTIONS.has(name) && !MAINTENANCE.has(name);
 }
 
-/** @type {(database: string, command: any) => Namespace[]} those that a writing command names */
+/** @type {(database: string, command: any) => Namespace[]} the collections that a writing command names */
 function writtenBy(database, command) {
   const [name, [subject]] = [nameOf(command), Object.values(command)];
   if (name === 'aggregate') return [namespaceOfOutput(outputOf(command), database)];

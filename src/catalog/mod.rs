@@ -1,11 +1,10 @@
-//! Indexes, collection options and views: their files, their pure diffs, and applying them.
+//! Reads and changes the collections, indexes, validators and views of a server.
 
-mod collation;
-pub mod files;
+pub mod collations;
+mod collections;
 pub mod indexes;
-pub mod schema;
+pub mod schemas;
 mod server;
 pub mod stakes;
-pub mod values;
 
-pub use self::{collation::Collations, server::*};
+pub use self::{collections::collections, server::Catalog};

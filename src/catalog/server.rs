@@ -1,56 +1,121 @@
-//! The live collections, and the commands that read and change the catalog.
+//! The one place that passes each kind of definition to the code that compares or applies it.
 
-use std::collections::BTreeMap;
+use std::time::Instant;
 
-use futures_util::TryStreamExt;
-use mongodb::{
-    Database,
-    bson::{Document, doc},
+use super::{
+    indexes::{
+        apply::{Applier, ApplyResult},
+        live,
+    },
+    schemas, stakes,
+};
+use crate::{
+    connect::Connection,
+    context::Context,
+    definitions::{
+        comparison::{Comparison, DefinitionChange, DefinitionFiles, Part},
+        indexes::{self, IndexFile, IndexRules},
+    },
+    error::Result,
+    event::{Event, Step},
+    state::{Fence, Store, projects},
 };
 
-use crate::{connect::patiently, error::Result};
-
-#[derive(Clone, Default)]
-pub struct Collection {
-    pub is_view: bool,
-    pub options: Document,
+/// The collections, indexes, validators and views of one database.
+#[derive(Clone, Copy)]
+pub struct Catalog<'a> {
+    pub context: &'a Context,
+    pub connection: &'a Connection,
+    pub store: &'a Store,
 }
 
-/// Raw, since the driver's own types drop the options that they do not know.
-pub async fn list(database: &Database, mut command: Document) -> mongodb::error::Result<Vec<Document>> {
-    command.insert("cursor", doc! { "batchSize": 100_000 });
-    database.run_cursor_command(command).await?.try_collect().await
-}
-
-/// Without the server's own.
-pub async fn collections(database: &Database) -> Result<BTreeMap<String, Collection>> {
-    let listed = list(database, doc! { "listCollections": 1 }).await?;
-    let each = listed.iter().filter_map(|listed| {
-        let name = listed.get_str("name").ok().filter(|name| !name.starts_with("system."))?;
-        let options = listed.get_document("options").cloned().unwrap_or_default();
-        Some((name.to_owned(), Collection { is_view: listed.get_str("type") == Ok("view"), options }))
-    });
-    Ok(each.collect())
-}
-
-/// For a change that can be repeated, and so is sent again if its answer is lost.
-pub async fn change_patiently(database: &Database, command: Document) -> mongodb::error::Result<()> {
-    patiently(|| change(database, command.clone())).await
-}
-
-/// Runs a command that changes the catalog, and waits for a majority.
-pub async fn change(database: &Database, mut command: Document) -> mongodb::error::Result<()> {
-    command.insert("writeConcern", doc! { "w": "majority" });
-    let reply = database.run_command(command).await?;
-    match reply
-        .get_document("writeConcernError")
-        .ok()
-        .and_then(|failure| mongodb::bson::from_document(failure.clone()).ok())
-    {
-        Some(failure) => {
-            Err(mongodb::error::ErrorKind::Write(mongodb::error::WriteFailure::WriteConcernError(failure))
-                .into())
+impl Catalog<'_> {
+    pub fn index_rules(&self) -> IndexRules {
+        IndexRules {
+            undeclared: self.context.settings.undeclared_indexes,
+            converts_in_place: self.connection.wire_version() >= 17,
+            has_coarse_signatures: self.connection.wire_version() < 13,
+            is_standalone: !self.connection.has_transactions(),
+            is_sharded: self.connection.is_sharded(),
         }
-        None => Ok(()),
+    }
+
+    /// An index that another project of this database declares stays as it is.
+    pub async fn index_rows(
+        &self,
+        files: &[&IndexFile],
+        rules: IndexRules,
+    ) -> Result<Vec<indexes::IndexDiff>> {
+        let mut rows = live::compare(self.store, files, rules).await?;
+        if rows.iter().any(|row| row.existing.is_some() && row.outline().is_some()) {
+            for other in projects::read(self.store).await?.1 {
+                let why = format!("the project `{}` declares it", other.name.unwrap_or(other.collection));
+                let is_theirs = |row: &indexes::IndexDiff| {
+                    row.existing.as_ref().is_some_and(|old| {
+                        other.indexes.contains(&(row.collection.clone(), old.name.clone()))
+                    })
+                };
+                indexes::spare(&mut rows, &why, is_theirs);
+            }
+        }
+        Ok(rows)
+    }
+
+    /// The files against the server: those that `part` needs, or all.
+    pub async fn compare(&self, files: &DefinitionFiles<'_>, part: Option<Part>) -> Result<Comparison> {
+        let indexes = if part.is_none_or(|part| part == Part::Indexes) { &files.indexes[..] } else { &[] };
+        let schemas = if part != Some(Part::Indexes) { &files.schemas[..] } else { &[] };
+        let (mut indexes, mut schemas) = tokio::try_join!(
+            self.index_rows(indexes, self.index_rules()),
+            schemas::compare(self.store, schemas)
+        )?;
+        let database = &self.store.database;
+        let measured = async {
+            for row in &mut indexes {
+                stakes::measure_index(database, row).await?;
+            }
+            for row in &mut schemas {
+                stakes::measure_schema(database, row).await?;
+            }
+            Ok(())
+        };
+        self.context.stop.or(measured).await?;
+        Ok(Comparison { indexes, schemas })
+    }
+
+    /// Makes one change, and adds its steps to `done` even if a later one fails. Returns another change if the server
+    /// needs that in its place, since the caller may have to ask for consent again.
+    pub async fn apply(
+        &self,
+        change: &DefinitionChange,
+        files: &DefinitionFiles<'_>,
+        fence: &Fence,
+        done: &mut Vec<Step>,
+    ) -> Result<Option<DefinitionChange>> {
+        let (Self { context, store, .. }, collection) = (*self, change.collection());
+        match change {
+            DefinitionChange::Schema(row) => {
+                let Some(step) = row.outline() else { return Ok(None) };
+                fence.check().await?;
+                let started = Instant::now();
+                context.emit(Event::Started(step.to_string()));
+                let warning = context.stop.or(schemas::apply(&store.database, row)).await?;
+                warning.into_iter().for_each(|warning| context.warn(warning));
+                let step = step.took(started);
+                context.emit(Event::Finished(step.clone()));
+                done.push(step);
+                Ok(None)
+            }
+            DefinitionChange::Indexes(rows) => {
+                let applied = Applier { context, store, fence, collection, done }.apply(rows).await;
+                if applied.map_err(|error| error.with_field("collection", collection))? == ApplyResult::All {
+                    return Ok(None);
+                }
+                let rules = IndexRules { converts_in_place: false, ..self.index_rules() };
+                let own: Vec<_> =
+                    files.indexes.iter().copied().filter(|file| file.collection == collection).collect();
+                Ok(Some(DefinitionChange::Indexes(self.index_rows(&own, rules).await?)))
+            }
+        }
     }
 }

@@ -7,11 +7,12 @@ use mongodb::{
     bson::{Bson, DateTime, Document, doc, oid::ObjectId},
 };
 
-use super::{indexes, schema};
+use super::indexes::live;
 use crate::{
+    definitions::{indexes, schema},
     error::Result,
     event::Stake,
-    stored::{integer, number},
+    model::values::{integer, number},
     text::count,
 };
 
@@ -36,10 +37,10 @@ pub async fn expiring_by(database: &Database, collection: &str, spec: &Document)
     expiring(database, collection, doc! { "$and": [{ field: { "$lte": ago(seconds) } }, partial] }).await
 }
 
-pub async fn measure_index(database: &Database, row: &mut indexes::Row) -> Result<()> {
+pub async fn measure_index(database: &Database, row: &mut indexes::IndexDiff) -> Result<()> {
     let lifetime = |spec: &Document| integer(spec, "expireAfterSeconds");
     let wanted = match &row.fix {
-        indexes::Fix::Modify { wanted, .. } => {
+        indexes::IndexFix::Modify { wanted, .. } => {
             let old = row.existing.as_ref().and_then(|old| lifetime(&old.spec));
             Some(wanted).filter(|_| old.is_none() || lifetime(&wanted.spec) < old)
         }
@@ -50,9 +51,8 @@ pub async fn measure_index(database: &Database, row: &mut indexes::Row) -> Resul
         parts.extend(expiring_by(database, &row.collection, &wanted.spec).await?);
     }
     let deletes_documents = !parts.is_empty();
-    if let (indexes::Fix::Drop | indexes::Fix::Replace(_), Some(old)) = (&row.fix, &row.existing) {
-        let usage =
-            indexes::live::usage(database, &row.collection).await.remove(&old.name).unwrap_or_default();
+    if let (indexes::IndexFix::Drop | indexes::IndexFix::Replace(_), Some(old)) = (&row.fix, &row.existing) {
+        let usage = live::usage(database, &row.collection).await.remove(&old.name).unwrap_or_default();
         parts.extend(old.shape.has("unique").then(|| "it enforces uniqueness".into()));
         parts.push(usage.bytes.map_or("size unknown".into(), |bytes| HumanBytes(bytes).to_string()));
         parts.push(usage.uses.map_or("uses unknown".into(), |uses| {
@@ -63,8 +63,8 @@ pub async fn measure_index(database: &Database, row: &mut indexes::Row) -> Resul
     Ok(())
 }
 
-pub async fn measure_schema(database: &Database, row: &mut schema::Row) -> Result<()> {
-    let schema::Fix::Modify(change) = &row.fix else { return Ok(()) };
+pub async fn measure_schema(database: &Database, row: &mut schema::SchemaDiff) -> Result<()> {
+    let schema::SchemaFix::Modify(change) = &row.fix else { return Ok(()) };
     let mut text = None;
     if let Some(seconds) = integer(change, "expireAfterSeconds") {
         let cutoff = ago(seconds);

@@ -1,8 +1,12 @@
 //! The command line: the only place that prints, prompts or exits.
 
+mod app;
 mod arguments;
+mod brief;
 mod commands;
-mod fleet;
+mod databases;
+mod done;
+mod global;
 mod help;
 mod logins;
 #[cfg(test)]
@@ -11,52 +15,16 @@ mod signals;
 mod table;
 mod ui;
 
-use std::{
-    ffi::OsString,
-    io::{IsTerminal, Write},
-    process::ExitCode,
-    sync::Arc,
-};
+use std::{ffi::OsString, io::Write, process::ExitCode, sync::Arc};
 
-use clap::{ArgMatches, CommandFactory, FromArgMatches};
-use serde_json::{Value, json};
+use clap::{CommandFactory, FromArgMatches};
+use serde_json::json;
 
-use self::{
-    arguments::{Arguments, Global},
-    logins::Logins,
-    signals::Signals,
-    ui::Ui,
-};
+use self::{app::App, arguments::Arguments, logins::Logins, signals::Signals, ui::Ui};
 use crate::{
-    config::{Settings, SettingsBuilder, databases},
     connect::askpass,
-    context::{Context, Prompting},
     error::{Error, Result},
 };
-
-/// What a command has at hand.
-#[derive(Clone)]
-struct App {
-    global: Global,
-    ui: Arc<Ui>,
-    signals: Signals,
-    /// Where the settings are loaded already.
-    context: Option<Context>,
-}
-
-/// A command that came to its end: its `--json` fields and its exit code.
-struct Done {
-    fields: Value,
-    code: u8,
-}
-
-const FOUND_SOMETHING: u8 = 3;
-
-impl From<Value> for Done {
-    fn from(fields: Value) -> Self {
-        Self { fields, code: 0 }
-    }
-}
 
 /// Runs the `miri` command with this process's arguments.
 pub fn run_cli() -> ExitCode {
@@ -72,9 +40,9 @@ pub fn run_cli() -> ExitCode {
     }
     let parsed = help::grouped(Arguments::command()).try_get_matches_from(&words).and_then(|matches| {
         refuse_misplaced_uri(&words)?;
-        Ok((Arguments::from_arg_matches(&matches)?, matches))
+        Arguments::from_arg_matches(&matches)
     });
-    let (Arguments { global, command }, matches) = match parsed {
+    let Arguments { global, command } = match parsed {
         Ok(arguments) => arguments,
         Err(refusal) => return refuse_usage(&refusal, &words),
     };
@@ -85,7 +53,7 @@ pub fn run_cli() -> ExitCode {
         runtime.map_err(|cause| Error::connection(format!("cannot start: {cause}"))).and_then(|runtime| {
             let outcome = runtime.block_on(async {
                 let signals = Signals::listen(ui.clone());
-                App { global, ui: ui.clone(), signals, context: None }.run(command, &matches).await
+                command.run(&App { global, ui: ui.clone(), signals }).await
             });
             // Never shut down: a prompt may still be waiting on stdin, and the driver's tasks can panic when
             // they are dropped in the wrong order.
@@ -129,71 +97,4 @@ fn refuse_usage(refusal: &clap::Error, words: &[OsString]) -> ExitCode {
         let _ = writeln!(std::io::stdout(), "{:#}", json!({ "error": error }));
     }
     ExitCode::from(2)
-}
-
-impl App {
-    async fn run(mut self, command: commands::Command, matches: &ArgMatches) -> Result<Done> {
-        if fleet::takes_many(matches) {
-            let settings = command.adjust(self.builder()).load()?;
-            if !settings.databases.is_empty() {
-                return fleet::run(&self, matches, self.context_for(settings)).await;
-            }
-            self.context = Some(self.context_for(self.narrowed(settings)?));
-        }
-        command.run(&self).await
-    }
-
-    fn narrowed(&self, settings: Settings) -> Result<Settings> {
-        self.global
-            .database
-            .as_ref()
-            .map_or(Ok(settings.clone()), |name| databases::narrowed(&settings, name))
-    }
-
-    fn builder(&self) -> SettingsBuilder {
-        self.global.builder()
-    }
-
-    fn context(&self) -> Result<Context> {
-        match &self.context {
-            Some(context) => Ok(context.clone()),
-            None => Ok(self.context_for(self.narrowed(self.builder().load()?)?)),
-        }
-    }
-
-    /// For commands that reach no database, and so do not need its variables to be set.
-    fn context_offline(&self) -> Result<Context> {
-        self.builder().offline().load().map(|settings| self.context_for(settings))
-    }
-
-    fn context_for(&self, settings: Settings) -> Context {
-        let (ui, asker) = (self.ui.clone(), self.ui.clone());
-        let has_terminal = std::io::stdin().is_terminal() && std::io::stderr().is_terminal();
-        let mut context = Context {
-            listener: Arc::new(move |event| ui.show(event)),
-            stop: self.signals.stop.clone(),
-            agreements: self.global.agree.clone(),
-            ..Context::new(settings)
-        };
-        if self.global.yes {
-            context.confirm = Some(Arc::new(|_| true));
-        } else if has_terminal && self.global.agree.is_empty() {
-            let is_protected = context.settings.protected;
-            context.confirm = Some(Arc::new(move |steps| asker.confirm(steps, is_protected)));
-        }
-        context.prompting = match std::env::current_exe() {
-            // ssh asks on /dev/tty, so `2>&1 | tee log` does not hide its question.
-            _ if std::io::stdin().is_terminal() => Prompting::Terminal,
-            Ok(program) => Prompting::Relay { program, read: Arc::new(read_piped_line) },
-            Err(_) => Prompting::Never,
-        };
-        context.settings.warnings.iter().for_each(|warning| context.warn(warning));
-        context
-    }
-}
-
-fn read_piped_line() -> Option<String> {
-    let mut line = String::new();
-    std::io::stdin().read_line(&mut line).ok()?;
-    Some(line.trim_end_matches(['\r', '\n']).to_owned()).filter(|line| !line.is_empty())
 }

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use clap::{Command, CommandFactory};
 
-use super::Arguments;
+use super::arguments::Arguments;
 
 fn flags(command: &Command) -> String {
     let mut rows = String::new();

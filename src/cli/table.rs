@@ -2,7 +2,7 @@
 
 use console::{measure_text_width, style};
 
-use crate::status::Status;
+use crate::model::Status;
 
 /// A column in which every cell is empty is left out.
 pub fn render(headings: &[&str], rows: &[Vec<String>]) -> String {

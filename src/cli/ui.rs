@@ -15,7 +15,7 @@ use console::style;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Map, Value, json};
 
-use super::{Done, logins::Logins, table};
+use super::{brief, done::Done, logins::Logins, table};
 use crate::{
     error::{Error, Result},
     event::{Action, Event, Progress, Report, Step, Target},
@@ -33,7 +33,7 @@ pub struct Ui {
     warnings: Mutex<Vec<String>>,
     /// Draws nothing unless stderr is a terminal.
     bar: Mutex<Option<ProgressBar>>,
-    task: Mutex<Option<Task>>,
+    task: Mutex<Option<LongTask>>,
     /// stdout belongs to mongosh.
     is_lent: AtomicBool,
     is_concluded: AtomicBool,
@@ -48,7 +48,7 @@ struct Within {
 }
 
 /// An index build or a backfill.
-struct Task {
+struct LongTask {
     label: String,
     since: Instant,
     done_at_first: u64,
@@ -81,7 +81,7 @@ impl Ui {
         Self { within: Some(within), ..Self::new(outer.json, outer.logins.clone()) }
     }
 
-    /// Its text and its warnings.
+    /// The text and the warnings that one of many databases has printed so far.
     pub fn take_captured(&self) -> (String, Vec<String>) {
         let text = self.within.as_ref().map(|within| std::mem::take(&mut *locked(&within.text)));
         (text.unwrap_or_default(), std::mem::take(&mut locked(&self.warnings)))
@@ -94,7 +94,7 @@ impl Ui {
         self.target.get_or_init(|| target);
     }
 
-    /// Where no bar counts them.
+    /// Prints a count now and then, where there is no terminal for a progress bar.
     pub fn show_count(&self, label: &str, done: usize, total: usize) {
         if locked(&self.bar).is_none() {
             self.progress(&Progress { label: label.into(), done: done as u64, total: total as u64 }, None);
@@ -202,7 +202,7 @@ impl Ui {
     fn progress(&self, Progress { label, done, total }: &Progress, bar: Option<&ProgressBar>) {
         let (mut current, now) = (locked(&self.task), Instant::now());
         current.take_if(|task| task.label != *label || task.done_at_first > *done);
-        let task = current.get_or_insert_with(|| Task {
+        let task = current.get_or_insert_with(|| LongTask {
             label: label.clone(),
             since: now,
             done_at_first: *done,
@@ -266,7 +266,7 @@ impl Ui {
                 table::duration(self.started.elapsed().as_millis() as u64)
             ));
         }
-        json!(report).into()
+        Done { brief: Some(brief::of_steps(&report.steps, report.dry_run)), ..json!(report).into() }
     }
 
     pub fn error(&self, error: &Error) {
@@ -278,16 +278,15 @@ impl Ui {
         self.end_progress();
         outcome.unwrap_or_else(|error| {
             self.error(&error);
-            let mut fields = error.report().map_or(json!({}), |report| json!(report));
+            let fields = error.report().map_or(json!({}), |report| json!(report));
             error.report().inspect(|report| self.aside(summary_of_failure(report)));
-            fields["error"] = json!(error);
-            Done { fields, code: error.kind().exit_code() }
+            Done::from(fields).failed_with(&error)
         })
     }
 
     /// Prints the error or the one JSON document, and returns the exit code.
     pub fn conclude(&self, outcome: Result<Done>) -> u8 {
-        let Done { mut fields, code } = self.settle(outcome);
+        let Done { mut fields, code, .. } = self.settle(outcome);
         if self.json && !self.is_concluded.swap(true, Ordering::Relaxed) {
             let mut document =
                 Map::from_iter(self.target.get().map(|target| ("target".to_owned(), json!(target))));

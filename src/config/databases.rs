@@ -1,9 +1,10 @@
 //! Names of databases, with `*` and `?` for wildcards.
 
 use super::Settings;
-use crate::error::{Error, Result};
-
-const SERVERS_OWN: [&str; 3] = ["admin", "config", "local"];
+use crate::{
+    error::{Error, Result},
+    model::SERVER_DATABASES,
+};
 
 pub fn is_pattern(name: &str) -> bool {
     name.contains(['*', '?'])
@@ -16,7 +17,7 @@ pub fn matches(pattern: &str, name: &str) -> bool {
         c => regress::escape(&c.to_string()),
     });
     let whole = regress::Regex::new(&format!("^{}$", parts.collect::<String>()));
-    !SERVERS_OWN.contains(&name) && whole.is_ok_and(|whole| whole.find(name).is_some())
+    !SERVER_DATABASES.contains(&name) && whole.is_ok_and(|whole| whole.find(name).is_some())
 }
 
 /// Those of `existing` that `databases` and `only` name: the canaries, and then the others by name.

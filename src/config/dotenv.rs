@@ -1,7 +1,7 @@
 //! Dotenv files as Node's `dotenv` reads them, since that is what projects have. The Rust crates
 //! expand `$` inside values, which would cut `pa$sword` to `pa`.
 
-use super::{template::until_closed, variables::Variables};
+use super::{Variables, template::until_closed};
 
 /// Fails with the number of the first line that is no assignment.
 pub fn parse(text: &str) -> Result<Vec<(String, String)>, usize> {

@@ -16,6 +16,8 @@ use std::{collections::BTreeMap, fmt, path::PathBuf, time::Duration};
 
 use serde::Serialize;
 
+use crate::{event::Target, text::Mask};
+
 pub use self::{
     resolve::SettingsBuilder,
     schema::schema,
@@ -24,7 +26,6 @@ pub use self::{
     uri_options::{Audience, accept as accept_uri_option, audience},
     variables::Variables,
 };
-use crate::{event::Target, text::Mask};
 
 pub const FILE_NAME: &str = ".mirirc";
 

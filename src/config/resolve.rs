@@ -5,12 +5,11 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 
 use super::{
-    Settings, Shown,
+    Settings, Shown, Variables, expand,
     file::{Block, ConfigFile, check_keys},
     keys::{self, KEYS, Key, Type},
-    template::expand,
     values::{Values, parse_uri},
-    variables::{self, Variables},
+    variables,
 };
 use crate::error::{Error, Result};
 

@@ -2,11 +2,7 @@
 
 use std::path::Path;
 
-use super::{
-    resolve::locate,
-    uri::encode,
-    variables::{Variables, read_value},
-};
+use super::{Variables, resolve::locate, uri::encode, variables::read_value};
 use crate::error::{Error, Result};
 
 /// Replaces `${VAR}`, `${VAR:-default}`, `${VAR:+text}`, `${encoded:VAR}` and `${file:path}`. `$${` stands

@@ -5,9 +5,9 @@ use std::{path::PathBuf, time::Duration};
 use serde_json::Value;
 
 use super::{
-    OnChange, Settings, Shown, Ssh, Undeclared, Undo, Uri,
+    OnChange, Settings, Shown, Ssh, Undeclared, Undo, Uri, Variables,
     keys::{PERIOD, SIZE},
-    variables::{Variables, read_value},
+    variables::read_value,
 };
 use crate::error::{Error, Result};
 

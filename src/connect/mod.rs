@@ -3,6 +3,7 @@
 pub mod askpass;
 mod driver_error;
 mod processes;
+pub mod raw_commands;
 mod reach;
 mod rights;
 mod route;
@@ -13,13 +14,14 @@ mod tunnel;
 use mongodb::{Database, bson::Document};
 
 use self::route::Route;
+use crate::{context::Context, error::Result, event::Event, model::values::integer};
+
 pub use self::{
     driver_error::{LACKING_SERVERS, RETRY_FOR, is_refusal, is_transient, patiently, server_code},
     processes::die_with_parent,
     rights::{Need, Rights},
     tunnel::Tunnel,
 };
-use crate::{context::Context, error::Result, event::Event, stored::integer};
 
 pub struct Connection {
     pub database: Database,

@@ -23,8 +23,8 @@ use tokio::{
 };
 
 use super::{
-    askpass,
-    processes::{die_with_parent, kill_with_children, outlive_group_signals},
+    askpass, die_with_parent,
+    processes::{kill_with_children, outlive_group_signals},
     route::Forward,
     ssh_command, ssh_error,
 };

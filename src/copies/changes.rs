@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 
 use mongodb::bson::{Bson, DateTime, Document, oid::ObjectId, spec::BinarySubtype};
 
-use crate::{catalog::values::comparable, footprint::Namespace, stored::number};
+use crate::model::{
+    footprint::Namespace,
+    values::{comparable, number},
+};
 
 /// The clocks of this machine and of the server may differ by this much.
 const CLOCK_SKEW_MS: i64 = 10 * 60 * 1000;

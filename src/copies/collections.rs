@@ -13,7 +13,7 @@ use super::{
     changes::{Documents, Snapshot, key_of},
     sample::{Query, read_all},
 };
-use crate::{catalog, footprint::Namespace, state::Store};
+use crate::{connect::raw_commands, model::footprint::Namespace, state::Store};
 
 /// A collection of no more documents is copied whole.
 const SMALL: usize = 50;
@@ -82,7 +82,7 @@ impl Copies {
     /// Its entry in `listCollections`, if it exists.
     pub async fn definition(&self, at: &Namespace) -> Tried<Option<Document>> {
         let command = doc! { "listCollections": 1, "filter": { "name": &at.collection } };
-        Ok(catalog::list(&self.database(at), command).await?.pop())
+        Ok(raw_commands::list(&self.database(at), command).await?.pop())
     }
 
     /// Makes the copy with the collection's collation and indexes. A small collection's documents come too.
@@ -110,7 +110,7 @@ impl Copies {
         let mut first = vec![];
         if definition.is_some() {
             let indexes = indexes_for_a_copy(
-                catalog::list(&self.database(at), doc! { "listIndexes": &at.collection }).await?,
+                raw_commands::list(&self.database(at), doc! { "listIndexes": &at.collection }).await?,
             );
             if !indexes.is_empty() {
                 self.store

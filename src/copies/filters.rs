@@ -3,7 +3,7 @@
 use mongodb::bson::{Bson, Document, doc};
 
 use super::changes::is_present_time;
-use crate::{catalog::values::comparable, footprint::Fields};
+use crate::model::{footprint::Fields, values::comparable};
 
 /// Holds a document's stored form while a pipeline works on it.
 const BEFORE: &str = "__miriBefore";

@@ -17,10 +17,12 @@ use super::{
     statements::{Statement, statements_of},
 };
 use crate::{
-    catalog::values::comparable,
     error::Error,
-    footprint::{Fields, Footprint, Namespace},
-    shell::Answers,
+    model::{
+        footprint::{Fields, Footprint, Namespace},
+        values::comparable,
+    },
+    worker::Answers,
 };
 
 /// Beyond this many copied documents, a command gets only those that it may harm.

@@ -7,9 +7,9 @@ use mongodb::{
 };
 
 use super::Tried;
-use crate::{
-    catalog::values::as_stored,
-    footprint::{ANY, Touch, shared},
+use crate::model::{
+    footprint::{ANY, CollectionUse, shared},
+    values::as_stored,
 };
 
 /// Up to this many matching documents are all taken.
@@ -64,7 +64,11 @@ pub async fn read_all(cursor: Cursor<Document>) -> Tried<Vec<Document>> {
 }
 
 /// `aims` are what the script, and then each patch after it, does to this collection.
-pub async fn choose(source: &Collection<Document>, query: &Query, aims: &[&Touch]) -> Tried<Vec<Document>> {
+pub async fn choose(
+    source: &Collection<Document>,
+    query: &Query,
+    aims: &[&CollectionUse],
+) -> Tried<Vec<Document>> {
     let mut chosen = query.find(source, FEW + 1).await?;
     if chosen.len() > FEW {
         let facets = query.aggregate(source, vec![doc! { "$facet": facets(aims) }]).await?;
@@ -89,7 +93,7 @@ fn type_of(field: &str) -> Document {
 }
 
 /// Each facet yields documents with `ids`. One scan serves them all.
-fn facets(aims: &[&Touch]) -> Document {
+fn facets(aims: &[&CollectionUse]) -> Document {
     let mut fields: Vec<&String> = vec![];
     let named = aims
         .iter()
@@ -140,7 +144,7 @@ fn facets(aims: &[&Touch]) -> Document {
 }
 
 /// What later patches ask of a document, apart from what the script itself is about to give it.
-fn later_conditions<'a>(aims: &'a [&Touch]) -> impl Iterator<Item = Document> + 'a {
+fn later_conditions<'a>(aims: &'a [&CollectionUse]) -> impl Iterator<Item = Document> + 'a {
     let given = aims.first().map(|own| own.changes()).unwrap_or_default();
     let each = aims.iter().skip(1).flat_map(|touch| &touch.filters).map(move |filter| {
         let is_lasting = |(field, _): &(String, Bson)| {

@@ -3,7 +3,7 @@
 use mongodb::bson::{Bson, Document};
 
 use super::sample::Query;
-use crate::footprint::Namespace;
+use crate::model::footprint::Namespace;
 
 #[derive(Default)]
 pub struct Statement {

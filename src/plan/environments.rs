@@ -1,6 +1,6 @@
 //! `environments`: where a script is Skipped, and the names that it may hold.
 
-use super::entry::Entry;
+use super::ScriptEntry;
 use crate::{
     config::FILE_NAME,
     error::{Error, Result},
@@ -22,7 +22,7 @@ pub fn limit(script: &Script) -> String {
 }
 
 /// For a command that names the script.
-pub fn refuse_skipped(entry: &Entry) -> Result<()> {
+pub fn refuse_skipped(entry: &ScriptEntry) -> Result<()> {
     entry.local.as_ref().filter(|_| entry.is_skipped).map_or(Ok(()), |script| {
         Err(Error::input(format!("{} is Skipped: it is {}", entry.id, limit(script)))
             .with_hint("choose the environment with -e, or add this one to its `environments`"))

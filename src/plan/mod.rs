@@ -1,22 +1,27 @@
-//! Pure: plain values in, one ordered list of steps out. `status`, `--dry-run`, the prompt, `rehearse`
-//! and every command that writes read it, so a preview cannot disagree with a run.
+//! Turns the files, the records and the options into statuses, steps and refusals. Nothing here does I/O. `status`,
+//! `--dry-run`, the prompt, `rehearse` and every command that writes use it, so a preview cannot disagree with a run.
 
-pub mod catalog;
-mod draft;
-mod entry;
+mod builder;
+mod decide;
 pub mod environments;
-pub mod lineage;
+pub mod hazards;
+pub mod history;
+mod input;
 pub mod order;
 pub mod privileges;
-pub mod repair;
+mod reason;
 pub mod rollback;
+mod script_entry;
 pub mod select;
+pub mod settle;
 pub mod single;
-mod situation;
 pub mod squash;
+pub mod status;
 mod step;
 pub mod sync;
 #[cfg(test)]
 mod tests;
+pub mod undo;
+mod verdict;
 
-pub use self::{entry::*, situation::*, step::*};
+pub use self::{decide::*, input::*, reason::Reason, script_entry::*, step::*, verdict::*};

@@ -3,7 +3,7 @@
 use super::squash::{Names, id_of};
 use crate::{
     error::Error,
-    project::{Kind, ScriptId},
+    model::{Kind, ScriptId},
     script::Script,
     text::did_you_mean,
 };

@@ -2,36 +2,29 @@
 
 use std::collections::BTreeSet;
 
-use super::{
-    Plan, Situation, Step, Task,
-    catalog::{Change, Part},
-};
-use crate::{
-    catalog::{indexes, schema},
-    footprint::{Effect, Footprint, Namespace},
-};
+use super::{Plan, PlanStep, Task};
+use crate::model::footprint::{Effect, Footprint, Namespace};
 
-pub type Needs = BTreeSet<(&'static str, Namespace)>;
+pub type Privileges = BTreeSet<(&'static str, Namespace)>;
 
-pub fn of(plan: &Plan, situation: &Situation) -> Needs {
-    let mut needs = Needs::new();
+pub fn of(plan: &Plan) -> Privileges {
+    let mut needs = Privileges::new();
     for step in &plan.steps {
         match step {
-            Step::Script(step) => match &step.task {
+            PlanStep::Script(step) => match &step.task {
                 Task::Apply(script, _) if step.repair().is_none() => {
                     needs.extend(of_code(&script.footprints.up))
                 }
                 Task::Revert { script, .. } => needs.extend(of_code(&script.footprints.down)),
                 _ => {}
             },
-            Step::Recheck { part, expected, .. } => {
+            PlanStep::Recheck { expected, .. } => {
                 for change in expected {
-                    let (collection, actions) = of_change(change, *part, situation);
-                    let at = Namespace { database: String::new(), collection: collection.into() };
-                    needs.extend(actions.into_iter().map(|action| (action, at.clone())));
+                    let at = Namespace { database: String::new(), collection: change.collection().into() };
+                    needs.extend(change.privileges().into_iter().map(|action| (action, at.clone())));
                 }
             }
-            Step::BeforeWork(_) | Step::AfterWork(_) => {}
+            PlanStep::BeforeWork(_) | PlanStep::AfterWork(_) | PlanStep::Undo(_) => {}
         }
     }
     needs
@@ -48,30 +41,4 @@ fn of_code(footprint: &Footprint) -> impl Iterator<Item = (&'static str, Namespa
         ];
         actions.into_iter().filter(|(_, is_needed)| *is_needed).map(|(action, _)| (action, touch.at.clone()))
     })
-}
-
-fn of_change<'a>(change: &'a Change, part: Part, situation: &Situation) -> (&'a str, Vec<&'static str>) {
-    match change {
-        Change::Schema(row) if matches!(row.fix, schema::Fix::Create) => {
-            let in_full = situation.catalog.schemas.iter().find(|full| full.name == row.name);
-            let is_bare =
-                part != Part::Schemas && in_full.is_some_and(|full| full.declared.len() > row.declared.len());
-            (&row.name, ["createCollection"].into_iter().chain(is_bare.then_some("collMod")).collect())
-        }
-        Change::Schema(row) => (&row.name, vec!["collMod"]),
-        Change::Indexes(rows) => {
-            let actions = rows.iter().flat_map(|row| match &row.fix {
-                indexes::Fix::None => &[][..],
-                indexes::Fix::Create(_) => &["createIndex"],
-                // Without collMod, an index becomes unique by being built again.
-                indexes::Fix::Modify { options, .. } if options.iter().any(|option| option == "unique") => {
-                    &[]
-                }
-                indexes::Fix::Modify { .. } | indexes::Fix::Hide => &["collMod"],
-                indexes::Fix::Replace(_) => &["createIndex", "dropIndex"],
-                indexes::Fix::Drop => &["dropIndex"],
-            });
-            (&rows[0].collection, actions.copied().collect())
-        }
-    }
 }

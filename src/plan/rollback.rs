@@ -3,14 +3,16 @@
 use std::cmp::Reverse;
 
 use super::{
-    Entry, Plan, Situation,
-    draft::{Asked, Draft},
-    refuse_unrepaired, repair_choices, select,
+    Plan, PlanInput, ScriptEntry,
+    builder::{Asked, PlanBuilder},
+    refuse_unsettled, select, ways_to_settle,
 };
 use crate::{
     error::{Error, ErrorKind, Result},
-    status::Status,
-    stored::{Direction, FailedRun, Record},
+    model::{
+        Status,
+        stored::{Direction, FailedRun, Record},
+    },
 };
 
 /// How far a rollback goes.
@@ -25,19 +27,19 @@ pub enum Rollback {
     LastRun,
 }
 
-pub fn plan(situation @ Situation { entries, .. }: &Situation, extent: &Rollback) -> Result<Plan> {
-    let mut applied: Vec<(&Entry, &Record)> = entries
+pub fn plan(input @ PlanInput { entries, .. }: &PlanInput, extent: &Rollback) -> Result<Plan> {
+    let mut applied: Vec<(&ScriptEntry, &Record)> = entries
         .iter()
         .filter(|entry| entry.id.kind().is_versioned())
         .filter_map(|entry| Some((entry, entry.record()?)))
         .collect();
-    let by_first_application = |applied: &mut [(&Entry, &Record)]| {
+    let by_first_application = |applied: &mut [(&ScriptEntry, &Record)]| {
         applied.sort_by_cached_key(|(_, record)| Reverse(record.first_sequence()))
     };
     applied.sort_by_cached_key(|(_, record)| Reverse(record.sequence()));
     let newest = applied.first().map(|(_, record)| *record);
-    let failed_run = last_failure(situation)
-        .filter(|failed| newest.is_none_or(|newest| newest.applied_at <= Some(failed.at)));
+    let failed_run =
+        last_failure(input).filter(|failed| newest.is_none_or(|newest| newest.applied_at <= Some(failed.at)));
     let how_many = match extent {
         Rollback::Steps(steps) => *steps,
         Rollback::LastRun => match failed_run
@@ -64,38 +66,38 @@ pub fn plan(situation @ Situation { entries, .. }: &Situation, extent: &Rollback
     by_first_application(&mut applied);
 
     // Asking again is a person's answer to a `down` that threw.
-    let is_asked_again = |entry: &Entry| {
+    let is_asked_again = |entry: &ScriptEntry| {
         entry.status() == Status::Failed && applied.iter().any(|(chosen, _)| chosen.id == entry.id)
     };
-    refuse_unrepaired(entries.iter().filter(|entry| !is_asked_again(entry)))?;
-    let (mut draft, finds_nothing) =
-        (Draft::new(situation), applied.is_empty() && matches!(extent, Rollback::LastRun));
+    refuse_unsettled(entries.iter().filter(|entry| !is_asked_again(entry)))?;
+    let (mut builder, finds_nothing) =
+        (PlanBuilder::new(input), applied.is_empty() && matches!(extent, Rollback::LastRun));
     for entry in entries.iter().filter(|entry| entry.status() == Status::Failed && entry.applied.is_none()) {
         if finds_nothing {
             return Err(Error::new(ErrorKind::NeedsRepair, format!("the last run failed in {}, and has nothing applied to roll back", entry.id))
-                .with_details(repair_choices(&entry.id, false))
+                .with_details(ways_to_settle(&entry.id, false))
                 .with_hint("`miri repair --revert` undoes the part that it did; --steps and --to reach the runs before it"));
         }
-        draft
+        builder
             .warnings
             .push(format!("{} failed and is not applied; `miri repair --revert` undoes its part", entry.id));
     }
     if finds_nothing && failed_run.is_some() {
-        draft.warnings.push(
+        builder.warnings.push(
             "the last run failed, and has nothing applied; --steps and --to reach the runs before it".into(),
         );
     }
     for (entry, _) in applied {
-        draft.follow_rename(entry);
-        draft.revert(entry, false, "rollback", Asked::ByRollback)?;
+        builder.follow_rename(entry);
+        builder.revert(entry, false, "rollback", Asked::ByRollback)?;
     }
-    draft.finish()
+    builder.finish()
 }
 
 /// A run that was killed, or was an older miri's, has only its open `up` to show.
-fn last_failure(situation: &Situation) -> Option<FailedRun> {
-    let open = situation.entries.iter().filter_map(|entry| Some(&entry.unfinished.as_ref()?.attempt));
+fn last_failure(input: &PlanInput) -> Option<FailedRun> {
+    let open = input.entries.iter().filter_map(|entry| Some(&entry.unfinished.as_ref()?.attempt));
     let ups = open.filter(|attempt| attempt.direction == Direction::Up);
     let runs = ups.map(|attempt| FailedRun { run: attempt.run.clone(), at: attempt.started_at });
-    runs.chain(situation.failed_run.clone()).max_by_key(|failed| failed.at)
+    runs.chain(input.failed_run.clone()).max_by_key(|failed| failed.at)
 }

@@ -1,14 +1,14 @@
 //! Finds the scripts that a command line names.
 
-use super::{Entry, squash::refuse_replaced};
+use super::{ScriptEntry, squash::refuse_replaced};
 use crate::{
     error::{Error, Result},
-    project::{Kind, ROOT, ScriptId},
+    model::{Kind, ScriptId, script_id::ROOT},
     text::{did_you_mean, nfc},
 };
 
 /// With or without its extension.
-pub fn named<'a>(entries: &'a [Entry], group: &str, name: &str) -> Result<&'a Entry> {
+pub fn named<'a>(entries: &'a [ScriptEntry], group: &str, name: &str) -> Result<&'a ScriptEntry> {
     let is_it = |id: &ScriptId| id.group == nfc(group.trim_end_matches('/')) && id.answers_to(name);
     if !entries.iter().any(|entry| is_it(&entry.id)) {
         refuse_replaced(entries, is_it)?;
@@ -32,7 +32,7 @@ pub fn named<'a>(entries: &'a [Entry], group: &str, name: &str) -> Result<&'a En
     }
 }
 
-pub fn members<'a>(entries: &'a [Entry], group: &str) -> Result<Vec<&'a Entry>> {
+pub fn members<'a>(entries: &'a [ScriptEntry], group: &str) -> Result<Vec<&'a ScriptEntry>> {
     let wanted = nfc(group.trim_end_matches('/'));
     let found: Vec<_> = entries.iter().filter(|entry| entry.id.group == wanted).collect();
     if found.is_empty() {
@@ -45,8 +45,8 @@ pub fn members<'a>(entries: &'a [Entry], group: &str) -> Result<Vec<&'a Entry>> 
 }
 
 /// The scripts that `<group>[/<name>]` names, in order.
-pub fn by_path<'a>(entries: &'a [Entry], path: &str) -> Result<Vec<&'a Entry>> {
-    let is_driver_script = |entry: &Entry| entry.id.kind() == Kind::Driver && entry.id.answers_to(path);
+pub fn by_path<'a>(entries: &'a [ScriptEntry], path: &str) -> Result<Vec<&'a ScriptEntry>> {
+    let is_driver_script = |entry: &ScriptEntry| entry.id.kind() == Kind::Driver && entry.id.answers_to(path);
     match path.split_once('/').filter(|(_, name)| !name.is_empty()) {
         Some((group, name)) => Ok(vec![named(entries, group, name)?]),
         None if entries.iter().any(is_driver_script) => Ok(vec![named(entries, ROOT, path)?]),
@@ -55,7 +55,7 @@ pub fn by_path<'a>(entries: &'a [Entry], path: &str) -> Result<Vec<&'a Entry>> {
 }
 
 /// The versioned patches that `--to` names.
-pub fn target<'a>(entries: &'a [Entry], target: &str) -> Result<Vec<&'a Entry>> {
+pub fn target<'a>(entries: &'a [ScriptEntry], target: &str) -> Result<Vec<&'a ScriptEntry>> {
     let found = by_path(entries, target)?;
     if found.iter().any(|entry| !entry.id.kind().is_versioned()) {
         return Err(Error::input(format!("`--to {target}` names no versioned patch"))

@@ -1,15 +1,14 @@
 //! What the commands that name one script do: `patch apply`, `patch remove`, `patch forget` and their `init` twins.
 
 use super::{
-    Entry, Plan, Situation, Task, Trouble,
-    draft::{Asked, Draft, Policy},
+    Plan, PlanInput, ScriptEntry, Task, Trouble,
+    builder::{Asked, Forced, PlanBuilder, Policy},
     environments::refuse_skipped,
-    later_patches, refuse_unrepaired, select,
+    patches_ahead, refuse_unsettled, select,
 };
 use crate::{
     error::{Error, Result},
-    project::Kind,
-    status::Status,
+    model::{Kind, Status},
 };
 
 #[derive(Clone, Copy)]
@@ -19,43 +18,43 @@ pub struct Flags {
 }
 
 /// Treats `chosen` as `sync --degraded` would.
-pub fn apply(situation: &Situation, chosen: &[&Entry], flags: Flags) -> Result<Plan> {
-    let entries = &situation.entries;
+pub fn apply(input: &PlanInput, chosen: &[&ScriptEntry], flags: Flags) -> Result<Plan> {
+    let entries = &input.entries;
     if !flags.no_exec {
-        refuse_unrepaired(entries.iter().filter(|entry| chosen.iter().all(|chosen| chosen.id != entry.id)))?;
+        refuse_unsettled(entries.iter().filter(|entry| chosen.iter().all(|chosen| chosen.id != entry.id)))?;
     }
-    let mut draft = Draft::new(situation);
+    let mut builder = PlanBuilder::new(input);
     for entry in chosen {
         let Some(script) = entry.local.clone() else {
             return Err(Error::input(format!("{} has no file", entry.id)).with_hint("restore the file first"));
         };
         refuse_skipped(entry)?;
         if !flags.no_exec {
-            let forced_by = flags.force.then_some("--force");
+            let forced_by = flags.force.then_some(Forced::ByName);
             let policy = Policy { degraded: true, forced_by, is_named: true, ..Policy::default() };
-            draft.bring_up_to_date(entry, policy)?;
+            builder.bring_up_to_date(entry, policy)?;
             continue;
         }
-        draft.follow_rename(entry);
+        builder.follow_rename(entry);
         let is_current = matches!(entry.status(), Status::Ok | Status::Renamed);
         if !is_current || entry.record().is_some_and(|record| record.is_legacy()) {
-            draft.push(entry, Task::Record(script), "--no-exec");
+            builder.push(entry, Task::Record(script), "--no-exec");
         }
     }
-    draft.finish()
+    builder.finish()
 }
 
 pub fn remove(
-    situation @ Situation { entries, .. }: &Situation,
-    entry: &Entry,
+    input @ PlanInput { entries, .. }: &PlanInput,
+    entry: &ScriptEntry,
     no_exec: bool,
 ) -> Result<Plan> {
     if entry.applied.is_none() && entry.unfinished.is_none() {
         return Err(Error::input(format!("{} is not applied", entry.id))
             .with_hint("`miri status --all` shows what is"));
     }
-    let mut draft = Draft::new(situation);
-    draft.follow_rename(entry);
+    let mut builder = PlanBuilder::new(input);
+    builder.follow_rename(entry);
     match entry.id.kind() {
         _ if no_exec && entry.squash.as_ref().is_some_and(|squash| !squash.replaced.is_empty()) => {
             return Err(Error::input(format!(
@@ -65,34 +64,34 @@ pub fn remove(
             .with_hint("to delete those, delete the file and run `miri patch forget`"));
         }
         _ if entry.trouble() == Some(Trouble::OwesUp) => {
-            draft.push(entry, Task::Forget, "its down() has already run")
+            builder.push(entry, Task::Forget, "its down() has already run")
         }
         Kind::Patch | Kind::Driver if !no_exec => {
             // Asking for this very `down` is a person's answer to its failure.
-            refuse_unrepaired(
+            refuse_unsettled(
                 entries.iter().filter(|other| other.id != entry.id || other.status() != Status::Failed),
             )?;
-            draft.revert(entry, false, "patch remove", Asked::ByName)?;
+            builder.revert(entry, false, "patch remove", Asked::ByName)?;
         }
-        Kind::Patch | Kind::Driver => draft.forget(&[entry], "--no-exec"),
-        _ => draft.push(entry, Task::Forget, "it has no down()"),
+        Kind::Patch | Kind::Driver => builder.forget(&[entry], "--no-exec"),
+        _ => builder.push(entry, Task::Forget, "it has no down()"),
     }
-    let accepts_checkout = later_patches(entries) == [entry.id.clone()];
-    draft.finish().map(|plan| Plan { accepts_checkout, ..plan })
+    let accepts_checkout = patches_ahead(entries) == [entry.id.clone()];
+    builder.finish().map(|plan| Plan { accepts_checkout, ..plan })
 }
 
 /// Stores the new code of the Changed scripts among `chosen`, and runs nothing.
-pub fn accept(situation: &Situation, chosen: &[&Entry]) -> Result<Plan> {
-    let mut draft = Draft::new(situation);
+pub fn accept(input: &PlanInput, chosen: &[&ScriptEntry]) -> Result<Plan> {
+    let mut builder = PlanBuilder::new(input);
     for entry in chosen.iter().filter(|entry| entry.status() == Status::Changed) {
-        entry.local.iter().for_each(|script| draft.push(entry, Task::Refresh(script.clone()), "accepted"));
+        entry.local.iter().for_each(|script| builder.push(entry, Task::Refresh(script.clone()), "accepted"));
     }
-    draft.finish()
+    builder.finish()
 }
 
 /// Deletes the records of Removed scripts: those that `names` mean, each a group or `group/name`, or else all.
-pub fn forget(situation @ Situation { entries, .. }: &Situation, names: &[String]) -> Result<Plan> {
-    let is_removed = |entry: &&Entry| entry.status() == Status::Removed;
+pub fn forget(input @ PlanInput { entries, .. }: &PlanInput, names: &[String]) -> Result<Plan> {
+    let is_removed = |entry: &&ScriptEntry| entry.status() == Status::Removed;
     let mut named = vec![];
     for name in names {
         let found = select::by_path(entries, name)?;
@@ -108,21 +107,21 @@ pub fn forget(situation @ Situation { entries, .. }: &Situation, names: &[String
     }
     let chosen =
         entries.iter().filter(is_removed).filter(|entry| names.is_empty() || named.contains(&&entry.id));
-    let chosen: Vec<&Entry> = chosen.collect();
-    if let Some(restraint) = situation.restraint.as_ref().filter(|_| names.is_empty() && !chosen.is_empty()) {
+    let chosen: Vec<&ScriptEntry> = chosen.collect();
+    if let Some(mismatch) = input.mismatch.as_ref().filter(|_| names.is_empty() && !chosen.is_empty()) {
         let mut words: Vec<String> = chosen.iter().take(3).map(|entry| entry.id.as_argument()).collect();
         words.extend((chosen.len() > 3).then(|| "…".into()));
-        return Err(Error::input(restraint.cause())
+        return Err(Error::input(mismatch.cause())
             .with_detail("a checkout that has the files of forgotten scripts would run them again")
             .with_hint(format!(
                 "name the scripts or their groups, as in `miri patch forget {}`",
                 words.join(" ")
             )));
     }
-    let mut draft = Draft::new(situation);
-    draft.forget(&chosen, "removed");
-    let later = later_patches(entries);
+    let mut builder = PlanBuilder::new(input);
+    builder.forget(&chosen, "removed");
+    let later = patches_ahead(entries);
     let accepts_checkout =
         !later.is_empty() && later.iter().all(|id| chosen.iter().any(|entry| entry.id == *id));
-    draft.finish().map(|plan| Plan { accepts_checkout, ..plan })
+    builder.finish().map(|plan| Plan { accepts_checkout, ..plan })
 }

@@ -3,12 +3,15 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::entry::{Applied, Entry, Squashed};
+use super::{Applied, ScriptEntry, Squashed};
 use crate::{
     error::{Error, Result},
-    project::{ROOT, ScriptId},
+    model::{
+        ScriptId,
+        script_id::ROOT,
+        stored::{FORMAT, Record},
+    },
     script::{Bundle, Difference, Script},
-    stored::{FORMAT, Record},
     text::count,
 };
 
@@ -111,7 +114,7 @@ pub fn mistakes(scripts: &[Script]) -> Vec<Error> {
 }
 
 /// Moves the entries of replaced scripts into that of their squash. One with an unfinished step stays in sight.
-pub fn fold(entries: &mut BTreeMap<ScriptId, Entry>) {
+pub fn fold(entries: &mut BTreeMap<ScriptId, ScriptEntry>) {
     let squashes =
         entries.values().filter_map(|entry| entry.local.clone().filter(|script| !script.replaces.is_empty()));
     for script in squashes.collect::<Vec<_>>() {
@@ -120,7 +123,7 @@ pub fn fold(entries: &mut BTreeMap<ScriptId, Entry>) {
         }
         let names = Names::replaced_by([&script]);
         let taken = entries.extract_if(.., |id, entry| names.has(id) && entry.unfinished.is_none());
-        let replaced: Vec<Entry> = taken.flat_map(|(_, entry)| unfolded(entry)).collect();
+        let replaced: Vec<ScriptEntry> = taken.flat_map(|(_, entry)| unfolded(entry)).collect();
         let recorded = Names::of(replaced.iter().map(|entry| entry.id.clone()));
         let needed = script.replaces.iter().map(|name| id_of(name)).filter(|id| !is_marked(id));
         let missing = needed.filter(|id| !recorded.has(id)).collect();
@@ -130,16 +133,17 @@ pub fn fold(entries: &mut BTreeMap<ScriptId, Entry>) {
     }
 }
 
-fn unfolded(mut entry: Entry) -> Vec<Entry> {
+fn unfolded(mut entry: ScriptEntry) -> Vec<ScriptEntry> {
     let inner = entry.squash.take().map(|squash| squash.replaced).unwrap_or_default();
     inner.into_iter().chain([entry]).collect()
 }
 
 /// Makes a squash applied where all that it replaces is, and gives it their place in the order of application.
 /// Unless it has run, that record is stored nowhere.
-pub fn conclude(entry: &mut Entry) {
+pub fn conclude(entry: &mut ScriptEntry) {
     let (Some(squash), Some(script)) = (&entry.squash, &entry.local) else { return };
-    let records = || squash.replaced.iter().filter(|entry| !is_marked(&entry.id)).filter_map(Entry::record);
+    let records =
+        || squash.replaced.iter().filter(|entry| !is_marked(&entry.id)).filter_map(ScriptEntry::record);
     // Beside records of names alone, others are missing only because their run was cut short.
     if !squash.missing.is_empty() && records().any(|record| record.hash.is_some() || record.is_legacy()) {
         entry.applied = None;
@@ -171,11 +175,11 @@ pub fn name_alone(id: &ScriptId, squash: &Script) -> Script {
 }
 
 /// The entries to judge with each other. The replaced ones count only for a patch that came among them.
-pub fn for_lineage(entries: &[Entry]) -> Vec<&Entry> {
+pub fn for_lineage(entries: &[ScriptEntry]) -> Vec<&ScriptEntry> {
     let (mut all, scripts) =
         (Vec::from_iter(entries), || entries.iter().filter_map(|entry| entry.local.as_ref()));
     let replaced = entries.iter().flat_map(|entry| &entry.squash).flat_map(|squash| &squash.replaced);
-    let records = entries.iter().chain(replaced.clone()).filter_map(Entry::record);
+    let records = entries.iter().chain(replaced.clone()).filter_map(ScriptEntry::record);
     if Names::replaced_by(scripts()).surround(scripts(), records) {
         for replaced in replaced {
             let place = all.iter().position(|other| other.squash.is_none() && other.id > replaced.id);
@@ -186,14 +190,14 @@ pub fn for_lineage(entries: &[Entry]) -> Vec<&Entry> {
 }
 
 /// Whether it would run, unless the database has data.
-pub fn is_due(entry: &Entry) -> bool {
+pub fn is_due(entry: &ScriptEntry) -> bool {
     entry.applied.is_none()
         && entry.unfinished.is_none()
         && entry.squash.as_ref().is_some_and(|squash| squash.replaced.is_empty())
 }
 
 /// A squash is right only for a fresh database. Who names it vouches for the data.
-pub fn refuse_unfit(entry: &Entry, is_named: bool) -> Result<()> {
+pub fn refuse_unfit(entry: &ScriptEntry, is_named: bool) -> Result<()> {
     let Some(squash) = entry.squash.as_ref().filter(|_| entry.applied.is_none()) else { return Ok(()) };
     let id = &entry.id;
     let error = match squash.occupied.as_ref().filter(|_| !is_named) {
@@ -219,7 +223,7 @@ pub fn refuse_unfit(entry: &Entry, is_named: bool) -> Result<()> {
 }
 
 /// What a squash's script makes, in words.
-fn work_of(entry: &Entry) -> Option<String> {
+fn work_of(entry: &ScriptEntry) -> Option<String> {
     let writes = entry.local.as_ref()?.footprints.up.writes().filter(|touch| touch.at.is_known());
     let each =
         writes.map(|touch| format!("{}{}", touch.at, if touch.fills() { " (seed documents)" } else { "" }));
@@ -227,7 +231,7 @@ fn work_of(entry: &Entry) -> Option<String> {
 }
 
 /// A baseline says that the database has all that the squash makes, and nothing checks that later.
-pub fn baseline_warning(entry: &Entry) -> Option<String> {
+pub fn baseline_warning(entry: &ScriptEntry) -> Option<String> {
     let work = work_of(entry).filter(|_| is_due(entry))?;
     Some(format!(
         "a baseline skips the work of {} on {work}; a new database needs `miri sync --run-squash` instead",
@@ -236,7 +240,7 @@ pub fn baseline_warning(entry: &Entry) -> Option<String> {
 }
 
 /// For `status`.
-pub fn note(entry: &Entry) -> Option<String> {
+pub fn note(entry: &ScriptEntry) -> Option<String> {
     let squash = entry.squash.as_ref()?;
     let why = match refuse_unfit(entry, false).err().and(Some(&squash.occupied))? {
         Some(collection) => format!("{collection} has data; use `miri sync --run-squash`, or"),
@@ -252,7 +256,7 @@ pub fn revert_refusal(id: &ScriptId) -> Error {
 }
 
 /// For a name on the command line that only `replaces` still has.
-pub fn refuse_replaced(entries: &[Entry], is_named: impl Fn(&ScriptId) -> bool) -> Result<()> {
+pub fn refuse_replaced(entries: &[ScriptEntry], is_named: impl Fn(&ScriptId) -> bool) -> Result<()> {
     let mut scripts = entries.iter().filter_map(|entry| entry.local.as_ref());
     let found = scripts
         .find_map(|script| Some((script, script.replaces.iter().map(|name| id_of(name)).rfind(&is_named)?)));

@@ -1,28 +1,30 @@
 //! A plan, and its typed steps.
 
-use super::catalog::{Change, Limits, Part};
+use super::{
+    Reason,
+    undo::{LeftBehind, UndoStep},
+};
 use crate::{
+    definitions::comparison::{DefinitionChange, Limits, Part},
     error::Error,
     event::{self, Action, Subject},
-    footprint::Footprint,
-    project::{Kind, ScriptId},
+    model::{Kind, ScriptId, footprint::Footprint},
     script::Script,
 };
 
-/// The reason of a step that applies a script for the first time.
-pub const NEW: &str = "new";
-
 #[derive(Default)]
 pub struct Plan {
-    pub steps: Vec<Step>,
+    pub steps: Vec<PlanStep>,
     pub warnings: Vec<String>,
     /// `--steps` counts degraded patches too: find this many, and plan again.
     pub count_first: Option<usize>,
     /// The checkout has given up what the database had ahead of it.
     pub accepts_checkout: bool,
+    /// For an undo: what it will not take back.
+    pub left_behind: LeftBehind,
 }
 
-pub enum Step {
+pub enum PlanStep {
     /// Waits for the first later step that touches data, and runs just before it.
     BeforeWork(Script),
     /// Runs if an earlier step has touched data.
@@ -33,15 +35,16 @@ pub enum Step {
     Recheck {
         part: Part,
         limits: Limits,
-        expected: Vec<Change>,
+        expected: Vec<DefinitionChange>,
     },
+    Undo(UndoStep),
 }
 
 #[derive(Clone)]
 pub struct ScriptStep {
     pub id: ScriptId,
     pub task: Task,
-    pub reason: String,
+    pub reason: Reason,
     /// What happens if, at its turn, the patch proves Superseded. `None` runs it all the same.
     pub guard: Option<Guard>,
     pub extent: Extent,
@@ -105,7 +108,7 @@ pub enum When {
 
 impl Plan {
     pub fn scripts(&self) -> impl Iterator<Item = &ScriptStep> {
-        self.steps.iter().filter_map(Step::as_script)
+        self.steps.iter().filter_map(PlanStep::as_script)
     }
 
     /// The steps as people and JSON get them. `of_script` may leave one out, or add what it knows.
@@ -113,10 +116,13 @@ impl Plan {
         let mut each = vec![];
         for step in &self.steps {
             match step {
-                Step::BeforeWork(hook) | Step::AfterWork(hook) => each.push((true, hook_outline(hook))),
-                Step::Script(step) => each.extend(of_script(step).map(|step| (false, step))),
-                Step::Recheck { expected, .. } => {
-                    each.extend(expected.iter().flat_map(Change::outline).map(|step| (false, step)))
+                PlanStep::BeforeWork(hook) | PlanStep::AfterWork(hook) => {
+                    each.push((true, hook_outline(hook)))
+                }
+                PlanStep::Script(step) => each.extend(of_script(step).map(|step| (false, step))),
+                PlanStep::Undo(step) => each.extend(step.outline().map(|step| (false, step))),
+                PlanStep::Recheck { expected, .. } => {
+                    each.extend(expected.iter().flat_map(DefinitionChange::outline).map(|step| (false, step)))
                 }
             }
         }
@@ -129,14 +135,14 @@ pub fn hook_outline(hook: &Script) -> event::Step {
     event::Step::new(Subject::Script, &hook.id.group, &hook.id.name, Action::Apply, "hook")
 }
 
-impl Step {
+impl PlanStep {
     pub fn as_script(&self) -> Option<&ScriptStep> {
         if let Self::Script(step) = self { Some(step) } else { None }
     }
 }
 
 impl ScriptStep {
-    pub fn new(id: &ScriptId, task: Task, reason: impl Into<String>) -> Self {
+    pub fn new(id: &ScriptId, task: Task, reason: impl Into<Reason>) -> Self {
         Self {
             id: id.clone(),
             task,
@@ -145,6 +151,31 @@ impl ScriptStep {
             extent: Extent::Counted,
             spares_stranded: false,
             precheck: None,
+        }
+    }
+
+    /// The step with which `sync --degraded` repairs an applied patch.
+    pub fn repair_of(script: &Script) -> Self {
+        let step = Self::new(&script.id, Task::Apply(script.clone(), When::Degraded), "degraded");
+        Self { guard: Some(Guard::Skip), ..step }
+    }
+
+    /// What becomes of this step if its `up()` must not run, and it must not stay pending either.
+    pub fn only_recorded(&self) -> Self {
+        let task = match &self.task {
+            Task::Apply(script, _) if self.reason == Reason::New => Task::Record(script.clone()),
+            Task::Apply(script, _) => Task::Refresh(script.clone()),
+            other => other.clone(),
+        };
+        Self::new(&self.id, task, format!("{}; up() must not run", self.reason))
+    }
+
+    /// Whether the step cannot be decided without the count of its `test()`.
+    pub fn needs_count(&self) -> bool {
+        match self.task {
+            Task::Apply(_, When::Degraded) => true,
+            Task::Apply(_, When::Needed) => self.guard.is_some() || self.spares_stranded,
+            _ => false,
         }
     }
 
@@ -188,7 +219,13 @@ impl ScriptStep {
         event::Step {
             effect,
             tried_first: self.precheck.is_some(),
-            ..event::Step::new(Subject::Script, &self.id.group, &self.id.name, action, &self.reason)
+            ..event::Step::new(
+                Subject::Script,
+                &self.id.group,
+                &self.id.name,
+                action,
+                &self.reason.to_string(),
+            )
         }
     }
 }

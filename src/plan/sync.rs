@@ -3,17 +3,17 @@
 use std::{cmp::Reverse, collections::BTreeSet};
 
 use super::{
-    Entry, Plan, Restraint, Situation, Step, Task,
-    catalog::{Limits, Part},
-    draft::{Asked, Draft, Policy},
-    refuse_unrepaired, select, squash,
+    CheckoutMismatch, Plan, PlanInput, PlanStep, ScriptEntry, Task,
+    builder::{Asked, Forced, PlanBuilder, Policy},
+    refuse_unsettled, select, squash,
 };
 use crate::{
-    catalog::indexes::shard_key,
+    definitions::comparison::{DefinitionChange, Limits, Part},
     error::{Error, Result},
-    footprint::{Effect, Footprint, Namespace},
-    project::Kind,
-    status::Status,
+    model::{
+        Kind, Status,
+        footprint::{Effect, Footprint, Namespace},
+    },
     text::count,
 };
 
@@ -42,7 +42,7 @@ pub struct SyncOptions {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Scope {
+pub enum SyncScope {
     Everything,
     Init,
     Patches,
@@ -52,7 +52,7 @@ pub enum Scope {
     Schemas,
 }
 
-impl Scope {
+impl SyncScope {
     fn covers(self, kind: Kind) -> bool {
         match self {
             Self::Everything => true,
@@ -64,41 +64,40 @@ impl Scope {
 }
 
 /// The order of a sync.
-pub fn plan(situation: &Situation, options: &SyncOptions, scope: Scope) -> Result<Plan> {
-    let restraint = situation
-        .restraint
+pub fn plan(input: &PlanInput, options: &SyncOptions, scope: SyncScope) -> Result<Plan> {
+    let mismatch = input
+        .mismatch
         .as_ref()
-        .filter(|restraint| !options.prune || matches!(restraint, Restraint::Named(_)));
-    let (mut draft, is_partial) = match scope {
-        Scope::Indexes | Scope::Schemas => (Draft::new(situation), false),
-        _ => scripts(situation, options, scope, restraint.is_some())?,
+        .filter(|mismatch| !options.prune || matches!(mismatch, CheckoutMismatch::Named(_)));
+    let (mut builder, is_partial) = match scope {
+        SyncScope::Indexes | SyncScope::Schemas => (PlanBuilder::new(input), false),
+        _ => scripts(input, options, scope, mismatch.is_some())?,
     };
-    let runs_scripts = draft.steps.iter().any(|step| step.runs_a_script() && step.repair().is_none());
-    let (is_whole, mut held) = (scope == Scope::Everything, std::mem::take(&mut draft.held));
-    let coming = coming_work(situation, &draft, scope);
-    let (arrivals, untouched) = (arrivals(&coming), untouched(situation, &coming));
-    let taken = restraint.into_iter().flat_map(|_| situation.lineage.removed_collections()).map(String::from);
-    let late = Limits { only_adds: restraint.is_some(), except: taken.collect(), untouched };
+    let runs_scripts = builder.steps.iter().any(|step| step.runs_a_script() && step.repair().is_none());
+    let (is_whole, mut held) = (scope == SyncScope::Everything, std::mem::take(&mut builder.held));
+    let coming = coming_work(input, &builder, scope);
+    let (arrivals, untouched) = (arrivals(&coming), untouched(input, &coming));
+    let taken = mismatch.into_iter().flat_map(|_| input.history.removed_collections()).map(String::from);
+    let late = Limits { only_adds: mismatch.is_some(), except: taken.collect(), untouched };
     let early = Limits { except: &late.except | &arrivals, ..late.clone() };
-    let Plan { steps: mut init, mut warnings, .. } = draft.finish()?;
-    let is_init = |step: &Step| step.as_script().is_some_and(|step| step.id.kind() == Kind::Init);
+    let Plan { steps: mut init, mut warnings, .. } = builder.finish()?;
+    let is_init = |step: &PlanStep| step.as_script().is_some_and(|step| step.id.kind() == Kind::Init);
     let prunes_patches_and_repeatables = init.split_off(init.partition_point(is_init));
 
-    let (catalog, spared) = situation.catalog.clone().within(&late);
+    let (catalog, spared) = input.catalog.clone().within(&late);
     held.extend(spared.iter().map(|step| format!("{} {step}", step.action.words().0)));
-    warnings.extend(restraint.and_then(|restraint| restraint.warning(&held)));
-    let unsure = catalog.indexes.iter().filter(|row| row.reason == shard_key::UNKNOWN);
+    warnings.extend(mismatch.and_then(|mismatch| mismatch.warning(&held)));
+    let unsure = catalog.indexes.iter().filter(|row| row.may_be_shard_key);
     warnings.extend(
         unsure.map(|row| format!("index {}.{} was left alone: {}", row.collection, row.name, row.reason)),
     );
     // A pending patch may be the very one that rebuilds the collection.
-    if !runs_scripts && scope != Scope::Indexes {
+    if !runs_scripts && scope != SyncScope::Indexes {
         Error::gather(catalog.schemas.iter().filter_map(|row| row.impossibility()).collect())?;
     }
-    let hooks = |kind| situation.hooks.iter().filter(move |hook| is_whole && hook.id.kind() == kind).cloned();
-    let applied =
-        situation.entries.iter().filter(|entry| entry.applied.is_some()).flat_map(|entry| &entry.local);
-    let mistyped = applied.chain(&situation.hooks).flat_map(|script| &script.mistyped);
+    let hooks = |kind| input.hooks.iter().filter(move |hook| is_whole && hook.id.kind() == kind).cloned();
+    let applied = input.entries.iter().filter(|entry| entry.applied.is_some()).flat_map(|entry| &entry.local);
+    let mistyped = applied.chain(&input.hooks).flat_map(|script| &script.mistyped);
     warnings.extend(
         mistyped.map(|export| format!("{}: {}, so it has no effect", export.place, export.message())),
     );
@@ -106,14 +105,14 @@ pub fn plan(situation: &Situation, options: &SyncOptions, scope: Scope) -> Resul
     // Each change is expected once, at the first recheck that may make it.
     let mut recheck = |part, limits: &Limits| {
         let mut expected = catalog.clone().within(limits).0.changes(part);
-        expected.retain(|change| !planned.contains(&change.outline()[0].to_string()));
-        planned.extend(expected.iter().map(|change| change.outline()[0].to_string()));
-        Step::Recheck { part, limits: limits.clone(), expected }
+        expected.retain(|change| !planned.contains(&change.subject()));
+        planned.extend(expected.iter().map(DefinitionChange::subject));
+        PlanStep::Recheck { part, limits: limits.clone(), expected }
     };
 
-    let mut steps: Vec<Step> = hooks(Kind::BeforeHook).map(Step::BeforeWork).collect();
+    let mut steps: Vec<PlanStep> = hooks(Kind::BeforeHook).map(PlanStep::BeforeWork).collect();
     steps.extend(init);
-    if is_whole || scope == Scope::Indexes {
+    if is_whole || scope == SyncScope::Indexes {
         // An index would create its collection without the declared options, and not all can be added later.
         steps
             .push(recheck(Part::Collections { validated: is_whole && !runs_scripts && !is_partial }, &early));
@@ -128,31 +127,38 @@ pub fn plan(situation: &Situation, options: &SyncOptions, scope: Scope) -> Resul
         }
         steps.push(recheck(Part::Schemas, &late));
     } else {
-        steps.extend((scope == Scope::Schemas).then(|| recheck(Part::Schemas, &early)));
+        steps.extend((scope == SyncScope::Schemas).then(|| recheck(Part::Schemas, &early)));
         let waiting = arrivals.iter().filter(|name| catalog.has_changes_to(name));
         warnings.extend(waiting.map(|name| {
             format!("the files of {name} wait for the pending patch that renames a collection to it")
         }));
     }
-    steps.extend(hooks(Kind::AfterHook).map(Step::AfterWork));
-    let count_first = options.steps.filter(|_| options.degraded && situation.degraded.is_none());
-    Ok(Plan { steps, warnings, count_first, accepts_checkout: options.prune && restraint.is_none() })
+    steps.extend(hooks(Kind::AfterHook).map(PlanStep::AfterWork));
+    let count_first = options.steps.filter(|_| options.degraded && input.degraded.is_none());
+    Ok(Plan {
+        steps,
+        warnings,
+        count_first,
+        accepts_checkout: options.prune && mismatch.is_none(),
+        ..Plan::default()
+    })
 }
 
 /// The code that is still to run once the collections are made, in this command or a later one.
-fn coming_work(situation: &Situation, draft: &Draft<'_>, scope: Scope) -> Vec<(Kind, Footprint)> {
-    let pending = situation.entries.iter().filter(|entry| entry.applied.is_none() && !entry.is_skipped);
+fn coming_work(input: &PlanInput, builder: &PlanBuilder<'_>, scope: SyncScope) -> Vec<(Kind, Footprint)> {
+    let pending = input.entries.iter().filter(|entry| entry.applied.is_none() && !entry.is_skipped);
     let pending = pending.filter_map(|entry| Some((entry.id.kind(), &entry.local.as_ref()?.footprints.up)));
-    let planned = draft.steps.iter().filter_map(|step| match &step.task {
+    let planned = builder.steps.iter().filter_map(|step| match &step.task {
         Task::Apply(script, _) if step.repair().is_none() => Some((step.id.kind(), &script.footprints.up)),
         Task::Revert { script, .. } => Some((step.id.kind(), &script.footprints.down)),
         _ => None,
     });
-    let later = pending.chain(planned).filter(|(kind, _)| *kind != Kind::Init || scope != Scope::Everything);
-    later.map(|(kind, footprint)| (kind, footprint.seen_from(&situation.database))).collect()
+    let later =
+        pending.chain(planned).filter(|(kind, _)| *kind != Kind::Init || scope != SyncScope::Everything);
+    later.map(|(kind, footprint)| (kind, footprint.seen_from(&input.database))).collect()
 }
 
-fn untouched(situation: &Situation, coming: &[(Kind, Footprint)]) -> BTreeSet<String> {
+fn untouched(input: &PlanInput, coming: &[(Kind, Footprint)]) -> BTreeSet<String> {
     let is_touched = |name: &str| {
         let at = Namespace { database: String::new(), collection: name.into() };
         coming.iter().any(|(kind, footprint)| {
@@ -161,7 +167,7 @@ fn untouched(situation: &Situation, coming: &[(Kind, Footprint)]) -> BTreeSet<St
             is_opaque || footprint.writes().any(|touch| touch.at.may_be(&at))
         })
     };
-    let missing = situation.catalog.schemas.iter().filter(|row| row.is_missing_collection());
+    let missing = input.catalog.schemas.iter().filter(|row| row.is_missing_collection());
     missing.map(|row| row.name.clone()).filter(|name| !is_touched(name)).collect()
 }
 
@@ -174,31 +180,31 @@ fn arrivals(coming: &[(Kind, Footprint)]) -> BTreeSet<String> {
 
 /// Also says whether `--to` or `--steps` leaves patches pending.
 fn scripts<'a>(
-    situation: &'a Situation,
+    input: &'a PlanInput,
     options: &SyncOptions,
-    scope: Scope,
+    scope: SyncScope,
     holds_edits: bool,
-) -> Result<(Draft<'a>, bool)> {
-    let last = last_of(&situation.entries, options.to.as_deref())?;
-    let (mut draft, mut is_partial) = (Draft::new(situation), false);
-    let is_removed = |entry: &Entry| entry.status() == Status::Removed && scope.covers(entry.id.kind());
-    let mut removed = Some(situation.entries.iter().filter(|entry| is_removed(entry)).collect());
+) -> Result<(PlanBuilder<'a>, bool)> {
+    let last = last_of(&input.entries, options.to.as_deref())?;
+    let (mut builder, mut is_partial) = (PlanBuilder::new(input), false);
+    let is_removed = |entry: &ScriptEntry| entry.status() == Status::Removed && scope.covers(entry.id.kind());
+    let mut removed = Some(input.entries.iter().filter(|entry| is_removed(entry)).collect());
     let (mut pending_left, prune) = (options.steps.unwrap_or(usize::MAX), options.prune && !holds_edits);
-    for (position, entry) in situation.entries.iter().enumerate() {
+    for (position, entry) in input.entries.iter().enumerate() {
         let kind = entry.id.kind();
         // Pruning comes after the init scripts and before the patches, which may build on its absence.
         if let Some(removed) = removed.take_if(|_| kind != Kind::Init) {
-            handle_removed(&mut draft, removed, prune)?;
+            handle_removed(&mut builder, removed, prune)?;
         }
         if is_removed(entry) {
             continue;
         }
-        let is_degraded = situation.degraded.as_ref().map(|degraded| degraded.contains(&entry.id));
+        let is_degraded = input.degraded.as_ref().map(|degraded| degraded.contains(&entry.id));
         let past_target = position > last || pending_left == 0;
         let is_beyond =
             if kind == Kind::Repeatable { is_partial } else { kind.is_versioned() && past_target };
         if !scope.covers(kind) || is_beyond {
-            refuse_unrepaired([entry])?;
+            refuse_unsettled([entry])?;
             let is_pending = matches!(entry.status(), Status::New | Status::Changed | Status::Failed);
             is_partial |= is_beyond && !entry.is_skipped && (is_pending || is_degraded == Some(true));
             continue;
@@ -206,39 +212,39 @@ fn scripts<'a>(
 
         let policy = Policy {
             degraded: options.degraded && is_degraded != Some(false),
-            forced_by: (options.all && kind == Kind::Patch).then_some("--all"),
+            forced_by: (options.all && kind == Kind::Patch).then_some(Forced::All),
             retry: options.retry,
             runs_squash: options.run_squash,
             is_named: false,
             holds_edits,
-            keep_records: scope == Scope::Remote,
+            keep_records: scope == SyncScope::Remote,
         };
-        let planned = draft.steps.len();
-        draft.bring_up_to_date(entry, policy)?;
-        let mut running = draft.steps[planned..].iter().filter(|step| step.runs_a_script());
+        let planned = builder.steps.len();
+        builder.bring_up_to_date(entry, policy)?;
+        let mut running = builder.steps[planned..].iter().filter(|step| step.runs_a_script());
         let applies = running.any(|step| step.repair().is_none() || is_degraded == Some(true));
         pending_left -= usize::from(applies && kind.is_versioned());
     }
-    handle_removed(&mut draft, removed.unwrap_or_default(), prune).map(|()| (draft, is_partial))
+    handle_removed(&mut builder, removed.unwrap_or_default(), prune).map(|()| (builder, is_partial))
 }
 
-fn handle_removed(draft: &mut Draft<'_>, mut removed: Vec<&Entry>, prune: bool) -> Result<()> {
+fn handle_removed(builder: &mut PlanBuilder<'_>, mut removed: Vec<&ScriptEntry>, prune: bool) -> Result<()> {
     removed.sort_by_cached_key(|entry| Reverse(entry.record().map(|record| record.first_sequence())));
     let mut left = vec![];
     for entry in removed {
         match entry.id.kind() {
-            Kind::Init => draft
+            Kind::Init => builder
                 .warnings
                 .push(format!("{} is recorded and has no file; `miri init remove` forgets it", entry.id)),
-            Kind::Repeatable if prune => draft.push(entry, Task::Forget, "removed"),
-            _ if prune => draft.revert(entry, false, "removed", Asked::Implicitly)?,
+            Kind::Repeatable if prune => builder.push(entry, Task::Forget, "removed"),
+            _ if prune => builder.revert(entry, false, "removed", Asked::Implicitly)?,
             _ => left.push(entry.id.to_string()),
         }
     }
     if !left.is_empty() {
         let (all, more) = (count(left.len(), "script"), if left.len() > 3 { ", …" } else { "" });
         left.truncate(3);
-        draft
+        builder
             .warnings
             .push(format!("Removed, and left applied ({all}): {}{more}; `miri patch forget` deletes their records and runs nothing, and `--prune` reverts", left.join(", ")));
     }
@@ -246,7 +252,7 @@ fn handle_removed(draft: &mut Draft<'_>, mut removed: Vec<&Entry>, prune: bool) 
 }
 
 /// The position of the last script that `--to` takes in.
-fn last_of(entries: &[Entry], to: Option<&str>) -> Result<usize> {
+fn last_of(entries: &[ScriptEntry], to: Option<&str>) -> Result<usize> {
     let named = to.map(|to| select::target(entries, to)).transpose()?.unwrap_or_default();
     Ok(named
         .last()
@@ -255,17 +261,17 @@ fn last_of(entries: &[Entry], to: Option<&str>) -> Result<usize> {
 }
 
 /// Records, without running it, each script that has no record.
-pub fn baseline(situation @ Situation { entries, .. }: &Situation, to: Option<&str>) -> Result<Plan> {
-    refuse_unrepaired(entries)?;
+pub fn baseline(input @ PlanInput { entries, .. }: &PlanInput, to: Option<&str>) -> Result<Plan> {
+    refuse_unsettled(entries)?;
     let last = last_of(entries, to)?;
-    let mut draft = Draft::new(situation);
+    let mut builder = PlanBuilder::new(input);
     for entry in entries.iter().take(last.saturating_add(1)).filter(|entry| !entry.is_skipped) {
         squash::refuse_unfit(entry, true)?;
-        draft.follow_rename(entry);
+        builder.follow_rename(entry);
         if let (Some(script), None) = (&entry.local, &entry.applied) {
-            draft.warnings.extend(squash::baseline_warning(entry));
-            draft.push(entry, Task::Record(script.clone()), "baseline");
+            builder.warnings.extend(squash::baseline_warning(entry));
+            builder.push(entry, Task::Record(script.clone()), "baseline");
         }
     }
-    draft.finish()
+    builder.finish()
 }

@@ -4,28 +4,31 @@ use mongodb::bson::doc;
 use proptest::prelude::*;
 
 use super::{
-    catalog::{Catalog, Part},
-    sync::{Scope, SyncOptions},
+    sync::{SyncOptions, SyncScope},
     *,
 };
 use crate::{
-    catalog::{indexes, schema},
+    definitions::{
+        comparison::{Comparison, Part},
+        indexes, schema,
+    },
     error::ErrorKind,
-    project::{Kind, ScriptId},
+    model::{
+        Kind, ScriptId, Status,
+        stored::{Attempt, Direction, Outcome, Record},
+    },
     script::{Analyzer, Bundle, Difference},
     state::current_actor,
-    status::Status,
-    stored::{Attempt, Direction, Outcome, Record},
 };
 
-fn new(group: &str) -> Entry {
+fn new(group: &str) -> ScriptEntry {
     let (id, text) = (ScriptId::new(group, "a.js"), "export const test = () => 0, up = test, down = test;");
     let script =
         Analyzer::new("".into()).restore(&id, Arc::new(Bundle::single("a.js".into(), text))).unwrap();
-    Entry::new(&id, Some(script))
+    ScriptEntry::new(&id, Some(script))
 }
 
-fn applied(group: &str, difference: Difference) -> Entry {
+fn applied(group: &str, difference: Difference) -> ScriptEntry {
     let entry = new(group);
     let applied = Applied {
         record: Record::new(&entry.id, 1, "run"),
@@ -33,7 +36,7 @@ fn applied(group: &str, difference: Difference) -> Entry {
         difference: Some(difference),
         is_newly_changed: false,
     };
-    Entry { applied: Some(applied), ..entry }
+    ScriptEntry { applied: Some(applied), ..entry }
 }
 
 fn attempt(direction: Direction, outcome: Outcome) -> Attempt {
@@ -44,9 +47,9 @@ fn attempt(direction: Direction, outcome: Outcome) -> Attempt {
     }
 }
 
-fn troubled(entry: Entry, direction: Direction, trouble: Trouble) -> Entry {
+fn troubled(entry: ScriptEntry, direction: Direction, trouble: Trouble) -> ScriptEntry {
     let attempt = Attempt { then_up: true, ..attempt(direction, Outcome::Started) };
-    Entry {
+    ScriptEntry {
         unfinished: Some(Unfinished {
             trouble,
             attempt,
@@ -59,7 +62,7 @@ fn troubled(entry: Entry, direction: Direction, trouble: Trouble) -> Entry {
 }
 
 /// What `sync` does by itself, with `--degraded`, with `--all` and with `--retry`.
-fn tasks(entry: &Entry) -> [String; 4] {
+fn tasks(entry: &ScriptEntry) -> [String; 4] {
     [0, 1, 2, 3].map(|flag| {
         let options =
             SyncOptions { degraded: flag == 1, all: flag == 2, retry: flag == 3, ..SyncOptions::default() };
@@ -68,9 +71,9 @@ fn tasks(entry: &Entry) -> [String; 4] {
             _ => format!("{:?}", step.outline().action),
         };
         match sync::plan(
-            &Situation { entries: vec![entry.clone()], ..Situation::default() },
+            &PlanInput { entries: vec![entry.clone()], ..PlanInput::default() },
             &options,
-            Scope::Everything,
+            SyncScope::Everything,
         ) {
             Ok(plan) => plan.scripts().map(name).collect::<Vec<_>>().join(" "),
             Err(error) if error.kind() == ErrorKind::NeedsRepair => "repair".into(),
@@ -84,7 +87,7 @@ fn each_status_has_its_steps() {
     use {Direction::*, Trouble::*};
     let mut legacy = applied("g", Difference::Up);
     legacy.applied.as_mut().unwrap().record.format = None;
-    let idempotent = |mut entry: Entry| {
+    let idempotent = |mut entry: ScriptEntry| {
         entry.local.as_mut().unwrap().idempotent = true;
         entry
     };
@@ -93,7 +96,7 @@ fn each_status_has_its_steps() {
         (applied("g", Difference::None), ["", "Degraded", "Always", ""]),
         (applied("g", Difference::Beside), ["Refresh", "Refresh Degraded", "Refresh Always", "Refresh"]),
         (applied("g", Difference::Up), ["Revert Always"; 4]),
-        (Entry { local: None, ..applied("g", Difference::None) }, [""; 4]),
+        (ScriptEntry { local: None, ..applied("g", Difference::None) }, [""; 4]),
         (legacy, [""; 4]),
         (applied("init", Difference::Up), [""; 4]),
         (applied(".", Difference::Up), [""; 4]),
@@ -132,16 +135,16 @@ fn the_record_decides_what_an_open_entry_means() {
 }
 
 /// A script of each kind in each state, and catalog rows, as the bits and numbers say.
-fn situation(states: &[u8], catalog: u8) -> Situation {
+fn input(states: &[u8], catalog: u8) -> PlanInput {
     let groups = ["init", ".", "g1", "g2", "g3", "g4", "_repeatable"];
     let entry = |(group, state): (&str, &u8)| match state {
         0 => new(group),
         1 => applied(group, Difference::Up),
-        2 => Entry { local: None, ..applied(group, Difference::Up) },
+        2 => ScriptEntry { local: None, ..applied(group, Difference::Up) },
         3 if group == "g2" => troubled(new(group), Direction::Up, Trouble::Interrupted),
         _ => applied(group, Difference::None),
     };
-    let schema = |name: &str, fix| schema::Row {
+    let schema = |name: &str, fix| schema::SchemaDiff {
         is_constrained: false,
         is_untouched: false,
         name: name.into(),
@@ -151,11 +154,12 @@ fn situation(states: &[u8], catalog: u8) -> Situation {
         stake: Default::default(),
         fix,
     };
-    let mut schemas = vec![schema("new", schema::Fix::Create), schema("view", schema::Fix::Create)];
+    let mut schemas =
+        vec![schema("new", schema::SchemaFix::Create), schema("view", schema::SchemaFix::Create)];
     schemas.retain(|row| catalog & (1 << u8::from(row.is_view)) > 0);
     let (collection, name, definition, reason, stake) = Default::default();
-    let fix = if catalog & 4 > 0 { indexes::Fix::Drop } else { indexes::Fix::None };
-    let indexes = vec![indexes::Row {
+    let fix = if catalog & 4 > 0 { indexes::IndexFix::Drop } else { indexes::IndexFix::None };
+    let indexes = vec![indexes::IndexDiff {
         collection,
         name,
         definition,
@@ -165,23 +169,23 @@ fn situation(states: &[u8], catalog: u8) -> Situation {
         stake,
         fix,
     }];
-    Situation {
+    PlanInput {
         entries: groups.into_iter().zip(states).map(entry).collect(),
         hooks: ["_hooks/before", "_hooks/after"].into_iter().filter_map(|group| new(group).local).collect(),
-        catalog: Catalog { indexes, schemas },
-        ..Situation::default()
+        catalog: Comparison { indexes, schemas },
+        ..PlanInput::default()
     }
 }
 
-fn stage(step: &Step) -> u8 {
+fn stage(step: &PlanStep) -> u8 {
     match step {
-        Step::BeforeWork(_) => 0,
-        Step::Recheck { part: Part::Collections { .. }, .. } => 2,
-        Step::Recheck { part: Part::Indexes, .. } => 3,
-        Step::Script(step) if step.reason == "removed" => 4,
-        Step::Script(step) => [0, 1, 5, 6, 7][step.id.kind() as usize],
-        Step::Recheck { part: Part::Schemas, .. } => 8,
-        Step::AfterWork(_) => 9,
+        PlanStep::BeforeWork(_) => 0,
+        PlanStep::Recheck { part: Part::Collections { .. }, .. } => 2,
+        PlanStep::Recheck { part: Part::Indexes, .. } => 3,
+        PlanStep::Script(step) if step.reason == "removed" => 4,
+        PlanStep::Script(step) => [0, 1, 5, 6, 7][step.id.kind() as usize],
+        PlanStep::Recheck { part: Part::Schemas, .. } => 8,
+        PlanStep::AfterWork(_) => 9,
     }
 }
 
@@ -195,30 +199,30 @@ proptest! {
         [degraded, all, prune, retry, verify, dry_run] in any::<[bool; 6]>(),
         to in prop::option::of(1..5u8),
         steps in prop::option::of(1..4usize),
-        scope in prop::sample::select(vec![Scope::Everything, Scope::Everything, Scope::Init, Scope::Patches, Scope::Indexes, Scope::Schemas]),
+        scope in prop::sample::select(vec![SyncScope::Everything, SyncScope::Everything, SyncScope::Init, SyncScope::Patches, SyncScope::Indexes, SyncScope::Schemas]),
     ) {
-        let mut situation = situation(&states, catalog);
+        let mut input = input(&states, catalog);
         let options = SyncOptions { degraded, all, prune, retry, verify, dry_run, steps, run_squash: false, to: to.map(|to| format!("g{to}")) };
-        let mut plan = match sync::plan(&situation, &options, scope) {
+        let mut plan = match sync::plan(&input, &options, scope) {
             Ok(plan) => plan,
             Err(error) => {
                 prop_assert!(error.kind() == ErrorKind::NeedsRepair && states[3] == 3);
                 return Ok(());
             }
         };
-        prop_assert!(retry || states[3] != 3 || matches!(scope, Scope::Indexes | Scope::Schemas));
+        prop_assert!(retry || states[3] != 3 || matches!(scope, SyncScope::Indexes | SyncScope::Schemas));
         prop_assert_eq!(plan.count_first, steps.filter(|_| degraded));
         if plan.count_first.is_some() {
-            situation.degraded = Some(plan.scripts().map(|step| step.id.clone()).collect());
-            let Ok(again) = sync::plan(&situation, &options, scope) else { return Ok(()) };
+            input.degraded = Some(plan.scripts().map(|step| step.id.clone()).collect());
+            let Ok(again) = sync::plan(&input, &options, scope) else { return Ok(()) };
             plan = again;
         }
         let stages: Vec<u8> = plan.steps.iter().map(stage).collect();
         let allowed: &[u8] = match scope {
-            Scope::Init => &[1],
-            Scope::Patches => &[4, 5, 6],
-            Scope::Indexes => &[2, 3],
-            Scope::Schemas => &[8],
+            SyncScope::Init => &[1],
+            SyncScope::Patches => &[4, 5, 6],
+            SyncScope::Indexes => &[2, 3],
+            SyncScope::Schemas => &[8],
             _ => &[0, 1, 2, 3, 4, 5, 6, 7, 8, 9],
         };
         prop_assert!(stages.is_sorted() && stages.iter().all(|stage| allowed.contains(stage)), "{stages:?}");
@@ -231,9 +235,9 @@ proptest! {
         prop_assert!(options.to.iter().all(|to| applied.iter().all(|id| id.group <= *to)));
         let outline = plan.outline(|step| Some(step.outline()));
         let works = outline.iter().any(|step| step.reason != "hook" && step.touches_data());
-        prop_assert_eq!(outline.iter().any(|step| step.reason == "hook"), works && scope == Scope::Everything);
-        if scope == Scope::Everything {
-            let patches = || situation.entries.iter().filter(|entry| entry.id.kind() == Kind::Patch && entry.local.is_some());
+        prop_assert_eq!(outline.iter().any(|step| step.reason == "hook"), works && scope == SyncScope::Everything);
+        if scope == SyncScope::Everything {
+            let patches = || input.entries.iter().filter(|entry| entry.id.kind() == Kind::Patch && entry.local.is_some());
             let is_left = patches().any(|entry| entry.status() == Status::New && !applied.contains(&&entry.id));
             prop_assert!(!is_left || !(stages.contains(&7) || stages.contains(&8)));
             prop_assert_eq!(outline.iter().filter(|step| step.group == "new").count(), usize::from(catalog & 1));

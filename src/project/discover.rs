@@ -5,16 +5,16 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{
-    INDEXES, SCHEMA, ScriptId,
-    id::{AFTER_HOOKS, BEFORE_HOOKS, INIT, REPEATABLE, ROOT},
-};
+use super::{INDEXES, SCHEMA};
 use crate::{
     error::{Error, Result},
+    model::{
+        ScriptId,
+        script_id::{AFTER_HOOKS, BEFORE_HOOKS, INIT, REPEATABLE, ROOT, is_script},
+    },
     text::{closest, nfc},
 };
 
-const SCRIPTS: &[&str] = &["js", "cjs", "mjs", "ts", "cts", "mts"];
 const FOREIGN_SCRIPTS: &[&str] = &["jsx", "tsx", "coffee", "es6", "mongodb", "mongo", "sh", "py", "sql"];
 const DATA: &[&str] = &["json", "txt", "csv", "map"];
 const IGNORED_ENDINGS: &[&str] = &[".md", "~", ".swp", ".orig", ".bak", ".d.ts", ".d.mts", ".d.cts"];
@@ -31,7 +31,7 @@ pub struct Layout {
     pub warnings: Vec<String>,
 }
 
-struct Entry {
+struct FolderEntry {
     name: String,
     path: PathBuf,
     is_folder: bool,
@@ -71,7 +71,7 @@ impl Layout {
         Ok(layout)
     }
 
-    fn add_folder(&mut self, folder: &Entry) -> Result<()> {
+    fn add_folder(&mut self, folder: &FolderEntry) -> Result<()> {
         match folder.name.as_str() {
             INDEXES => self.indexes = self.definitions(&folder.path)?,
             SCHEMA => self.schemas = self.definitions(&folder.path)?,
@@ -161,17 +161,13 @@ pub fn is_backup(name: &str) -> bool {
         || (name.starts_with('#') && name.ends_with('#'))
 }
 
-pub fn is_script(name: &str) -> bool {
-    has_extension(name, SCRIPTS)
-}
-
 fn has_extension(name: &str, known: &[&str]) -> bool {
     name.rsplit_once('.')
         .is_some_and(|(_, ending)| known.iter().any(|known| known.eq_ignore_ascii_case(ending)))
 }
 
 /// A folder's entries in NFC and in order, without the hidden and the ignored ones.
-fn entries(folder: &Path) -> Result<Vec<Entry>> {
+fn entries(folder: &Path) -> Result<Vec<FolderEntry>> {
     let mut found = vec![];
     for entry in fs::read_dir(folder).map_err(|cause| Error::file("read", folder, &cause))? {
         let entry = entry.map_err(|cause| Error::file("read", folder, &cause))?;
@@ -195,7 +191,7 @@ fn entries(folder: &Path) -> Result<Vec<Entry>> {
                 Error::input(format!("{} is not a regular file", path.display())).with_hint("remove it")
             );
         }
-        found.push(Entry { name, path, is_folder: kind.is_dir() });
+        found.push(FolderEntry { name, path, is_folder: kind.is_dir() });
     }
     found.sort_by(|a, b| a.name.cmp(&b.name));
     match found.windows(2).find(|pair| pair[0].name == pair[1].name) {

@@ -8,15 +8,16 @@ use std::{
 };
 
 use super::{
-    Analyzer, Bundle, Code, Mistyped, Script,
-    analysis::{Grain, Module, Role, Slot, summary::summarize},
+    Analyzer, Bundle, Code, Mistyped, Role, Script,
+    analysis::{Grain, Module, Slot, summary::summarize},
     imports::{Target, is_relative, path_from, resolve, resolve_relative},
     source::{Link, SourceFile},
-    syntax::{self, Language, with_deep_stack},
+    syntax::{self, Language},
+    with_deep_stack,
 };
 use crate::{
     error::{Error, Result},
-    project::{Kind, ScriptId},
+    model::{Kind, ScriptId},
     text::{self, MAX_FILE_BYTES, Place, did_you_mean},
 };
 

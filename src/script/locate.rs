@@ -10,7 +10,7 @@ use swc_common::{Span, Spanned};
 use swc_ecma_ast::*;
 use swc_ecma_visit::{Visit, VisitWith};
 
-use super::syntax::{self, with_deep_stack};
+use super::{syntax, with_deep_stack};
 
 /// The rewriter's own words, which a script may have too.
 const GENERATED: &[&str] = &["err", "sync", "async", "threw", "returned", "undefined", "__module", ""];

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::imports::is_relative;
-use crate::{footprint::LazyFootprints, project::ScriptId};
+use crate::model::{ScriptId, footprint::LazyFootprints};
 
 /// All that a record needs to run a script again. The script itself comes first.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

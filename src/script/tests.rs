@@ -4,7 +4,7 @@ use super::{
     Analyzer, Difference, Export, Loader, Program, Script, compare::difference as difference_of,
     emit::shell_program,
 };
-use crate::project::ScriptId;
+use crate::model::ScriptId;
 
 const REST: &str = "export const test = () => 0; export const down = () => 0;";
 

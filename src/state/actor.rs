@@ -2,7 +2,7 @@
 
 use nix::unistd::{User, getuid};
 
-use crate::stored::Actor;
+use crate::model::stored::Actor;
 
 pub fn current_actor() -> Actor {
     let account = User::from_uid(getuid()).ok().flatten().map(|user| user.name);

@@ -4,7 +4,7 @@ use futures_util::TryStreamExt;
 use mongodb::bson::doc;
 
 use super::Store;
-use crate::{error::Result, stored::Backfill};
+use crate::{error::Result, model::stored::Backfill};
 
 /// Those of one step, in the order in which it began them.
 pub async fn of_step(store: &Store, resume: &str) -> Result<Vec<Backfill>> {

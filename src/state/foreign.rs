@@ -9,8 +9,7 @@ use super::{Store, journal};
 use crate::{
     config::Settings,
     error::Result,
-    project::ROOT,
-    stored::{Attempt, integer},
+    model::{script_id::ROOT, stored::Attempt, values::integer},
     text::nfc,
 };
 
@@ -22,7 +21,7 @@ pub enum Tool {
 }
 
 /// One applied migration.
-pub struct Entry {
+pub struct ChangelogEntry {
     /// The file's name, for some tools without its extension.
     pub name: String,
     pub applied_at: Option<DateTime>,
@@ -48,14 +47,14 @@ impl Tool {
 
     /// What the tool has applied, oldest first, without the scripts that miri has dealt with since:
     /// one that was imported and then rolled back is miri's to run again.
-    pub async fn unimported(self, store: &Store, collection: &str) -> Result<Vec<Entry>> {
+    pub async fn unimported(self, store: &Store, collection: &str) -> Result<Vec<ChangelogEntry>> {
         let found = store
             .database
             .collection::<Document>(collection)
             .find(self.filter())
             .sort(doc! { "_id": 1 })
             .await?;
-        let mut entries: Vec<Entry> =
+        let mut entries: Vec<ChangelogEntry> =
             found.try_filter_map(async |document| Ok(self.read(&document))).try_collect().await?;
         if !entries.is_empty() {
             let attempts = journal::find(store, doc! { "group": ROOT }).await?;
@@ -81,7 +80,7 @@ impl Tool {
         }
     }
 
-    fn read(self, document: &Document) -> Option<Entry> {
+    fn read(self, document: &Document) -> Option<ChangelogEntry> {
         let date = |field| document.get_datetime(field).ok().copied();
         let (name, applied_at): (String, _) = match self {
             Self::MigrateMongo => (document.get_str("fileName").ok()?.into(), date("appliedAt")),
@@ -93,6 +92,11 @@ impl Tool {
             Self::MongoMigrate => (document.get_str("name").ok()?.into(), date("executed")),
         };
         let file_hash = document.get_str("fileHash").ok().map(String::from);
-        Some(Entry { name: nfc(&name), applied_at, block: integer(document, "migrationBlock"), file_hash })
+        Some(ChangelogEntry {
+            name: nfc(&name),
+            applied_at,
+            block: integer(document, "migrationBlock"),
+            file_hash,
+        })
     }
 }

@@ -6,7 +6,7 @@ use mongodb::bson::{self, Document, doc};
 use super::Store;
 use crate::{
     error::{Error, Result},
-    stored::Attempt,
+    model::stored::Attempt,
 };
 
 /// Oldest first.

@@ -18,16 +18,15 @@ use tokio::{
     time::{Instant, sleep, sleep_until, timeout, timeout_at},
 };
 
-use super::{
-    Fence, Store,
-    fence::{LOCK_ID, lost},
-    takeover,
-};
+use super::{Fence, Store, fence::LOCK_ID, lost, takeover};
 use crate::{
     connect::{LACKING_SERVERS, patiently, server_code},
     context::{Context, Stop},
     error::{Error, ErrorKind, Result},
-    stored::{Actor, integer, timestamp},
+    model::{
+        stored::Actor,
+        values::{integer, timestamp},
+    },
 };
 
 const DUPLICATE_KEY: i32 = 11000;

@@ -6,13 +6,13 @@ mod fence;
 pub mod foreign;
 pub mod git;
 pub mod journal;
-pub mod kept;
 pub mod lock;
 pub mod orphans;
 pub mod projects;
 pub mod records;
 mod store;
 pub mod takeover;
+pub mod undo_records;
 
 pub use self::{
     actor::current_actor,

@@ -4,7 +4,7 @@ use futures_util::TryStreamExt;
 use mongodb::bson::{self, doc};
 
 use super::{Fence, Store};
-use crate::{connect::is_refusal, error::Result, stored::ProjectState};
+use crate::{connect::is_refusal, error::Result, model::stored::ProjectState};
 
 /// This project's, and the others'.
 pub async fn read(store: &Store) -> Result<(ProjectState, Vec<ProjectState>)> {

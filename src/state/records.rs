@@ -9,9 +9,11 @@ use mongodb::bson::{self, Bson, DateTime, Document, doc};
 use super::Store;
 use crate::{
     error::Result,
-    project::ScriptId,
+    model::{
+        ScriptId,
+        stored::{COMPARISON_RULES, FORMAT, Record},
+    },
     script::{Analyzer, Bundle, Export, Script, compare::npm_record::Bodies},
-    stored::{FORMAT, Record},
     text::sha256,
 };
 
@@ -44,7 +46,8 @@ pub fn to_document(record: &Record, script: Option<&Script>, analyzer: &Analyzer
         document.extend(doc! {
             "content": content,
             "description": &script.description,
-            "sourceHash": &script.hash,
+            "comparisonRules": COMPARISON_RULES as i32,
+        "sourceHash": &script.hash,
             "source": source_to_bson(&script.bundle),
         });
     }

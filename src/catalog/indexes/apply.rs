@@ -5,16 +5,13 @@ use std::time::Instant;
 use mongodb::bson::{Bson, Document, doc};
 
 use super::{
-    Fix, Row,
-    build::{Build, Ending},
-    diff::Index,
+    build::{BuildEnding, IndexBuild},
     duplicates,
-    stand_in::stand_ins,
 };
 use crate::{
-    catalog,
-    connect::{is_refusal, server_code},
+    connect::{is_refusal, raw_commands, server_code},
     context::Context,
+    definitions::indexes::{Index, IndexDiff, IndexFix, stand_in::stand_ins},
     error::{Error, ErrorKind, Result},
     event::{Event, Step},
     state::{Fence, Store},
@@ -32,38 +29,38 @@ pub struct Applier<'a> {
     pub fence: &'a Fence,
     pub collection: &'a str,
     /// The steps that are done, also when a later one fails.
-    pub done: Vec<Step>,
+    pub done: &'a mut Vec<Step>,
 }
 
 #[derive(PartialEq)]
-pub enum Applied {
+pub enum ApplyResult {
     All,
     /// An index could not be made unique in place. Diff again without that, and a new one is built.
     NeedsRebuild,
 }
 
 impl Applier<'_> {
-    pub async fn apply(&mut self, rows: &[Row]) -> Result<Applied> {
+    pub async fn apply(&mut self, rows: &[IndexDiff]) -> Result<ApplyResult> {
         for row in rows {
-            if let Fix::Modify { wanted, options } = &row.fix {
+            if let IndexFix::Modify { wanted, options } = &row.fix {
                 let started = self.start(row);
-                if self.modify(&row.name, wanted, options).await? == Applied::NeedsRebuild {
-                    return Ok(Applied::NeedsRebuild);
+                if self.modify(&row.name, wanted, options).await? == ApplyResult::NeedsRebuild {
+                    return Ok(ApplyResult::NeedsRebuild);
                 }
                 self.finish(row, started);
             }
         }
 
-        let goes = |row: &&Row| matches!(row.fix, Fix::Replace(_) | Fix::Drop);
+        let goes = |row: &&IndexDiff| matches!(row.fix, IndexFix::Replace(_) | IndexFix::Drop);
         let going: Vec<&Index> = rows.iter().filter(goes).filter_map(|row| row.existing.as_ref()).collect();
         let is_blocked = |wanted: &&Index| going.iter().any(|old| old.blocks(wanted));
         let (blocked, free): (Vec<&Index>, Vec<&Index>) =
-            rows.iter().filter_map(Row::to_build).partition(is_blocked);
+            rows.iter().filter_map(IndexDiff::to_build).partition(is_blocked);
         let blockers: Vec<&Index> =
             going.iter().copied().filter(|old| blocked.iter().any(|wanted| old.blocks(wanted))).collect();
         let started = Instant::now();
         self.build(&free, false).await?;
-        let is_done = |row: &&Row| matches!(&row.fix, Fix::Create(wanted) if !is_blocked(&wanted));
+        let is_done = |row: &&IndexDiff| matches!(&row.fix, IndexFix::Create(wanted) if !is_blocked(&wanted));
         rows.iter().filter(is_done).for_each(|row| self.finish(row, started));
         if !blocked.is_empty() {
             self.swap(&blocked, &blockers, rows).await?;
@@ -72,8 +69,8 @@ impl Applier<'_> {
         for row in rows.iter().filter(|row| !is_done(row)) {
             let since = if row.to_build().is_some() { started } else { Instant::now() };
             match (&row.fix, &row.existing) {
-                (Fix::None | Fix::Modify { .. }, _) => continue,
-                (Fix::Hide, _) => self
+                (IndexFix::None | IndexFix::Modify { .. }, _) => continue,
+                (IndexFix::Hide, _) => self
                     .collmod(&row.name, doc! { "hidden": true })
                     .await?
                     .map_err(|cause| self.refused(&row.name, cause))?,
@@ -84,11 +81,11 @@ impl Applier<'_> {
             }
             self.finish(row, since);
         }
-        Ok(Applied::All)
+        Ok(ApplyResult::All)
     }
 
     /// Replaces indexes that the server will not hold beside their successors.
-    async fn swap(&self, wanted: &[&Index], blockers: &[&Index], rows: &[Row]) -> Result<()> {
+    async fn swap(&self, wanted: &[&Index], blockers: &[&Index], rows: &[IndexDiff]) -> Result<()> {
         self.prove(wanted).await?;
         let stand_ins = stand_ins(wanted, blockers, rows).map_err(|index| {
             Error::database(format!(
@@ -133,7 +130,7 @@ impl Applier<'_> {
         let probe = &self.store.probe;
         let specs: Vec<&Document> = wanted.iter().map(|index| &index.spec).collect();
         probe.drop().await?;
-        let verdict = catalog::change_patiently(
+        let verdict = raw_commands::change_patiently(
             &self.store.database,
             doc! { "createIndexes": probe.name(), "indexes": specs },
         )
@@ -145,12 +142,12 @@ impl Applier<'_> {
         }
     }
 
-    fn start(&self, row: &Row) -> Instant {
+    fn start(&self, row: &IndexDiff) -> Instant {
         self.context.emit(Event::Started(format!("index {}.{}", self.collection, row.name)));
         Instant::now()
     }
 
-    fn finish(&mut self, row: &Row, started: Instant) {
+    fn finish(&mut self, row: &IndexDiff, started: Instant) {
         if let Some(step) = row.outline().map(|step| step.took(started)) {
             self.context.emit(Event::Finished(step.clone()));
             self.done.push(step);
@@ -160,7 +157,7 @@ impl Applier<'_> {
     /// The outer error is a lost lock; the inner one is the server's answer.
     async fn command(&self, command: Document) -> Result<mongodb::error::Result<()>> {
         self.fence.check().await?;
-        Ok(catalog::change_patiently(&self.store.database, command).await)
+        Ok(raw_commands::change_patiently(&self.store.database, command).await)
     }
 
     async fn collmod(&self, name: &str, mut change: Document) -> Result<mongodb::error::Result<()>> {
@@ -172,13 +169,13 @@ impl Applier<'_> {
         Error::from(cause).within(format!("cannot change the index {}.{name}", self.collection))
     }
 
-    async fn modify(&self, name: &str, wanted: &Index, options: &[String]) -> Result<Applied> {
+    async fn modify(&self, name: &str, wanted: &Index, options: &[String]) -> Result<ApplyResult> {
         let converts = options.iter().any(|option| option == "unique");
         if converts {
             match self.collmod(name, doc! { "prepareUnique": true }).await? {
                 // The user may lack collMod, or the feature compatibility version may be too old.
                 Err(cause) if is_refusal(&cause) => {
-                    return Ok(Applied::NeedsRebuild);
+                    return Ok(ApplyResult::NeedsRebuild);
                 }
                 prepared => prepared.map_err(|cause| self.refused(name, cause))?,
             }
@@ -195,7 +192,7 @@ impl Applier<'_> {
             let value = wanted.spec.get(option).cloned().unwrap_or(Bson::Boolean(false));
             self.collmod(name, doc! { option: value }).await?.map_err(|cause| self.refused(name, cause))?;
         }
-        Ok(Applied::All)
+        Ok(ApplyResult::All)
     }
 
     async fn drop(&self, name: &str) -> Result<()> {
@@ -213,11 +210,11 @@ impl Applier<'_> {
             return Ok(());
         }
         let Self { context, store, fence, collection, .. } = *self;
-        let build = Build { context, store, fence, collection, indexes, must_finish };
+        let build = IndexBuild { context, store, fence, collection, indexes, must_finish };
         match build.run(format!("index {collection}.{}", names(indexes))).await? {
-            Ending::Built => Ok(()),
-            Ending::Failed(cause) => Err(self.explain(cause, indexes).await),
-            Ending::Vanished => Err(self.duplicates(indexes, vec![]).await.unwrap_or_else(|| {
+            BuildEnding::Built => Ok(()),
+            BuildEnding::Failed(cause) => Err(self.explain(cause, indexes).await),
+            BuildEnding::Vanished => Err(self.duplicates(indexes, vec![]).await.unwrap_or_else(|| {
                 Error::database(format!("{}: it failed while the connection was cut", self.subject(indexes)))
                     .with_hint("the server's log has the reason")
             })),

@@ -5,15 +5,15 @@ use std::time::{Duration, Instant};
 use mongodb::bson::{Document, doc};
 use tokio::time::sleep;
 
-use super::{diff::Index, live};
+use super::live;
 use crate::{
-    catalog,
-    connect::is_transient,
+    connect::{is_transient, raw_commands},
     context::Context,
+    definitions::indexes::Index,
     error::{ErrorKind, Result},
     event::{Event, Progress},
+    model::values::integer,
     state::{Fence, Store, orphans},
-    stored::integer,
 };
 
 /// How long a command is sent again while no build begins.
@@ -21,7 +21,7 @@ const RESEND_FOR: Duration = Duration::from_secs(60);
 /// A build that ends unseen and without its index has most likely failed, and would again.
 const MAX_BUILDS: usize = 2;
 
-pub struct Build<'a> {
+pub struct IndexBuild<'a> {
     pub context: &'a Context,
     pub store: &'a Store,
     pub fence: &'a Fence,
@@ -31,7 +31,7 @@ pub struct Build<'a> {
     pub must_finish: bool,
 }
 
-pub enum Ending {
+pub enum BuildEnding {
     Built,
     Failed(mongodb::error::Error),
     /// It failed while the connection was cut, and took its reason with it.
@@ -39,14 +39,14 @@ pub enum Ending {
 }
 
 #[derive(PartialEq)]
-enum Phase {
+enum BuildPhase {
     Absent,
     Building,
     Built,
 }
 
-impl Build<'_> {
-    pub async fn run(&self, label: String) -> Result<Ending> {
+impl IndexBuild<'_> {
+    pub async fn run(&self, label: String) -> Result<BuildEnding> {
         self.context.emit(Event::Started(label.clone()));
         let stopped = async {
             let reason = self.context.stop.triggered().await;
@@ -62,7 +62,7 @@ impl Build<'_> {
         }
     }
 
-    async fn follow(&self) -> Result<Ending> {
+    async fn follow(&self) -> Result<BuildEnding> {
         let (mut last_sign, mut builds) = (Instant::now(), 0);
         let mut answer = tokio::select! {
             answer = self.send() => answer?,
@@ -71,9 +71,9 @@ impl Build<'_> {
         let mut is_first = true;
         loop {
             let cause = match answer {
-                Ok(()) => return Ok(Ending::Built),
+                Ok(()) => return Ok(BuildEnding::Built),
                 Err(cause) if is_transient(&cause) => cause,
-                Err(cause) => return Ok(Ending::Failed(cause)),
+                Err(cause) => return Ok(BuildEnding::Failed(cause)),
             };
             if std::mem::take(&mut is_first) {
                 last_sign = Instant::now();
@@ -81,7 +81,7 @@ impl Build<'_> {
                     .note("the connection was cut during an index build; following the build on the server");
             }
             let (mut has_begun, mut phase) = (false, self.phase().await?);
-            while phase.as_ref().is_none_or(|phase| *phase == Phase::Building)
+            while phase.as_ref().is_none_or(|phase| *phase == BuildPhase::Building)
                 && last_sign.elapsed() < RESEND_FOR
             {
                 if phase.is_some() {
@@ -91,11 +91,11 @@ impl Build<'_> {
                 phase = self.phase().await?;
             }
             builds += usize::from(has_begun);
-            if phase == Some(Phase::Absent) && builds >= MAX_BUILDS {
-                return Ok(Ending::Vanished);
+            if phase == Some(BuildPhase::Absent) && builds >= MAX_BUILDS {
+                return Ok(BuildEnding::Vanished);
             }
             if last_sign.elapsed() >= RESEND_FOR {
-                return Ok(Ending::Failed(cause));
+                return Ok(BuildEnding::Failed(cause));
             }
             sleep(Duration::from_millis(250)).await;
             // For an index that is there, this only waits for a majority.
@@ -109,11 +109,11 @@ impl Build<'_> {
         let specs: Vec<&Document> = self.indexes.iter().map(|index| &index.spec).collect();
         let mut command = doc! { "createIndexes": self.collection, "indexes": specs };
         command.extend(self.must_finish.then(|| ("comment".to_owned(), orphans::MUST_FINISH.into())));
-        Ok(catalog::change(&self.store.database, command).await)
+        Ok(raw_commands::change(&self.store.database, command).await)
     }
 
     /// `None` while the server cannot be reached.
-    async fn phase(&self) -> Result<Option<Phase>> {
+    async fn phase(&self) -> Result<Option<BuildPhase>> {
         let listing = match live::list(&self.store.database, self.collection, true).await {
             Err(error) if error.kind() == ErrorKind::Connection => return Ok(None),
             listing => listing?,
@@ -121,9 +121,9 @@ impl Build<'_> {
         let is_listed =
             |index: &&Index| listing.specs.iter().any(|spec| spec.get_str("name") == Ok(&index.name));
         Ok(Some(match self.indexes.iter().any(|index| listing.building.contains(&index.name)) {
-            true => Phase::Building,
-            false if self.indexes.iter().all(is_listed) => Phase::Built,
-            false => Phase::Absent,
+            true => BuildPhase::Building,
+            false if self.indexes.iter().all(is_listed) => BuildPhase::Built,
+            false => BuildPhase::Absent,
         }))
     }
 
@@ -132,7 +132,7 @@ impl Build<'_> {
         let mut sightings = 0;
         while sightings < 2 {
             sleep(Duration::from_secs(2)).await;
-            sightings += usize::from(matches!(self.phase().await, Ok(Some(Phase::Built))));
+            sightings += usize::from(matches!(self.phase().await, Ok(Some(BuildPhase::Built))));
         }
     }
 

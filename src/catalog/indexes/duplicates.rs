@@ -6,11 +6,10 @@ use mongodb::{
     bson::{Bson, Document, doc},
 };
 
-use super::diff::Index;
 use crate::{
-    catalog::values::{inline, to_json},
+    definitions::indexes::Index,
     error::Result,
-    stored::integer,
+    model::values::{inline, integer, to_json},
 };
 
 const SHOWN: i32 = 3;

@@ -8,19 +8,24 @@ use mongodb::{
     bson::{Document, doc},
 };
 
-pub use super::diff::Rules;
-use super::{
-    IndexFile, Row,
-    definition::{render, shorten, with_plain_directions},
-    diff::{Live, diff, is_built_in},
-    shard_key,
-};
 use crate::{
-    catalog::{self, Collations, Collection},
-    connect::{CONCURRENT_READS, is_refusal, server_code},
+    catalog::{self, collations},
+    connect::{CONCURRENT_READS, is_refusal, raw_commands, server_code},
+    definitions::{
+        Collations,
+        indexes::{
+            IndexDiff, IndexFile, IndexRules,
+            diff::{Live, diff, is_built_in},
+            file::{render, shorten, with_plain_directions},
+            shard_key::{self, ShardKey},
+        },
+    },
     error::{Error, Result},
+    model::{
+        Collection,
+        values::{integer, number},
+    },
     state::Store,
-    stored::{integer, number},
 };
 
 const NAMESPACE_NOT_FOUND: i32 = 26;
@@ -36,10 +41,10 @@ pub(super) struct Listing {
 /// A standalone server marks no index as unfinished, and its statistics tell.
 pub(super) async fn list(database: &Database, collection: &str, may_be_standalone: bool) -> Result<Listing> {
     let mut listed =
-        catalog::list(database, doc! { "listIndexes": collection, "includeBuildUUIDs": true }).await;
+        raw_commands::list(database, doc! { "listIndexes": collection, "includeBuildUUIDs": true }).await;
     let is_absent = |cause: &_| matches!(server_code(cause), Some(NAMESPACE_NOT_FOUND | IS_A_VIEW));
     if listed.as_ref().is_err_and(|cause| is_refusal(cause) && !is_absent(cause)) {
-        listed = catalog::list(database, doc! { "listIndexes": collection }).await;
+        listed = raw_commands::list(database, doc! { "listIndexes": collection }).await;
     }
     let mut listing = Listing::default();
     for entry in listed.or_else(|cause| match is_absent(&cause) {
@@ -60,7 +65,7 @@ pub(super) async fn list(database: &Database, collection: &str, may_be_standalon
 }
 
 /// The rows of each file, in order.
-pub async fn compare(store: &Store, files: &[&IndexFile], rules: Rules) -> Result<Vec<Row>> {
+pub async fn compare(store: &Store, files: &[&IndexFile], rules: IndexRules) -> Result<Vec<IndexDiff>> {
     if files.is_empty() {
         return Ok(vec![]);
     }
@@ -70,11 +75,11 @@ pub async fn compare(store: &Store, files: &[&IndexFile], rules: Rules) -> Resul
     let declared = files.iter().flat_map(|file| file.specs.iter().chain([&file.planned.options]));
     let declared = declared.filter_map(|spec| spec.get_document("collation").ok().cloned()).collect();
     let (collections, lists, collations) =
-        tokio::try_join!(catalog::collections(&store.database), lists, Collations::ask(store, declared))?;
+        tokio::try_join!(catalog::collections(&store.database), lists, collations::ask(store, declared))?;
     let mut rows = vec![];
     for (file, Listing { specs, building }) in files.iter().zip(lists) {
         let collection = collections.get(&file.collection).unwrap_or(&file.planned);
-        if collection.is_view {
+        if collection.is_view() {
             return Err(Error::input(format!(
                 "{}: {} is a view, which has no indexes",
                 file.path, file.collection
@@ -84,7 +89,7 @@ pub async fn compare(store: &Store, files: &[&IndexFile], rules: Rules) -> Resul
         let live = Live { collection, indexes: &specs, building: &building, collations: &collations };
         let mut own = diff(file, &live, rules)?;
         if rules.is_sharded && own.iter().any(shard_key::takes_away) {
-            shard_key::spare(&mut own, &shard_key::read(&store.database, &file.collection).await?);
+            shard_key::spare(&mut own, &shard_key_of(&store.database, &file.collection).await?);
         }
         rows.extend(own);
     }
@@ -113,7 +118,7 @@ pub async fn pull(store: &Store, name: &str, collection: &Collection) -> Result<
         .filter_map(|spec| spec.get_document("collation").ok())
         .map(Collations::locale_of)
         .collect();
-    let collations = Collations::ask(store, locales).await?;
+    let collations = collations::ask(store, locales).await?;
     let mut entries: Vec<String> = specs.iter().map(|spec| render(shorten(spec, &collations))).collect();
     entries.sort_by(|a, b| a.trim_start_matches('[').cmp(b.trim_start_matches('[')));
     Ok(entries)
@@ -158,4 +163,18 @@ pub async fn usage(database: &Database, collection: &str) -> HashMap<String, Usa
             uses.unwrap_or_default() as u64;
     }
     usage
+}
+
+pub async fn shard_key_of(database: &Database, collection: &str) -> Result<ShardKey> {
+    let sharded = database.client().database("config").collection::<Document>("collections");
+    let own = doc! { "_id": format!("{}.{collection}", database.name()), "dropped": { "$ne": true }, "unsplittable": { "$ne": true } };
+    match sharded.find_one(own).await {
+        Err(cause) if is_refusal(&cause) => {
+            let stats = database.run_command(doc! { "collStats": collection }).await.unwrap_or_default();
+            Ok(if stats.get_bool("sharded") == Ok(false) { ShardKey::None } else { ShardKey::Unknown })
+        }
+        found => Ok(found?
+            .and_then(|found| found.get_document("key").ok().cloned())
+            .map_or(ShardKey::None, ShardKey::Is)),
+    }
 }

@@ -36,13 +36,13 @@ mod recover {
 
 use clap::Subcommand;
 
-use super::{App, Done};
-use crate::{config::SettingsBuilder, error::Result};
+use super::{app::App, done::Done};
+use crate::error::Result;
 
 #[derive(Subcommand)]
 pub enum Command {
-    Status(migrate::status::Status),
-    Sync(migrate::sync::Sync),
+    Status(migrate::status::StatusArgs),
+    Sync(migrate::sync::SyncArgs),
     /// Work with the init scripts
     #[command(subcommand, after_help = "Example:\n  miri init status")]
     Init(migrate::init::Init),
@@ -55,19 +55,19 @@ pub enum Command {
     /// Work with the versioned patches
     #[command(subcommand, after_help = "Example:\n  miri patch diff")]
     Patch(migrate::patch::Patch),
-    Rollback(migrate::rollback::Rollback),
+    Rollback(migrate::rollback::RollbackArgs),
     Baseline(migrate::baseline::Baseline),
     Rehearse(migrate::rehearse::Rehearse),
-    Squash(migrate::squash::Squash),
+    Squash(migrate::squash::SquashArgs),
     History(recover::history::History),
-    Undo(recover::undo::Undo),
+    Undo(recover::undo::UndoArgs),
     Repair(recover::repair::Repair),
     Unlock(recover::unlock::Unlock),
     Setup(project::setup::Setup),
     Create(project::create::Create),
-    Check(project::check::Check),
+    Check(project::check::CheckArgs),
     Import(project::import::Import),
-    Config(project::config::Config),
+    Config(project::config::ConfigArgs),
     Doctor(connect::doctor::Doctor),
     Shell(connect::shell::Shell),
     Exec(connect::shell::Exec),
@@ -75,15 +75,6 @@ pub enum Command {
 }
 
 impl Command {
-    /// With those of its own flags that are settings.
-    pub(super) fn adjust(&self, builder: SettingsBuilder) -> SettingsBuilder {
-        match self {
-            Self::Sync(migrate::sync::Sync { undeclared, .. })
-            | Self::Indexes(catalog::indexes::Indexes::Sync { undeclared, .. }) => undeclared.apply(builder),
-            _ => builder,
-        }
-    }
-
     pub(super) async fn run(self, app: &App) -> Result<Done> {
         match self {
             Self::Status(command) => command.run(app).await,

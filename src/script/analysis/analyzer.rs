@@ -6,21 +6,15 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
-use super::{
-    code::Code,
-    footprint::footprints,
-    module::{Grain, Module},
-    summary::summarize,
-    top_level,
-};
+use super::{Grain, Module, footprint::footprints, summary::summarize, top_level};
 use crate::{
     error::{Error, Result},
-    footprint::LazyFootprints,
-    project::{Kind, ScriptId},
+    model::{Kind, ScriptId, footprint::LazyFootprints},
     script::{
-        Bundle, Script,
+        Bundle, Code, Script,
         source::SourceFile,
-        syntax::{self, Language, with_deep_stack},
+        syntax::{self, Language},
+        with_deep_stack,
     },
 };
 

@@ -4,18 +4,14 @@ use swc_common::Span;
 use swc_ecma_ast::*;
 use swc_ecma_visit::{Visit, VisitWith};
 
-use crate::script::syntax::{Scopes, as_member, is_global, member_name, string_value};
-
-const WRITES: &str = "insert insertOne insertMany update updateOne updateMany replaceOne deleteOne deleteMany \
-    remove bulkWrite findAndModify findOneAndUpdate findOneAndReplace findOneAndDelete createIndex \
-    createIndexes ensureIndex dropIndex dropIndexes drop dropDatabase createCollection createView \
-    renameCollection createUser dropUser backfill";
-const VALUE_MAKERS: &str =
-    "ObjectId ISODate Date NumberInt NumberLong NumberDecimal Decimal128 Long Double UUID RegExp Error";
-
-fn lists(names: &str, name: &str) -> bool {
-    names.split(' ').any(|listed| listed == name)
-}
+use super::surroundings::lists;
+use crate::{
+    model::{
+        mongodb_commands::CommandKind,
+        shell_methods::{Method, is_write_of_the_first_release},
+    },
+    script::syntax::{Scopes, as_member, is_global, member_name, string_value},
+};
 
 /// The `name` of `something.name(…)`.
 pub fn method(call: &CallExpr) -> Option<String> {
@@ -69,27 +65,73 @@ pub fn writes<N: for<'a> VisitWith<Calls<'a>>>(node: &N, into_functions: bool) -
 
 /// The method's name, if the call writes to the database.
 pub fn write_in(call: &CallExpr) -> Option<String> {
-    let (name, receiver) = (method(call)?, &as_member(call.callee.as_expr()?)?.obj);
-    let is_write = match name.as_str() {
+    let name = method(call)?;
+    let is_write = match Method::named(&name)? {
+        Method::RunCommand => command_effect(call) == Some(true),
+        _ if is_first_release_write(call) => true,
+        // Other objects have methods such as `save` and `rename` too.
+        known => known.always_writes() && starts_at_db(call),
+    };
+    is_write.then_some(name)
+}
+
+/// Whether the first release took the call for a write. The comparison of code rests on this, so it must not change.
+pub fn is_first_release_write(call: &CallExpr) -> bool {
+    let Some((name, member)) = method(call).zip(call.callee.as_expr().and_then(|callee| as_member(callee)))
+    else {
+        return false;
+    };
+    match name.as_str() {
         // lodash has `remove`, `drop` and `update`.
-        _ if receiver.as_ident().is_some_and(|receiver| receiver.sym == "_") => false,
+        _ if member.obj.as_ident().is_some_and(|receiver| receiver.sym == "_") => false,
         // `createHash("sha256").update(text)` takes one argument; a collection's takes two.
         "update" => call.args.len() > 1,
         "aggregate" => call.args.first().is_some_and(|stages| has_output_stage(&stages.expr)),
-        other => lists(WRITES, other),
-    };
-    is_write.then_some(name)
+        other => is_write_of_the_first_release(other),
+    }
+}
+
+/// Whether `node` may write: it has a writing call, or one whose effect cannot be read from the call alone.
+pub fn may_write<N: for<'a> VisitWith<Calls<'a>>>(node: &N) -> bool {
+    let mut found = false;
+    each_call(node, true, &mut |call| {
+        found |= match method(call).and_then(|name| Method::named(&name)) {
+            Some(Method::RunCommand) => command_effect(call) != Some(false),
+            Some(Method::Unreadable) => true,
+            _ => write_in(call).is_some(),
+        }
+    });
+    found
+}
+
+/// Whether the command that a `runCommand` is given writes. It is `None` if that cannot be read or is not known.
+fn command_effect(call: &CallExpr) -> Option<bool> {
+    let command = call.args.first()?.expr.unwrap_parens();
+    let members = command.as_object().map_or(&[][..], |object| &object.props);
+    let name = string_value(command).or_else(|| key_of(members.first()?))?;
+    match CommandKind::of(&name)? {
+        CommandKind::OutputsOnRequest => {
+            let pipeline =
+                members.iter().find(|member| key_of(member).is_some_and(|key| key == "pipeline"))?;
+            let stages = &pipeline.as_prop()?.as_key_value()?.value;
+            stages.is_array().then(|| has_output_stage(stages))
+        }
+        kind => Some(kind.always_writes()),
+    }
+}
+
+fn key_of(member: &PropOrSpread) -> Option<String> {
+    match &member.as_prop()?.as_key_value()?.key {
+        PropName::Ident(name) => Some(name.sym.to_string()),
+        PropName::Str(name) => string_value(&name.clone().into()),
+        _ => None,
+    }
 }
 
 fn has_output_stage(pipeline: &Expr) -> bool {
     let last =
         pipeline.as_array().and_then(|stages| stages.elems.last()?.as_ref()?.expr.as_object()?.props.first());
-    let name = last.and_then(|stage| match &stage.as_prop()?.as_key_value()?.key {
-        PropName::Ident(name) => Some(name.sym.to_string()),
-        PropName::Str(name) => string_value(&name.clone().into()),
-        _ => None,
-    });
-    name.is_some_and(|name| name == "$out" || name == "$merge")
+    last.and_then(key_of).is_some_and(|name| name == "$out" || name == "$merge")
 }
 
 /// Whether `callee` builds a value and never reaches the database.

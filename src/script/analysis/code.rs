@@ -5,14 +5,11 @@ use std::{borrow::Cow, collections::HashSet, path::Path, sync::Arc};
 use swc_common::{Span, Spanned};
 use swc_ecma_ast::Expr;
 
-use super::{
-    calls,
-    module::{Item, Module, Role, Slot, Use},
-};
+use super::{Item, Module, Slot, Use, calls};
 use crate::{
-    project::ScriptId,
+    model::ScriptId,
     script::{
-        Bundle, Export,
+        Bundle, Export, Role,
         syntax::{self, is_global, string_value},
     },
     text::Place,

@@ -3,8 +3,11 @@
 use swc_ecma_ast::*;
 use swc_ecma_visit::{Visit, VisitWith};
 
-use super::module::{Role, Use};
-use crate::script::syntax::{Scopes, as_member, key_name, member_name, required, string_value};
+use super::Use;
+use crate::script::{
+    Role,
+    syntax::{Scopes, as_member, key_name, member_name, required, string_value},
+};
 
 pub fn collect(role: &Role, scopes: Scopes) -> Vec<Use> {
     let mut collector =

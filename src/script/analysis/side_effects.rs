@@ -7,11 +7,11 @@ use std::collections::HashSet;
 use swc_ecma_ast::*;
 use swc_ecma_visit::{Visit, VisitWith};
 
-use super::{
-    calls,
-    module::{Module, Role},
+use super::{Module, calls};
+use crate::script::{
+    Role,
+    syntax::{as_member, is_global},
 };
-use crate::script::syntax::{as_member, is_global};
 
 const ARRAY_MUTATORS: &[&str] = &["push", "pop", "shift", "unshift", "splice", "sort", "reverse"];
 /// Date libraries use these names for methods that change nothing, so the receiver must be known.
@@ -100,7 +100,7 @@ impl<'a> Search<'a> {
 
 impl Visit for Search<'_> {
     fn visit_call_expr(&mut self, call: &CallExpr) {
-        self.acts |= calls::write_in(call).is_some() || self.mutates(call) == Some(true);
+        self.acts |= calls::is_first_release_write(call) || self.mutates(call) == Some(true);
         if let Some(callee) = call.callee.as_expr() {
             self.acts |=
                 is_global(callee, "use", self.module.scopes) || is_global(callee, "load", self.module.scopes);

@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use swc_ecma_ast::{Expr, ExprOrSpread, Lit};
 
-use super::{Analyzer, code::Code};
 use crate::{
-    project::{Kind, ScriptId},
-    script::{Bundle, Mistyped, Script, draft, syntax::string_value},
+    model::{Kind, ScriptId},
+    script::{Analyzer, Bundle, Code, Mistyped, Script, draft, syntax::string_value},
 };
 
 /// The strings of a list that is written out.

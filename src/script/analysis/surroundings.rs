@@ -8,11 +8,11 @@ use std::{
 use swc_ecma_ast::{CallExpr, Ident, IdentName, MemberExpr, Str};
 use swc_ecma_visit::{Visit, VisitWith};
 
-use super::{Analyzer, Code, Role, Spot, Use};
+use super::{Spot, Use};
 use crate::{
     error::Result,
     script::{
-        Bundle, Export, Script,
+        Analyzer, Bundle, Code, Export, Role, Script,
         imports::{Target, is_installed, resolve},
         syntax::{Scopes, member_name, required, string_value},
     },

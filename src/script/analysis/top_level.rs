@@ -3,11 +3,9 @@
 use swc_common::{Span, Spanned};
 use swc_ecma_ast::*;
 
-use super::{
-    module::{Grain, Item, Module, Role, Slot, Use, passed_on},
-    references, side_effects,
-};
+use super::{Grain, Item, Module, Slot, Use, passed_on, references, side_effects};
 use crate::script::{
+    Role,
     imports::is_relative,
     syntax::{Scopes, declared_names, is_global, key_name, member_name, required, string_value},
 };

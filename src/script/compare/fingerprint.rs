@@ -21,12 +21,12 @@ pub enum Difference {
 
 /// Equal for scripts that are the same code, word for word.
 pub fn fingerprints(analyzer: &Analyzer, script: &Script) -> Result<Fingerprints> {
-    read(analyzer, script, Grain::Members, Rules::Current, literal_form)
+    read(analyzer, script, Grain::Members, ComparisonRules::Current, literal_form)
 }
 
 /// How much of a file counts for an export.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Rules {
+pub enum ComparisonRules {
     Current,
     /// Those of the first release, which saw neither `eval` nor what only running a declaration shows.
     First,
@@ -39,17 +39,19 @@ fn read(
     analyzer: &Analyzer,
     script: &Script,
     helpers: Grain,
-    rules: Rules,
+    rules: ComparisonRules,
     form: Form,
 ) -> Result<Fingerprints> {
     analyzer.with_grain(&script.bundle, helpers, |code| {
-        let acting = if rules == Rules::Current { acting_declarations(code) } else { vec![] };
+        let acting = if rules == ComparisonRules::Current { acting_declarations(code) } else { vec![] };
         let of = |export: Option<Export>| {
             let own = export.map_or_else(|| plain_script(code), |export| code.roots(export.name()));
             let reached = code.reach_by_name(&own);
             let is_entered = |spot: &&Spot| spot.0 == 0 || reached.iter().any(|other| other.0 == spot.0);
-            let evaluated =
-                reached.iter().filter(|_| rules == Rules::Current).flat_map(|spot| code.evaluated_by(*spot));
+            let evaluated = reached
+                .iter()
+                .filter(|_| rules == ComparisonRules::Current)
+                .flat_map(|spot| code.evaluated_by(*spot));
             let beside = acting
                 .iter()
                 .filter(is_entered)
@@ -69,12 +71,17 @@ fn read(
 }
 
 pub fn difference(analyzer: &Analyzer, stored: &Script, local: &Script) -> Result<Difference> {
-    differing(analyzer, stored, local, Rules::Current).map(|exports| Difference::of(&exports))
+    differing(analyzer, stored, local, ComparisonRules::Current).map(|exports| Difference::of(&exports))
 }
 
 /// An export is the same if any sound reading finds it so: word for word or up to names and a linter's
 /// fixes; by the members that it takes from helpers or, as when a constant has moved there, by whole objects.
-pub fn differing(analyzer: &Analyzer, stored: &Script, local: &Script, rules: Rules) -> Result<Vec<Export>> {
+pub fn differing(
+    analyzer: &Analyzer,
+    stored: &Script,
+    local: &Script,
+    rules: ComparisonRules,
+) -> Result<Vec<Export>> {
     let mut exports = if stored.hash == local.hash { vec![] } else { Export::ALL.to_vec() };
     let has_helpers = [stored, local].iter().any(|script| script.bundle.files.len() > 1);
     for form in [literal_form as Form, lenient::form] {

@@ -3,7 +3,7 @@
 use super::fingerprint::form;
 use crate::{
     error::Result,
-    project::ScriptId,
+    model::ScriptId,
     script::{
         Analyzer, Code, Export, Role, Script,
         analysis::{Grain, Spot},

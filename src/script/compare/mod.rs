@@ -10,6 +10,6 @@ pub mod npm_record;
 mod tests;
 
 pub use self::{
-    fingerprint::{Difference, Rules, difference, differing, fingerprints},
+    fingerprint::{ComparisonRules, Difference, difference, differing, fingerprints},
     listing::listing,
 };

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use super::{
     canonical,
-    fingerprint::{self, Difference, Fingerprints},
+    fingerprint::{self, Fingerprints},
 };
 use crate::{
     error::Result,
-    project::ScriptId,
-    script::{Analyzer, Bundle, Code, Export, Script, source::REBUILT},
+    model::ScriptId,
+    script::{Analyzer, Bundle, Code, Difference, Export, Script, source::REBUILT},
 };
 
 /// The decoded bodies of `test`, `up` and `down`, where present.

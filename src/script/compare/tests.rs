@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use super::*;
 use crate::{
-    project::ScriptId,
+    model::ScriptId,
     script::{
         Analyzer, Bundle, Export,
         source::{Link, SourceFile},
@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// A patch, with the helper `./h` after `---`. `REST` stands for a `test` and a `down`.
-fn exports_that_differ(before: &str, after: &str, rules: Rules) -> Vec<Export> {
+fn exports_that_differ(before: &str, after: &str, rules: ComparisonRules) -> Vec<Export> {
     let analyzer = Analyzer::new("".into());
     let [before, after] = [before, after].map(|text| {
         let text = text.replace("REST", "export const test = () => 0, down = () => 0;");
@@ -72,7 +72,11 @@ fn a_linters_safe_fix_is_no_change() {
         ),
         ("'use strict'; f()", "f()"),
     ] {
-        assert_eq!(exports_that_differ(&in_up(before), &in_up(after), Rules::Current), [], "{before}");
+        assert_eq!(
+            exports_that_differ(&in_up(before), &in_up(after), ComparisonRules::Current),
+            [],
+            "{before}"
+        );
     }
 }
 
@@ -100,7 +104,7 @@ fn renaming_at_the_top_level_and_across_files_is_no_change() {
             "REST const b = require('./h'); export const up = () => b.f() --- exports.f = (y) => y",
         ),
     ] {
-        assert_eq!(exports_that_differ(before, after, Rules::Current), [], "{before}");
+        assert_eq!(exports_that_differ(before, after, ComparisonRules::Current), [], "{before}");
     }
 }
 
@@ -123,7 +127,7 @@ fn what_only_looks_like_such_a_fix_is_a_change() {
         ("const a = 1, b = 2; eval('a')", "const b = 1, a = 2; eval('a')"),
     ] {
         assert_eq!(
-            exports_that_differ(&in_up(before), &in_up(after), Rules::Current),
+            exports_that_differ(&in_up(before), &in_up(after), ComparisonRules::Current),
             [Export::Up],
             "{before}"
         );
@@ -146,11 +150,11 @@ fn what_only_looks_like_such_a_fix_is_a_change() {
             "REST const o = { m() { return this.n }, n: 2 }; export const up = () => o.m()",
         ),
     ] {
-        assert_eq!(exports_that_differ(before, after, Rules::Current), [Export::Up], "{before}");
+        assert_eq!(exports_that_differ(before, after, ComparisonRules::Current), [Export::Up], "{before}");
     }
 }
 
-fn edited(case: &str, rules: Rules) -> Vec<Export> {
+fn edited(case: &str, rules: ComparisonRules) -> Vec<Export> {
     exports_that_differ(&case.replace('#', "1"), &case.replace('#', "2"), rules)
 }
 
@@ -165,8 +169,8 @@ fn edits_that_the_first_release_missed_are_changes() {
         "REST const N = #; export const up = () => eval('N')",
         "REST function f() { return # } const CALL = 'f()'; export const up = () => eval(CALL)",
     ] {
-        assert!(edited(case, Rules::Current).contains(&Export::Up), "{case}");
-        assert_eq!(edited(case, Rules::First), [], "{case}");
+        assert!(edited(case, ComparisonRules::Current).contains(&Export::Up), "{case}");
+        assert_eq!(edited(case, ComparisonRules::First), [], "{case}");
     }
 }
 
@@ -181,6 +185,6 @@ fn an_edit_to_down_alone_is_only_that() {
         "const copy = (list) => [...list].sort(), all = [], sorted = copy(all, #); export const test = () => 0, up = () => all, down = () => sorted",
         "export const test = () => 0, up = () => eval(x), down = () => #, description = '#'",
     ] {
-        assert_eq!(edited(case, Rules::Current), [Export::Down], "{case}");
+        assert_eq!(edited(case, ComparisonRules::Current), [Export::Down], "{case}");
     }
 }

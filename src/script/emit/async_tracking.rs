@@ -6,10 +6,7 @@ use swc_ecma_ast::*;
 use swc_ecma_visit::{Visit, VisitMut, VisitMutWith, VisitWith};
 
 use super::nodes::{call, identifier, member_of};
-use crate::script::{
-    analysis::{Role, calls},
-    syntax,
-};
+use crate::script::{Role, analysis::calls, syntax};
 
 /// `background.js` defines it.
 const BEGIN: &str = "__miriBeginAsync";

@@ -5,16 +5,13 @@ use std::{collections::BTreeMap, path::Path};
 use swc_ecma_ast::{Expr, Id, Ident, ModuleDecl, ModuleItem, Pat, Program as Tree};
 use swc_ecma_visit::{Visit, VisitWith};
 
-use super::{
-    nodes::print,
-    program::{NativeProgram, Program, Source},
-    translation::translate,
-};
+use super::{NativeProgram, nodes::print, program::Source, translation::translate};
 use crate::{
     error::Result,
     script::{
-        Code, Export,
-        syntax::{self, Language, refuse_decorators, with_deep_stack},
+        Code, Export, Program,
+        syntax::{self, Language, refuse_decorators},
+        with_deep_stack,
     },
     text,
 };

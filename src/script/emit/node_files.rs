@@ -9,15 +9,16 @@ use std::{
 use serde::Serialize;
 
 use super::{
-    Program,
     nodes::quote,
     translation::{Translation, is_typed, translate},
 };
 use crate::{
     error::Result,
     script::{
+        Program,
         imports::{Target, is_installed, is_relative, resolve},
-        syntax::{Language, with_deep_stack},
+        syntax::Language,
+        with_deep_stack,
     },
     text,
 };

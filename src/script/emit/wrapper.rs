@@ -12,14 +12,14 @@ use super::{
     global_scope::{self, runs_globally},
     implicit_awaits::{Awaits, Inserter, RESULT, awaits},
     nodes::quote,
-    program::{File, Program, Source, Unit},
+    program::{File, Source, Unit},
     traps::{LINK, Mender},
     wiring::Wiring,
 };
 use crate::{
     script::{
-        Code, Export,
-        analysis::{Role, Slot, Spot, calls},
+        Code, Export, Program, Role,
+        analysis::{Slot, Spot, calls},
         syntax::Language,
     },
     text::sha256,
@@ -85,7 +85,7 @@ fn is_isolated(code: &Code<'_>, spot: Spot) -> bool {
         acting if acting.acts() => false,
         Role::Import { from, .. } => code.bundle.files[spot.0].linked(from).is_some(),
         other => other.node().is_none_or(|node| {
-            calls::writes(&node, true).is_empty() && !calls::shares_state(&node, code.modules[spot.0].scopes)
+            !calls::may_write(&node) && !calls::shares_state(&node, code.modules[spot.0].scopes)
         }),
     }
 }

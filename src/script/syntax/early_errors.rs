@@ -7,7 +7,7 @@ use swc_common::{Span, SyntaxContext};
 use swc_ecma_ast::*;
 use swc_ecma_visit::{Visit, VisitWith};
 
-use super::tree::{bindings, declared_names};
+use super::{bindings, declared_names};
 
 pub fn first(program: &Program, global: SyntaxContext) -> Option<(Span, String)> {
     let mut finder = Finder { global, ..Finder::default() };

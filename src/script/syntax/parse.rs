@@ -9,9 +9,9 @@ use swc_ecma_transforms_base::resolver;
 use swc_ecma_visit::{VisitMut, VisitMutWith};
 
 use super::{
+    Dialect, Scopes,
     nesting::{self, Limit, MAX_BRACKETS, MAX_RUN, MAX_TREE_DEPTH},
-    tree::Scopes,
-    typescript::{self, Dialect},
+    typescript,
 };
 use crate::{
     error::{Error, Result},

@@ -28,7 +28,7 @@ pub struct Dialect {
 pub enum Decorators {
     /// As written, for code that is only read.
     #[default]
-    Kept,
+    UndoRecord,
     Standard,
     Experimental {
         metadata: bool,
@@ -59,7 +59,7 @@ pub(super) fn lower(program: &mut Program, dialect: Dialect) {
         top,
     );
     program.mutate(resolver(global, top, true));
-    if dialect.decorators == Decorators::Kept || first_decorator(program).is_none() {
+    if dialect.decorators == Decorators::UndoRecord || first_decorator(program).is_none() {
         // No hygiene pass: it would rename a variable of `up` for a name that `down` uses.
         program.mutate(strip);
     } else {

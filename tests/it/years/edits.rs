@@ -146,7 +146,7 @@ fn an_edit_that_only_newer_rules_see_is_held() {
     let record = p.db.one("migrations", doc! {});
     p.as_first_release();
     p.edit("g/a.js", "all, 1", "all, 2");
-    p.ok("sync").has("saw no change in this edit");
+    p.ok("sync").has("may have seen no change in this edit");
     assert_eq!((p.log(), p.statuses()), ("up 1".into(), "a Changed".into()));
     p.db.update("migrations", doc! {}, doc! { "$set": { "past": record.get("past") } });
     p.ok("sync");

@@ -3,17 +3,16 @@ use serde_json::json;
 
 use super::pull::Pull;
 use crate::{
-    cli::{App, Done, arguments::DryRun, table},
-    command::{
-        catalog::{IndexStatus, index_status},
-        pull::What,
-        sync::sync,
+    cli::{app::App, brief, done::Done, global::DryRun, table, ui::Ui},
+    commands::{
+        definitions::{IndexStatus, IndexStatusCommand},
+        pull::PullKind,
+        sync::SyncCommand,
     },
     config::SettingsBuilder,
     error::Result,
-    plan::sync::Scope,
-    run::{Session, Sources},
-    status::Status,
+    model::Status,
+    plan::sync::SyncScope,
 };
 
 #[derive(Subcommand)]
@@ -33,7 +32,7 @@ pub enum Indexes {
         /// Only this collection
         collection: Option<String>,
         #[command(flatten)]
-        undeclared: Undeclared,
+        undeclared: UndeclaredFlags,
         #[command(flatten)]
         preview: DryRun,
     },
@@ -43,7 +42,7 @@ pub enum Indexes {
 }
 
 #[derive(Args)]
-pub struct Undeclared {
+pub struct UndeclaredFlags {
     /// Hide undeclared indexes instead of dropping them
     #[arg(long)]
     hide: bool,
@@ -52,7 +51,7 @@ pub struct Undeclared {
     no_drop: bool,
 }
 
-impl Undeclared {
+impl UndeclaredFlags {
     pub fn apply(&self, builder: SettingsBuilder) -> SettingsBuilder {
         if self.hide || self.no_drop {
             builder.set("hideIndexes", self.hide).set("dropIndexes", false)
@@ -66,35 +65,35 @@ impl Indexes {
     pub async fn run(self, app: &App) -> Result<Done> {
         match self {
             Self::Status { collection, quiet } => {
-                let context = app.context()?;
-                let sources = Sources::load(&context)?;
-                let files = sources.index_files(collection.as_deref())?;
-                let session = Session::open(&context, &sources, false).await?;
-                let indexes = index_status(&session, &files, true).await;
-                let mut indexes = session.close(indexes).await?;
-                let tally = table::tally(indexes.iter().map(|index| index.status));
-                indexes.retain(|index| !quiet || index.status != Status::Ok);
-                show(app, &indexes);
-                app.ui.say(if tally.is_empty() {
-                    "No indexes are declared; `miri indexes pull` starts from the database's."
-                } else {
-                    &tally
-                });
-                Ok(json!({ "indexes": indexes }).into())
+                app.run(IndexStatusCommand { collection }, |ui, indexes| show_status(ui, indexes, quiet))
+                    .await
             }
-            Self::Sync { collection, preview, .. } => {
-                let context = app.context()?;
-                Ok(app.ui.report(
-                    &sync(&context, &preview.options(), Scope::Indexes, collection.as_deref()).await?,
-                    "the indexes are as declared",
-                ))
+            Self::Sync { collection, undeclared, preview } => {
+                let command =
+                    SyncCommand { options: preview.options(), scope: SyncScope::Indexes, only: collection };
+                app.run_with(undeclared.apply(app.builder()), command, |ui, report| {
+                    ui.report(&report, "the indexes are as declared")
+                })
+                .await
             }
-            Self::Pull(pull) => pull.run(app, What::Indexes).await,
+            Self::Pull(pull) => pull.run(app, PullKind::Indexes).await,
         }
     }
 }
 
-pub fn show(app: &App, indexes: &[IndexStatus]) {
+fn show_status(ui: &Ui, mut indexes: Vec<IndexStatus>, hides_ok: bool) -> Done {
+    let tally = table::tally(indexes.iter().map(|row| row.status));
+    indexes.retain(|row| !hides_ok || row.status != Status::Ok);
+    show(ui, &indexes);
+    ui.say(if tally.is_empty() {
+        "No indexes are declared; `miri indexes pull` starts from the database's."
+    } else {
+        &tally
+    });
+    Done { brief: brief::of_statuses(&[], &indexes, &[]), ..json!({ "indexes": indexes }).into() }
+}
+
+pub fn show(ui: &Ui, indexes: &[IndexStatus]) {
     let row = |index: &IndexStatus| {
         let (size, notes) = (
             table::optional(index.size_bytes.map(indicatif::HumanBytes)),
@@ -110,7 +109,7 @@ pub fn show(app: &App, indexes: &[IndexStatus]) {
         ]
     };
     if !indexes.is_empty() {
-        app.ui.say(table::render(
+        ui.say(table::render(
             &["COLLECTION", "INDEX", "STATUS", "SIZE", "USES", "DEFINITION"],
             &indexes.iter().map(row).collect::<Vec<_>>(),
         ));

@@ -2,8 +2,8 @@ use clap::Args;
 use serde_json::json;
 
 use crate::{
-    cli::{App, Done, arguments::DryRun},
-    command::pull::{What, pull},
+    cli::{app::App, done::Done, global::DryRun},
+    commands::pull::{PullKind, pull},
     error::Result,
 };
 
@@ -20,7 +20,7 @@ pub struct Pull {
 }
 
 impl Pull {
-    pub async fn run(self, app: &App, what: What) -> Result<Done> {
+    pub async fn run(self, app: &App, what: PullKind) -> Result<Done> {
         let dry_run = self.preview.dry_run;
         let files = pull(&app.context()?, what, self.name.as_deref(), self.force, dry_run).await?;
         for file in &files {

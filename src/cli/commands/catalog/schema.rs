@@ -3,16 +3,15 @@ use serde_json::json;
 
 use super::pull::Pull;
 use crate::{
-    cli::{App, Done, arguments::DryRun, table},
-    command::{
-        catalog::{SchemaStatus, schema_status},
-        pull::What,
-        sync::sync,
+    cli::{app::App, brief, done::Done, global::DryRun, table, ui::Ui},
+    commands::{
+        definitions::{SchemaStatus, SchemaStatusCommand},
+        pull::PullKind,
+        sync::SyncCommand,
     },
     error::Result,
-    plan::sync::Scope,
-    run::{Session, Sources},
-    status::Status,
+    model::Status,
+    plan::sync::SyncScope,
     text::count,
 };
 
@@ -44,32 +43,31 @@ impl Schema {
     pub async fn run(self, app: &App) -> Result<Done> {
         match self {
             Self::Status { name, quiet } => {
-                let context = app.context()?;
-                let sources = Sources::load(&context)?;
-                let files = sources.schema_files(name.as_deref())?;
-                let session = Session::open(&context, &sources, false).await?;
-                let schemas = schema_status(&session, &files).await;
-                let mut schemas = session.close(schemas).await?;
-                let tally = table::tally(schemas.iter().map(|schema| schema.status));
-                schemas.retain(|schema| !quiet || schema.status != Status::Ok);
-                show(app, &schemas);
-                app.ui.say(if tally.is_empty() {
-                    "No schema is declared; `miri schema pull` starts from the database's."
-                } else {
-                    &tally
-                });
-                Ok(json!({ "schemas": schemas }).into())
+                app.run(SchemaStatusCommand { name }, |ui, schemas| show_status(ui, schemas, quiet)).await
             }
-            Self::Sync { name, preview } => Ok(app.ui.report(
-                &sync(&app.context()?, &preview.options(), Scope::Schemas, name.as_deref()).await?,
-                "the schema is as declared",
-            )),
-            Self::Pull(pull) => pull.run(app, What::Schema).await,
+            Self::Sync { name, preview } => {
+                let command =
+                    SyncCommand { options: preview.options(), scope: SyncScope::Schemas, only: name };
+                app.run(command, |ui, report| ui.report(&report, "the schema is as declared")).await
+            }
+            Self::Pull(pull) => pull.run(app, PullKind::Schema).await,
         }
     }
 }
 
-pub fn show(app: &App, schemas: &[SchemaStatus]) {
+fn show_status(ui: &Ui, mut schemas: Vec<SchemaStatus>, hides_ok: bool) -> Done {
+    let tally = table::tally(schemas.iter().map(|row| row.status));
+    schemas.retain(|row| !hides_ok || row.status != Status::Ok);
+    show(ui, &schemas);
+    ui.say(if tally.is_empty() {
+        "No schema is declared; `miri schema pull` starts from the database's."
+    } else {
+        &tally
+    });
+    Done { brief: brief::of_statuses(&[], &[], &schemas), ..json!({ "schemas": schemas }).into() }
+}
+
+pub fn show(ui: &Ui, schemas: &[SchemaStatus]) {
     let row = |schema: &SchemaStatus| {
         let differences =
             (!schema.differences.is_empty()).then(|| format!("differs in {}", schema.differences.join(", ")));
@@ -79,7 +77,7 @@ pub fn show(app: &App, schemas: &[SchemaStatus]) {
         vec![schema.name.clone(), schema.kind.into(), table::status(schema.status), notes]
     };
     if !schemas.is_empty() {
-        app.ui.say(table::render(
+        ui.say(table::render(
             &["NAME", "TYPE", "STATUS", "NOTE"],
             &schemas.iter().map(row).collect::<Vec<_>>(),
         ));

@@ -3,8 +3,8 @@ use console::style;
 use serde_json::json;
 
 use crate::{
-    cli::{App, Done},
-    command::doctor::{Check, examine},
+    cli::{app::App, done::Done},
+    commands::doctor::{DoctorCheck, examine},
     error::Result,
 };
 
@@ -23,7 +23,7 @@ impl Doctor {
                 .as_ref()
                 .map_or("no file; flags and defaults".into(), |file| file.display().to_string())
         });
-        let mut checks = vec![Check::new("config", config.map_err(Clone::clone))];
+        let mut checks = vec![DoctorCheck::new("config", config.map_err(Clone::clone))];
         if let Ok(context) = &context {
             checks.extend(examine(context).await);
             context.stop.check()?;
@@ -37,7 +37,7 @@ impl Doctor {
         }
         let mut done = Done::from(json!({ "checks": checks }));
         match checks.iter().find_map(|check| check.error.as_ref()) {
-            Some(error) => (done.fields["error"], done.code) = (json!(error), error.kind().exit_code()),
+            Some(error) => done = done.failed_with(error),
             None => app.ui.say("All is ready."),
         }
         Ok(done)

@@ -4,10 +4,10 @@ use clap::Args;
 use serde_json::json;
 
 use crate::{
-    cli::{App, Done},
+    cli::{app::App, done::Done},
+    commands::console::{self, ConsoleReport},
     error::{Error, ErrorKind, Result},
-    run::{Session, Sources},
-    shell::console::{self, Input},
+    worker::console::Input,
 };
 
 /// Open mongosh on the chosen environment, through the same tunnel and with __env
@@ -41,19 +41,19 @@ impl Exec {
 
 async fn open(app: &App, input: Input) -> Result<Done> {
     let (context, is_interactive) = (app.context()?, matches!(input, Input::Interactive));
-    let arguments = input.into_arguments()?;
     app.ui.lend_stdout();
-    let session = Session::open(&context, &Sources::none(&context), false).await?;
-    if is_interactive {
-        app.signals.leave_ctrl_c_to_the_child();
-    }
-    let ended = console::run(&context, &session.connection, &arguments, app.ui.json).await;
-    let (succeeded, output) = session.close(ended).await?;
-    let mut done = Done::from(json!({ "output": output }));
-    if !succeeded {
-        // mongosh has printed its own error.
-        let error = Error::new(ErrorKind::Script, "mongosh ended with an error");
-        (done.fields["error"], done.code) = (json!(error), error.kind().exit_code());
-    }
-    Ok(done)
+    let on_start = || {
+        if is_interactive {
+            app.signals.leave_ctrl_c_to_the_child();
+        }
+    };
+    let ConsoleReport { has_succeeded, output } =
+        console::open(&context, input, app.ui.json, on_start).await?;
+    let done = Done::from(json!({ "output": output }));
+    // mongosh has printed its own error.
+    Ok(if has_succeeded {
+        done
+    } else {
+        done.failed_with(&Error::new(ErrorKind::Script, "mongosh ended with an error"))
+    })
 }

@@ -1,8 +1,8 @@
 use clap::Args;
 
 use crate::{
-    cli::{App, Done, arguments::DryRun},
-    command::sync::on_scripts,
+    cli::{app::App, done::Done, global::DryRun},
+    commands::scripts::{ScriptsAction, ScriptsCommand},
     error::Result,
     plan::sync::baseline,
 };
@@ -20,9 +20,7 @@ pub struct Baseline {
 
 impl Baseline {
     pub async fn run(self, app: &App) -> Result<Done> {
-        let context = app.context()?;
-        let report =
-            on_scripts(&context, self.preview.dry_run, false, |now| baseline(now, self.to.as_deref()));
-        Ok(app.ui.report(&report.await?, "those scripts have their records"))
+        let command = ScriptsCommand::new(ScriptsAction::Baseline { to: self.to }, self.preview.dry_run);
+        app.run(command, |ui, report| ui.report(&report, "those scripts have their records")).await
     }
 }

@@ -1,19 +1,16 @@
 use clap::Subcommand;
 
 use crate::{
-    cli::{App, Done, arguments::DryRun},
-    command::{
-        status::{StatusOptions, status},
-        sync::{on_scripts, sync},
+    cli::{app::App, done::Done, global::DryRun, ui::Ui},
+    commands::{
+        scripts::{ScriptsAction, ScriptsCommand, TypedName},
+        status::{self, StatusCommand, StatusOptions, StatusReport},
+        sync::SyncCommand,
     },
     error::Result,
-    plan::{
-        Situation, select,
-        single::{self, Flags},
-        sync::Scope,
-    },
-    project::{INIT, Kind},
-    run::{Session, Sources},
+    event::Report,
+    model::script_id::INIT,
+    plan::{single::Flags, sync::SyncScope},
 };
 
 #[derive(Subcommand)]
@@ -50,42 +47,35 @@ pub enum Init {
 
 impl Init {
     pub async fn run(self, app: &App) -> Result<Done> {
-        let context = app.context()?;
-        let report = match self {
-            Self::Apply { patch: None, no_exec: false, force: false, preview } => {
-                sync(&context, &preview.options(), Scope::Init, None).await?
-            }
-            Self::Apply { patch, no_exec, force, preview } => {
-                let planner = |now: &Situation| {
-                    let chosen = match &patch {
-                        Some(name) => vec![select::named(&now.entries, INIT, name)?],
-                        None => now
-                            .entries
-                            .iter()
-                            .filter(|entry| {
-                                entry.id.kind() == Kind::Init && entry.local.is_some() && !entry.is_skipped
-                            })
-                            .collect(),
-                    };
-                    single::apply(now, &chosen, Flags { no_exec, force })
+        let show =
+            |ui: &Ui, report: Report| ui.report(&report, "no init script is pending; --force runs one again");
+        let named = |name| TypedName { group: INIT.into(), name };
+        let (action, preview) = match self {
+            Self::Status => {
+                let command = StatusCommand {
+                    options: StatusOptions { all: true, no_test: true },
+                    with_definitions: false,
                 };
-                on_scripts(&context, preview.dry_run, false, planner).await?
+                return app.run(command, show_status).await;
+            }
+            Self::Apply { patch: None, no_exec: false, force: false, preview } => {
+                return app.run(SyncCommand::new(preview.options(), SyncScope::Init), show).await;
+            }
+            Self::Apply { patch: None, no_exec, force, preview } => {
+                (ScriptsAction::ApplyInit(Flags { no_exec, force }), preview)
+            }
+            Self::Apply { patch: Some(name), no_exec, force, preview } => {
+                (ScriptsAction::Apply(named(name), Flags { no_exec, force }), preview)
             }
             Self::Remove { patch, preview, .. } => {
-                let planner =
-                    |now: &Situation| single::remove(now, select::named(&now.entries, INIT, &patch)?, true);
-                on_scripts(&context, preview.dry_run, false, planner).await?
-            }
-            Self::Status => {
-                let sources = Sources::load(&context)?;
-                let mut session = Session::open(&context, &sources, false).await?;
-                let scripts =
-                    status(&mut session, &sources, StatusOptions { all: true, no_test: true }).await;
-                let mut scripts = session.close(scripts).await?;
-                scripts.retain(|script| script.group == INIT);
-                return Ok(super::status::show(app, &scripts, "There are no init scripts."));
+                (ScriptsAction::Remove { script: named(patch), no_exec: true }, preview)
             }
         };
-        Ok(app.ui.report(&report, "no init script is pending; --force runs one again"))
+        app.run(ScriptsCommand::new(action, preview.dry_run), show).await
     }
+}
+
+fn show_status(ui: &Ui, StatusReport { mut scripts, .. }: StatusReport) -> Done {
+    scripts.retain(|script| script.group == INIT);
+    super::status::show(ui, &scripts, "There are no init scripts.")
 }

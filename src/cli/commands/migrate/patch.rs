@@ -4,18 +4,14 @@ use serde_json::json;
 
 use super::sync::{Behaviour, Selection, idle};
 use crate::{
-    cli::{App, Done, arguments::DryRun, table},
-    command::{
+    cli::{app::App, done::Done, global::DryRun, table, ui::Ui},
+    commands::{
         diff::{PatchDiff, diff},
-        sync::{on_scripts, sync},
+        scripts::{ScriptsAction, ScriptsCommand, TypedName},
+        sync::SyncCommand,
     },
     error::Result,
-    plan::{
-        Entry, Situation, select,
-        single::{self, Flags},
-        sync::Scope,
-    },
-    run::{Session, Sources},
+    plan::{single::Flags, sync::SyncScope},
 };
 
 #[derive(Subcommand)]
@@ -88,65 +84,57 @@ pub struct Named {
     patch: String,
 }
 
-impl Named {
-    fn among<'a>(&self, now: &'a Situation) -> Result<&'a Entry> {
-        select::named(&now.entries, &self.group, &self.patch)
+impl From<Named> for TypedName {
+    fn from(Named { group, patch }: Named) -> Self {
+        Self { group, name: patch }
     }
 }
 
 impl Patch {
     pub async fn run(self, app: &App) -> Result<Done> {
-        let context = app.context()?;
-        let (report, idle) = match self {
-            Self::Diff => {
-                let sources = Sources::load(&context)?;
-                let session = Session::open(&context, &sources, false).await?;
-                let diffs = diff(&session, &sources).await;
-                return Ok(show_diffs(app, &session.close(diffs).await?));
-            }
+        let command = |action, preview: DryRun| ScriptsCommand::new(action, preview.dry_run);
+        let (command, idle) = match self {
+            Self::Diff => return Ok(show_diffs(&app.ui, &diff(&app.context()?).await?)),
             Self::Sync { remote, selection, behaviour } => {
                 let options = selection.options(behaviour.verify, behaviour.preview.dry_run);
-                let scope = if remote { Scope::Remote } else { Scope::Patches };
-                (sync(&context, &options, scope, None).await?, idle(&options))
+                let (idle, scope) =
+                    (idle(&options), if remote { SyncScope::Remote } else { SyncScope::Patches });
+                return app
+                    .run(SyncCommand::new(options, scope), |ui, report| ui.report(&report, idle))
+                    .await;
             }
             Self::Apply { named, no_exec, force, behaviour } => {
-                let planner = |now: &_| single::apply(now, &[named.among(now)?], Flags { no_exec, force });
-                let report = on_scripts(&context, behaviour.preview.dry_run, behaviour.verify, planner);
-                (report.await?, "it is applied; --force runs up() again")
+                let apply =
+                    command(ScriptsAction::Apply(named.into(), Flags { no_exec, force }), behaviour.preview);
+                (
+                    ScriptsCommand { verify: behaviour.verify, ..apply },
+                    "it is applied; --force runs up() again",
+                )
             }
             Self::Accept { group, patch, preview } => {
-                let planner = |now: &Situation| {
-                    let chosen = match (&group, &patch) {
-                        (Some(group), Some(patch)) => vec![select::named(&now.entries, group, patch)?],
-                        (Some(group), None) => select::members(&now.entries, group)?,
-                        _ => now.entries.iter().filter(|entry| entry.id.kind().is_versioned()).collect(),
-                    };
-                    single::accept(now, &chosen)
-                };
-                (on_scripts(&context, preview.dry_run, false, planner).await?, "no such patch is Changed")
+                (command(ScriptsAction::Accept { group, patch }, preview), "no such patch is Changed")
             }
-            Self::Remove { named, no_exec, preview } => {
-                let planner = |now: &_| single::remove(now, named.among(now)?, no_exec);
-                (on_scripts(&context, preview.dry_run, false, planner).await?, "it is not applied")
-            }
+            Self::Remove { named, no_exec, preview } => (
+                command(ScriptsAction::Remove { script: named.into(), no_exec }, preview),
+                "it is not applied",
+            ),
             Self::Forget { names, preview } => {
-                let planner = |now: &_| single::forget(now, &names);
-                (on_scripts(&context, preview.dry_run, false, planner).await?, "no script is Removed")
+                (command(ScriptsAction::Forget(names), preview), "no script is Removed")
             }
         };
-        Ok(app.ui.report(&report, idle))
+        app.run(command, |ui, report| ui.report(&report, idle)).await
     }
 }
 
-fn show_diffs(app: &App, patches: &[PatchDiff]) -> Done {
+fn show_diffs(ui: &Ui, patches: &[PatchDiff]) -> Done {
     for patch in patches {
-        app.ui.say(format!(
+        ui.say(format!(
             "\n{}  {}",
             style(format!("{}/{}", patch.group, patch.name)).bold(),
             table::status(patch.status)
         ));
         for line in patch.diffs.iter().flat_map(|export| export.diff.lines()) {
-            app.ui.say(match line.chars().next() {
+            ui.say(match line.chars().next() {
                 Some('+') => style(line).green(),
                 Some('-') => style(line).red(),
                 _ => style(line),
@@ -154,7 +142,7 @@ fn show_diffs(app: &App, patches: &[PatchDiff]) -> Done {
         }
     }
     if patches.is_empty() {
-        app.ui.say("The local patches are the applied ones.");
+        ui.say("The local patches are the applied ones.");
     }
     json!({ "patches": patches }).into()
 }

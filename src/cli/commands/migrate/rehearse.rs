@@ -12,11 +12,11 @@ use serde_json::json;
 
 use super::sync::Selection;
 use crate::{
-    cli::{App, Done, FOUND_SOMETHING},
+    cli::{app::App, done::Done},
+    commands::rehearse::{Gate, RehearseOptions, rehearse},
     config::Uri,
     error::{Error, Result},
     event::Event,
-    rehearse::{Gate, Options, rehearse},
 };
 
 /// Run the pending plan on a sampled copy, and report what each patch does and whether it can be undone
@@ -63,7 +63,7 @@ impl Rehearse {
             .scratch_db
             .map(|uri| Uri::parse(&uri).map_err(|error| error.within("--scratch-db")))
             .transpose()?;
-        let options = Options {
+        let options = RehearseOptions {
             sample: self.sample.into(),
             scan_time: Duration::from_secs(self.scan_time.into()),
             scratch,
@@ -95,6 +95,6 @@ impl Rehearse {
         });
         let mut fields = json!(rehearsal);
         fields["findings"] = rehearsal.findings().into();
-        Ok(Done { fields, code: if rehearsal.findings() > 0 { FOUND_SOMETHING } else { 0 } })
+        Ok(Done::from(fields).found_something(rehearsal.findings() > 0))
     }
 }

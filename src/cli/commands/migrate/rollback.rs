@@ -1,8 +1,8 @@
 use clap::Args;
 
 use crate::{
-    cli::{App, Done, arguments::DryRun},
-    command::sync::on_scripts,
+    cli::{app::App, done::Done, global::DryRun},
+    commands::scripts::{ScriptsAction, ScriptsCommand},
     error::Result,
     plan::rollback,
 };
@@ -10,7 +10,7 @@ use crate::{
 /// Revert the patch that was applied last, or more, with the stored down()
 #[derive(Args)]
 #[command(after_help = "Example:\n  miri rollback\n  miri rollback --to version-1/02-add-age --dry-run")]
-pub struct Rollback {
+pub struct RollbackArgs {
     /// Revert this many patches
     #[arg(long, value_name = "N", group = "extent", value_parser = clap::value_parser!(u32).range(1..))]
     steps: Option<u32>,
@@ -24,15 +24,14 @@ pub struct Rollback {
     preview: DryRun,
 }
 
-impl Rollback {
+impl RollbackArgs {
     pub async fn run(self, app: &App) -> Result<Done> {
         let (extent, idle) = match self.to {
             Some(target) => (rollback::Rollback::To(target), "no patch was applied after that one"),
             None if self.last_run => (rollback::Rollback::LastRun, "the last run has no patch applied"),
             None => (rollback::Rollback::Steps(self.steps.unwrap_or(1) as usize), "no patch is applied"),
         };
-        let context = app.context()?;
-        let report = on_scripts(&context, self.preview.dry_run, false, |now| rollback::plan(now, &extent));
-        Ok(app.ui.report(&report.await?, idle))
+        let command = ScriptsCommand::new(ScriptsAction::Rollback(extent), self.preview.dry_run);
+        app.run(command, |ui, report| ui.report(&report, idle)).await
     }
 }

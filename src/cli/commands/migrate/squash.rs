@@ -4,18 +4,18 @@ use clap::Args;
 use serde_json::json;
 
 use crate::{
-    cli::{App, Done},
+    cli::{app::App, done::Done},
+    commands::squash::prepare,
     config::Uri,
     context::Context,
     error::{Error, Result},
-    squash::prepare,
     text::count,
 };
 
 /// Replace the first scripts with one that leaves a fresh database the same
 #[derive(Args)]
 #[command(after_help = "Example:\n  miri squash --to version-3 --dry-run\n  miri squash --to version-3")]
-pub struct Squash {
+pub struct SquashArgs {
     /// The last group or patch to replace
     #[arg(long, value_name = "GROUP[/PATCH]")]
     to: String,
@@ -27,7 +27,7 @@ pub struct Squash {
     dry_run: bool,
 }
 
-impl Squash {
+impl SquashArgs {
     pub async fn run(self, app: &App) -> Result<Done> {
         let scratch = self.scratch_db.as_deref().map(Uri::parse).transpose();
         let (scratch, context) = (scratch.map_err(|error| error.within("--scratch-db"))?, app.context()?);

@@ -2,21 +2,17 @@ use clap::Args;
 use serde_json::json;
 
 use crate::{
-    cli::{App, Done, FOUND_SOMETHING, table},
-    command::{
-        catalog::{index_status, schema_status},
-        status::{ScriptStatus, StatusOptions, has_tests, status},
-    },
+    cli::{app::App, brief, commands::catalog, done::Done, table, ui::Ui},
+    commands::status::{ScriptStatus, StatusCommand, StatusOptions, StatusReport},
     error::{Error, ErrorKind, Result},
-    run::{Session, Sources},
-    status::Status as Standing,
+    model::Status,
     text::count,
 };
 
 /// Show where each patch stands, and how many documents it has left
 #[derive(Args)]
 #[command(after_help = "Example:\n  miri status --all\n  miri -e production status --check")]
-pub struct Status {
+pub struct StatusArgs {
     /// Include the init scripts
     #[arg(long)]
     all: bool,
@@ -28,53 +24,36 @@ pub struct Status {
     no_test: bool,
 }
 
-impl Status {
+impl StatusArgs {
     pub async fn run(self, app: &App) -> Result<Done> {
-        let (context, options) =
-            (app.context()?, StatusOptions { all: self.all || self.check, no_test: self.no_test });
-        let sources = Sources::load(&context)?;
-        let mut session = Session::open(&context, &sources, has_tests(&sources, options)).await?;
-        let read = async {
-            let scripts = status(&mut session, &sources, options).await?;
-            if !self.check {
-                return Ok((scripts, None));
-            }
-            let indexes = index_status(&session, &sources.index_files(None)?, false).await?;
-            Ok((scripts, Some((indexes, schema_status(&session, &sources.schema_files(None)?).await?))))
-        };
-        let read = read.await;
-        let (scripts, definitions) = session.close(read).await?;
-
-        let mut done = show(app, &scripts, "There are no patches; `miri create <description>` starts one.");
-        let Some((indexes, schemas)) = definitions else { return Ok(done) };
-        (done.fields["indexes"], done.fields["schemas"]) = (json!(indexes), json!(schemas));
-        let indexes: Vec<_> = indexes.into_iter().filter(|index| index.pending).collect();
-        let schemas: Vec<_> = schemas.into_iter().filter(|schema| schema.status != Standing::Ok).collect();
-        crate::cli::commands::catalog::indexes::show(app, &indexes);
-        crate::cli::commands::catalog::schema::show(app, &schemas);
-        let drifted = scripts
-            .iter()
-            .filter(|script| {
-                ![Standing::Ok, Standing::Superseded, Standing::Skipped].contains(&script.status)
-                    || script.stranded.is_some()
-            })
-            .count()
-            + indexes.len()
-            + schemas.len();
-        app.ui.say(if drifted == 0 {
-            "Check passed.".into()
-        } else {
-            format!("Check failed: {} not Ok.", count(drifted, "item"))
-        });
-        if done.code == 0 && drifted > 0 {
-            done.code = FOUND_SOMETHING;
+        const NO_PATCHES: &str = "There are no patches; `miri create <description>` starts one.";
+        let options = StatusOptions { all: self.all, no_test: self.no_test };
+        if !self.check {
+            let command = StatusCommand { options, with_definitions: false };
+            return app.run(command, |ui, report| show(ui, &report.scripts, NO_PATCHES)).await;
         }
-        Ok(done)
+        app.run(StatusCommand::check(options), |ui, report| {
+            let (mut done, not_ok) = (show(ui, &report.scripts, NO_PATCHES), report.not_ok());
+            let StatusReport { scripts, mut indexes, mut schemas } = report;
+            (done.fields["indexes"], done.fields["schemas"]) = (json!(indexes), json!(schemas));
+            done.brief = brief::of_statuses(&scripts, &indexes, &schemas);
+            indexes.retain(|index| index.pending);
+            schemas.retain(|schema| schema.status != Status::Ok);
+            catalog::indexes::show(ui, &indexes);
+            catalog::schema::show(ui, &schemas);
+            ui.say(if not_ok == 0 {
+                "Check passed.".into()
+            } else {
+                format!("Check failed: {} not Ok.", count(not_ok, "item"))
+            });
+            done.found_something(not_ok > 0)
+        })
+        .await
     }
 }
 
-pub fn show(app: &App, scripts: &[ScriptStatus], if_none: &str) -> Done {
-    app.ui.end_progress();
+pub fn show(ui: &Ui, scripts: &[ScriptStatus], if_none: &str) -> Done {
+    ui.end_progress();
     let row = |script: &ScriptStatus| {
         // The row already names the script.
         let own = format!("{}/{} ", script.group, script.name);
@@ -89,23 +68,24 @@ pub fn show(app: &App, scripts: &[ScriptStatus], if_none: &str) -> Done {
         ]
     };
     if scripts.is_empty() {
-        app.ui.say(if_none);
+        ui.say(if_none);
     } else {
-        app.ui.say(table::render(
+        ui.say(table::render(
             &["GROUP", "PATCH", "STATUS", "REMAINING", "NOTE"],
             &scripts.iter().map(row).collect::<Vec<_>>(),
         ));
-        app.ui.say(table::tally(scripts.iter().map(|script| script.status)));
+        ui.say(table::tally(scripts.iter().map(|script| script.status)));
     }
-    let mut done = Done::from(json!({ "patches": scripts }));
-    let failed = scripts.iter().filter(|script| script.status == Standing::Error);
+    let mut done =
+        Done { brief: brief::of_statuses(scripts, &[], &[]), ..json!({ "patches": scripts }).into() };
+    let failed = scripts.iter().filter(|script| script.status == Status::Error);
     let errors: Vec<String> = failed.filter_map(|script| script.error.clone()).collect();
     if !errors.is_empty() {
         let error =
             Error::new(ErrorKind::Script, format!("test() failed in {}", count(errors.len(), "patch")))
                 .with_details(errors);
-        app.ui.error(&error);
-        (done.fields["error"], done.code) = (json!(error), error.kind().exit_code());
+        ui.error(&error);
+        done = done.failed_with(&error);
     }
     done
 }

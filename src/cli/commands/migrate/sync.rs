@@ -1,23 +1,22 @@
 use clap::Args;
 
-use crate::cli::commands::catalog::indexes::Undeclared;
 use crate::{
-    cli::{App, Done, arguments::DryRun},
-    command::sync::sync,
+    cli::{app::App, commands::catalog::indexes::UndeclaredFlags, done::Done, global::DryRun},
+    commands::sync::SyncCommand,
     error::Result,
-    plan::sync::{Scope, SyncOptions},
+    plan::sync::{SyncOptions, SyncScope},
 };
 
 /// Apply all that is pending: init scripts, indexes, patches, then validators and views
 #[derive(Args)]
 #[command(after_help = "Example:\n  miri sync --degraded\n  miri sync --to version-2 --dry-run")]
-pub struct Sync {
+pub struct SyncArgs {
     #[command(flatten)]
     selection: Selection,
     #[command(flatten)]
     behaviour: Behaviour,
     #[command(flatten)]
-    pub undeclared: Undeclared,
+    undeclared: UndeclaredFlags,
 }
 
 /// Which patches a sync takes on.
@@ -72,11 +71,12 @@ impl Selection {
     }
 }
 
-impl Sync {
+impl SyncArgs {
     pub async fn run(self, app: &App) -> Result<Done> {
-        let context = app.context()?;
         let options = self.selection.options(self.behaviour.verify, self.behaviour.preview.dry_run);
-        Ok(app.ui.report(&sync(&context, &options, Scope::Everything, None).await?, idle(&options)))
+        let (idle, command) = (idle(&options), SyncCommand::new(options, SyncScope::Everything));
+        app.run_with(self.undeclared.apply(app.builder()), command, |ui, report| ui.report(&report, idle))
+            .await
     }
 }
 

@@ -4,7 +4,7 @@ use clap::{Args, CommandFactory};
 use serde_json::json;
 
 use crate::{
-    cli::{App, Done, arguments::Arguments},
+    cli::{app::App, arguments::Arguments, done::Done},
     error::{Error, Result},
 };
 

@@ -2,20 +2,20 @@ use clap::Args;
 use serde_json::{Value, json};
 
 use crate::{
-    cli::{App, Done, table},
+    cli::{app::App, done::Done, table},
     error::Result,
 };
 
 /// Show each setting, with passwords masked, and where it came from
 #[derive(Args)]
 #[command(after_help = "Example:\n  miri -e production config")]
-pub struct Config {
+pub struct ConfigArgs {
     /// Print the JSON Schema of .mirirc instead
     #[arg(long)]
     schema: bool,
 }
 
-impl Config {
+impl ConfigArgs {
     pub fn run(self, app: &App) -> Result<Done> {
         if self.schema {
             let schema = crate::config::schema();

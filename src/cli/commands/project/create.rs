@@ -4,10 +4,10 @@ use clap::Args;
 use serde_json::json;
 
 use crate::{
-    cli::{App, Done, arguments::DryRun},
+    cli::{app::App, done::Done, global::DryRun},
+    commands::setup::{self, Request},
     error::Result,
-    project::INIT,
-    scaffold::{self, Request},
+    model::script_id::INIT,
 };
 
 /// Start a patch: a timestamped file that sorts last in its group
@@ -42,7 +42,7 @@ impl Create {
             typescript: self.ts,
             template: self.template.as_deref(),
         };
-        let file = scaffold::script(&app.context_offline()?.settings, &request)?;
+        let file = setup::script(&app.context_offline()?.settings, &request)?;
         if !self.preview.dry_run {
             file.write()?;
         }

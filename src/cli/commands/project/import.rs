@@ -4,12 +4,14 @@ use clap::{Args, ValueEnum, builder::PossibleValue};
 use serde_json::json;
 
 use crate::{
-    cli::{App, Done, arguments::DryRun},
+    cli::{app::App, done::Done, global::DryRun},
+    commands::{
+        import::{Takeover, import},
+        setup::NewFile,
+    },
     config::{FILE_NAME, Settings},
     error::{Error, Result},
     event::Event,
-    import::{Takeover, import},
-    scaffold::NewFile,
     state::foreign::Tool,
 };
 

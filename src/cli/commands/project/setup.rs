@@ -4,10 +4,10 @@ use clap::Args;
 use serde_json::json;
 
 use crate::{
-    cli::{App, Done, arguments::DryRun},
+    cli::{app::App, done::Done, global::DryRun},
+    commands::setup,
     config::FILE_NAME,
     error::Result,
-    scaffold,
 };
 
 /// Start a project: .mirirc, the folders and editor typings; nothing is overwritten
@@ -23,7 +23,7 @@ impl Setup {
         let config_file = app.global.config.as_deref().unwrap_or(Path::new(FILE_NAME));
         let settings = app.builder().offline().config_may_be_missing().load()?;
         let mut files = vec![];
-        for file in scaffold::project(&settings, config_file) {
+        for file in setup::project(&settings, config_file) {
             let written = !file.exists();
             if written && !self.preview.dry_run {
                 file.write()?;

@@ -3,10 +3,9 @@ use console::style;
 use serde_json::json;
 
 use crate::{
-    cli::{App, Done, table},
-    command::history::{HistoryEntry, history},
+    cli::{app::App, done::Done, table, ui::Ui},
+    commands::history::{HistoryCommand, HistoryEntry},
     error::Result,
-    run::{Session, Sources},
 };
 
 /// Show every attempt, oldest first: when, who, how it went, and what the script printed
@@ -21,26 +20,26 @@ pub struct History {
 
 impl History {
     pub async fn run(self, app: &App) -> Result<Done> {
-        let context = app.context()?;
-        let session = Session::open(&context, &Sources::none(&context), false).await?;
-        let history = history(&session, self.group.as_deref(), self.patch.as_deref()).await;
-        let history = session.close(history).await?;
-        history.iter().for_each(|entry| show(app, entry));
-        if history.is_empty() {
-            app.ui.say(if self.group.is_some() {
-                "The journal has nothing under that name."
-            } else {
-                "The journal is empty."
-            });
-        }
-        Ok(json!({ "history": history }).into())
+        let if_none = if self.group.is_some() {
+            "The journal has nothing under that name."
+        } else {
+            "The journal is empty."
+        };
+        app.run(HistoryCommand { group: self.group, patch: self.patch }, |ui, history| {
+            history.iter().for_each(|entry| show(ui, entry));
+            if history.is_empty() {
+                ui.say(if_none);
+            }
+            json!({ "history": history }).into()
+        })
+        .await
     }
 }
 
-pub fn show(app: &App, entry: &HistoryEntry) {
+pub fn show(ui: &Ui, entry: &HistoryEntry) {
     let outcome =
         if entry.outcome == "ok" { style(entry.outcome).green() } else { style(entry.outcome).red() };
-    app.ui.say(format!(
+    ui.say(format!(
         "{}  {:<7} {}/{}  {outcome}",
         entry.started_at,
         entry.direction.as_str().unwrap_or_default(),
@@ -53,7 +52,7 @@ pub fn show(app: &App, entry: &HistoryEntry) {
         table::counts(entry.before, entry.after),
         entry.duration_ms.map(|time| table::duration(time as u64)),
     );
-    app.ui.say(format!(
+    ui.say(format!(
         "  {}",
         table::notes([
             entry.description.as_deref(),
@@ -63,8 +62,8 @@ pub fn show(app: &App, entry: &HistoryEntry) {
             Some(&who)
         ])
     ));
-    entry.warnings.iter().for_each(|warning| app.ui.say(format!("  warning: {warning}")));
+    entry.warnings.iter().for_each(|warning| ui.say(format!("  warning: {warning}")));
     for (mark, text) in [("!", &entry.error), ("|", &entry.output)] {
-        text.iter().flat_map(|text| text.lines()).for_each(|line| app.ui.say(format!("  {mark} {line}")));
+        text.iter().flat_map(|text| text.lines()).for_each(|line| ui.say(format!("  {mark} {line}")));
     }
 }

@@ -2,19 +2,14 @@ use clap::Args;
 use serde_json::json;
 
 use crate::{
-    cli::{App, Done, arguments::DryRun, table},
-    command::{
-        history::{Unsettled, unsettled},
-        sync::on_scripts,
+    cli::{app::App, done::Done, global::DryRun, table, ui::Ui},
+    commands::{
+        history::{Unsettled, UnsettledCommand},
+        scripts::{ScriptsAction, ScriptsCommand, TypedName},
     },
     error::Result,
-    plan::{
-        Situation,
-        repair::{self, Choice},
-        select,
-    },
-    run::{Session, Sources},
-    status::Status,
+    model::Status,
+    plan::settle::Settlement,
 };
 
 /// Explain a Failed or Interrupted step, or settle it
@@ -49,34 +44,24 @@ const IDLE: &str = "no step is Failed or Interrupted";
 
 impl Repair {
     pub async fn run(self, app: &App) -> Result<Done> {
-        let context = app.context()?;
         let choices = [
-            (self.retry, Choice::Retry),
-            (self.resume, Choice::Resume),
-            (self.restart, Choice::Restart),
-            (self.mark_applied, Choice::MarkApplied),
-            (self.revert, Choice::Revert),
+            (self.retry, Settlement::Retry),
+            (self.resume, Settlement::Resume),
+            (self.restart, Settlement::Restart),
+            (self.mark_applied, Settlement::MarkApplied),
+            (self.revert, Settlement::Revert),
         ];
         let Some((_, choice)) = choices.into_iter().find(|(chosen, _)| *chosen) else {
-            let sources = Sources::load(&context)?;
-            let mut session = Session::open(&context, &sources, false).await?;
-            let unsettled = unsettled(&mut session, &sources).await;
-            return Ok(explain(app, &session.close(unsettled).await?));
+            return app.run(UnsettledCommand, |ui, unsettled| explain(ui, &unsettled)).await;
         };
-        let planner = |now: &Situation| {
-            let named = self
-                .group
-                .as_deref()
-                .zip(self.patch.as_deref())
-                .map(|(group, patch)| select::named(&now.entries, group, patch));
-            repair::plan(now, named.transpose()?, choice)
-        };
-        Ok(app.ui.report(&on_scripts(&context, self.preview.dry_run, false, planner).await?, IDLE))
+        let named = self.group.zip(self.patch).map(|(group, name)| TypedName { group, name });
+        let command = ScriptsCommand::new(ScriptsAction::Settle(named, choice), self.preview.dry_run);
+        app.run(command, |ui, report| ui.report(&report, IDLE)).await
     }
 }
 
-fn explain(app: &App, unsettled: &[Unsettled]) -> Done {
-    app.ui.end_progress();
+fn explain(ui: &Ui, unsettled: &[Unsettled]) -> Done {
+    ui.end_progress();
     for Unsettled { now, attempt, choices } in unsettled {
         let phase = if attempt.direction == "down" { "down()" } else { "up()" };
         let meaning = match now.status {
@@ -86,19 +71,19 @@ fn explain(app: &App, unsettled: &[Unsettled]) -> Done {
                 format!("{phase} began and its end is unknown, so none, part or all of it may have happened")
             }
         };
-        app.ui.say(format!("\n{}/{} is {}: {meaning}.", now.group, now.name, table::status(now.status)));
-        super::history::show(app, attempt);
-        now.backfills.iter().for_each(|backfill| app.ui.say(format!("The {backfill}.")));
+        ui.say(format!("\n{}/{} is {}: {meaning}.", now.group, now.name, table::status(now.status)));
+        super::history::show(ui, attempt);
+        now.backfills.iter().for_each(|backfill| ui.say(format!("The {backfill}.")));
         if let Some(remaining) = now.remaining {
             let caution = if remaining == 0 { " That does not prove that the step finished." } else { "" };
-            app.ui.say(format!("test() is now {remaining}.{caution}"));
+            ui.say(format!("test() is now {remaining}.{caution}"));
         }
         if now.status != Status::Running {
-            app.ui.say(format!("\nSettle it with one of:\n  {}", choices.join("\n  ")));
+            ui.say(format!("\nSettle it with one of:\n  {}", choices.join("\n  ")));
         }
     }
     if unsettled.is_empty() {
-        app.ui.say(format!("Nothing to do: {IDLE}."));
+        ui.say(format!("Nothing to do: {IDLE}."));
     }
     json!({ "patches": unsettled }).into()
 }

@@ -3,18 +3,20 @@ use indicatif::DecimalBytes;
 use serde_json::json;
 
 use crate::{
-    cli::{App, Done, FOUND_SOMETHING, arguments::DryRun, table},
-    command::undo::{self, Options},
-    context::Context,
+    cli::{app::App, done::Done, global::DryRun, table, ui::Ui},
+    commands::{
+        images::{ForgetImagesCommand, ForgottenImages, ImageList, ListImagesCommand},
+        undo::UndoReport,
+    },
     error::Result,
-    run::{Session, Sources},
+    plan::undo::UndoOptions,
     text::count,
 };
 
 /// Take back what the newest run did to the data, and keep what the application wrote since
 #[derive(Args)]
 #[command(after_help = "Example:\n  miri undo --list\n  miri undo --steps 1 --dry-run")]
-pub struct Undo {
+pub struct UndoArgs {
     /// Take back only this many of its scripts, newest first
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     steps: Option<u32>,
@@ -31,58 +33,58 @@ pub struct Undo {
     preview: DryRun,
 }
 
-impl Undo {
+impl UndoArgs {
     pub async fn run(self, app: &App) -> Result<Done> {
-        let (context, dry_run) = (app.context()?, self.preview.dry_run);
+        let (force, dry_run) = (self.force, self.preview.dry_run);
         if self.list {
-            return list(app, &context).await;
+            return app.run(ListImagesCommand, show_list).await;
         }
         if self.forget {
-            let (steps, bytes) = undo::forget(&context, dry_run).await?;
-            let verb = if dry_run { "Would delete" } else { "Deleted" };
-            app.ui.say(format!("{verb} the images of {} ({}).", count(steps, "step"), DecimalBytes(bytes)));
-            return Ok(json!({ "dryRun": dry_run, "forgotten": steps, "bytes": bytes }).into());
+            return app
+                .run(ForgetImagesCommand { dry_run }, |ui, forgotten| show_forgotten(ui, &forgotten, dry_run))
+                .await;
         }
         let steps = self.steps.map(|steps| steps as usize);
-        let undone =
-            undo::undo(&context, Options { steps, force: self.force, dry_run, lists_all: app.ui.json })
-                .await?;
-        app.ui.end_progress();
-        if undone.unverified > 0 {
-            app.ui.say(format!(
+        app.run(UndoOptions { steps, force, dry_run, lists_all_conflicts: app.ui.json }, show).await
+    }
+}
+
+fn show(ui: &Ui, undone: UndoReport) -> Done {
+    let (dry_run, mut brief) = (undone.report.dry_run, None);
+    ui.end_progress();
+    if undone.unverified > 0 {
+        ui.say(format!(
                 "Unfinished: {} restored. The step was killed, so {} may be its doing or the application's; `miri undo --force` restores those too.",
                 count(undone.restored, "document"),
                 count(undone.unverified, "more change"),
             ));
-        } else {
-            let idle = if undone.left.is_empty() {
-                "no run has left anything to undo"
-            } else {
-                "nothing was undone"
-            };
-            app.ui.report(&undone.report, idle);
-        }
-        if undone.conflict_count > 0 {
-            app.ui.say(format!(
-                "{} kept; the old values stay in the images until those expire.",
-                count(undone.conflict_count, "conflict")
-            ));
-        }
-        if !dry_run && undone.not_kept.len() + undone.left.len() > 0 {
-            app.ui.say("Not all of it is back; the warnings say what stays.");
-        }
-        if undone.can_retry {
-            app.ui.say("Once the cause is gone, `miri undo --force` tries what was refused again; with --steps it goes further back instead.");
-        }
-        let code = if undone.is_exact() || dry_run { 0 } else { FOUND_SOMETHING };
-        Ok(Done { fields: json!(undone), code })
+    } else {
+        let idle =
+            if undone.left.is_empty() { "no run has left anything to undo" } else { "nothing was undone" };
+        brief = ui.report(&undone.report, idle).brief;
     }
+    if undone.conflict_count > 0 {
+        ui.say(format!(
+            "{} kept; the old values stay in the images until those expire.",
+            count(undone.conflict_count, "conflict")
+        ));
+    }
+    if !dry_run && undone.not_kept.len() + undone.left.len() > 0 {
+        ui.say("Not all of it is back; the warnings say what stays.");
+    }
+    if undone.can_retry {
+        ui.say("Once the cause is gone, `miri undo --force` tries what was refused again; with --steps it goes further back instead.");
+    }
+    Done { brief, ..json!(undone).into() }.found_something(!undone.is_exact() && !dry_run)
 }
 
-async fn list(app: &App, context: &Context) -> Result<Done> {
-    let session = Session::open(context, &Sources::none(context), false).await?;
-    let steps = context.stop.or(undo::list(&session)).await;
-    let steps = session.close(steps).await?;
+fn show_forgotten(ui: &Ui, ForgottenImages { steps, bytes, .. }: &ForgottenImages, dry_run: bool) -> Done {
+    let verb = if dry_run { "Would delete" } else { "Deleted" };
+    ui.say(format!("{verb} the images of {} ({}).", count(*steps, "step"), DecimalBytes(*bytes)));
+    json!({ "dryRun": dry_run, "forgotten": steps, "bytes": bytes }).into()
+}
+
+fn show_list(ui: &Ui, ImageList { steps, is_undo_on }: ImageList) -> Done {
     let (mut runs, mut rows) = (vec![], vec![]);
     for listed in &steps {
         runs.extend((runs.last() != Some(&&listed.run)).then_some(&listed.run));
@@ -103,10 +105,10 @@ async fn list(app: &App, context: &Context) -> Result<Done> {
             table::notes(notes),
         ]);
     }
-    app.ui.say(match (rows.is_empty(), context.settings.undo.is_on) {
+    ui.say(match (rows.is_empty(), is_undo_on) {
         (false, _) => table::render(&["RUN", "STEP", "SIZE", "EXPIRES", "NOTE"], &rows),
         (true, true) => "Nothing can be undone.".into(),
         (true, false) => r#"Nothing can be undone; "undo": true in .mirirc keeps images from now on."#.into(),
     });
-    Ok(json!({ "steps": steps }).into())
+    json!({ "steps": steps }).into()
 }

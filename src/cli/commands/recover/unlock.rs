@@ -2,10 +2,9 @@ use clap::Args;
 use serde_json::json;
 
 use crate::{
-    cli::{App, Done, arguments::DryRun},
-    command::unlock::unlock,
+    cli::{app::App, done::Done, global::DryRun},
+    commands::unlock::UnlockCommand,
     error::Result,
-    run::{Session, Sources},
 };
 
 /// Show who holds the lock, and free it if it has expired
@@ -21,18 +20,18 @@ pub struct Unlock {
 
 impl Unlock {
     pub async fn run(self, app: &App) -> Result<Done> {
-        let (context, dry_run) = (app.context()?, self.preview.dry_run);
-        let session = Session::open(&context, &Sources::none(&context), false).await?;
-        let holder = unlock(&session, self.force, dry_run).await;
-        let holder = session.close(holder).await?;
-        app.ui.say(match &holder {
-            Some(holder) => format!(
-                "{} the {} lock of {holder}.",
-                if dry_run { "Would free" } else { "Freed" },
-                if holder.expired { "expired" } else { "live" }
-            ),
-            None => "Nothing to do: nobody holds the lock.".into(),
-        });
-        Ok(json!({ "dryRun": dry_run, "freed": holder.is_some() && !dry_run, "holder": holder }).into())
+        let dry_run = self.preview.dry_run;
+        app.run(UnlockCommand { force: self.force, dry_run }, |ui, holder| {
+            ui.say(match &holder {
+                Some(holder) => format!(
+                    "{} the {} lock of {holder}.",
+                    if dry_run { "Would free" } else { "Freed" },
+                    if holder.expired { "expired" } else { "live" }
+                ),
+                None => "Nothing to do: nobody holds the lock.".into(),
+            });
+            json!({ "dryRun": dry_run, "freed": holder.is_some() && !dry_run, "holder": holder }).into()
+        })
+        .await
     }
 }

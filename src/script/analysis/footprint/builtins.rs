@@ -1,7 +1,7 @@
 //! The functions of JavaScript's `Object`, lists and cursors through which names and documents pass.
 
 use super::heap::{Heap, Object, UNKNOWN, Value};
-use crate::footprint::ANY;
+use crate::model::footprint::ANY;
 
 /// Methods that call their first argument with each item.
 pub const ITERATORS: &[&str] =

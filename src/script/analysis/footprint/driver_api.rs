@@ -7,25 +7,10 @@ use super::{
     operations::{self, aggregate, anything, delete, find, insert, update, whole},
     shape::Shape,
 };
-use crate::footprint::{ANY, Effect, Footprint, Namespace, Touch};
-
-/// Only collections have methods of these names, so they tell what an unknown receiver is.
-pub const COLLECTION_METHODS: &[&str] = &[
-    "countDocuments",
-    "insertOne",
-    "insertMany",
-    "updateOne",
-    "updateMany",
-    "replaceOne",
-    "deleteOne",
-    "deleteMany",
-    "bulkWrite",
-    "findOneAndUpdate",
-    "findOneAndReplace",
-    "findOneAndDelete",
-    "findAndModify",
-    "renameCollection",
-];
+use crate::model::{
+    footprint::{ANY, CollectionUse, Effect, Footprint, Namespace},
+    shell_methods::Method,
+};
 
 /// `None` if the receiver is none of these.
 pub fn call(heap: &mut Heap<'_>, receiver: &Value, method: &str, arguments: &[Value]) -> Option<Value> {
@@ -97,24 +82,19 @@ pub fn call(heap: &mut Heap<'_>, receiver: &Value, method: &str, arguments: &[Va
 fn on_database(footprint: &mut Footprint, database: &str, method: &str, arguments: &[Shape]) {
     let first = arguments.first().unwrap_or(&Shape::Absent);
     let at = |name: &str| Namespace { database: database.into(), collection: name.into() };
-    match method {
-        "runCommand" | "command" | "adminCommand" => {
+    match (method, Method::named(method)) {
+        (_, Some(Method::RunCommand)) => {
             first.choices().iter().for_each(|command| operations::run_command(footprint, database, command))
         }
-        "dropDatabase" => whole(footprint.at(&at(ANY)), Effect::Drops),
-        ANY => anything(footprint.at(&at(ANY))),
-        _ => {
+        ("dropDatabase", _) => whole(footprint.at(&at(ANY)), Effect::Drops),
+        (ANY, _) => anything(footprint.at(&at(ANY))),
+        // These take the collection's name before the arguments that its own method has.
+        (_, Some(Method::Define | Method::Drop | Method::Rename)) => {
             for name in first.names() {
-                match method {
-                    "createCollection" | "createView" | "createIndex" => {
-                        whole(footprint.at(&at(name)), Effect::Defines)
-                    }
-                    "dropCollection" => whole(footprint.at(&at(name)), Effect::Drops),
-                    "renameCollection" => on_collection(footprint, &at(name), method, &arguments[1..]),
-                    _ => {}
-                }
+                on_collection(footprint, &at(name), method, arguments.get(1..).unwrap_or_default());
             }
         }
+        _ => {}
     }
 }
 
@@ -127,7 +107,7 @@ fn has(options: &Shape, name: &str) -> bool {
     }
 }
 
-fn bulk_operation(touch: &mut Touch, kind: &str, write: &Shape) {
+fn bulk_operation(touch: &mut CollectionUse, kind: &str, write: &Shape) {
     let (filter, upserts) = (write.get("filter"), has(write, "upsert"));
     match kind {
         "insertOne" => insert(touch, &write.get("document")),
@@ -150,30 +130,31 @@ fn on_client_bulk(footprint: &mut Footprint, model: &Shape) {
 fn on_collection(footprint: &mut Footprint, at: &Namespace, method: &str, arguments: &[Shape]) {
     let [first, second, third] = [0, 1, 2].map(|position| arguments.get(position).unwrap_or(&Shape::Absent));
     let touch = footprint.at(at);
+    let Some(method) = Method::named(method).or((method == ANY).then_some(Method::Unreadable)) else {
+        return;
+    };
     match method {
-        "find" | "findOne" | "count" | "countDocuments" | "estimatedDocumentCount" => find(touch, first),
-        "distinct" => {
+        Method::Find => find(touch, first),
+        Method::Distinct => {
             touch.reads.extend(first.names().into_iter().map(String::from));
             find(touch, second);
         }
-        "aggregate" if arguments.len() > 1 && !matches!(first, Shape::List { .. }) => {
+        Method::Aggregate if arguments.len() > 1 && !matches!(first, Shape::List { .. }) => {
             aggregate(footprint, at, &Shape::List { items: arguments.to_vec(), is_exact: true })
         }
-        "aggregate" => aggregate(footprint, at, first),
-        "insert" | "insertOne" | "insertMany" => insert(touch, first),
-        "update" | "updateOne" | "updateMany" | "replaceOne" | "findOneAndUpdate" | "findOneAndReplace" => {
-            update(touch, first, second, has(third, "upsert"))
-        }
-        "save" => update(touch, &Shape::object(vec![("_id".into(), first.get("_id"))]), first, false),
-        "deleteOne" | "deleteMany" | "remove" | "findOneAndDelete" => delete(touch, first),
-        "findAndModify" => operations::find_and_modify(touch, first),
-        "bulkWrite" => {
+        Method::Aggregate => aggregate(footprint, at, first),
+        Method::Insert => insert(touch, first),
+        Method::Update => update(touch, first, second, has(third, "upsert")),
+        Method::Save => update(touch, &Shape::object(vec![("_id".into(), first.get("_id"))]), first, false),
+        Method::Delete => delete(touch, first),
+        Method::FindAndModify => operations::find_and_modify(touch, first),
+        Method::BulkWrite => {
             for (kind, write) in first.items().into_iter().flat_map(Shape::members) {
                 bulk_operation(touch, kind, write);
             }
         }
-        "drop" => whole(touch, Effect::Drops),
-        "rename" | "renameCollection" => {
+        Method::Drop => whole(touch, Effect::Drops),
+        Method::Rename => {
             for name in first.names() {
                 operations::rename(
                     footprint,
@@ -183,9 +164,8 @@ fn on_collection(footprint: &mut Footprint, at: &Namespace, method: &str, argume
                 );
             }
         }
-        "createIndex" | "createIndexes" | "ensureIndex" | "dropIndex" | "dropIndexes" | "hideIndex"
-        | "unhideIndex" => whole(touch, Effect::Defines),
-        ANY | "runCommand" | "mapReduce" => anything(touch),
-        _ => {}
+        Method::Define => whole(touch, Effect::Defines),
+        Method::RunCommand | Method::Unreadable => anything(touch),
+        Method::OtherWrite => {}
     }
 }

@@ -6,7 +6,7 @@ use mongodb::bson::Bson;
 use swc_ecma_ast::{Expr, Id, Pat, Stmt};
 
 use super::shape::{Shape, Source};
-use crate::footprint::{ANY, Footprint, Namespace};
+use crate::model::footprint::{ANY, Footprint, Namespace};
 
 /// More possibilities than this are as good as unknown.
 const MAX_CHOICES: usize = 64;

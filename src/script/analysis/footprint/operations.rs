@@ -4,12 +4,14 @@ use mongodb::bson::{Document, doc};
 use serde_json::Value;
 
 use super::shape::Shape;
-use crate::footprint::{ANY, Effect, Fields, Footprint, Namespace, Touch};
+use crate::model::{
+    footprint::{ANY, CollectionUse, Effect, Fields, Footprint, Namespace},
+    mongodb_commands::CommandKind,
+};
 
 /// Stages after which a field's name no longer means the stored field.
 const RESHAPING: &[&str] =
     &["$group", "$project", "$replaceRoot", "$replaceWith", "$facet", "$count", "$bucket"];
-const DEFINING: &[&str] = &["create", "collMod", "createIndexes", "dropIndexes", "convertToCapped"];
 
 /// The footprint of the commands that the worker saw, each with its `$db`.
 pub fn of_commands(commands: &[Value]) -> Footprint {
@@ -61,7 +63,7 @@ fn may_remove(expression: &Shape) -> bool {
     }
 }
 
-pub fn read_conditions(touch: &mut Touch, filter: &Shape) {
+pub fn read_conditions(touch: &mut CollectionUse, filter: &Shape) {
     for (key, condition) in filter.members() {
         match key {
             "$and" | "$or" | "$nor" => {
@@ -76,7 +78,7 @@ pub fn read_conditions(touch: &mut Touch, filter: &Shape) {
 }
 
 /// Documents are chosen by `filter`, and of those only the ones that match `narrowed`.
-fn choose(touch: &mut Touch, filter: &Shape, narrowed: Option<Document>) {
+fn choose(touch: &mut CollectionUse, filter: &Shape, narrowed: Option<Document>) {
     read_conditions(touch, filter);
     for choice in filter.choices() {
         // An `_id` that was read from here names a document that an earlier filter chose.
@@ -93,16 +95,16 @@ fn choose(touch: &mut Touch, filter: &Shape, narrowed: Option<Document>) {
     }
 }
 
-pub fn find(touch: &mut Touch, filter: &Shape) {
+pub fn find(touch: &mut CollectionUse, filter: &Shape) {
     choose(touch, filter, None);
 }
 
-pub fn delete(touch: &mut Touch, filter: &Shape) {
+pub fn delete(touch: &mut CollectionUse, filter: &Shape) {
     choose(touch, filter, None);
     touch.effects.insert(Effect::Deletes);
 }
 
-pub fn insert(touch: &mut Touch, documents: &Shape) {
+pub fn insert(touch: &mut CollectionUse, documents: &Shape) {
     touch.effects.insert(Effect::Inserts);
     for document in documents.items() {
         touch.seeds.extend(document.members().into_iter().map(|(field, _)| field.to_owned()));
@@ -111,19 +113,19 @@ pub fn insert(touch: &mut Touch, documents: &Shape) {
 }
 
 /// A collection is changed in ways that cannot be read.
-pub fn anything(touch: &mut Touch) {
+pub fn anything(touch: &mut CollectionUse) {
     for fields in [&mut touch.reads, &mut touch.writes, &mut touch.takes] {
         fields.insert(ANY.into());
     }
     touch.filters.push(Document::new());
 }
 
-pub fn whole(touch: &mut Touch, effect: Effect) {
+pub fn whole(touch: &mut CollectionUse, effect: Effect) {
     touch.effects.insert(effect);
     touch.filters.extend((effect != Effect::Defines).then(Document::new));
 }
 
-fn set(touch: &mut Touch, field: &str, value: &Shape, is_aggregation: bool) {
+fn set(touch: &mut CollectionUse, field: &str, value: &Shape, is_aggregation: bool) {
     let (field, from) = (path(field), sources(&touch.at, value, is_aggregation));
     // A field that gets another's value "or nothing" is being filled, and not taken away.
     let removes = is_aggregation && may_remove(value) && (from.is_empty() || from.contains(&field));
@@ -141,7 +143,7 @@ fn set(touch: &mut Touch, field: &str, value: &Shape, is_aggregation: bool) {
     }
 }
 
-pub fn update(touch: &mut Touch, filter: &Shape, change: &Shape, upserts: bool) {
+pub fn update(touch: &mut CollectionUse, filter: &Shape, change: &Shape, upserts: bool) {
     let operators = change.members();
     // These do nothing to a document that lacks the field.
     let only_takes = !upserts
@@ -168,7 +170,7 @@ pub fn update(touch: &mut Touch, filter: &Shape, change: &Shape, upserts: bool) 
     }
 }
 
-fn modify(touch: &mut Touch, operator: &str, fields: &Shape) {
+fn modify(touch: &mut CollectionUse, operator: &str, fields: &Shape) {
     for (field, value) in fields.members() {
         match operator {
             ANY => return anything(touch),
@@ -188,7 +190,7 @@ fn modify(touch: &mut Touch, operator: &str, fields: &Shape) {
     }
 }
 
-fn replace(touch: &mut Touch, replacement: &Shape) {
+fn replace(touch: &mut CollectionUse, replacement: &Shape) {
     if !matches!(replacement, Shape::Object { origin: Some(origin), .. } if *origin == touch.at) {
         touch.takes.insert(ANY.into());
     }
@@ -201,7 +203,7 @@ fn replace(touch: &mut Touch, replacement: &Shape) {
 }
 
 /// One stage of a pipeline whose result is stored in the documents that it came from.
-fn rewrite(touch: &mut Touch, stage: &Shape) {
+fn rewrite(touch: &mut CollectionUse, stage: &Shape) {
     for (name, body) in stage.members() {
         match name {
             "$set" | "$addFields" => {
@@ -298,8 +300,8 @@ pub fn aggregate(footprint: &mut Footprint, at: &Namespace, pipeline: &Shape) {
     }
 }
 
-fn store_result(target: &mut Touch, from: &Namespace, stages: &[&Shape], replaces: bool) {
-    let mut result = Touch { at: from.clone(), ..Touch::default() };
+fn store_result(target: &mut CollectionUse, from: &Namespace, stages: &[&Shape], replaces: bool) {
+    let mut result = CollectionUse { at: from.clone(), ..CollectionUse::default() };
     stages.iter().for_each(|stage| rewrite(&mut result, stage));
     target.writes.extend(result.writes);
     if target.at == *from {
@@ -360,13 +362,18 @@ pub fn run_command(footprint: &mut Footprint, database: &str, command: &Shape) {
                     );
                 }
             }
-            _ if DEFINING.contains(&name) => whole(footprint.at(&at), Effect::Defines),
-            _ => {}
+            "convertToCapped" => whole(footprint.at(&at), Effect::Defines),
+            _ => match CommandKind::of(name) {
+                Some(CommandKind::Definitions) => whole(footprint.at(&at), Effect::Defines),
+                // A `bulkWrite` names no collection here, and the worker reports its operations as the older commands.
+                Some(CommandKind::DocumentWrites) if collection != ANY => anything(footprint.at(&at)),
+                _ => {}
+            },
         }
     }
 }
 
-pub fn find_and_modify(touch: &mut Touch, options: &Shape) {
+pub fn find_and_modify(touch: &mut CollectionUse, options: &Shape) {
     if options.get("remove").may_hold() {
         delete(touch, &options.get("query"));
     }

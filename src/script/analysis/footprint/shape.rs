@@ -3,7 +3,7 @@
 use mongodb::bson::{Bson, Document};
 use serde_json::Value;
 
-use crate::footprint::{ANY, Namespace};
+use crate::model::footprint::{ANY, Namespace};
 
 /// A field of stored documents.
 pub type Source = (Namespace, String);

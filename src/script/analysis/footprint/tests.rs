@@ -5,8 +5,10 @@ use serde_json::json;
 
 use super::*;
 use crate::{
-    footprint::{Footprint, Footprints},
-    project::Kind,
+    model::{
+        Kind,
+        footprint::{Footprint, Footprints},
+    },
     script::{
         Analyzer, Bundle,
         source::{Link, SourceFile},

@@ -3,8 +3,9 @@
 
 use super::words::{self, printable};
 use crate::{
+    commands::rehearse::{Definition, Finding, FindingCode, Rehearsal, Verdict},
     event::Action,
-    rehearse::{Change, Code, Definition, Finding, Rehearsal, Verdict},
+    scratch::compare::Change,
 };
 
 const HEADINGS: &str = "| Step | Documents in the target | Fields | Time | Can be taken back | Result |\n|---|---|---|---|---|---|";
@@ -81,7 +82,7 @@ fn script_row(verdict: &Verdict) -> String {
         .filter(|change| !change.fields.is_empty())
         .map(|change: &Change| cell(&words::fields(change)));
     let is_unknown =
-        !verdict.exercised || verdict.remarks.iter().any(|finding| finding.code == Code::Unknown);
+        !verdict.exercised || verdict.remarks.iter().any(|finding| finding.code == FindingCode::Unknown);
     let way_back = match (verdict.reversible, verdict.undoable) {
         (None, false) if is_unknown => "unknown",
         (Some(true), true) => "by `down()` or `miri undo`",

@@ -5,8 +5,8 @@ use console::style;
 use super::words::{self, printable};
 use crate::{
     cli::{table, ui::step_line},
+    commands::rehearse::{Finding, Rehearsal, Severity, Verdict},
     event::Action,
-    rehearse::{Finding, Rehearsal, Severity, Verdict},
 };
 
 pub fn render(rehearsal: &Rehearsal) -> String {

@@ -1,7 +1,8 @@
 //! The phrases that both forms of the report use.
 
 use crate::{
-    rehearse::{Change, Code, Finding, Rehearsal, Severity},
+    commands::rehearse::{Finding, FindingCode, Rehearsal, Severity},
+    scratch::compare::Change,
     text::count,
 };
 
@@ -22,7 +23,7 @@ pub fn copied(rehearsal: &Rehearsal) -> String {
 pub fn tally(rehearsal: &Rehearsal) -> String {
     let some = |number: usize, text: String| if number > 0 { format!(", {text}") } else { String::new() };
     let idle = rehearsal.patches.iter().filter(|verdict| !verdict.exercised).count();
-    let unknown = rehearsal.remarks().filter(|finding| finding.code == Code::Unknown).count();
+    let unknown = rehearsal.remarks().filter(|finding| finding.code == FindingCode::Unknown).count();
     let notes = rehearsal.remarks().count() - rehearsal.findings();
     format!(
         "{}{}{}: {}{}",
@@ -35,7 +36,11 @@ pub fn tally(rehearsal: &Rehearsal) -> String {
 }
 
 pub fn stop(failure: &Finding) -> &'static str {
-    if failure.code == Code::Unknown { "The rehearsal stopped here" } else { "The sync would stop here" }
+    if failure.code == FindingCode::Unknown {
+        "The rehearsal stopped here"
+    } else {
+        "The sync would stop here"
+    }
 }
 
 pub fn severity(finding: &Finding) -> &'static str {

@@ -3,16 +3,16 @@
 use mongodb::bson::{Bson, Regex};
 use swc_ecma_ast::*;
 
-use super::{
-    super::{
-        builtins,
-        heap::{Body, Closure, Object, UNKNOWN, Value},
-    },
-    Interpreter,
-};
+use super::Interpreter;
 use crate::{
-    footprint::ANY,
-    script::syntax::{key_name, string_value},
+    model::footprint::ANY,
+    script::{
+        analysis::footprint::{
+            builtins,
+            heap::{Body, Closure, Object, UNKNOWN, Value},
+        },
+        syntax::{key_name, string_value},
+    },
 };
 
 impl<'a> Interpreter<'a> {

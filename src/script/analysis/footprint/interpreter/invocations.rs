@@ -2,16 +2,19 @@
 
 use swc_ecma_ast::*;
 
-use super::{
-    super::{
+use super::{Interpreter, MAX_CALL_DEPTH};
+use crate::{
+    model::{
+        footprint::{ANY, Namespace},
+        shell_methods::is_only_of_collections,
+    },
+    script::analysis::footprint::{
         builtins::{self, ITERATORS},
-        driver_api::{self, COLLECTION_METHODS},
+        driver_api,
         heap::{Body, Closure, Object, UNKNOWN, Value},
         operations,
     },
-    Interpreter, MAX_CALL_DEPTH,
 };
-use crate::footprint::{ANY, Namespace};
 
 impl<'a> Interpreter<'a> {
     pub(super) fn construct(&mut self, new: &'a NewExpr, scope: usize) -> Value {
@@ -116,7 +119,7 @@ impl<'a> Interpreter<'a> {
             (Value::Client, "withSession" | "withTransaction") => {
                 return self.call(first, Value::Absent, &[Value::Client]);
             }
-            (Value::Unknown(_), _) if COLLECTION_METHODS.contains(&method) => {
+            (Value::Unknown(_), _) if is_only_of_collections(method) => {
                 return self.method(&Value::Collection(Namespace::unknown()), method, arguments);
             }
             _ => {}

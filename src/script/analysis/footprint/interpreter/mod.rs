@@ -13,8 +13,10 @@ use super::{
     operations,
 };
 use crate::{
-    footprint::{ANY, Footprints, Namespace, Touch},
-    project::Kind,
+    model::{
+        Kind,
+        footprint::{ANY, CollectionUse, Footprints, Namespace},
+    },
     script::{
         Code, Role,
         analysis::{Slot, Spot},
@@ -79,8 +81,9 @@ impl<'a> Interpreter<'a> {
         let (objects, changes, earlier) =
             (self.heap.objects.len(), self.heap.changed.len(), std::mem::take(&mut self.heap.footprint));
         self.statement(statement, scope);
-        let is_sure =
-            |touch: &Touch| !touch.effects.is_empty() || touch.changes().iter().any(|field| field != ANY);
+        let is_sure = |touch: &CollectionUse| {
+            !touch.effects.is_empty() || touch.changes().iter().any(|field| field != ANY)
+        };
         if self.heap.footprint.0.iter().any(is_sure)
             || self.heap.changed[changes..].iter().any(|object| *object < objects)
         {

@@ -2,12 +2,10 @@
 
 use swc_ecma_ast::*;
 
-use super::{
-    super::{
-        builtins,
-        heap::{Object, UNKNOWN, Value},
-    },
-    Interpreter,
+use super::Interpreter;
+use crate::script::analysis::footprint::{
+    builtins,
+    heap::{Object, UNKNOWN, Value},
 };
 
 impl<'a> Interpreter<'a> {

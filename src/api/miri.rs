@@ -1,0 +1,86 @@
+//! The commands on one database.
+
+use std::sync::Arc;
+
+use super::Databases;
+use crate::{
+    commands::{
+        scripts::{ScriptsAction, ScriptsCommand},
+        status::{ScriptStatus, StatusCommand, StatusOptions, StatusReport},
+        sync::SyncCommand,
+        undo::UndoReport,
+    },
+    config::Settings,
+    context::Context,
+    engine::{Command, Invocation, databases::DatabasesOptions},
+    error::Result,
+    event::{Event, Report, Step},
+    plan::{
+        rollback::Rollback,
+        sync::{SyncOptions, SyncScope},
+        undo::UndoOptions,
+    },
+};
+
+/// A project and its database. Each call connects, does its work as the command of the same name
+/// does, and disconnects. Dropping a call's future ends mongosh, and counts as a crash: the step is
+/// Interrupted, and the lock expires.
+#[derive(Clone)]
+pub struct Miri {
+    context: Context,
+}
+
+impl Miri {
+    /// It prints nothing and asks nothing.
+    pub fn new(settings: Settings) -> Self {
+        Self { context: Context::new(settings) }
+    }
+
+    /// Calls `listener` for each event, on the calling task.
+    pub fn on_event(mut self, listener: impl Fn(&Event) + Send + Sync + 'static) -> Self {
+        self.context.listener = Arc::new(listener);
+        self
+    }
+
+    /// In a protected environment, `confirm` is shown a plan with a destructive step, and
+    /// may block. Without it, such a plan is refused.
+    pub fn on_confirm(mut self, confirm: impl Fn(&[Step]) -> bool + Send + Sync + 'static) -> Self {
+        self.context.confirm = Some(Arc::new(confirm));
+        self
+    }
+
+    /// Where each script stands. It writes nothing.
+    pub async fn status(&self, options: StatusOptions) -> Result<Vec<ScriptStatus>> {
+        Ok(self.run(StatusCommand { options, with_definitions: false }).await?.scripts)
+    }
+
+    /// Where each script, index and schema stands, as `miri status --check` finds it. It writes nothing.
+    pub async fn check_status(&self, options: StatusOptions) -> Result<StatusReport> {
+        self.run(StatusCommand::check(options)).await
+    }
+
+    /// Applies whatever is pending, under the lock.
+    pub async fn sync(&self, options: &SyncOptions) -> Result<Report> {
+        self.run(SyncCommand::new(options.clone(), SyncScope::Everything)).await
+    }
+
+    /// Reverts applied patches, newest first, with their stored `down()`.
+    pub async fn rollback(&self, extent: &Rollback) -> Result<Report> {
+        self.run(ScriptsCommand::new(ScriptsAction::Rollback(extent.clone()), false)).await
+    }
+
+    /// Takes back what the newest run did to the data, from its before-images. It asks the function of
+    /// [`Miri::on_confirm`] if there is one, and a protected environment needs that.
+    pub async fn undo(&self, options: UndoOptions) -> Result<UndoReport> {
+        self.run(options).await
+    }
+
+    /// The same calls on each database that the setting `databases` names.
+    pub fn databases(&self, options: DatabasesOptions) -> Databases {
+        Databases::new(self.context.clone(), options)
+    }
+
+    async fn run<C: Command>(&self, command: C) -> Result<C::Report> {
+        command.run(&Invocation::new(&self.context.for_library_call())).await
+    }
+}

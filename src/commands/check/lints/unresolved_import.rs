@@ -1,0 +1,30 @@
+//! An import that will fail when the script runs.
+
+use super::LintFinding;
+use crate::{
+    model::Kind,
+    script::{
+        Code,
+        imports::{Target, resolve},
+    },
+};
+
+pub fn check(code: &Code<'_>, kind: Kind) -> Vec<LintFinding> {
+    let mut findings = vec![];
+    for (position, file) in code.bundle.files.iter().enumerate() {
+        for (specifier, span) in code.modules[position].specifiers() {
+            // mongosh's own driver stands in for a missing one.
+            let is_provided =
+                file.linked(specifier).is_some() || (kind == Kind::Driver && specifier == "mongodb");
+            if !is_provided && matches!(resolve(&code.root.join(&file.path), specifier), Target::Missing) {
+                findings.push(LintFinding {
+                    code: "unresolved-import",
+                    place: code.place(position, span),
+                    message: format!("cannot find `{specifier}`"),
+                    remedy: "install the package, or correct the path or `paths` in tsconfig.json",
+                });
+            }
+        }
+    }
+    findings
+}

@@ -1,0 +1,34 @@
+//! `miri check`: everything that can be found without a database.
+
+pub mod lints;
+
+use self::lints::LintFinding;
+use super::rehearse;
+use crate::{
+    config::SettingsBuilder,
+    context::Context,
+    engine::Sources,
+    error::{Error, Result},
+};
+
+pub struct CheckReport {
+    /// The numbers of scripts, index files and schema files, in words.
+    pub summary: String,
+    pub findings: Vec<LintFinding>,
+    /// What is worth knowing and is no fault.
+    pub notes: Vec<LintFinding>,
+    /// The files and environments that cannot be read.
+    pub errors: Vec<Error>,
+}
+
+pub fn check(context: &Context, builder: &SettingsBuilder) -> Result<CheckReport> {
+    let (sources, mut errors) = Sources::load_readable(context)?;
+    errors.extend(builder.check_environments());
+    errors.extend(
+        sources.scripts.iter().filter_map(|script| rehearse::accepted(&sources.analyzer, script).err()),
+    );
+    let mut findings = lints::check(&sources.analyzer, &sources.scripts)?;
+    findings.extend(rehearse::leftovers::findings(&sources));
+    let notes = lints::notes(&sources.analyzer, &sources.scripts);
+    Ok(CheckReport { summary: sources.summary(), findings, notes, errors })
+}

@@ -1,0 +1,136 @@
+//! `indexes status` and `schema status`.
+
+use std::collections::HashMap;
+
+use futures_util::{StreamExt, stream};
+use serde::Serialize;
+
+use crate::{
+    catalog::{indexes::live, schemas},
+    connect::CONCURRENT_READS,
+    definitions::{indexes::IndexFile, schema::SchemaFile},
+    engine::{Command, Invocation, Session},
+    error::Result,
+    model::Status,
+};
+
+/// One row of `miri indexes status`.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct IndexStatus {
+    /// The index's collection.
+    pub collection: String,
+    /// The index's name.
+    pub name: String,
+    /// It is Removed if no file declares it.
+    pub status: Status,
+    /// The index as an entry of an index file.
+    pub definition: String,
+    /// How it differs from its file, or why it is left alone.
+    pub note: Option<String>,
+    /// Its size, where that was asked for and the server tells.
+    pub size_bytes: Option<u64>,
+    /// Its uses since the primary started, likewise.
+    pub uses: Option<u64>,
+    /// Whether `sync` would act on it.
+    pub pending: bool,
+}
+
+/// One row of `miri schema status`.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct SchemaStatus {
+    /// The name of the collection or view.
+    pub name: String,
+    /// `collection` or `view`.
+    #[serde(rename = "type")]
+    pub kind: &'static str,
+    /// It is New if the server lacks it, and Changed if an option differs.
+    pub status: Status,
+    /// The options that differ.
+    pub differences: Vec<String>,
+    /// How many documents the new validator would reject.
+    pub rejected: Option<u64>,
+    /// Why the change cannot be made.
+    pub error: Option<String>,
+}
+
+pub struct IndexStatusCommand {
+    pub collection: Option<String>,
+}
+
+impl Command for IndexStatusCommand {
+    type Report = Vec<IndexStatus>;
+
+    async fn run(&self, invocation: &Invocation) -> Result<Vec<IndexStatus>> {
+        let sources = invocation.sources()?;
+        let files = sources.index_files(self.collection.as_deref())?;
+        let session = Session::open(invocation, &sources).await?;
+        let rows = index_status(&session, &files, true).await;
+        session.close(rows).await
+    }
+}
+
+pub struct SchemaStatusCommand {
+    pub name: Option<String>,
+}
+
+impl Command for SchemaStatusCommand {
+    type Report = Vec<SchemaStatus>;
+
+    async fn run(&self, invocation: &Invocation) -> Result<Vec<SchemaStatus>> {
+        let sources = invocation.sources()?;
+        let files = sources.schema_files(self.name.as_deref())?;
+        let session = Session::open(invocation, &sources).await?;
+        let rows = schema_status(&session, &files).await;
+        session.close(rows).await
+    }
+}
+
+pub async fn index_status(
+    session: &Session,
+    files: &[&IndexFile],
+    with_usage: bool,
+) -> Result<Vec<IndexStatus>> {
+    let catalog = session.catalog();
+    let rows = session.context.stop.or(catalog.index_rows(files, catalog.index_rules())).await?;
+    let reads = files.iter().filter(|_| with_usage).map(|file| async {
+        (file.collection.clone(), live::usage(&session.store.database, &file.collection).await)
+    });
+    let usage = stream::iter(Vec::from_iter(reads)).buffered(CONCURRENT_READS / 2).collect::<HashMap<_, _>>();
+    let usage = session.context.stop.or(async { Ok(usage.await) }).await?;
+    let each = rows.into_iter().map(|row| {
+        let used = row
+            .existing
+            .as_ref()
+            .and_then(|old| usage.get(&row.collection)?.get(&old.name).copied())
+            .unwrap_or_default();
+        IndexStatus {
+            pending: row.outline().is_some(),
+            note: Some(row.reason).filter(|reason| *reason != row.definition),
+            collection: row.collection,
+            name: row.name,
+            status: row.status,
+            definition: row.definition,
+            size_bytes: used.bytes,
+            uses: used.uses,
+        }
+    });
+    Ok(each.collect())
+}
+
+pub async fn schema_status(session: &Session, files: &[&SchemaFile]) -> Result<Vec<SchemaStatus>> {
+    let mut all = vec![];
+    for row in schemas::compare(&session.store, files).await? {
+        all.push(SchemaStatus {
+            rejected: session.context.stop.or(schemas::rejected(&session.store.database, &row)).await?,
+            error: row.impossibility().map(|error| error.message().into()),
+            kind: if row.is_view { "view" } else { "collection" },
+            status: row.status(),
+            name: row.name,
+            differences: row.differences,
+        });
+    }
+    Ok(all)
+}

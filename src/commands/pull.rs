@@ -1,0 +1,77 @@
+//! Writes index and schema files from the live database.
+
+use crate::{
+    catalog::{self, indexes::live, schemas},
+    context::Context,
+    definitions::files::{self, Pulled},
+    engine::{Invocation, Session, Sources},
+    error::{Error, Result},
+    project::{INDEXES, Layout, SCHEMA},
+    text::did_you_mean,
+};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum PullKind {
+    Indexes,
+    Schema,
+}
+
+pub async fn pull(
+    context: &Context,
+    what: PullKind,
+    only: Option<&str>,
+    force: bool,
+    dry_run: bool,
+) -> Result<Vec<Pulled>> {
+    let session = Session::open(&Invocation::new(context), &Sources::none(context)).await?;
+    let files = context.stop.or(render(&session, what, only)).await;
+    files::write_all(session.close(files).await?, force, dry_run)
+}
+
+async fn render(
+    session: &Session,
+    what: PullKind,
+    only: Option<&str>,
+) -> Result<Vec<(std::path::PathBuf, String)>> {
+    let root = &session.context.settings.migrations;
+    let layout = if root.exists() { Layout::discover(root, None)? } else { Layout::default() };
+    let (folder, known) =
+        if what == PullKind::Indexes { (INDEXES, layout.indexes) } else { (SCHEMA, layout.schemas) };
+    let mut collections = catalog::collections(&session.store.database).await?;
+    collections.retain(|name, collection| {
+        // Queryable Encryption keeps its own state in `enxcol_.*`.
+        !session.store.owns(name)
+            && !name.starts_with("enxcol_.")
+            && (what == PullKind::Schema || !collection.is_view())
+    });
+    if let Some(name) = only.filter(|name| !collections.contains_key(*name)) {
+        let hint =
+            did_you_mean(name, collections.keys().map(String::as_str), "leave the name out to pull all");
+        return Err(Error::input(format!("the database has no collection `{name}`")).with_hint(hint));
+    }
+    let mut rendered = vec![];
+    for (name, collection) in collections.iter().filter(|(name, _)| only.is_none_or(|only| only == *name)) {
+        let text = match what {
+            PullKind::Schema => schemas::pull(&session.store, collection).await?,
+            PullKind::Indexes => match live::pull(&session.store, name, collection).await? {
+                entries if entries.is_empty() => "[]\n".into(),
+                entries => format!("[\n  {}\n]\n", entries.join(",\n  ")),
+            },
+        };
+        let existing = known.iter().find(|(known, _)| known == name).map(|(_, path)| path.clone());
+        // A file makes miri manage the collection, so one with nothing to say is written only on request.
+        if only.is_none() && existing.is_none() && ["[]", "{}"].contains(&text.trim()) {
+            continue;
+        }
+        if collection.options.contains_key("encryptedFields") {
+            session.context.warn(format!("{name} is encrypted, which its file does not say: on a new database, create it before the first sync"));
+        }
+        let unnameable = format!("the collection {name:?} has a name that no file in {folder}/ can have");
+        match existing.or_else(|| Some(root.join(folder).join(files::file_name(name)?))) {
+            Some(path) => rendered.push((path, text)),
+            None if only.is_some() => return Err(Error::input(unnameable).with_hint("manage it in a patch")),
+            None => session.context.warn(unnameable + ", and was left out"),
+        }
+    }
+    Ok(rendered)
+}

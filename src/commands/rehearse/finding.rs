@@ -1,0 +1,232 @@
+//! What a rehearsal has to say, and which of it fails the command.
+
+use serde::{Serialize, Serializer};
+use swc_common::Spanned;
+
+use crate::{
+    error::{Error, Result},
+    model::ScriptId,
+    plan::{Rule, Verdict},
+    scratch::compare::Change,
+    script::{Analyzer, Script, analysis::summary::plain_strings},
+    text::did_you_mean,
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum FindingCode {
+    Fails,
+    DoesNotConverge,
+    NotRepeatable,
+    NotReversible,
+    LosesValues,
+    RejectsDocuments,
+    RecreatesCollection,
+    DoesNotSettle,
+    ReplacesNewer,
+    Overwrites,
+    Strands,
+    Untried,
+    CollectionScan,
+    NotExercised,
+    Unknown,
+    Unchecked,
+    OtherVersion,
+    ShardKey,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Severity {
+    /// The command exits 3.
+    Finding,
+    Note,
+    /// By the script's own `accepts`.
+    Accepted,
+}
+
+const CODES: [(FindingCode, &str, Severity); 18] = [
+    (FindingCode::Fails, "fails", Severity::Finding),
+    (FindingCode::DoesNotConverge, "does-not-converge", Severity::Finding),
+    (FindingCode::NotRepeatable, "not-repeatable", Severity::Finding),
+    (FindingCode::NotReversible, "not-reversible", Severity::Finding),
+    (FindingCode::LosesValues, "loses-values", Severity::Finding),
+    (FindingCode::RejectsDocuments, "rejects-documents", Severity::Finding),
+    (FindingCode::RecreatesCollection, "recreates-collection", Severity::Finding),
+    (FindingCode::DoesNotSettle, "does-not-settle", Severity::Finding),
+    (FindingCode::ReplacesNewer, "replaces-newer", Severity::Finding),
+    (FindingCode::Overwrites, "overwrites", Severity::Finding),
+    (FindingCode::Strands, "strands", Severity::Finding),
+    (FindingCode::Untried, "untried", Severity::Note),
+    (FindingCode::CollectionScan, "collection-scan", Severity::Note),
+    (FindingCode::NotExercised, "not-exercised", Severity::Note),
+    (FindingCode::Unknown, "unknown", Severity::Note),
+    (FindingCode::Unchecked, "unchecked", Severity::Note),
+    (FindingCode::OtherVersion, "other-version", Severity::Note),
+    (FindingCode::ShardKey, "shard-key", Severity::Finding),
+];
+
+impl FindingCode {
+    pub fn name(self) -> &'static str {
+        CODES[self as usize].1
+    }
+
+    pub fn named(name: &str) -> Result<Self> {
+        let known = CODES.iter().find(|(_, known, _)| *known == name.trim());
+        known.map(|(code, ..)| *code).ok_or_else(|| {
+            let names = CODES.map(|(_, name, _)| name);
+            Error::input(format!("a rehearsal has no code `{name}`")).with_hint(did_you_mean(
+                name,
+                names,
+                &format!("the codes are {}", names.join(", ")),
+            ))
+        })
+    }
+}
+
+impl Serialize for FindingCode {
+    fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.name())
+    }
+}
+
+#[derive(Serialize)]
+pub struct Finding {
+    pub code: FindingCode,
+    pub severity: Severity,
+    pub message: String,
+    pub details: Vec<String>,
+    pub changes: Vec<Change>,
+}
+
+impl Finding {
+    pub fn new(code: FindingCode, message: impl Into<String>) -> Self {
+        Self {
+            code,
+            severity: CODES[code as usize].2,
+            message: message.into(),
+            details: vec![],
+            changes: vec![],
+        }
+    }
+
+    pub fn with_details(mut self, details: impl IntoIterator<Item = String>) -> Self {
+        self.details.extend(details);
+        self
+    }
+
+    /// `None` for a patch that is known to be Superseded or held, which is no news.
+    pub fn of_repair(id: &ScriptId, verdict: &Verdict) -> Option<Self> {
+        let code = match verdict.rule {
+            Rule::Known => return None,
+            Rule::DoesNotSettle => FindingCode::DoesNotSettle,
+            Rule::MayBeNewer => FindingCode::ReplacesNewer,
+            Rule::Overwrites => FindingCode::Overwrites,
+            Rule::Strands => FindingCode::Strands,
+            Rule::Untried => FindingCode::Untried,
+        };
+        Some(Self::new(code, verdict.sentence(id)).with_details(verdict.advice.clone()))
+    }
+
+    /// Server errors quote keys and documents, so without examples only what failed and the code are kept.
+    pub fn of_error(code: FindingCode, error: &Error, with_examples: bool) -> Self {
+        let message = error.message();
+        let message = if with_examples { message } else { message.split(": ").next().unwrap_or_default() };
+        let details = error.details().iter().filter(|detail| with_examples || detail.starts_with("code: "));
+        Self::new(code, message).with_details(details.cloned())
+    }
+
+    /// The same, as something that the sample's gaps may have caused.
+    pub fn doubted(self, doubts: &[String]) -> Self {
+        if doubts.is_empty() {
+            return self;
+        }
+        Self::new(
+            FindingCode::Unknown,
+            format!("the result is unknown, since the sample may be why {}", self.message),
+        )
+        .with_details(self.details)
+        .with_details(doubts.iter().cloned())
+        .with_details(["a larger --scan-time or --sample, or --sample 0, may settle it".into()])
+    }
+}
+
+/// `--deny` and `--allow`.
+#[derive(Default)]
+pub struct Gate {
+    denied: Vec<FindingCode>,
+    allowed: Vec<FindingCode>,
+}
+
+impl Gate {
+    pub fn new(denied: &[String], allowed: &[String]) -> Result<Self> {
+        let read = |flag: &str, names: &[String]| {
+            names
+                .iter()
+                .map(|name| FindingCode::named(name).map_err(|error| error.within(flag)))
+                .collect::<Result<Vec<_>>>()
+        };
+        let gate = Self { denied: read("--deny", denied)?, allowed: read("--allow", allowed)? };
+        match gate.denied.iter().find(|code| gate.allowed.contains(code)) {
+            Some(code) => Err(Error::input(format!("`{}` is in both --deny and --allow", code.name()))
+                .with_hint("name it in one of them")),
+            None => Ok(gate),
+        }
+    }
+
+    /// A script's own word is an exception to the flags, which are for all.
+    pub fn weigh(&self, finding: Finding, accepted: &[FindingCode]) -> Finding {
+        let severity = match finding.code {
+            code if accepted.contains(&code) => Severity::Accepted,
+            code if self.denied.contains(&code) => Severity::Finding,
+            code if self.allowed.contains(&code) => Severity::Note,
+            _ => finding.severity,
+        };
+        Finding { severity, ..finding }
+    }
+}
+
+/// The codes in the script's `export const accepts`.
+pub fn accepted(analyzer: &Analyzer, script: &Script) -> Result<Vec<FindingCode>> {
+    if !script.bundle.files[0].text.contains("accepts") {
+        return Ok(vec![]);
+    }
+    analyzer.with(&script.bundle, |code| {
+        let Some(value) = code.value("accepts") else { return Ok(vec![]) };
+        let place = code.place(value.spot.0, value.expr.span());
+        let names = plain_strings(&value.expr).ok_or_else(|| {
+            place
+                .error("the export `accepts` is not a list of plain strings")
+                .with_hint("write it as ['not-repeatable']")
+        })?;
+        let misspelt =
+            |error: Error| place.error(error.message()).with_hint(error.hint().unwrap_or_default());
+        names.iter().map(|name| FindingCode::named(name).map_err(misspelt)).collect()
+    })?
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_code_has_its_own_row() {
+        for (code, name, _) in CODES {
+            assert_eq!((code.name(), FindingCode::named(name).unwrap()), (name, code));
+        }
+        assert_eq!(
+            FindingCode::named("colection_scan").unwrap_err().hint(),
+            Some("did you mean `collection-scan`?")
+        );
+    }
+
+    #[test]
+    fn flags_move_a_code_either_way_and_a_script_overrules_them() {
+        let gate = Gate::new(&["collection-scan".into()], &["fails".into()]).unwrap();
+        let weigh = |code, accepted: &[FindingCode]| gate.weigh(Finding::new(code, ""), accepted).severity;
+        assert_eq!(weigh(FindingCode::CollectionScan, &[]), Severity::Finding);
+        assert_eq!(weigh(FindingCode::Fails, &[]), Severity::Note);
+        assert_eq!(weigh(FindingCode::NotRepeatable, &[FindingCode::Fails]), Severity::Finding);
+        assert_eq!(weigh(FindingCode::CollectionScan, &[FindingCode::CollectionScan]), Severity::Accepted);
+        assert!(Gate::new(&["fails".into()], &["fails".into()]).is_err());
+    }
+}

@@ -1,0 +1,122 @@
+//! The values that a plan takes away for good, by field.
+
+use std::collections::BTreeMap;
+
+use futures_util::TryStreamExt;
+use mongodb::bson::{Bson, Document};
+
+use crate::{
+    commands::rehearse::report::Loss,
+    error::Result,
+    model::{footprint::overlap, values::comparable},
+    scratch::{
+        Snapshot,
+        compare::{batches, brief, differences, twins},
+    },
+    text::Mask,
+};
+
+/// Keys that are data, as in a map of ids, would have no end.
+const MAX_FIELDS: usize = 50;
+
+/// A step that its opposite does not take back.
+pub struct OneWay {
+    pub before: Snapshot,
+    /// After the step and its opposite, if it has one.
+    pub restored: Snapshot,
+}
+
+/// What the opposite does not bring back, and the data at the `end` of the plan lacks too.
+pub async fn tally(
+    step: &str,
+    OneWay { before, restored }: &OneWay,
+    end: &Snapshot,
+    mask: Option<&Mask>,
+) -> Result<Vec<Loss>> {
+    let mut all = vec![];
+    for (at, had) in before.iter().filter(|(_, state)| !state.collection.is_view()) {
+        // A renamed collection is there under another name.
+        if restored.get(at).into_iter().chain(end.values()).any(|state| state.has_documents_of(had)) {
+            continue;
+        }
+        let (mut batches, mut losses) = (batches(had).await?, BTreeMap::new());
+        while let Some(batch) = batches.try_next().await? {
+            let (back, last) = tokio::try_join!(twins(&batch, restored.get(at)), twins(&batch, end.get(at)))?;
+            for ((old, back), last) in batch.iter().zip(&back).zip(&last) {
+                for (field, value) in lost(old, back.as_ref(), last.as_ref()) {
+                    if losses.len() >= MAX_FIELDS && !losses.contains_key(&field) {
+                        continue;
+                    }
+                    let example = |mask| {
+                        let id = brief(old.get("_id").unwrap_or(&Bson::Null), mask);
+                        value.map_or(format!("_id {id}"), |value| {
+                            format!("{} of _id {id}", brief(value, mask))
+                        })
+                    };
+                    let new = || Loss {
+                        step: step.into(),
+                        collection: at.to_string(),
+                        field: field.clone(),
+                        documents: 0,
+                        example: mask.map(example),
+                    };
+                    losses.entry(field.clone()).or_insert_with(new).documents += 1;
+                }
+            }
+        }
+        all.extend(losses.into_values());
+    }
+    Ok(all)
+}
+
+/// Each lost field with its value, or one `None` for the whole document.
+fn lost<'a>(
+    old: &'a Document,
+    back: Option<&'a Document>,
+    last: Option<&'a Document>,
+) -> Vec<(Option<String>, Option<&'a Bson>)> {
+    let since = |new: Option<&'a Document>| {
+        let mut found = vec![];
+        match new {
+            Some(new) => differences("", old, new, &mut found),
+            None => found.extend(old.iter().map(|(field, value)| (field.clone(), Some(value), None))),
+        }
+        found
+    };
+    if back.is_none() && last.is_none() {
+        return vec![(None, None)];
+    }
+    let (unrestored, at_the_end) = (since(back), since(last));
+    let each = unrestored.into_iter().filter_map(|(path, value, _)| {
+        let value = value.filter(|value| **value != Bson::Null)?;
+        let differs = at_the_end.iter().any(|(other, ..)| overlap(&path, other));
+        // Under another name, or as another type of number.
+        let is_kept =
+            at_the_end.iter().filter_map(|(.., new)| *new).any(|new| comparable(new) == comparable(value));
+        (differs && !is_kept).then_some((Some(path), Some(value)))
+    });
+    each.collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use mongodb::bson::doc;
+
+    use super::*;
+
+    #[test]
+    fn a_value_is_lost_if_neither_the_way_back_nor_the_end_has_it() {
+        let old = doc! { "_id": 1, "a": "x", "b": { "c": 2 }, "n": null };
+        let fields = |back: Option<Document>, last: Option<Document>| {
+            let lost = lost(&old, back.as_ref(), last.as_ref());
+            lost.into_iter().map(|(field, _)| field.unwrap_or("all".into())).collect::<Vec<_>>().join(" ")
+        };
+        let bare = || Some(doc! { "_id": 1, "b": {} });
+        assert_eq!(fields(bare(), bare()), "a b.c");
+        assert_eq!(fields(bare(), Some(doc! { "_id": 1, "a": "default", "b": { "c": 2.0 } })), "a");
+        assert_eq!(fields(bare(), Some(doc! { "_id": 1, "renamed": "x" })), "b.c");
+        assert_eq!(fields(Some(old.clone()), None), "");
+        assert_eq!(fields(None, Some(old.clone())), "");
+        assert_eq!(fields(None, None), "all");
+    }
+}

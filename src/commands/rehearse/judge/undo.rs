@@ -1,0 +1,18 @@
+//! Whether `miri undo` can take a step back.
+
+use crate::{
+    scratch::{Snapshot, compare::Change},
+    script::Script,
+};
+
+/// In a run that keeps images. `states` are the collections before the step and after it.
+pub fn covers(script: &Script, changes: &[Change], states: [&Snapshot; 2]) -> bool {
+    let is_unkept = |change: &Change| {
+        let mut known = states.iter().filter_map(|snapshot| snapshot.get(&change.at));
+        known.any(|state| {
+            state.collection.is_time_series()
+                || (state.collection.options.contains_key("capped") && change.deleted > 0)
+        })
+    };
+    script.may_keep_images && !changes.iter().any(is_unkept)
+}

@@ -1,0 +1,125 @@
+//! The outcome of a rehearsal, as plain values.
+
+use serde::Serialize;
+
+use super::{Finding, Severity};
+use crate::{
+    event::{Action, Step},
+    scratch::compare::Change,
+};
+
+#[derive(Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Rehearsal {
+    pub copied_collections: usize,
+    pub copied_documents: u64,
+    /// How often the plan ran, since a run that asks for more documents is followed by another.
+    pub runs: usize,
+    pub patches: Vec<Verdict>,
+    /// The index and schema steps that passed.
+    pub definitions: Vec<Definition>,
+    /// What stopped the sync, as it would stop the real one.
+    pub failure: Option<Finding>,
+    /// The steps that the failure left undone.
+    pub not_done: Vec<Step>,
+    pub losses: Vec<Loss>,
+    /// What was checked against all of the target.
+    pub checked: Vec<String>,
+    /// On the plan as a whole.
+    pub overall: Remarks,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Definition {
+    #[serde(flatten)]
+    pub step: Step,
+    /// The documents of its collection.
+    pub in_target: Option<u64>,
+    pub estimated_ms: Option<u64>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Verdict {
+    pub group: String,
+    pub name: String,
+    /// `revert` for the stored `down()` of a Changed or pruned patch.
+    pub action: Action,
+    pub before: Option<u64>,
+    pub after: Option<u64>,
+    pub duration_ms: Option<u64>,
+    /// In the target, roughly.
+    pub estimated_ms: Option<u64>,
+    /// False if the sample gave it nothing to do. The three checks are then `None`.
+    pub exercised: bool,
+    pub changes: Vec<Change>,
+    pub converges: Option<bool>,
+    pub repeatable: Option<bool>,
+    pub reversible: Option<bool>,
+    /// It exports `irreversible`, so being so is no finding.
+    pub irreversible: bool,
+    /// `miri undo` can take it back.
+    pub undoable: bool,
+    #[serde(flatten)]
+    pub remarks: Remarks,
+}
+
+/// Values of the sample that the plan takes away for good.
+#[derive(Serialize)]
+pub struct Loss {
+    pub step: String,
+    pub collection: String,
+    /// `None` for whole documents.
+    pub field: Option<String>,
+    pub documents: u64,
+    pub example: Option<String>,
+}
+
+#[derive(Default, Serialize)]
+pub struct Remarks {
+    pub findings: Vec<Finding>,
+    pub notes: Vec<Finding>,
+}
+
+impl Remarks {
+    pub fn add(&mut self, finding: Finding) {
+        let list = if finding.severity == Severity::Finding { &mut self.findings } else { &mut self.notes };
+        list.push(finding);
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Finding> {
+        self.findings.iter().chain(&self.notes)
+    }
+}
+
+impl Verdict {
+    pub fn label(&self) -> String {
+        format!("{}/{}", self.group, self.name)
+    }
+}
+
+impl std::fmt::Display for Loss {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let documents = crate::text::count(self.documents, "sampled document");
+        match &self.field {
+            Some(field) => write!(f, "{}.{field} in {documents}", self.collection)?,
+            None => write!(f, "{documents} of {}", self.collection)?,
+        }
+        self.example.as_ref().map_or(Ok(()), |example| write!(f, ", such as {example}"))
+    }
+}
+
+impl Rehearsal {
+    pub fn remarks(&self) -> impl Iterator<Item = &Finding> {
+        self.patches
+            .iter()
+            .flat_map(|patch| patch.remarks.iter())
+            .chain(&self.failure)
+            .chain(self.overall.iter())
+    }
+
+    pub fn findings(&self) -> usize {
+        self.remarks().filter(|finding| finding.severity == Severity::Finding).count()
+    }
+}

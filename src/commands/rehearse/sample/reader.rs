@@ -1,0 +1,103 @@
+//! The reads of the target that only help: each is bounded by time, and may be refused.
+
+use std::time::{Duration, Instant};
+
+use futures_util::TryStreamExt;
+use mongodb::{
+    Database,
+    bson::{Bson, Document, doc},
+};
+
+use crate::{
+    connect::server_code,
+    model::{footprint::Namespace, values::integer},
+    scratch::{
+        beside,
+        copy::{self, Documents},
+    },
+};
+
+const TIME_EXPIRED: i32 = 50;
+const OUT_OF_TIME: &str = "--scan-time ran out";
+
+/// The error says why there is no answer.
+pub type Answer<T> = Result<T, String>;
+
+pub struct Reader {
+    pub database: Database,
+    left: Duration,
+}
+
+impl Reader {
+    pub fn new(database: &Database, time: Duration) -> Self {
+        Self { database: database.clone(), left: time }
+    }
+
+    pub fn documents(&self, at: &Namespace) -> Documents {
+        beside(&self.database, &at.database).collection(&at.collection)
+    }
+
+    /// One read gets half of the time that is left, so that a huge collection cannot take it all.
+    pub async fn timed<T, F>(&mut self, read: impl FnOnce(Duration) -> F) -> Answer<T>
+    where
+        F: Future<Output = mongodb::error::Result<T>>,
+    {
+        let (started, limit) = (Instant::now(), (self.left / 2).min(Duration::from_millis(i32::MAX as u64)));
+        if limit < Duration::from_millis(1) {
+            return Err(OUT_OF_TIME.into());
+        }
+        let outcome = read(limit).await;
+        self.left = self.left.saturating_sub(started.elapsed());
+        // The server's own words may quote a document.
+        outcome.map_err(|cause| match server_code(&cause) {
+            Some(TIME_EXPIRED) => OUT_OF_TIME.into(),
+            Some(code) => format!("the server refused with code {code}"),
+            None => "the target gave no answer that miri can read".into(),
+        })
+    }
+
+    /// Up to `limit`, unless that is 0.
+    pub async fn count(&mut self, at: &Namespace, filter: &Document, limit: u64) -> Answer<u64> {
+        let database = beside(&self.database, &at.database);
+        let mut command = doc! { "count": &at.collection, "query": filter, "limit": limit as i64 };
+        let reply = self.timed(|time| {
+            command.insert("maxTimeMS", time.as_millis() as i64);
+            database.run_command(command).into_future()
+        });
+        Ok(integer(&reply.await?, "n").unwrap_or_default() as u64)
+    }
+
+    /// For a pipeline with few results.
+    pub async fn aggregate(
+        &mut self,
+        at: &Namespace,
+        pipeline: Vec<Document>,
+        collation: Option<&Bson>,
+    ) -> Answer<Vec<Document>> {
+        let database = beside(&self.database, &at.database);
+        let mut command =
+            doc! { "aggregate": &at.collection, "pipeline": pipeline, "allowDiskUse": true, "cursor": {} };
+        command.extend(collation.map(|collation| ("collation".to_owned(), collation.clone())));
+        self.timed(|time| async move {
+            command.insert("maxTimeMS", time.as_millis() as i64);
+            database.run_cursor_command(command).await?.try_collect().await
+        })
+        .await
+    }
+
+    pub async fn copy(
+        &mut self,
+        at: &Namespace,
+        filter: &Document,
+        limit: u64,
+        to: &Documents,
+    ) -> Answer<()> {
+        let source = self.documents(at);
+        self.timed(|time| async move {
+            let found =
+                source.find(filter.clone()).limit(limit as i64).batch_size(copy::BATCH).max_time(time);
+            copy::pour(found.await?, to, false).await
+        })
+        .await
+    }
+}

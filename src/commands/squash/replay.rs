@@ -1,0 +1,136 @@
+//! A whole `sync` on a fresh database, with pictures of it on the way.
+
+use std::{collections::HashMap, ops::RangeInclusive, sync::Arc};
+
+use mongodb::bson::DateTime;
+
+use super::{
+    outside,
+    picture::{self, Picture},
+};
+use crate::{
+    commands::sync::SyncCommand,
+    config::Uri,
+    connect::Connection,
+    context::Context,
+    engine::{Invocation, Observer, Session, Sources},
+    error::{Error, ErrorKind, Result},
+    event::{Event, Step},
+    model::{ScriptId, footprint::Footprint},
+    plan::sync::{SyncOptions, SyncScope},
+    scratch::Scratch,
+    script::Script,
+    state::records,
+};
+
+/// Milliseconds since 1970.
+pub type Window = RangeInclusive<i64>;
+
+pub struct Replay {
+    /// What the init scripts and the index and schema files have made.
+    pub before: Picture,
+    /// After the last script that is squashed.
+    pub after: Picture,
+    pub end: Picture,
+    pub window: Window,
+    /// Of each squashed `up()`: what its code says, and what the worker saw.
+    pub footprints: HashMap<ScriptId, Footprint>,
+}
+
+pub struct Stage<'a> {
+    pub context: &'a Context,
+    pub target: &'a Connection,
+    pub scratch: Option<&'a Uri>,
+}
+
+impl Stage<'_> {
+    /// Each has a server of its own, since an init script may make what outlives a database, such as a user.
+    pub async fn replay(&self, sources: &Sources, squashed: &[Script]) -> Result<Replay> {
+        let listener = self.context.listener.clone();
+        // What the scripts print would come three times.
+        let listener = Arc::new(move |event: &Event| match event {
+            Event::Output(_) | Event::Warning(_) | Event::Note(_) => {}
+            other => listener(other),
+        });
+        let context = Context { listener, ..self.context.clone() };
+        let mut scratch = Scratch::open(&context, self.target, self.scratch).await?;
+        let replayed = run(&mut scratch, sources, squashed).await;
+        scratch.context = self.context.clone();
+        scratch.close().await;
+        replayed
+    }
+}
+
+async fn run(scratch: &mut Scratch, sources: &Sources, squashed: &[Script]) -> Result<Replay> {
+    let database = scratch.store.database.name().to_owned();
+    for script in &sources.scripts {
+        for name in outside::siblings(&script.footprints.up.seen_from(&database), true) {
+            if !scratch.claim(name) {
+                return Err(Error::input(format!(
+                    "{} writes to the database {name}, which the scratch server has already",
+                    script.id
+                ))
+                .with_hint(
+                    "a replay would change it for real; name a server without it, or leave --scratch-db out",
+                ));
+            }
+        }
+    }
+    let began = DateTime::now().timestamp_millis();
+    let mut camera = Camera { scratch, squashed, before: Picture::new(), after: Picture::new() };
+    SyncCommand::new(SyncOptions::default(), SyncScope::Everything)
+        .run_with(&Invocation::new(&scratch.context), sources, &mut camera)
+        .await?;
+    // A script may round the time down to the second.
+    let window = began - 1000..=DateTime::now().timestamp_millis();
+
+    let (records, mut footprints) = (records::list(&scratch.store).await?, HashMap::new());
+    let mut reasons = vec![];
+    for script in squashed {
+        let mut footprint = script.footprints.up.seen_from(&database);
+        records
+            .get(&script.id)
+            .and_then(|record| record.past.as_ref())
+            .inspect(|past| footprint.add(&past.seen));
+        reasons.extend(outside::other_databases(&script.id, &footprint));
+        footprints.insert(script.id.clone(), footprint);
+    }
+    outside::cannot_freeze(reasons)?;
+    let end = picture::take(scratch).await?;
+    Ok(Replay { before: camera.before, after: camera.after, end, window, footprints })
+}
+
+/// A step's own hint and report would be about the scratch database.
+pub fn explain(error: Error, what: &str) -> Error {
+    match error.kind() {
+        ErrorKind::Script | ErrorKind::Database => error
+            .without_report()
+            .within(what)
+            .with_hint("it ran on a scratch server, and no file was changed"),
+        ErrorKind::Stopped => error.without_report().with_hint("no file was changed"),
+        _ => error.without_report(),
+    }
+}
+
+struct Camera<'a> {
+    scratch: &'a Scratch,
+    squashed: &'a [Script],
+    before: Picture,
+    after: Picture,
+}
+
+impl Observer for Camera<'_> {
+    async fn before(&mut self, _: &mut Session, script: &Script) -> Result<()> {
+        if self.squashed.first().is_some_and(|first| first.id == script.id) {
+            self.before = picture::take(self.scratch).await?;
+        }
+        Ok(())
+    }
+
+    async fn after(&mut self, _: &mut Session, script: &Script, _: &Step) -> Result<()> {
+        if self.squashed.last().is_some_and(|last| last.id == script.id) {
+            self.after = picture::take(self.scratch).await?;
+        }
+        Ok(())
+    }
+}

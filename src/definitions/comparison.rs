@@ -1,0 +1,140 @@
+//! The definition files compared with the server, and the changes that follow. The planner and the engine know
+//! definitions only through the types of this file, whatever their kind.
+
+use std::collections::BTreeSet;
+
+use super::{
+    indexes::{self, IndexFile},
+    schema::{self, SchemaFile},
+};
+use crate::{event, model::stored::StepKind};
+
+/// The index and schema files that a command works on.
+#[derive(Default)]
+pub struct DefinitionFiles<'a> {
+    pub indexes: Vec<&'a IndexFile>,
+    pub schemas: Vec<&'a SchemaFile>,
+}
+
+/// The files, compared with the server.
+#[derive(Clone, Default)]
+pub struct Comparison {
+    pub indexes: Vec<indexes::IndexDiff>,
+    pub schemas: Vec<schema::SchemaDiff>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Part {
+    /// The missing ones. Unless `validated`, those that scripts will write to come without their validators.
+    Collections {
+        validated: bool,
+    },
+    Indexes,
+    /// Options, validators and views.
+    Schemas,
+}
+
+#[derive(Clone)]
+pub enum DefinitionChange {
+    Schema(Box<schema::SchemaDiff>),
+    /// All rows of one collection, which are built together.
+    Indexes(Vec<indexes::IndexDiff>),
+}
+
+/// What a recheck leaves alone.
+#[derive(Debug, Clone, Default)]
+pub struct Limits {
+    /// Whatever would take something back: the checkout is older than the database.
+    pub only_adds: bool,
+    /// These collections, since a patch renames another to them, or has taken them.
+    pub except: BTreeSet<String>,
+    /// The missing collections whose validators need not wait, since no pending script writes to them.
+    pub untouched: BTreeSet<String>,
+}
+
+impl Comparison {
+    /// Also returns the steps that `only_adds` holds back.
+    pub fn within(mut self, limits: &Limits) -> (Self, Vec<event::Step>) {
+        self.indexes.retain(|row| !limits.except.contains(&row.collection));
+        self.schemas.retain(|row| !limits.except.contains(&row.name));
+        self.schemas.iter_mut().for_each(|row| row.is_untouched = limits.untouched.contains(&row.name));
+        if !limits.only_adds {
+            return (self, vec![]);
+        }
+        // A lifetime that the later checkout has taken out would delete again.
+        let only_adds = |row: &indexes::IndexDiff| matches!(&row.fix, indexes::IndexFix::Create(new) if !new.shape.has("expireAfterSeconds"));
+        let mut held = indexes::spare(&mut self.indexes, "held", |row| !only_adds(row));
+        held.extend(
+            self.schemas
+                .extract_if(.., |row| !matches!(row.fix, schema::SchemaFix::Create))
+                .filter_map(|row| row.outline()),
+        );
+        (self, held)
+    }
+
+    pub fn has_changes_to(&self, collection: &str) -> bool {
+        [Part::Indexes, Part::Schemas]
+            .into_iter()
+            .flat_map(|part| self.changes(part))
+            .any(|change| change.collection() == collection)
+    }
+
+    pub fn changes(&self, part: Part) -> Vec<DefinitionChange> {
+        let schemas = self.schemas.iter().filter_map(|row| match part {
+            Part::Collections { validated: false } if row.is_missing_collection() && !row.is_untouched => {
+                Some(row.unvalidated())
+            }
+            Part::Collections { .. } if row.is_missing_collection() => Some(row.clone()),
+            _ => (part == Part::Schemas).then(|| row.clone()),
+        });
+        let indexes =
+            self.indexes.chunk_by(|a, b| a.collection == b.collection).filter(|_| part == Part::Indexes);
+        let all = schemas
+            .map(|row| DefinitionChange::Schema(row.into()))
+            .chain(indexes.map(|rows| DefinitionChange::Indexes(rows.into())));
+        all.filter(|change| !change.outline().is_empty()).collect()
+    }
+}
+
+impl DefinitionChange {
+    pub fn collection(&self) -> &str {
+        match self {
+            Self::Schema(row) => &row.name,
+            Self::Indexes(rows) => rows.first().map_or("", |row| &row.collection),
+        }
+    }
+
+    /// The kind of step that its undo record names.
+    pub fn kind(&self) -> StepKind {
+        match self {
+            Self::Schema(_) => StepKind::Schema,
+            Self::Indexes(_) => StepKind::Indexes,
+        }
+    }
+
+    /// It is equal for two changes to the same definitions of the same collection.
+    pub fn subject(&self) -> (StepKind, String) {
+        (self.kind(), self.collection().into())
+    }
+
+    /// The actions that the user's roles must allow on the collection.
+    pub fn privileges(&self) -> Vec<&'static str> {
+        match self {
+            Self::Schema(row) => row.privileges().into(),
+            Self::Indexes(rows) => rows.iter().flat_map(indexes::IndexDiff::privileges).copied().collect(),
+        }
+    }
+
+    /// The step that takes several commands, so that a failure between them leaves it partly done.
+    pub fn fragile_step(&self) -> Option<event::Step> {
+        let Self::Indexes(rows) = self else { return None };
+        rows.iter().find(|row| matches!(row.fix, indexes::IndexFix::Replace(_)))?.outline()
+    }
+
+    pub fn outline(&self) -> Vec<event::Step> {
+        match self {
+            Self::Schema(row) => row.outline().into_iter().collect(),
+            Self::Indexes(rows) => rows.iter().filter_map(indexes::IndexDiff::outline).collect(),
+        }
+    }
+}

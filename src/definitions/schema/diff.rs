@@ -1,0 +1,249 @@
+//! Pure: a declared collection or view against the live one.
+
+use std::collections::BTreeSet;
+
+use mongodb::bson::{Bson, Document, doc};
+
+use super::{SchemaFile, file::without_additions, without_defaults};
+use crate::{
+    definitions::Collations,
+    error::Error,
+    event::{Action, Stake, Step, Subject},
+    model::{
+        Collection, Status,
+        values::{comparable, comparable_by_type, number, sorted_deeply},
+    },
+};
+
+#[derive(Clone)]
+pub enum SchemaFix {
+    None,
+    Create,
+    /// The fields of a `collMod`.
+    Modify(Document),
+    Impossible(Error),
+}
+
+#[derive(Clone)]
+pub struct SchemaDiff {
+    pub name: String,
+    pub is_view: bool,
+    pub declared: Document,
+    /// The options that differ.
+    pub differences: Vec<String>,
+    pub fix: SchemaFix,
+    pub stake: Stake,
+    /// Its validator is at the level `constraint` now.
+    pub is_constrained: bool,
+    /// No pending script writes to it, so a new one gets its validator at once.
+    pub is_untouched: bool,
+    /// It is created without its validator, which a later step adds.
+    pub validator_follows: bool,
+}
+
+impl SchemaDiff {
+    pub fn status(&self) -> Status {
+        match self.fix {
+            SchemaFix::None => Status::Ok,
+            SchemaFix::Create => Status::New,
+            SchemaFix::Modify(_) | SchemaFix::Impossible(_) => Status::Changed,
+        }
+    }
+
+    pub fn is_missing_collection(&self) -> bool {
+        matches!(self.fix, SchemaFix::Create) && !self.is_view
+    }
+
+    pub fn impossibility(&self) -> Option<Error> {
+        if let SchemaFix::Impossible(error) = &self.fix { Some(error.clone()) } else { None }
+    }
+
+    pub fn outline(&self) -> Option<Step> {
+        let (action, reason) = match self.fix {
+            SchemaFix::None => return None,
+            SchemaFix::Create => {
+                (Action::Create, if self.is_view { "new view" } else { "new collection" }.into())
+            }
+            SchemaFix::Modify(_) | SchemaFix::Impossible(_) => (Action::Modify, self.differences.join(", ")),
+        };
+        Some(Step::new(Subject::Schema, &self.name, "", action, &reason).at_stake(&self.stake))
+    }
+
+    /// The row with no validation rules, for a collection whose patches are still to run.
+    pub fn unvalidated(&self) -> Self {
+        let declared: Document =
+            self.declared.clone().into_iter().filter(|(option, _)| !option.starts_with("validat")).collect();
+        Self { validator_follows: declared.len() < self.declared.len(), declared, ..self.clone() }
+    }
+
+    pub fn privileges(&self) -> &'static [&'static str] {
+        match self.fix {
+            SchemaFix::Create if self.validator_follows => &["createCollection", "collMod"],
+            SchemaFix::Create => &["createCollection"],
+            _ => &["collMod"],
+        }
+    }
+
+    /// The commands that carry the row out.
+    pub fn commands(&self) -> Vec<Document> {
+        let on = |command: &str, fields: Document| {
+            [(command.to_owned(), self.name.as_str().into())].into_iter().chain(fields).collect()
+        };
+        let mut change = match &self.fix {
+            SchemaFix::Create => return vec![on("create", self.declared.clone())],
+            SchemaFix::Modify(change) => change.clone(),
+            SchemaFix::None | SchemaFix::Impossible(_) => return vec![],
+        };
+        // At the level `constraint` a validator cannot change, and that level has to be announced first.
+        let (mut before, mut after) = (vec![], vec![]);
+        if change.keys().any(|option| option.starts_with("validat")) {
+            before.extend(self.is_constrained.then(|| doc! { "validationLevel": "strict" }));
+            if self.declared.get_str("validationLevel") == Ok("constraint") {
+                change.insert("validationLevel", "strict");
+                after = vec![
+                    doc! { "prepareConstraintValidationLevel": true },
+                    doc! { "validationLevel": "constraint" },
+                ];
+            }
+        }
+        [before, vec![change], after].concat().into_iter().map(|fields| on("collMod", fields)).collect()
+    }
+
+    /// The validator, if this row would bring it in or enforce it differently.
+    pub fn new_validator(&self) -> Option<&Document> {
+        let changes = self.differences.iter().any(|option| option.starts_with("validat"));
+        self.declared.get_document("validator").ok().filter(|rules| changes && !rules.is_empty())
+    }
+}
+
+pub fn diff(file: &SchemaFile, live: Option<&Collection>, collations: &Collations) -> SchemaDiff {
+    let is_view = file.options.contains_key("viewOn");
+    let row = |differences, fix| SchemaDiff {
+        name: file.name.clone(),
+        is_view,
+        declared: file.options.clone(),
+        differences,
+        fix,
+        stake: Stake::default(),
+        is_constrained: live.is_some_and(|live| live.options.get_str("validationLevel") == Ok("constraint")),
+        is_untouched: false,
+        validator_follows: false,
+    };
+    let Some(live) = live else { return row(vec![], SchemaFix::Create) };
+    let impossible = |what: String| {
+        let hint =
+            "miri never drops a collection: copy the data to a new one in a patch, or make the file match";
+        SchemaFix::Impossible(Error::input(format!("{}: {what}", file.path)).with_hint(hint))
+    };
+    if live.is_view() != is_view {
+        let kind = if live.is_view() { "a view" } else { "a collection" };
+        return row(vec!["type".into()], impossible(format!("{} exists as {kind}", file.name)));
+    }
+    let wanted = without_defaults(&file.options);
+    let current = without_defaults(&without_additions(&live.options, &file.options));
+    let meaning = |options: &Document, name: &str| match (name, options.get(name)?) {
+        ("collation", Bson::Document(collation)) => collations.comparable(collation),
+        // Servers before 6.2 round the size up.
+        ("size", size) => Some((number(size)? / 256.0).ceil().to_string()),
+        // A view's numbers reach its readers.
+        ("pipeline", stages) => Some(comparable_by_type(stages)),
+        ("encryptedFields", fields) => Some(comparable(&sorted_deeply(fields))),
+        (_, value) => Some(comparable(value)),
+    };
+    let names: BTreeSet<&String> = wanted.keys().chain(current.keys()).collect();
+    let differences: Vec<String> =
+        names.into_iter().filter(|name| meaning(&wanted, name) != meaning(&current, name)).cloned().collect();
+    let mut change = Document::new();
+    for name in &differences {
+        match in_place(name, &wanted, &current) {
+            Some(fields) => change.extend(fields),
+            None => {
+                let fix = impossible(format!("`{name}` of {} cannot change in place", file.name));
+                return row(differences.clone(), fix);
+            }
+        }
+    }
+    row(differences, if change.is_empty() { SchemaFix::None } else { SchemaFix::Modify(change) })
+}
+
+/// The `collMod` fields that bring one option to its declared value.
+fn in_place(option: &str, wanted: &Document, current: &Document) -> Option<Document> {
+    let or = |name: &str, default: Bson| wanted.get(name).cloned().unwrap_or(default);
+    Some(match option {
+        "validator" => doc! { option: or(option, doc! {}.into()) },
+        "validationLevel" => doc! { option: or(option, "strict".into()) },
+        "validationAction" => doc! { option: or(option, "error".into()) },
+        "expireAfterSeconds" => doc! { option: or(option, "off".into()) },
+        "changeStreamPreAndPostImages" => doc! { option: or(option, doc! { "enabled": false }.into()) },
+        "viewOn" | "pipeline" => {
+            doc! { "viewOn": wanted.get("viewOn"), "pipeline": or("pipeline", Bson::Array(vec![])) }
+        }
+        "size" => doc! { "cappedSize": wanted.get(option)? },
+        "max" => doc! { "cappedMax": or(option, 0.into()) },
+        "timeseries" => {
+            let (mut wanted, current) =
+                (wanted.get_document(option).ok()?.clone(), current.get_document(option).ok()?);
+            let same_fields = ["timeField", "metaField"]
+                .iter()
+                .all(|field| wanted.remove(field).as_ref() == current.get(field));
+            let rank = |series: &Document| {
+                ["minutes", "hours"].iter().position(|coarse| series.get_str("granularity") == Ok(coarse))
+            };
+            (same_fields && rank(&wanted) >= rank(current) && !wanted.is_empty())
+                .then(|| doc! { option: wanted })?
+        }
+        _ => return None,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn row(declared: Document, live: Document) -> SchemaDiff {
+        let file = SchemaFile { name: "c".into(), path: "c.json".into(), options: declared };
+        let live = Collection { is_view: live.contains_key("viewOn"), options: live };
+        diff(&file, Some(&live), &Collations::default())
+    }
+
+    #[test]
+    fn what_a_server_adds_is_no_difference_until_a_file_names_it() {
+        let series = doc! { "timeseries": { "timeField": "t" } };
+        let listed = doc! { "timeseries": { "timeField": "t", "granularity": "seconds", "bucketMaxSpanSeconds": 3600, "fixedBucketing": true }, "recordIdsReplicated": true };
+        assert_eq!(row(series, listed.clone()).status(), Status::Ok);
+        let named = doc! { "timeseries": { "timeField": "t" }, "recordIdsReplicated": false };
+        assert_eq!(row(named, listed).differences, ["recordIdsReplicated"]);
+
+        let encrypted = doc! { "encryptedFields": { "escCollection": "enxcol_.c.esc", "fields": [{ "keyId": 1, "path": "ssn", "bsonType": "string" }] } };
+        let fields =
+            |path: &str| doc! { "encryptedFields": { "fields": [{ "bsonType": "string", "path": path }] } };
+        let statuses =
+            [doc! {}, fields("ssn"), fields("pin")].map(|declared| row(declared, encrypted.clone()).status());
+        assert_eq!(statuses, [Status::Ok, Status::Ok, Status::Changed]);
+    }
+
+    #[test]
+    fn a_views_numbers_keep_their_types() {
+        let view = |one: Bson| doc! { "viewOn": "a", "pipeline": [{ "$set": { "n": one } }] };
+        let others = [Bson::Double(1.0), Bson::Int64(1), Bson::Decimal128("1".parse().unwrap())];
+        assert_eq!(
+            others.map(|one| row(view(one), view(1.into())).status()),
+            [Status::Ok, Status::Changed, Status::Changed]
+        );
+    }
+
+    #[test]
+    fn a_constraint_is_lowered_changed_and_announced() {
+        let requiring = |field: &str| doc! { "validator": { field: { "$exists": true } }, "validationLevel": "constraint" };
+        assert_eq!(row(requiring("a"), requiring("a")).status(), Status::Ok);
+        assert_eq!(
+            row(requiring("b"), requiring("a")).commands(),
+            [
+                doc! { "collMod": "c", "validationLevel": "strict" },
+                doc! { "collMod": "c", "validator": { "b": { "$exists": true } }, "validationLevel": "strict" },
+                doc! { "collMod": "c", "prepareConstraintValidationLevel": true },
+                doc! { "collMod": "c", "validationLevel": "constraint" },
+            ]
+        );
+    }
+}

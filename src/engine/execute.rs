@@ -1,0 +1,29 @@
+//! A command that writes, from the lock to the report.
+
+use super::{Invocation, Job, LockedRun, Observer, Sources, apply::apply, prepare::prepare};
+use crate::{
+    error::Result,
+    event::Report,
+    plan::{Plan, PlanInput},
+};
+
+pub async fn execute(
+    invocation: &Invocation,
+    sources: &Sources,
+    job: Job<'_>,
+    observer: &mut impl Observer,
+    planner: impl Fn(&PlanInput) -> Result<Plan>,
+) -> Result<Report> {
+    let mut run = LockedRun::begin(invocation, sources, &job).await?;
+    let phases = async {
+        let prepared = prepare(&mut run, sources, &job, planner).await?;
+        observer.planned(&prepared.plan);
+        run.ask_consent(&prepared.outline, prepared.steps_to_consider()).await?;
+        if job.dry_run {
+            return Ok(());
+        }
+        apply(&mut run, &job, prepared, observer).await
+    };
+    let outcome = phases.await;
+    run.finish(outcome).await
+}

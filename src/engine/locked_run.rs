@@ -1,0 +1,142 @@
+//! Holds the lock for a command that writes, and cleans up however the command ends.
+
+use std::time::Duration;
+
+use mongodb::bson::DateTime;
+use tokio::time::{Instant, timeout};
+
+use super::{
+    Invocation, Job, Session, Sources, consent::Consent, prepare::StateSnapshot, reporter::Reporter,
+    state_writer::StateWriter,
+};
+use crate::{
+    error::{Error, ErrorKind, Result},
+    event::{Event, Report, Step},
+    model::stored::{FailedRun, ProjectState},
+    plan::ScriptEntry,
+    state::{
+        Fence,
+        lock::{Lock, Patience},
+        lost, projects,
+    },
+};
+
+pub struct LockedRun {
+    pub session: Session,
+    /// A dry run takes no lock, and has nothing to write with.
+    held: Option<(Lock, StateWriter)>,
+    pub consent: Consent,
+    pub reporter: Reporter,
+    /// For a deploy that has begun: the project's state, to which a failure is added.
+    pub deploying: Option<ProjectState>,
+}
+
+impl LockedRun {
+    /// Connects, and waits for the lock.
+    pub async fn begin(invocation: &Invocation, sources: &Sources, job: &Job<'_>) -> Result<Self> {
+        let mut session = Session::connect(invocation, sources, job.takes_tests).await?;
+        let (context, mut held) = (&invocation.context, None);
+        if !job.dry_run {
+            let Session { store, actor, connection, .. } = &session;
+            match Lock::acquire(context, store, actor, &connection.app_name, Patience::Wait).await {
+                Ok(lock) => {
+                    session.workers.lease = Some(lock.lease.clone());
+                    let writer = StateWriter::new(lock.fence.clone());
+                    held = Some((lock, writer));
+                }
+                Err(error) => return session.close(Err(error)).await,
+            }
+        }
+        let (consent, reporter) =
+            (Consent::new(context, job.undo.is_some()), Reporter::new(context, job.dry_run));
+        Ok(Self { session, held, consent, reporter, deploying: None })
+    }
+
+    /// Tells the run what the state holds. `commit` goes into its journal entries.
+    pub fn start_from(
+        &mut self,
+        entries: &[ScriptEntry],
+        snapshot: &StateSnapshot,
+        commit: Option<String>,
+    ) -> Result<()> {
+        snapshot.newer_format.clone().map_or(Ok(()), Err)?;
+        if let Some((_, writer)) = &mut self.held {
+            writer.start_from(entries, &snapshot.open, commit);
+        }
+        Ok(())
+    }
+
+    /// Notes the plan, and fails unless its steps may begin. A dry run asks nobody.
+    pub async fn ask_consent(&mut self, outline: &[Step], steps_to_consider: usize) -> Result<()> {
+        if !self.reporter.report.dry_run {
+            self.consent.require(outline).await?;
+            if !outline.is_empty() {
+                self.session.wait_for_turn().await?;
+            }
+            self.session.context.emit(Event::Planned(steps_to_consider));
+        }
+        self.reporter.planned(outline);
+        Ok(())
+    }
+
+    /// The parts that a step writes with.
+    pub(super) fn parts(&mut self) -> Result<(&mut Session, &mut StateWriter, &mut Reporter)> {
+        let (_, writer) = self.held.as_mut().ok_or_else(|| Error::input("a dry run writes nothing"))?;
+        Ok((&mut self.session, writer, &mut self.reporter))
+    }
+
+    pub fn fence(&mut self) -> Result<Fence> {
+        self.parts().map(|(_, writer, _)| writer.fence.clone())
+    }
+
+    /// Ends the server's operations, closes the journal, frees the lock and closes the tunnel.
+    pub async fn finish(mut self, mut outcome: Result<()>) -> Result<Report> {
+        if let Some((mut lock, mut writer)) = self.held.take() {
+            if let Err(error) = &outcome {
+                // What failed with an answer has nothing left on the server.
+                let was_answered =
+                    matches!(error.kind(), ErrorKind::Input | ErrorKind::NeedsRepair | ErrorKind::Script);
+                let has_ended = self.session.workers.end_operations().await;
+                lock.has_orphans =
+                    !has_ended && (!was_answered || writer.was_interrupted(&self.session.actor.run));
+            }
+            if *lock.lease.borrow() <= Instant::now() {
+                outcome = outcome.map_err(|error| match error.kind() {
+                    ErrorKind::Connection => lost().with_detail(error.message()),
+                    _ => error,
+                });
+            }
+            // An outcome that is not stored is read from the record, or else as Interrupted.
+            let patience = Duration::from_secs(if lock.has_orphans { 5 } else { 30 });
+            let is_stored = matches!(timeout(patience, writer.flush(&self.session)).await, Ok(Ok(())));
+            if !is_stored && !outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::LockLost) {
+                self.session
+                    .context
+                    .warn("the journal could not be completed; `miri status` shows where things stand");
+            }
+            if let Some(project) = self
+                .deploying
+                .take()
+                .filter(|_| is_stored && outcome.is_err() && !self.session.was_turned_away())
+            {
+                let failed_run = Some(FailedRun { run: self.session.actor.run.clone(), at: DateTime::now() });
+                let project = ProjectState { failed_run, ..project };
+                // Without it, `rollback --last-run` still knows of a failure inside an `up()`.
+                let _ =
+                    timeout(patience, projects::write(&self.session.store, &writer.fence, &project)).await;
+            }
+            lock.release().await;
+        }
+        self.session.disconnect().await;
+        let report = self.reporter.report;
+        match outcome {
+            Ok(()) => Ok(Report { not_done: vec![], partly_done: None, ..report }),
+            Err(error)
+                if report.steps.is_empty() && report.not_done.is_empty() && report.partly_done.is_none() =>
+            {
+                Err(error)
+            }
+            Err(error) => Err(error.with_report(report)),
+        }
+    }
+}

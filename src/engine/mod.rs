@@ -1,0 +1,31 @@
+//! Carries a plan out in three phases: `prepare` gathers the planner's input under the lock, `consent` asks where
+//! that is needed, and `apply` walks the steps. `databases` runs one command on many databases.
+
+mod apply;
+mod command;
+mod consent;
+pub mod databases;
+pub mod evidence;
+mod execute;
+mod invocation;
+mod job;
+mod locked_run;
+pub mod prepare;
+mod reporter;
+mod session;
+mod sources;
+mod state_writer;
+mod tenant;
+mod trial;
+mod workers;
+
+pub use self::{
+    command::{Command, TakesBack},
+    execute::execute,
+    invocation::Invocation,
+    job::{Job, Observer, ReadOptions},
+    locked_run::LockedRun,
+    session::Session,
+    sources::Sources,
+    workers::Purpose,
+};

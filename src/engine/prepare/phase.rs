@@ -1,0 +1,135 @@
+//! The order of what happens between taking the lock and asking for consent.
+
+use super::{
+    Gathered, gather, lacking_privileges, prechecks, preview::Preview, undo, unimported::refuse_unimported,
+};
+use crate::{
+    engine::{Job, LockedRun, Purpose, Session, Sources, evidence::tell},
+    error::Result,
+    event::Step,
+    model::stored::ProjectState,
+    plan::{Plan, PlanInput, ScriptEntry, ScriptStep, Task, history::PatchHistory, undo::UndoInput},
+    script::Script,
+};
+
+/// A plan that nothing refuses, with all that applying it needs.
+pub struct Prepared {
+    pub plan: Plan,
+    /// The steps that will or may do something, as people see them.
+    pub outline: Vec<Step>,
+    pub history: PatchHistory,
+    pub undo: UndoInput,
+    /// The project's stored state, and what it becomes once the plan is under way.
+    pub stored_project: ProjectState,
+    pub project: Option<ProjectState>,
+}
+
+impl Prepared {
+    /// A repair counts for the progress bar even while it is not known to have work.
+    pub fn steps_to_consider(&self) -> usize {
+        self.outline.len() + self.plan.scripts().filter_map(ScriptStep::repair).count()
+    }
+}
+
+/// It reads under the lock, so a run that had to wait plans from what the other one left.
+pub async fn prepare(
+    run: &mut LockedRun,
+    sources: &Sources,
+    job: &Job<'_>,
+    planner: impl Fn(&PlanInput) -> Result<Plan>,
+) -> Result<Prepared> {
+    let Gathered { mut input, checkout, snapshot } = gather(&run.session, sources, job).await?;
+    run.start_from(&input.entries, &snapshot, checkout.head.clone())?;
+    let session = &mut run.session;
+    if let Some(options) = job.undo {
+        input.undo = undo::read(session, options).await?;
+    }
+    // Even `--retry` must not take an unfinished undo for a `down()` to run again.
+    let is_half_undone =
+        |entry: &&ScriptEntry| entry.unfinished.as_ref().is_some_and(|last| last.attempt.undoes.is_some());
+    if let Some(entry) = input.entries.iter().find(is_half_undone).filter(|_| job.is_deploy) {
+        return Err(entry.unsettled_error());
+    }
+
+    let plan = make_plan(session, &mut input, planner).await?;
+    if !job.dry_run {
+        prechecks::run(session, &plan).await?;
+    }
+    plan.warnings.iter().for_each(|warning| session.context.warn(warning));
+    if !job.dry_run {
+        start_workers(session, &plan)?;
+    }
+    let outline = outline(session, &plan, &input.history, job.dry_run).await?;
+    session.workers.expect(plan.scripts().filter_map(call_of));
+    if !outline.is_empty()
+        && let Some(lacking) = lacking_privileges(session, &plan).await
+    {
+        session.context.warn(format!("this user lacks privileges that the plan needs: {lacking}"));
+    }
+
+    let project = (job.is_deploy || plan.accepts_checkout).then(|| {
+        let managed: Vec<&str> = job.files.indexes.iter().map(|file| file.collection.as_str()).collect();
+        let mut project =
+            checkout.deployed(session.context.settings.project.as_ref(), &input, &plan, &managed);
+        project.failed_run.take_if(|_| !outline.is_empty() && job.is_deploy);
+        project
+    });
+    Ok(Prepared {
+        plan,
+        outline,
+        history: input.history,
+        undo: input.undo,
+        stored_project: snapshot.project,
+        project,
+    })
+}
+
+async fn make_plan(
+    session: &mut Session,
+    input: &mut PlanInput,
+    planner: impl Fn(&PlanInput) -> Result<Plan>,
+) -> Result<Plan> {
+    let plan = planner(input)?;
+    refuse_unimported(session, &plan).await?;
+    let Some(limit) = plan.count_first else { return Ok(plan) };
+    input.degraded = Some(Preview::first_repairs(session, &plan, input.history.clone(), limit).await?);
+    planner(input)
+}
+
+/// The workers boot beside the work before their first script. If one is missing, that shows before an index changes.
+fn start_workers(session: &mut Session, plan: &Plan) -> Result<()> {
+    let mut kinds: Vec<_> =
+        plan.scripts().filter(|step| step.runs_a_script()).map(|step| step.id.kind()).collect();
+    kinds.dedup();
+    kinds.into_iter().try_for_each(|kind| session.workers.start_host(kind))
+}
+
+/// For a person who reads the steps first, those that only the data decides are judged on the data as it is now.
+async fn outline(
+    session: &mut Session,
+    plan: &Plan,
+    history: &PatchHistory,
+    dry_run: bool,
+) -> Result<Vec<Step>> {
+    let unjudged = Preview::default().outline(plan);
+    let will_ask = session.context.settings.protected && session.context.confirm.is_some();
+    if !dry_run && !(will_ask && unjudged.iter().any(|step| step.destructive)) {
+        return Ok(unjudged);
+    }
+    let preview = Preview::take(session, plan, history.clone(), usize::MAX).await?;
+    // A real run says this at the step's turn.
+    for (id, verdict) in preview.verdicts.iter().filter(|_| dry_run) {
+        tell(session, id, verdict);
+    }
+    Ok(preview.outline(plan))
+}
+
+/// The first call that a step makes, so that the worker gets the scripts in batches.
+fn call_of(step: &ScriptStep) -> Option<(Script, Purpose)> {
+    match &step.task {
+        Task::Apply(script, _) if step.repair().is_some() => Some((script.clone(), Purpose::Test)),
+        Task::Apply(script, _) => Some((script.clone(), Purpose::Apply)),
+        Task::Revert { script, .. } => Some((script.clone(), Purpose::Revert)),
+        _ => None,
+    }
+}

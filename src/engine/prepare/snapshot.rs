@@ -1,0 +1,194 @@
+//! Puts the files, the records and the journal side by side, as the planner's input.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::{
+    occupancy,
+    stored_code::{applied, follow_renames, unfinished},
+};
+use crate::{
+    config::Settings,
+    engine::{ReadOptions, Session, Sources},
+    error::{Error, Result},
+    model::{
+        ScriptId,
+        stored::{Attempt, FORMAT, ProjectState, Record, retrace},
+    },
+    plan::{ScriptEntry, Trouble, Unfinished, conclusion, environments, order, squash},
+    script::with_deep_stack,
+    state::{
+        checkpoints, journal,
+        lock::{self, Holder},
+        projects, records,
+    },
+};
+
+pub struct StateSnapshot {
+    /// In order, without hooks.
+    pub entries: Vec<ScriptEntry>,
+    /// The open journal entries, oldest first, each with whether its step did finish.
+    pub open: Vec<(Attempt, bool)>,
+    /// Another run that is at work.
+    pub holder: Option<Holder>,
+    pub project: ProjectState,
+    /// The error for a command that would write beside records in a format that this release does not know.
+    pub newer_format: Option<Error>,
+}
+
+impl StateSnapshot {
+    pub async fn take(session: &Session, sources: &Sources, reads: ReadOptions) -> Result<Self> {
+        session.context.stop.or(Self::read(session, sources, reads)).await
+    }
+
+    async fn read(session: &Session, sources: &Sources, reads: ReadOptions) -> Result<Self> {
+        let store = &session.store;
+        let (mut records, open, (project, _)) =
+            tokio::try_join!(records::list(store), journal::open(store), projects::read(store))?;
+        refuse_other_project(&session.context.settings, &project)?;
+        let mut holder = None;
+        if !open.is_empty() {
+            holder = lock::holder(store)
+                .await?
+                .filter(|holder| holder.run != session.actor.run && holder.seems_alive(&session.actor));
+            // The entry's run may have finished, and freed the lock, since the records were read.
+            records = records::list(store).await?;
+        }
+        let mut backfills = HashMap::new();
+        for (key, resume) in open.iter().filter_map(|attempt| Some((attempt.key, attempt.resume.as_ref()?))) {
+            backfills.insert(key, checkpoints::of_step(store, resume).await?);
+        }
+        let mut entries: BTreeMap<ScriptId, ScriptEntry> = BTreeMap::new();
+        let blank = |id: &ScriptId| ScriptEntry::new(id, None);
+        for script in sources.scripts.iter().filter(|script| !script.id.kind().is_hook()) {
+            entries.insert(script.id.clone(), ScriptEntry::new(&script.id, Some(script.clone())));
+        }
+        adopt_bare_names(&mut records, &entries);
+
+        // Where every file is as recorded, no patch has to be judged with the others.
+        let differs = |entry: &ScriptEntry| {
+            records.get(&entry.id).and_then(|record| record.hash.as_ref())
+                != entry.local.as_ref().map(|local| &local.hash)
+        };
+        let judges = reads.whole_history || reads.remote || !open.is_empty() || entries.values().any(differs);
+        if judges && records.values().any(|record| record.past.is_none()) {
+            retrace(&mut records, &journal::outlines(store).await?);
+        }
+        let replaced = squash::Names::replaced_by(&sources.scripts);
+        let judges_replaced = replaced.surround(&sources.scripts, records.values());
+        let is_needed = |(id, record): &(&ScriptId, &Record)| match entries
+            .get(*id)
+            .and_then(|entry| entry.local.as_ref())
+        {
+            _ if record.is_from_the_future() => false,
+            Some(local) => record.hash.as_ref() != Some(&local.hash),
+            None => judges && (judges_replaced || !replaced.has(id)),
+        };
+        let needed: Vec<&Record> = records.iter().filter(is_needed).map(|(_, record)| record).collect();
+        let mut stored = records::stored(store, &needed).await?;
+
+        let analyzer = &*session.analyzer;
+        let mut snapshot = with_deep_stack(|| {
+            let open: Vec<_> = open
+                .into_iter()
+                .map(|attempt| {
+                    let trouble = conclusion(
+                        &attempt,
+                        records.get(&attempt.id()),
+                        holder.as_ref().map(|holder| holder.run.as_str()),
+                    );
+                    (attempt, trouble)
+                })
+                .collect();
+            for (id, record) in records {
+                let entry = entries.entry(id.clone()).or_insert_with(|| blank(&id));
+                entry.applied =
+                    Some(applied(analyzer, entry, stored.remove(&record.id), record, reads.remote)?);
+            }
+            for (attempt, trouble) in &open {
+                let entry = entries.entry(attempt.id()).or_insert_with(|| blank(&attempt.id()));
+                entry.unfinished = trouble
+                    .map(|trouble| unfinished(analyzer, entry, attempt, trouble, reads.remote))
+                    .transpose()?
+                    .map(|last| Unfinished {
+                        backfills: backfills.remove(&attempt.key).unwrap_or_default(),
+                        ..last
+                    });
+            }
+            for entry in entries.values().filter(|entry| {
+                entry.local.is_none() && entry.trouble() == Some(Trouble::OwesUp) && reads.remote
+            }) {
+                session.context.warn(format!(
+                    "{} is reverted and its new up() has not run; that needs a checkout",
+                    entry.id
+                ));
+            }
+            // An `up` that is owed for a file that is gone is owed no more.
+            entries.retain(|_, entry| {
+                entry.local.is_some()
+                    || entry.applied.is_some()
+                    || entry.trouble().is_some_and(|trouble| trouble != Trouble::OwesUp)
+            });
+            squash::fold(&mut entries);
+            follow_renames(analyzer, &mut entries)?;
+            let chosen = session.context.settings.environment.as_deref();
+            for entry in entries.values_mut() {
+                entry.is_skipped =
+                    entry.local.as_ref().is_some_and(|script| environments::skips(script, chosen));
+                squash::conclude(entry);
+            }
+            let open: Vec<_> =
+                open.into_iter().map(|(attempt, trouble)| (attempt, trouble.is_none())).collect();
+            let entries = in_running_order(entries.into_values().collect());
+            Ok::<_, Error>(Self {
+                newer_format: newer_format(&entries, &open),
+                entries,
+                open,
+                holder,
+                project,
+            })
+        })?;
+        occupancy::note(store, sources, &mut snapshot.entries).await?;
+        Ok(snapshot)
+    }
+}
+
+/// Writing beside records that this release does not understand could lose what they hold.
+fn newer_format(entries: &[ScriptEntry], open: &[(Attempt, bool)]) -> Option<Error> {
+    let in_records = entries.iter().filter_map(|entry| Some((entry.id.clone(), entry.record()?.format?)));
+    let in_journal = open.iter().map(|(attempt, _)| (attempt.id(), attempt.format));
+    let (id, format) = in_records.chain(in_journal).find(|(_, format)| *format > FORMAT)?;
+    let error =
+        Error::input(format!("{id} is stored in format {format}, and this miri knows format {FORMAT}"));
+    Some(error.with_hint("a newer miri wrote it; upgrade miri before you change this database"))
+}
+
+fn refuse_other_project(settings: &Settings, stored: &ProjectState) -> Result<()> {
+    match (&settings.project, &stored.name) {
+        (Some(own), Some(other)) if own != other => Err(Error::input(format!(
+            "`{}` holds the state of the project `{other}`, and this is `{own}`",
+            stored.collection
+        ))
+        .with_detail("if this project was only renamed, delete its document from `miri_projects`")
+        .with_hint("set `collection` in .mirirc, so that each project keeps its own records")),
+        _ => Ok(()),
+    }
+}
+
+fn in_running_order(entries: Vec<ScriptEntry>) -> Vec<ScriptEntry> {
+    let order = order::by_dependencies(
+        &entries.iter().map(|entry| (&entry.id, entry.local.as_ref())).collect::<Vec<_>>(),
+    );
+    let mut entries: Vec<Option<ScriptEntry>> = entries.into_iter().map(Some).collect();
+    order.into_iter().filter_map(|position| entries[position].take()).collect()
+}
+
+/// The npm tool's manual says that `name` is the file name; take one without its extension too.
+fn adopt_bare_names(records: &mut HashMap<ScriptId, Record>, entries: &BTreeMap<ScriptId, ScriptEntry>) {
+    for id in entries.keys() {
+        let bare = ScriptId { group: id.group.clone(), name: id.stem().into() };
+        if !records.contains_key(id) && records.get(&bare).is_some_and(Record::is_legacy) {
+            let record = records.remove(&bare);
+            records.extend(record.map(|record| (id.clone(), record)));
+        }
+    }
+}

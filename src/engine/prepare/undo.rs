@@ -1,0 +1,33 @@
+//! Reads the steps that have before-images, and makes sure that the chosen ones still have them all.
+
+use std::collections::BTreeSet;
+
+use mongodb::bson::DateTime;
+
+use crate::{
+    catalog,
+    engine::Session,
+    error::Result,
+    images,
+    plan::undo::{UndoInput, UndoOptions, timeline},
+    state::{journal, undo_records},
+};
+
+pub async fn read(session: &Session, options: UndoOptions) -> Result<UndoInput> {
+    let store = &session.store;
+    let (mut records, journal) = tokio::try_join!(undo_records::list(store), journal::outlines(store))?;
+    let (in_effect, now) = (timeline::standing(&records, &journal), DateTime::now());
+    let mut chosen = match timeline::refused(&records, &in_effect, now) {
+        refused if options.force && options.steps.is_none() && !refused.is_empty() => refused,
+        _ => timeline::choose(&in_effect, options.steps, now)?,
+    };
+    for step in &mut chosen {
+        session.context.stop.or(images::examine(store, step)).await?;
+        records.iter_mut().filter(|record| record.key == step.key).for_each(|record| record.clone_from(step));
+    }
+    let mut collections = BTreeSet::new();
+    if chosen.iter().flat_map(|step| &step.places).any(|place| place.is_dropped) {
+        collections.extend(catalog::collections(&store.database).await?.into_keys());
+    }
+    Ok(UndoInput { options, records, journal, chosen, collections })
+}

@@ -1,0 +1,103 @@
+//! Whether a patch takes away what an earlier, skipped patch still needs in order to make its result.
+
+use super::{
+    Trial, TrialRun,
+    chain::{Reach, collections_of},
+};
+use crate::{
+    copies::{
+        Halt, Tried,
+        changes::{Change, Snapshot, contains, may_be_generated},
+    },
+    plan::{Rule, Verdict, history::PatchHistory},
+    script::{Export, Script},
+};
+
+impl Trial<'_> {
+    /// `run` is the patch's own, and `end` is where the later patches take its documents.
+    pub(super) async fn stranding(
+        &mut self,
+        history: &PatchHistory,
+        skipped: &[Script],
+        run: &TrialRun,
+        end: &Snapshot,
+    ) -> Tried<Option<Verdict>> {
+        for earlier in skipped.iter().filter(|_| run.losses().next().is_some()) {
+            let stranded = match self.stranded_by(history, earlier, run, end).await {
+                // The footprints have had their say on such a patch.
+                Err(Halt::CannotTell(_)) => None,
+                stranded => stranded?,
+            };
+            if let Some((taken, lacking)) = stranded {
+                let result = match lacking.is_in_document_of(&taken) {
+                    true => lacking.field(),
+                    false => format!("a value in {}", lacking.at),
+                };
+                let why = format!(
+                    "it would {}, from which {} has yet to make {result}",
+                    self.describe(&taken),
+                    earlier.id
+                );
+                let names = earlier.id.as_arguments();
+                let advice = format!(
+                    "let the filter of {} match that document and none that has its result already, then run `miri patch accept {names}`, `miri patch apply --force {names}` and `miri sync --degraded`",
+                    earlier.id
+                );
+                return Ok(Some(Verdict::held(Rule::Strands, why).advising(advice)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// A value that the run takes, and the field that its document would have had if `earlier` had run first.
+    async fn stranded_by(
+        &mut self,
+        history: &PatchHistory,
+        earlier: &Script,
+        run: &TrialRun,
+        end: &Snapshot,
+    ) -> Tried<Option<(Change, Change)>> {
+        self.require_inside(earlier, &[Export::Test, Export::Up])?;
+        let (before, after) = (run.before.narrowed_to(run.losses()), run.after.narrowed_to(run.losses()));
+        let counted = self.count_on(&before, earlier).await?;
+        if counted == 0 {
+            return Ok(None);
+        }
+        // The earlier patch then objects to the value itself, and would not find it again.
+        let hides_documents = self.count_on(&after, earlier).await? < counted;
+        let in_time = self.run_on(&before, earlier, Export::Up).await?;
+        let too_late = self.run_on(&after, earlier, Export::Up).await?;
+        let copied_elsewhere = run.losses().find_map(|loss| {
+            let holds_it = |made: &&Change| {
+                let pair = made.new.as_ref().zip(loss.old.as_ref());
+                made.at != loss.at && pair.is_some_and(|(new, old)| contains(new, old))
+            };
+            let made = in_time.changes.iter().find(holds_it)?;
+            (!too_late.changes.iter().any(|made| holds_it(&made))).then(|| (loss.clone(), made.clone()))
+        });
+        if copied_elsewhere.is_some() {
+            return Ok(copied_elsewhere);
+        }
+        let is_missed_in = |made: &Change, other: &Snapshot| {
+            let value =
+                made.new.as_ref().filter(|value| value.as_null().is_none() && !may_be_generated(value));
+            (made.is_addition() || hides_documents)
+                && !made.is_of_whole_document()
+                && value.is_some()
+                && other.value_of(made) != value
+        };
+        let needing: Vec<&Change> =
+            in_time.changes.iter().filter(|made| is_missed_in(made, &too_late.after)).collect();
+        if needing.is_empty() {
+            return Ok(None);
+        }
+        let mut later_patches = history.later_patches(&earlier.id);
+        let whole =
+            self.chain(&in_time.after, collections_of(&in_time), &mut later_patches, Reach::SetOff).await?;
+        let mut lacking = before.changes_to(&whole.end).into_iter().filter(|made| is_missed_in(made, end));
+        Ok(lacking.find_map(|made| {
+            needing.iter().find(|needed| needed.is_in_document_of(&made))?;
+            Some((run.losses().find(|loss| loss.is_in_document_of(&made))?.clone(), made))
+        }))
+    }
+}

@@ -1,0 +1,12 @@
+//! The mongosh and Node.js processes of a run, and the calls of scripts in them.
+
+mod long_writes;
+mod pool;
+mod processes;
+mod tests_ahead;
+
+pub use self::{
+    pool::{Purpose, ScriptCall, Workers},
+    processes::WorkerProcesses,
+    tests_ahead::TestsAhead,
+};

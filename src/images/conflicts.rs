@@ -1,0 +1,97 @@
+//! Counts and describes what an undo leaves as it is.
+
+use serde::Serialize;
+
+use super::{Restorer, definitions::Refusal, merge::Changed, raw::Value};
+use crate::{
+    model::{stored::TouchedCollection, values::to_json},
+    plan::undo::timeline::outline,
+};
+
+/// Something that an undo leaves as it is now.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Conflict {
+    /// The step whose undo met it.
+    pub step: String,
+    /// The collection that it is in.
+    pub collection: String,
+    /// The document's `_id` in Extended JSON. It is `None` for the collection itself, one of its options or an index.
+    pub id: Option<serde_json::Value>,
+    /// The field, option or index. It is `None` for a whole document or collection.
+    pub field: Option<String>,
+    /// Why it stays.
+    pub reason: String,
+    /// The value before the step, if there was one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub before: Option<serde_json::Value>,
+    /// The value now, if there is one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub now: Option<serde_json::Value>,
+}
+
+#[derive(Clone, Default)]
+pub struct Tally {
+    pub restored: u64,
+    pub unverified: u64,
+    pub conflicts: u64,
+    /// Some are of collections, indexes or options.
+    pub has_refusals: bool,
+    pub listed: Vec<Conflict>,
+}
+
+fn shown(value: &Value) -> serde_json::Value {
+    value.to_bson().map_or("(unreadable)".into(), |value| to_json(&value))
+}
+
+impl Restorer<'_> {
+    pub(super) fn refused(&mut self, place: &TouchedCollection, refusals: Vec<Refusal>) {
+        for (what, reason) in refusals {
+            self.tally.has_refusals = true;
+            self.conflict(place, |conflict| Conflict {
+                field: Some(what).filter(|what| !what.is_empty()),
+                reason,
+                ..conflict
+            });
+        }
+    }
+
+    pub(super) fn kept(
+        &mut self,
+        place: &TouchedCollection,
+        id: &Value,
+        Changed { path, old, now }: Changed,
+        refusal: Option<String>,
+    ) {
+        let reason = refusal.map_or_else(
+            || match (path.is_empty(), &old) {
+                (true, None) => "the step inserted it, and it has been edited since".into(),
+                (true, Some(_)) => "the step deleted it, and its _id is in use again".into(),
+                (false, _) => "it has changed since".into(),
+            },
+            |why| format!("the server refused its old values: {why}"),
+        );
+        self.conflict(place, |conflict| Conflict {
+            id: Some(shown(id)),
+            field: Some(path).filter(|path| !path.is_empty()),
+            reason,
+            before: old.as_ref().map(shown),
+            now: now.as_ref().map(shown),
+            ..conflict
+        });
+    }
+
+    pub(super) fn ambiguous(&mut self, place: &TouchedCollection, id: &Value) {
+        let reason = "several shards have a document with this _id, so none was touched".into();
+        self.conflict(place, |conflict| Conflict { id: Some(shown(id)), reason, ..conflict });
+    }
+
+    fn conflict(&mut self, place: &TouchedCollection, fill: impl FnOnce(Conflict) -> Conflict) {
+        self.tally.conflicts += 1;
+        if self.tally.listed.len() < self.most_listed {
+            let (step, collection) = (outline(self.step).to_string(), place.label());
+            let (id, field, reason, before, now) = Default::default();
+            self.tally.listed.push(fill(Conflict { step, collection, id, field, reason, before, now }));
+        }
+    }
+}

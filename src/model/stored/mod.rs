@@ -1,0 +1,10 @@
+//! The state as plain values, which `state` reads and writes.
+
+mod attempt;
+mod backfill;
+mod project;
+mod record;
+mod retrace;
+mod undo_record;
+
+pub use self::{attempt::*, backfill::Backfill, project::*, record::*, retrace::retrace, undo_record::*};

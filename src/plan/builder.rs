@@ -1,0 +1,489 @@
+//! Collects the steps on scripts, one script at a time.
+
+use super::{
+    Extent, Guard, Plan, PlanInput, PlanStep, Precheck, Reason, ScriptEntry, ScriptStep, Task, Trouble, When,
+    environments,
+    hazards::{documents_ahead, forgotten_record, late_merge, stranding, unsafe_revert},
+    history::PatchHistory,
+    squash,
+};
+use crate::{
+    config::OnChange,
+    error::{Error, Result},
+    model::{
+        Kind, ScriptId, Status,
+        stored::{MOVED_FROM, Origin},
+    },
+    script::{Difference, Mistyped, Script},
+};
+
+/// The flag that makes `up()` run whatever `test()` says.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Forced {
+    /// `--all` runs every patch that is safe to run again.
+    All,
+    /// `--force` runs the named script, safe or not.
+    ByName,
+}
+
+impl Forced {
+    fn flag(self) -> &'static str {
+        match self {
+            Self::All => "--all",
+            Self::ByName => "--force",
+        }
+    }
+}
+
+/// How one script is treated.
+#[derive(Clone, Copy, Default)]
+pub struct Policy {
+    pub degraded: bool,
+    /// Why `up()` runs whatever `test()` says.
+    pub forced_by: Option<Forced>,
+    pub retry: bool,
+    /// A squash runs although the database has data.
+    pub runs_squash: bool,
+    /// The command names this very patch, which overrides what `sync` refuses.
+    pub is_named: bool,
+    /// The checkout is older than the database, so its edits are not carried out.
+    pub holds_edits: bool,
+    /// The code came from the records, so there is nothing to store in them.
+    pub keep_records: bool,
+}
+
+impl Policy {
+    fn guard(self) -> Option<Guard> {
+        match self.forced_by {
+            Some(Forced::ByName) => None,
+            _ => Some(if self.is_named { Guard::Refuse } else { Guard::Skip }),
+        }
+    }
+
+    fn extent(self) -> Extent {
+        if self.forced_by.is_some() { Extent::All } else { Extent::Counted }
+    }
+
+    /// For a step that must not stay pending.
+    fn settling_guard(self) -> Option<Guard> {
+        self.guard().map(|guard| if guard == Guard::Skip { Guard::Record } else { guard })
+    }
+}
+
+/// How much a person has said about a `down()`.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Asked {
+    /// It follows from an edit, or from `--prune`.
+    Implicitly,
+    ByRollback,
+    ByName,
+}
+
+pub struct PlanBuilder<'a> {
+    input: &'a PlanInput,
+    /// As it will be after the steps so far.
+    history: PatchHistory,
+    pub steps: Vec<ScriptStep>,
+    pub warnings: Vec<String>,
+    /// What `holds_edits` has left out.
+    pub held: Vec<String>,
+}
+
+impl<'a> PlanBuilder<'a> {
+    pub fn new(input: &'a PlanInput) -> Self {
+        Self { input, history: input.history.clone(), steps: vec![], warnings: vec![], held: vec![] }
+    }
+
+    pub fn push(&mut self, entry: &ScriptEntry, task: Task, reason: impl Into<Reason>) {
+        self.push_step(entry, ScriptStep::new(&entry.id, task, reason));
+    }
+
+    fn push_guarded(
+        &mut self,
+        entry: &ScriptEntry,
+        task: Task,
+        reason: &str,
+        guard: Option<Guard>,
+        policy: Policy,
+    ) {
+        self.push_step(
+            entry,
+            ScriptStep { guard, extent: policy.extent(), ..ScriptStep::new(&entry.id, task, reason) },
+        );
+    }
+
+    fn push_step(&mut self, entry: &ScriptEntry, step: ScriptStep) {
+        self.history.follow(&step, None);
+        let makes_record = matches!(step.task, Task::Apply(..) | Task::Record(_));
+        self.steps.push(step);
+        if makes_record {
+            self.record_replaced(entry);
+        }
+    }
+
+    /// So that an older checkout runs none of them.
+    fn record_replaced(&mut self, entry: &ScriptEntry) {
+        let Some((squashed, script)) = entry.squash.as_ref().zip(entry.local.as_ref()) else { return };
+        self.steps.extend(squashed.missing.iter().map(|id| {
+            ScriptStep::new(
+                id,
+                Task::Record(squash::name_alone(id, script)),
+                format!("replaced by {}", entry.id),
+            )
+        }));
+    }
+
+    /// Moves the record of a renamed file, before anything else is done to it.
+    pub fn follow_rename(&mut self, entry: &ScriptEntry) {
+        if let (Some(from), Some(script)) = (entry.renamed_from(), entry.local.clone()) {
+            self.push(entry, Task::Move { script, from: from.clone() }, format!("{MOVED_FROM}{from}"));
+        }
+    }
+
+    pub fn revert(
+        &mut self,
+        entry: &ScriptEntry,
+        then_up: bool,
+        reason: impl Into<Reason>,
+        asked: Asked,
+    ) -> Result<()> {
+        if entry.squash.is_some() {
+            return Err(squash::revert_refusal(&entry.id));
+        }
+        let (id, script) = (&entry.id, entry.script_for_down()?);
+        // This checkout is older than the squash, and the records of what it replaced stay.
+        if !script.replaces.is_empty() {
+            self.push(entry, Task::Forget, reason);
+            return Ok(());
+        }
+        let ways_on = match (then_up, id.as_arguments()) {
+            (true, names) => format!(
+                "keep the data and store the edit with `miri patch accept {names}`, or insist with `miri patch apply {names}`"
+            ),
+            (false, names) => format!(
+                "keep the data and forget the patch with `miri patch remove --no-exec {names}`, or insist without `--no-exec`"
+            ),
+        };
+        let verb = if then_up { "is Changed, and cannot be reverted" } else { "cannot be reverted" };
+        let refused =
+            Error::input(format!("{id} {verb}")).with_field("group", &id.group).with_field("name", &id.name);
+        let refusal = |why: &str| refused.clone().because(why);
+        if let Some(dependent) =
+            self.history.dependent(id).filter(|_| entry.applied.is_some() && !entry.is_half_reverted())
+        {
+            let accept = if then_up {
+                format!(", or store the edit with `miri patch accept {}`", id.as_arguments())
+            } else {
+                String::new()
+            };
+            return Err(refusal(&format!("{dependent} depends on it, and stays applied"))
+                .with_hint(format!("revert that one first{accept}")));
+        }
+        let is_irreversible = entry.local.iter().chain([script]).any(|script| script.irreversible);
+        let mut dangers = unsafe_revert::takings(&self.history, id);
+        dangers.extend(unsafe_revert::pending_reuse(&self.history, id).filter(|_| then_up));
+        let is_refused = !dangers.is_empty() && asked != Asked::ByName;
+        if is_irreversible && script.footprints.down.writes().next().is_some() {
+            dangers.push("it is irreversible, so its down() does not bring the data back".into());
+        } else if is_irreversible {
+            self.warnings
+                .push(format!("{id} is irreversible: its record goes, and the data stays as up() left it"));
+        }
+        if is_refused || (asked == Asked::Implicitly && !dangers.is_empty()) {
+            return Err(refusal(&dangers.remove(0)).with_details(dangers).with_hint(ways_on));
+        }
+        if then_up && asked == Asked::Implicitly && self.input.on_change == OnChange::Refuse {
+            return Err(refusal(r#"`onChange` is "refuse" here"#).with_hint(ways_on));
+        }
+        let is_tried =
+            asked != Asked::ByName && (then_up || script.footprints.down.writes().next().is_some());
+        let later = if is_tried { unsafe_revert::disturbers(&self.history, id) } else { vec![] };
+        let pending = if is_tried && then_up {
+            unsafe_revert::pending_on_its_fields(&self.history, id)
+        } else {
+            vec![]
+        };
+        let precheck = (!later.is_empty() || !pending.is_empty()).then(|| {
+            let names = later.iter().map(|later| &later.id).chain(pending.iter().map(|script| &script.id));
+            let names: Vec<String> = names.take(3).map(ToString::to_string).collect();
+            let refusal = refused
+                .clone()
+                .with_detail(format!("it lies beneath {}", names.join(", ")))
+                .with_hint(&ways_on);
+            Box::new(Precheck::CanBeRedone {
+                later: later.into_iter().map(|later| later.up).collect(),
+                pending,
+                refusal,
+            })
+        });
+        if entry
+            .record()
+            .is_some_and(|record| matches!(record.origin(), Origin::NotNeeded | Origin::Baseline))
+            && entry.unfinished.is_none()
+        {
+            dangers.push("its up() never ran here, so down() works on data that was there before it".into());
+        }
+        for (later, fields) in unsafe_revert::overwriters(&self.history, id) {
+            let is_edited = |other: &ScriptEntry| {
+                other.id == *later
+                    && other.status() == Status::Changed
+                    && other.record().is_some_and(|record| record.origin() == Origin::Ran)
+            };
+            // Its `down()` would run on what this one's new `up()` has written.
+            if then_up && asked == Asked::Implicitly && self.input.entries.iter().any(is_edited) {
+                return Err(refusal(&format!("{later} wrote {fields} after it, and is Changed too"))
+                    .with_hint(format!(
+                        "revert the later ones first, with `miri rollback --to {id}`; or {ways_on}"
+                    )));
+            }
+            dangers.push(format!("{later} wrote {fields} after it, and will not run again"));
+        }
+        self.warnings
+            .extend(dangers.into_iter().map(|danger| format!("{id} will be reverted, although {danger}")));
+        let spares_stranded =
+            then_up && asked == Asked::Implicitly && stranding::may_strand(&self.history, id, true);
+        let step = ScriptStep::new(id, Task::Revert { script: script.clone(), then_up }, reason);
+        self.push_step(entry, ScriptStep { precheck, spares_stranded, ..step });
+        Ok(())
+    }
+
+    pub fn bring_up_to_date(&mut self, entry: &ScriptEntry, policy: Policy) -> Result<()> {
+        if let Some(script) = entry.local.as_ref().filter(|_| entry.is_skipped) {
+            return self.pass_by(entry, script, policy);
+        }
+        squash::refuse_unfit(entry, policy.is_named || policy.runs_squash)?;
+        let is_idempotent = entry.local.as_ref().is_some_and(|script| script.idempotent);
+        let may_retry =
+            (policy.retry || (is_idempotent && !entry.is_half_reverted())) && !entry.is_mended_backfill();
+        if entry.needs_settling() && (!may_retry || entry.trouble() == Some(Trouble::Running)) {
+            return Err(entry.unsettled_error());
+        }
+        let last_run = entry.unfinished.as_ref().map(|unfinished| &unfinished.attempt.run);
+        if !policy.retry && last_run.is_some_and(|run| self.input.unchecked_runs.contains(run)) {
+            return Err(entry.unsettled_error().with_hint(
+                "it is idempotent, but its run may still be writing; once that has ended, run `miri sync --retry`",
+            ));
+        }
+        let then_up = entry.unfinished.as_ref().is_some_and(|unfinished| unfinished.attempt.then_up);
+        let Some(script) = &entry.local else {
+            return match entry.is_half_reverted() {
+                true => self.revert(entry, then_up, "retry", Asked::ByName),
+                false => Err(entry.unsettled_error()),
+            };
+        };
+        let apply = |when| Task::Apply(script.clone(), when);
+        let when_new =
+            if entry.id.kind() == Kind::Patch && policy.forced_by.is_none() && entry.squash.is_none() {
+                When::Needed
+            } else {
+                When::Always
+            };
+        self.follow_rename(entry);
+        match entry.status() {
+            _ if entry.is_half_reverted() => {
+                self.revert(entry, then_up, "retry", Asked::ByName)?;
+                self.push(entry, apply(if then_up { When::Always } else { when_new }), "retry");
+            }
+            // The first half of `up` may have satisfied `test`.
+            Status::Failed => self.retry(entry, script, "failed last time", policy),
+            Status::Interrupted | Status::Running => {
+                self.retry(entry, script, "interrupted last time", policy)
+            }
+            Status::New if entry.trouble() == Some(Trouble::OwesUp) => {
+                self.push(entry, apply(When::Always), "changed")
+            }
+            Status::New => self.add_new(entry, apply(when_new), policy)?,
+            Status::Changed => self.add_edit(entry, script, policy)?,
+            _ => self.add_applied(entry, script, policy)?,
+        }
+        Ok(())
+    }
+
+    /// Runs an unfinished `up()` again. If that was a repair, the data may have moved on since.
+    pub fn retry(&mut self, entry: &ScriptEntry, script: &Script, reason: impl Into<Reason>, policy: Policy) {
+        let is_repair = entry.applied.is_some() && entry.id.kind() == Kind::Patch;
+        let guard = policy.settling_guard().filter(|_| is_repair);
+        let is_asked_for = policy.retry || policy.forced_by == Some(Forced::ByName);
+        let precheck =
+            entry.unfinished.as_ref().filter(|_| !is_asked_for && entry.may_be_half_done()).map(|last| {
+                let is_edited = !matches!(last.difference, Some(Difference::None));
+                Box::new(Precheck::CanBeRetried {
+                    failed: last.script.clone().filter(|_| is_edited).map(Box::new),
+                    refusal: entry.retry_refusal(),
+                })
+            });
+        let step = ScriptStep::new(&entry.id, Task::Apply(script.clone(), When::Always), reason);
+        self.push_step(entry, ScriptStep { guard, extent: policy.extent(), precheck, ..step });
+    }
+
+    /// Deletes the records of `chosen`, and runs nothing.
+    pub fn forget(&mut self, chosen: &[&ScriptEntry], reason: &str) {
+        let stays = |id: &&ScriptId| {
+            chosen.iter().all(|entry| entry.id != **id)
+                && self.input.entries.iter().any(|entry| entry.id == **id && entry.local.is_some())
+        };
+        for entry in chosen {
+            self.warnings.extend(forgotten_record::shielded_by(&self.history, &entry.id).into_iter().filter(stays).map(|earlier| {
+                format!("without the record of {}, a repair of {earlier} may destroy migrated values; add `export const retired = true` to it", entry.id)
+            }));
+        }
+        chosen.iter().for_each(|entry| self.push(entry, Task::Forget, reason));
+    }
+
+    /// For a script of other environments. Its record learns of that, since `--remote` goes by the records.
+    fn pass_by(&mut self, entry: &ScriptEntry, script: &Script, policy: Policy) -> Result<()> {
+        if entry.needs_settling() {
+            return Err(entry.unsettled_error());
+        }
+        self.follow_rename(entry);
+        if entry.status() == Status::Failed {
+            let (id, limit) = (&entry.id, environments::limit(script));
+            self.warnings.push(format!(
+                "{id} failed here, and is now {limit}; `miri repair --revert` undoes its part"
+            ));
+        }
+        let is_news = entry.applied.as_ref().is_some_and(|applied| {
+            matches!(applied.difference, Some(Difference::None | Difference::Beside))
+                && applied.script.as_ref().is_none_or(|stored| stored.environments != script.environments)
+        });
+        if is_news && entry.unfinished.is_none() && !policy.keep_records && !policy.holds_edits {
+            self.push(entry, Task::Refresh(script.clone()), "only what it declares differs");
+        }
+        Ok(())
+    }
+
+    fn add_new(&mut self, entry: &ScriptEntry, task: Task, policy: Policy) -> Result<()> {
+        let (id, names) = (&entry.id, entry.id.as_arguments());
+        if let Some(needed) = self.history.missing_dependency(id) {
+            return Err(Error::input(format!("{id} depends on {needed}, which is not applied"))
+                .with_hint("apply that one first"));
+        }
+        let mut guard = None;
+        if let Some(later) = self.history.last_applied_after(id).filter(|_| entry.squash.is_none()) {
+            let taken = late_merge::taken_before(&self.history, id);
+            if let Some(taken) = taken.as_ref().filter(|_| !policy.is_named) {
+                return Err(Error::input(format!("{id} is new, and written for data that is gone: {taken}"))
+                    .with_field("group", &id.group)
+                    .with_field("name", &id.name)
+                    .with_hint(format!("rewrite it for the data as it is now, under a name that sorts last; or insist with `miri patch apply {names}`")));
+            }
+            guard = policy.guard().filter(|_| taken.is_some() && id.kind() == Kind::Patch);
+            self.warnings.push(format!(
+                "{id} is out of order: {}",
+                taken.unwrap_or(format!("it sorts before the applied {later}"))
+            ));
+        } else if id.kind() == Kind::Patch
+            && documents_ahead::against_patch(&self.history, id).next().is_some()
+        {
+            guard = policy.settling_guard();
+        }
+        let spares_stranded = policy.guard().is_some()
+            && id.kind() == Kind::Patch
+            && stranding::may_strand(&self.history, id, policy.degraded);
+        self.push_step(
+            entry,
+            ScriptStep { guard, spares_stranded, ..ScriptStep::new(id, task, Reason::New) },
+        );
+        Ok(())
+    }
+
+    fn add_edit(&mut self, entry: &ScriptEntry, script: &Script, policy: Policy) -> Result<()> {
+        let (id, apply) = (&entry.id, |when| Task::Apply(script.clone(), when));
+        let is_patch = id.kind() == Kind::Patch;
+        let held = entry.held_because(self.input.rerun_drivers).or_else(|| {
+            let accept = format!("accept the file with `miri patch accept {}`", id.as_arguments());
+            let taken = unsafe_revert::takings(&self.history, id).into_iter().next().filter(|_| !is_patch);
+            let why = taken.or((script.retired && is_patch).then(|| "it is retired".into()));
+            why.filter(|_| !policy.is_named).map(|why| format!("{why}; {accept}"))
+        });
+        match (held, policy.forced_by) {
+            // Forcing never reverts what `sync` would hold, and `--all` does not even run it.
+            (Some(_), Some(forced @ Forced::ByName)) if entry.squash.is_none() => {
+                self.push(entry, apply(When::Always), forced.flag())
+            }
+            (Some(why), _) => self.warnings.push(format!("{id} is Changed and was left alone: {why}")),
+            _ if policy.holds_edits => {
+                self.held.push(format!("{} {id}", if is_patch { "revert" } else { "run" }))
+            }
+            _ if !is_patch => self.push(entry, apply(When::Always), "changed"),
+            _ if entry.record().is_some_and(|record| record.origin() == Origin::NotNeeded) => {
+                self.warnings.push(format!("{id} is Changed, but its up() never ran here: down() does not run, and the new test() decides"));
+                let when = if policy.forced_by.is_some() { When::Always } else { When::Needed };
+                self.push_guarded(entry, apply(when), "changed", policy.settling_guard(), policy);
+            }
+            _ => {
+                if let Some((old, new)) = unsafe_revert::is_stranger(&self.history, id)
+                    .filter(|_| !policy.is_named && !self.input.is_named)
+                {
+                    return Err(Error::input(format!("{id} is no edit of the applied patch: that changed {old}, and the file works on {new}"))
+                        .with_detail("it may be another service's patch of the same name, or a new patch under an old name")
+                        .with_hint(format!("give each service its own `project` and `collection` in .mirirc, or give the file a new name; if it is an edit, run `miri patch apply {}`", id.as_arguments())));
+                }
+                let asked = if policy.is_named { Asked::ByName } else { Asked::Implicitly };
+                self.revert(entry, true, "changed: the stored down() runs first", asked)?;
+                self.push(entry, apply(When::Always), "changed");
+            }
+        }
+        Ok(())
+    }
+
+    /// For a script whose `up` is applied as it stands.
+    fn add_applied(&mut self, entry: &ScriptEntry, script: &Script, policy: Policy) -> Result<()> {
+        let stored = entry.applied.as_ref().and_then(|applied| applied.script.as_ref());
+        let refresh = match entry.status() {
+            Status::Updated => Some("only test or down differs"),
+            Status::Ok if entry.record().is_some_and(|record| record.is_legacy()) => {
+                Some("upgraded from the npm tool's format")
+            }
+            // An older checkout goes by what the records declare.
+            Status::Ok
+                if stored.is_some_and(|stored| {
+                    stored.declarations() != script.declarations()
+                        || stored.environments != script.environments
+                }) =>
+            {
+                Some("only what it declares differs")
+            }
+            _ => None,
+        };
+        if let Some(reason) = refresh.filter(|_| !policy.keep_records && !policy.holds_edits) {
+            self.push(entry, Task::Refresh(script.clone()), reason);
+        }
+        if entry.squash.is_some() {
+            self.record_replaced(entry);
+            return Ok(());
+        }
+        let is_patch = entry.id.kind() == Kind::Patch;
+        let guard = policy.guard().filter(|_| is_patch);
+        let (when, reason) = match policy.forced_by {
+            Some(forced) => (When::Always, forced.flag()),
+            None if policy.degraded && is_patch => (When::Degraded, "degraded"),
+            None => return Ok(()),
+        };
+        match (guard, self.history.declared(&entry.id)) {
+            (Some(Guard::Refuse), Some(verdict)) => return Err(verdict.refusal(&entry.id)),
+            (Some(_), Some(_)) => {}
+            _ => self.push_guarded(entry, Task::Apply(script.clone(), when), reason, guard, policy),
+        }
+        Ok(())
+    }
+
+    /// Refuses files that are not written yet, or whose exports keep them from running.
+    pub fn finish(self) -> Result<Plan> {
+        let unwritten = self.steps.iter().filter(|step| match &step.task {
+            Task::Apply(script, _) | Task::Record(script) | Task::Refresh(script) => script.draft,
+            _ => false,
+        });
+        let errors = unwritten.map(|step| {
+            Error::input(format!("{} is not written yet", step.id))
+                .with_hint("replace what `miri create` put there, or delete the file")
+        });
+        let mistyped = self.steps.iter().flat_map(|step| match &step.task {
+            Task::Apply(script, _) if step.repair().is_none() => &script.mistyped[..],
+            _ => &[],
+        });
+        Error::gather(errors.chain(mistyped.map(Mistyped::error)).collect())?;
+        let steps = self.steps.into_iter().map(PlanStep::Script).collect();
+        Ok(Plan { steps, warnings: self.warnings, ..Plan::default() })
+    }
+}

@@ -1,0 +1,68 @@
+//! Decides a step from the evidence at its turn. The run, the preview and `status` all ask here.
+
+use super::{Guard, ScriptStep, Verdict, history::Backlog};
+
+/// What the database says about one step.
+#[derive(Default)]
+pub struct Evidence {
+    /// The patch's `test()`, if it was taken.
+    pub remaining: Option<u64>,
+    /// In a preview: an earlier step of the plan may give the patch work that its `test()` does not count yet.
+    pub may_get_work: bool,
+    /// The first hazard that the documents bear out.
+    pub hazard: Option<Verdict>,
+    /// Why the first run of a new or edited `up()` would take what a skipped patch still needs.
+    pub stranding: Option<Verdict>,
+    /// In a preview: no query speaks against the step, and a trial on copies will have the last word.
+    pub awaits_trial: bool,
+}
+
+pub enum Decision {
+    Run,
+    /// The patch is applied, and no document waits for it.
+    NothingToDo,
+    /// Its `up()` must not run, and the plan goes on without it.
+    Skip(Verdict),
+    /// Its `up()` must not run, but its code is stored so that it does not stay pending.
+    RecordOnly(Verdict),
+    /// The whole run stops here.
+    Refuse(Verdict),
+}
+
+impl Evidence {
+    pub fn may_have_work(&self) -> bool {
+        self.remaining != Some(0) || self.may_get_work
+    }
+}
+
+impl Decision {
+    pub fn verdict(&self) -> Option<&Verdict> {
+        match self {
+            Self::Skip(verdict) | Self::RecordOnly(verdict) | Self::Refuse(verdict) => Some(verdict),
+            Self::Run | Self::NothingToDo => None,
+        }
+    }
+
+    /// Whether documents may still wait for the patch afterwards, which the later steps must know.
+    pub fn backlog(&self) -> Backlog {
+        if self.verdict().is_some() { Backlog::Skipped } else { Backlog::Settled }
+    }
+}
+
+pub fn decide(step: &ScriptStep, evidence: &Evidence) -> Decision {
+    if !evidence.may_have_work() {
+        // A new patch with nothing to do goes on, since it has yet to be recorded.
+        return if step.repair().is_some() { Decision::NothingToDo } else { Decision::Run };
+    }
+    match (step.guard, evidence.hazard.clone()) {
+        (Some(_), Some(verdict)) if verdict.stops_the_run => Decision::Refuse(verdict),
+        (Some(Guard::Refuse), Some(verdict)) => Decision::Refuse(verdict),
+        (Some(Guard::Record), Some(verdict)) => Decision::RecordOnly(verdict),
+        (Some(Guard::Skip), Some(verdict)) => Decision::Skip(verdict),
+        _ => evidence
+            .stranding
+            .clone()
+            .filter(|_| step.spares_stranded)
+            .map_or(Decision::Run, Decision::Refuse),
+    }
+}

@@ -1,0 +1,97 @@
+//! The documents that a skipped patch has yet to work on: they have its inputs, and lack its result.
+
+use mongodb::bson::{Document, doc};
+
+use crate::{
+    model::{
+        ScriptId,
+        footprint::{ANY, CollectionUse, Fields, Namespace, shared},
+    },
+    plan::history::overlap::{presence, scope},
+};
+
+pub struct Stranded {
+    /// The skipped patch.
+    pub patch: ScriptId,
+    pub at: Namespace,
+    pub inputs: Fields,
+    /// Where later patches have left its result.
+    pub homes: Fields,
+    /// False if no later patch has moved the result.
+    pub has_moved: bool,
+    /// `supersedes` or `retired` keeps the patch from running, whatever its filter says.
+    pub is_declared: bool,
+    /// Its filter asks for the inputs and for the lack of the result already.
+    pub is_narrow: bool,
+    pub filter: Document,
+}
+
+impl Stranded {
+    /// `later` is what the patches after it do to the collection. `None` where the footprints cannot tell.
+    pub fn by(
+        patch: &ScriptId,
+        test: Option<&CollectionUse>,
+        up: &CollectionUse,
+        later: &[&CollectionUse],
+    ) -> Option<Self> {
+        let moves = up.moves.iter().filter(|(from, to)| from != ANY && to != ANY);
+        let (mut inputs, results): (Fields, Fields) = moves.cloned().unzip();
+        let (mut homes, mut on_the_way) = (results.clone(), results.clone());
+        for touch in later {
+            let is_from_home = |from: &String| !shared(&[from.clone()].into(), &homes).is_empty();
+            let heirs: Fields =
+                touch.moves.iter().filter(|(from, _)| is_from_home(from)).map(|(_, to)| to.clone()).collect();
+            if heirs.contains(ANY) || (touch.takes.contains(ANY) && touch.writes.contains(ANY)) {
+                return None;
+            }
+            // A name in new use holds no input.
+            inputs = &inputs - &shared(&inputs, &(&touch.writes - &touch.reads));
+            if let taken @ [_, ..] = &Vec::from_iter(shared(&homes, &touch.takes))[..] {
+                homes.retain(|home| !taken.contains(home));
+                homes.extend(heirs.clone());
+            }
+            on_the_way.extend(heirs);
+        }
+        let has_inputs: Vec<Document> = inputs.iter().map(|input| doc! { input: { "$ne": null } }).collect();
+        let mut conditions = vec![test.map(scope).unwrap_or_default(), scope(up)];
+        conditions.extend(presence(&on_the_way, false));
+        let filter = doc! { "$or": has_inputs, "$and": conditions };
+        (up.at.is_known() && !inputs.is_empty() && !homes.is_empty()).then(|| Self {
+            patch: patch.clone(),
+            at: up.at.clone(),
+            has_moved: homes != results,
+            is_declared: false,
+            is_narrow: test
+                .is_some_and(|test| homes.is_subset(&test.reads) && !inputs.is_disjoint(&test.reads)),
+            inputs,
+            homes,
+            filter,
+        })
+    }
+
+    /// The filter to add, and the commands to type.
+    pub fn advice(&self) -> String {
+        let names = self.patch.as_arguments();
+        if self.is_narrow {
+            return format!(
+                "first settle what keeps {} from running, or run it with `miri patch apply --force {names}`",
+                self.patch
+            );
+        }
+        let condition = |field: &String, exists: bool| {
+            let is_bare = field.chars().all(|letter| letter.is_alphanumeric() || letter == '_');
+            let key = if is_bare { field.clone() } else { serde_json::json!(field).to_string() };
+            format!("{key}: {{ $exists: {exists} }}")
+        };
+        let has = self.inputs.first().map(|input| condition(input, true));
+        let conditions: Vec<String> =
+            has.into_iter().chain(self.homes.iter().map(|home| condition(home, false))).collect();
+        let force =
+            if self.is_declared { format!(", `miri patch apply --force {names}`") } else { String::new() };
+        format!(
+            "add `{}` to the filter of {}, then run `miri patch accept {names}`{force} and `miri sync --degraded`",
+            conditions.join(", "),
+            self.patch
+        )
+    }
+}

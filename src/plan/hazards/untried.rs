@@ -1,0 +1,24 @@
+//! A repair that cannot be tried on copies, beneath later patches that work on its fields.
+
+use crate::{
+    model::ScriptId,
+    plan::{
+        Rule, Verdict, declare_supersedes,
+        history::{LaterPatch, PatchHistory},
+    },
+};
+
+/// For a repair that a trial could not take through `later_patches`, because of `cause`. It may run only if they
+/// leave its fields alone.
+pub fn against_repair(
+    history: &PatchHistory,
+    id: &ScriptId,
+    later_patches: &[LaterPatch],
+    cause: &str,
+) -> Option<Verdict> {
+    let own = history.footprint(id);
+    later_patches.iter().filter(|later| !later.is_declared).find_map(|later| {
+        let why = format!("miri cannot try it, since {cause}, and {} {}", later.id, later.may_disturb(&own)?);
+        Some(Verdict::held(Rule::Untried, why).advising(declare_supersedes(id, &later.id)))
+    })
+}

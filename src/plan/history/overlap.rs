@@ -1,0 +1,43 @@
+//! Compares two footprints, and turns them into filters and words.
+
+use mongodb::bson::{Document, doc};
+
+use crate::model::footprint::{ANY, CollectionUse, Effect, Fields, Footprint, Namespace, may_share};
+
+pub fn pairs<'a>(
+    these: &'a Footprint,
+    those: &'a Footprint,
+) -> impl Iterator<Item = (&'a CollectionUse, &'a CollectionUse)> {
+    these.0.iter().flat_map(|this| those.0.iter().map(move |that| (this, that)))
+}
+
+/// Whether what `writer` does may change what `reader` counts.
+pub fn may_affect(writer: &CollectionUse, reader: &CollectionUse) -> bool {
+    let changes_documents = writer.effects.iter().any(|effect| *effect != Effect::Defines);
+    writer.may_meet(reader)
+        && (changes_documents
+            || may_share(&writer.writes, &reader.reads)
+            || may_share(&writer.takes, &reader.reads))
+}
+
+pub fn presence(fields: &Fields, exists: bool) -> Vec<Document> {
+    fields.iter().filter(|field| *field != ANY).map(|field| doc! { field: { "$exists": exists } }).collect()
+}
+
+/// Matches the documents that `touch` works on, and maybe more.
+pub fn scope(touch: &CollectionUse) -> Document {
+    if touch.filters.is_empty() {
+        doc! {}
+    } else {
+        doc! { "$or": &touch.filters }
+    }
+}
+
+pub fn named(at: &Namespace, fields: &Fields) -> String {
+    fields
+        .iter()
+        .filter(|field| *field != ANY)
+        .map(|field| format!("{at}.{field}"))
+        .collect::<Vec<_>>()
+        .join(", ")
+}

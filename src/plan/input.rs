@@ -1,0 +1,99 @@
+//! All that a planner is told.
+
+use std::collections::HashSet;
+
+use super::{ScriptEntry, history::PatchHistory, undo::UndoInput};
+use crate::{
+    config::OnChange,
+    definitions::comparison::Comparison,
+    model::{ScriptId, stored::FailedRun},
+    script::Script,
+};
+
+#[derive(Default)]
+pub struct PlanInput {
+    /// In order, without hooks.
+    pub entries: Vec<ScriptEntry>,
+    pub hooks: Vec<Script>,
+    pub catalog: Comparison,
+    pub history: PatchHistory,
+    /// Why this checkout may not take back what the database has.
+    pub mismatch: Option<CheckoutMismatch>,
+    /// The state bears this project's name, so it is no other service's.
+    pub is_named: bool,
+    /// The last deploy, if it failed.
+    pub failed_run: Option<FailedRun>,
+    /// Dead runs whose operations miri could not look for.
+    pub unchecked_runs: HashSet<String>,
+    /// The target's name.
+    pub database: String,
+    pub on_change: OnChange,
+    /// migrate-mongo's `useFileHash`.
+    pub rerun_drivers: bool,
+    /// Who holds the lock, if another run is inside a step.
+    pub other_run: Option<String>,
+    /// It is read for `miri undo` alone.
+    pub undo: UndoInput,
+    /// The answer to a plan's `count_first`.
+    pub degraded: Option<HashSet<ScriptId>>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum CheckoutMismatch {
+    /// The database has these applied patches, which sort after all the local ones.
+    LaterPatches(Vec<ScriptId>),
+    /// It was last deployed from this commit, which descends from HEAD.
+    LaterCommit(String),
+    /// It was last deployed from this commit, which has edited files that HEAD has as they were before.
+    OtherBranch(String),
+    /// Its state bears this name, and the checkout has none.
+    Named(String),
+}
+
+/// The applied patches without a file that sort after all the files.
+pub fn patches_ahead(entries: &[ScriptEntry]) -> Vec<ScriptId> {
+    let versioned = || entries.iter().filter(|entry| entry.id.kind().is_versioned());
+    let last_local = versioned().filter(|entry| entry.local.is_some()).map(|entry| &entry.id).max();
+    let later = versioned().filter(|entry| entry.applied.is_some() && Some(&entry.id) > last_local);
+    later.map(|entry| entry.id.clone()).collect()
+}
+
+impl CheckoutMismatch {
+    pub fn cause(&self) -> String {
+        let ahead = "the database is ahead of this checkout";
+        match self {
+            Self::LaterPatches(later) => {
+                later.last().map_or(ahead.into(), |last| format!("{ahead}: it has {last} applied"))
+            }
+            Self::LaterCommit(commit) => {
+                format!("{ahead}: it was deployed from the later commit {commit:.10}")
+            }
+            Self::OtherBranch(commit) => {
+                format!(
+                    "{ahead}: it was deployed from the commit {commit:.10}, whose edits this branch lacks"
+                )
+            }
+            Self::Named(name) => {
+                format!("this state is of the project `{name}`, and this checkout names none")
+            }
+        }
+    }
+
+    pub fn warning(&self, held: &[String]) -> Option<String> {
+        let ways_on = match self {
+            Self::LaterPatches(later) => {
+                let (last, more) = (later.last()?, if later.len() > 1 { " and so on" } else { "" });
+                format!(
+                    "forget such records with `miri patch remove --no-exec {}`{more}, or revert them with `miri sync --prune`",
+                    last.as_arguments()
+                )
+            }
+            _ if held.is_empty() => return None,
+            Self::LaterCommit(_) | Self::OtherBranch(_) => "pass `--prune` to `miri sync`".into(),
+            Self::Named(_) => "set `project` in .mirirc, or for another project `collection` too".into(),
+        };
+        let held =
+            if held.is_empty() { String::new() } else { format!(", so miri did not {}", held.join(", ")) };
+        Some(format!("{}{held}. To go on from this checkout, {ways_on}", self.cause()))
+    }
+}

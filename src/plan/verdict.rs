@@ -1,0 +1,103 @@
+//! Why a patch must not run again.
+
+use mongodb::bson::Document;
+
+use crate::{
+    error::Error,
+    model::{ScriptId, footprint::Namespace},
+};
+
+/// What a verdict rests on. `docs/repairs.md` has the rules.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Rule {
+    /// `supersedes`, `retired`, the footprints, or an earlier trial.
+    Known,
+    /// Its `test()` counts its documents again once the later patches have run.
+    DoesNotSettle,
+    /// It would replace a value that a later patch may have put there.
+    MayBeNewer,
+    /// It would replace a value that `test()` does not object to.
+    Overwrites,
+    /// It would take the inputs of a patch that is skipped.
+    Strands,
+    /// It cannot be tried, and may not be safe without.
+    Untried,
+}
+
+#[derive(Clone)]
+pub struct Verdict {
+    pub rule: Rule,
+    pub by: Option<ScriptId>,
+    /// Otherwise it is held, until a person settles it.
+    pub is_superseded: bool,
+    pub why: String,
+    /// The line or the command that settles it, where the code does not.
+    pub advice: Option<String>,
+    /// Other documents need a patch before the next one runs, so going on would lose their values.
+    pub stops_the_run: bool,
+}
+
+/// A collection, and a filter for the documents in it that would be harmed.
+pub type Proof = (Namespace, Document);
+
+/// A verdict that holds outright, or if a document matches.
+pub struct Hazard {
+    pub verdict: Verdict,
+    pub proof: Option<Proof>,
+    /// In the proof's collection, the documents for whose sake it stops the run.
+    pub in_need: Option<Document>,
+}
+
+impl Verdict {
+    pub fn held(rule: Rule, why: String) -> Self {
+        Self { rule, by: None, is_superseded: false, why, advice: None, stops_the_run: false }
+    }
+
+    pub fn superseded(rule: Rule, by: Option<&ScriptId>, why: String) -> Self {
+        Self { by: by.cloned(), is_superseded: true, ..Self::held(rule, why) }
+    }
+
+    pub fn advising(self, advice: impl Into<Option<String>>) -> Self {
+        Self { advice: advice.into(), ..self }
+    }
+
+    pub fn given(self, proof: Option<Proof>) -> Hazard {
+        Hazard { verdict: self, proof, in_need: None }
+    }
+
+    pub fn sentence(&self, id: &ScriptId) -> String {
+        format!("{id} is {}: {}", if self.is_superseded { "Superseded" } else { "held" }, self.why)
+    }
+
+    pub fn refusal(&self, id: &ScriptId) -> Error {
+        let hint = match (self.stops_the_run, self.rule) {
+            (true, Rule::Strands) => format!(
+                "or, if those values may go, insist with `miri patch apply --force {}`",
+                id.as_arguments()
+            ),
+            (true, _) => {
+                "let its filter exclude the former, and if it is applied, store that with `miri patch accept`"
+                    .into()
+            }
+            (false, _) => "--force runs up() all the same".into(),
+        };
+        let error = Error::input(self.sentence(id)).with_details(self.advice.clone()).with_hint(hint);
+        error.with_field("group", &id.group).with_field("name", &id.name)
+    }
+}
+
+/// The two lines by which a person says whether `later` supersedes `earlier`.
+pub fn declare_supersedes(earlier: &ScriptId, later: &ScriptId) -> String {
+    format!(
+        "if it must never run again, add `export const supersedes = [{}]` to {later}; if that patch leaves its documents repairable, add `export const supersedes = []`",
+        earlier.as_literal()
+    )
+}
+
+/// For a repair that harms documents by itself.
+pub fn narrow_up(id: &ScriptId) -> String {
+    format!(
+        "let up() change only what test() counts, and store that edit with `miri patch accept {0}`; or, if this change is meant, run `miri patch apply --force {0}`",
+        id.as_arguments()
+    )
+}

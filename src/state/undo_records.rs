@@ -1,0 +1,62 @@
+//! The list of steps that have before-images. `undo/` has the images themselves.
+
+use futures_util::TryStreamExt;
+use mongodb::bson::{self, Document, doc, oid::ObjectId};
+
+use super::Store;
+use crate::{
+    connect::raw_commands,
+    error::{Error, Result},
+    model::{
+        stored::{SavedState, UndoRecord},
+        values::integer,
+    },
+};
+
+/// Makes both collections, with their expiry, and returns the bytes that they hold.
+pub async fn prepare(store: &Store) -> Result<u64> {
+    let expiring = |collection: &str, field: &str| {
+        let index = doc! { "key": { field: 1 }, "name": "expiry", "expireAfterSeconds": 0 };
+        raw_commands::change_patiently(
+            &store.database,
+            doc! { "createIndexes": collection, "indexes": [index] },
+        )
+    };
+    tokio::try_join!(expiring(store.undo.name(), "expiresAt"), expiring(store.images.name(), "x"))
+        .map_err(|cause| Error::from(cause).within("cannot keep images for undo"))?;
+    let sum = doc! { "$group": { "_id": null, "bytes": { "$sum": "$bytes" } } };
+    let total = store.undo.aggregate([sum]).await?.try_next().await?;
+    Ok(total.and_then(|total| integer(&total, "bytes")).unwrap_or_default() as u64)
+}
+
+/// Oldest first, and without their `state`.
+pub async fn list(store: &Store) -> Result<Vec<UndoRecord>> {
+    let found =
+        store.undo.find(doc! {}).projection(doc! { "state": 0 }).sort(doc! { "startedAt": 1, "_id": 1 });
+    found.await?.try_collect::<Vec<_>>().await?.into_iter().map(|step| read(store, step)).collect()
+}
+
+pub async fn state(store: &Store, key: ObjectId) -> Result<SavedState> {
+    let step = store.undo.find_one(doc! { "_id": key }).await?;
+    let step = step.ok_or_else(|| Error::input("the step's images have just expired"))?;
+    Ok(read(store, step)?.state)
+}
+
+fn read(store: &Store, step: Document) -> Result<UndoRecord> {
+    bson::from_document(step).map_err(|cause| {
+        Error::database(format!("cannot read an entry of {}: {cause}", store.undo.name()))
+            .with_hint("a newer miri may have written it; upgrade miri")
+    })
+}
+
+/// Its `state` is written once, with `is_new`.
+pub async fn write(store: &Store, step: &UndoRecord, is_new: bool) -> Result<()> {
+    let mut fields = bson::to_document(step).map_err(|cause| Error::database(cause.to_string()))?;
+    fields.remove("_id");
+    if !is_new {
+        fields.remove("state");
+    }
+    let write = || store.undo.update_one(doc! { "_id": step.key }, doc! { "$set": &fields }).upsert(is_new);
+    crate::connect::patiently(|| write().into_future()).await?;
+    Ok(())
+}

@@ -1,0 +1,90 @@
+//! The JavaScript that runs inside mongosh, embedded in the binary.
+
+use serde_json::{Map, Value};
+
+macro_rules! embed {
+    ($($name:literal),* $(,)?) => {
+        &[$(($name, include_str!(concat!("../../js-prelude/", $name)))),*]
+    };
+}
+
+const BOOT: &str = include_str!("../../js-prelude/boot.js");
+const FILES: &[(&str, &str)] = embed![
+    "../src/model/mongodb_commands.json",
+    "adapter/commands.js",
+    "adapter/driver.js",
+    "adapter/gateway.js",
+    "adapter/link.js",
+    "adapter/shell.js",
+    "backfill/backfill.js",
+    "backfill/checkpoint.js",
+    "backfill/guarded.js",
+    "backfill/identity.js",
+    "backfill/pace.js",
+    "backfill/transaction.js",
+    "backfill/writes.js",
+    "bson/classes.js",
+    "bson/codec.js",
+    "bson/decoder.js",
+    "bson/elements.js",
+    "bson/reading.js",
+    "bson/writing.js",
+    "calls/activity.js",
+    "calls/background.js",
+    "calls/channel.js",
+    "calls/counts.js",
+    "calls/describe.js",
+    "calls/seen.js",
+    "calls/sites.js",
+    "calls/state.js",
+    "calls/timers.js",
+    "calls/trace.js",
+    "calls/transaction.js",
+    "mongosh/cache.js",
+    "mongosh/evaluator.js",
+    "mongosh/functions.js",
+    "mongosh/modules.js",
+    "mongosh/slate.js",
+    "mongosh/units.js",
+    "node/compiler.js",
+    "node/environment.js",
+    "node/files.js",
+    "node/host.js",
+    "node/linking.js",
+    "node/loader-hooks.js",
+    "node/native.js",
+    "node/socks.js",
+    "session.js",
+    "trial/redirect.js",
+    "undo/accounts.js",
+    "undo/deletes.js",
+    "undo/failures.js",
+    "undo/images.js",
+    "undo/keeper.js",
+    "undo/known.js",
+    "undo/outputs.js",
+    "undo/statements.js",
+    "undo/writes.js",
+    "worker.js",
+];
+
+/// The descriptor from which mongosh reads `source`.
+pub const SOURCE_FD: i32 = 4;
+/// The descriptor of the worker's channel; `channel.js` has the same number.
+pub const CHANNEL_FD: i32 = 3;
+
+/// All that mongosh's arguments and its log get to see.
+pub const BOOTSTRAP: &str =
+    "require('vm').runInThisContext(require('fs').readFileSync(4, 'utf8'))(globalThis, require)";
+
+/// A function that runs `main` of `entry` with `argument`.
+pub fn source(entry: &str, argument: &Value) -> String {
+    let files: Map<String, Value> =
+        FILES.iter().map(|(name, text)| ((*name).into(), (*text).into())).collect();
+    // Parsed as JSON, where a key such as `__proto__` is only a key.
+    let (files, argument) = (Value::from(files), Value::from(argument.to_string()));
+    format!(
+        "(shell, require) => {{ const exports = {{}};\n{BOOT}\n\
+         return exports.boot(shell, require, {files}, '{entry}', JSON.parse({argument})); }}"
+    )
+}
