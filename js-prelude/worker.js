@@ -6,27 +6,27 @@ const { providerOf } = require('./adapter/shell.js');
 const { Activity } = require('./calls/activity.js');
 const { backfill } = require('./backfill/backfill.js');
 const channel = require('./calls/channel.js');
-const { runTogether, stopGathering } = require('./calls/counts.js');
+const { runTogether, stopCombining } = require('./calls/counts.js');
 const { adviceOn, describeError, toCount } = require('./calls/describe.js');
-const { Seen } = require('./calls/seen.js');
-const { StateGuard } = require('./calls/state.js');
+const { CommandLog } = require('./calls/command-log.js');
+const { StateGuard } = require('./calls/state-guard.js');
 const { STACK_DEPTH, traceOf } = require('./calls/trace.js');
 const { inTransaction } = require('./calls/transaction.js');
 const { Redirect } = require('./trial/redirect.js');
-const { Keeper } = require('./undo/keeper.js');
+const { UndoRecorder } = require('./undo/recorder.js');
 const { watchEnvironment } = require('./node/environment.js');
 const { standInShell } = require('./node/host.js');
 const { Files } = require('./node/files.js');
 const { restoreTexts } = require('./mongosh/functions.js');
 const { Modules } = require('./mongosh/modules.js');
 const { NativeLoader } = require('./node/native.js');
-const { Slate } = require('./mongosh/slate.js');
+const { ShellSnapshot } = require('./mongosh/snapshot.js');
 const { Units } = require('./mongosh/units.js');
 const session = require('./session.js');
 
 /** @typedef {import('./mongosh/modules.js').ShellProgram | import('./node/native.js').NativeProgram} Program */
 /** @typedef {{ count?: number, failure?: import('./calls/describe.js').Failure }} Outcome */
-/** @typedef {import('./session.js').Target & { state: import('./calls/state.js').StateNames, transactions: boolean }} Target */
+/** @typedef {import('./session.js').Target & { state: import('./calls/state-guard.js').StateNames, transactions: boolean }} Target */
 
 /**
  * @typedef {object} Call
@@ -34,8 +34,8 @@ const session = require('./session.js');
  * @property {string} export
  * @property {boolean} fresh
  * @property {string | null} resume
- * @property {import('./undo/keeper.js').Keeping | null} keeping
- * @property {import('./calls/transaction.js').Bookkeeping | null} transaction
+ * @property {import('./undo/recorder.js').UndoSettings | null} keeping
+ * @property {import('./calls/transaction.js').TransactionNames | null} transaction
  * @property {import('./trial/redirect.js').Trial | null} trial
  */
 
@@ -72,8 +72,8 @@ class Worker {
     Error.stackTraceLimit = shell.Error.stackTraceLimit = STACK_DEPTH;
     if (importer) return;
     this.units = new Units(shell);
-    this.slate = new Slate(shell);
-    this.modules = new Modules(this.units, this.files, this.slate, this.activity.timers.modules);
+    this.snapshot = new ShellSnapshot(shell);
+    this.modules = new Modules(this.units, this.files, this.snapshot, this.activity.timers.modules);
     restoreTexts(shell);
   }
 
@@ -91,7 +91,7 @@ class Worker {
     shell.miri = Object.freeze({
       environment: target.environment,
       backfill: (/** @type {any} */ options) => {
-        const home = {
+        const context = {
           ...target,
           checkpoints: target.state.checkpoints,
           db: this.db,
@@ -100,7 +100,7 @@ class Worker {
           annotate: activity.annotate,
         };
         guard.backfills += 1;
-        const done = backfill(options, shell.db, home, this.step).finally(() => (guard.backfills -= 1));
+        const done = backfill(options, shell.db, context, this.step).finally(() => (guard.backfills -= 1));
         return activity.implicitlyAwaited(activity.sites.follow(done));
       },
     });
@@ -128,14 +128,14 @@ class Worker {
     this.activity.gateway.appName = appNameOf(this.client) ?? '';
     this.activity.watchShell(this.db);
     this.native.useTarget(target, providerOf(this.db));
-    this.slate?.mark();
+    this.snapshot?.take();
   }
 
   /** Undoes what earlier scripts did to the shell. */
   async clean() {
     this.activity.gateway.stages.trial = undefined;
-    if (this.isClean || !this.target || !this.slate) return;
-    await this.slate.wipe();
+    if (this.isClean || !this.target || !this.snapshot) return;
+    await this.snapshot.restore();
     const mongo = this.db.getMongo();
     // mongosh makes a new client for each change of a concern, the read preference or the user.
     if (providerOf(this.db).mongoClient !== this.client || !isConnected(this.client)) {
@@ -163,7 +163,7 @@ class Worker {
     await this.clean();
     const helpers = this.units?.helpers.length;
     await this.units?.compile(units);
-    if (this.target && this.units?.helpers.length !== helpers) this.slate?.mark();
+    if (this.target && this.units?.helpers.length !== helpers) this.snapshot?.take();
     for (const [id, program] of Object.entries(programs)) this.programs.set(id, program);
     this.files.add(project);
     this.native.prepare(Object.values(programs).filter((program) => program.style === 'native'));
@@ -228,19 +228,20 @@ class Worker {
   }
 
   /** @type {(program: Program, request: Call) => ReturnType<Activity['run']>} */
-  async #runKeeping(program, request) {
+  async #runWithUndo(program, request) {
     const { activity, target } = this;
     if (!request.keeping || !target) return this.#run(program, request);
-    const keeper = new Keeper(request.keeping, target, this.ask, activity.fail);
+    const recorder = new UndoRecorder(request.keeping, target, this.ask, activity.fail);
     activity.gateway.watchLoadedDrivers();
-    activity.gateway.stages.undo = keeper;
+    activity.gateway.stages.undo = recorder;
     try {
       return await this.#run(program, request);
     } finally {
       activity.gateway.stages.undo = undefined;
       if (!activity.gateway.watchLoadedDrivers())
-        await keeper.gap('any writes through the copy of the driver that the script loaded');
-      if (activity.hasUnwatchedClient) await keeper.gap('writes through a driver older than version 4');
+        await recorder.reportGap('any writes through the copy of the driver that the script loaded');
+      if (activity.hasUnwatchedClient)
+        await recorder.reportGap('writes through a driver older than version 4');
     }
   }
 
@@ -253,7 +254,7 @@ class Worker {
     const redirect = new Redirect(trial, this.ask, this.db && providerOf(this.db).bsonLibrary);
     this.activity.gateway.stages.trial = redirect;
     await client.db('admin').command({ ping: 1 });
-    if (!redirect.hasHeard) await redirect.refuse('miri cannot see the commands of its driver');
+    if (!redirect.hasSeenPing) await redirect.refuse('miri cannot see the commands of its driver');
     return redirect;
   }
 
@@ -266,16 +267,18 @@ class Worker {
     const redirect = request.trial ? await this.#beginTrial(program, request.trial) : undefined;
     const isInBackfill = () => Boolean(this.guard?.backfills);
     const seen =
-      request.export === 'up' ? new Seen(this.target?.state.checkpoints ?? '', isInBackfill) : undefined;
+      request.export === 'up'
+        ? new CommandLog(this.target?.state.checkpoints ?? '', isInBackfill)
+        : undefined;
     this.activity.gateway.observer = seen?.note;
     // Under their own tools, driver-style scripts share one environment.
-    const spare = program.style === 'native' ? this.slate?.spareEnvironment() : undefined;
-    const ran = await this.#runKeeping(program, request);
-    spare?.();
+    const endPreserving = program.style === 'native' ? this.snapshot?.preserveEnvironment() : undefined;
+    const ran = await this.#runWithUndo(program, request);
+    endPreserving?.();
     redirect?.close();
     this.activity.gateway.observer = undefined;
     // A plain script may have replaced globals that this process needs, such as `Buffer`.
-    if (program.style === 'shell' && program.isPlain) this.slate?.restoreGlobals();
+    if (program.style === 'shell' && program.isPlain) this.snapshot?.restoreGlobals();
     /** @type {Outcome} */
     let outcome = {};
     if (ran.errors.length > 0) outcome = { failure: this.failure(request.program, ran) };
@@ -305,7 +308,7 @@ class Worker {
     });
     const provider = providerOf(this.db);
     const { errors, warnings } = await this.activity.run(() => runTogether(provider, tests));
-    stopGathering(provider);
+    stopCombining(provider);
     return { counts: errors.length + warnings.length === 0 ? counts : {} };
   }
 

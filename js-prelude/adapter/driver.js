@@ -48,7 +48,7 @@ function setDefaultDatabase(client, name) {
  * @param {any} session
  * @returns {() => Promise<void>} undoes that, and ends the session
  */
-function enlist(client, session) {
+function pinSession(client, session) {
   const end = session.endSession.bind(session);
   // Drivers before 5 pass a callback.
   session.endSession = async (/** @type {any[]} */ ...args) =>
@@ -87,7 +87,7 @@ function watchRunCommand(client, inspect) {
 module.exports = {
   appNameOf,
   connectionPrototypeOf,
-  enlist,
+  pinSession,
   isConnected,
   loadedConnectionPrototypes,
   sessionsOf,

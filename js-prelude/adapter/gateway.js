@@ -2,14 +2,14 @@
 // The one point through which every command passes, below the shell and every copy of the driver.
 
 const { appNameOf, connectionPrototypeOf, loadedConnectionPrototypes } = require('./driver.js');
-const { Link, takesCallback } = require('./link.js');
+const { Operation, takesCallback } = require('./operation.js');
 
 /**
  * @typedef {object} Stage something that stands between a script's command and the server
- * @property {(link: Link) => boolean} cares
- * @property {(link: Link, onward: (link: Link) => Promise<any>) => Promise<any>} pass
+ * @property {(operation: Operation) => boolean} appliesTo
+ * @property {(operation: Operation, forward: (operation: Operation) => Promise<any>) => Promise<any>} handle
  */
-/** @typedef {(link: Link, reply: Promise<any>) => void} Observer sees each command as the script sent it */
+/** @typedef {(operation: Operation, reply: Promise<any>) => void} Observer sees each command as the script sent it */
 
 /** A command meets the stages in this order. */
 const ORDER = /** @type {const} */ (['state', 'transaction', 'trial', 'undo']);
@@ -44,7 +44,7 @@ class Gateway {
   }
 
   /** @param {() => Promise<unknown>} work whose commands are miri's own, and meet only a transaction */
-  async asOwn(work) {
+  async runInternal(work) {
     const { stages, observer } = this;
     [this.stages, this.observer] = [{ transaction: stages.transaction }, undefined];
     await work().finally(() => ([this.stages, this.observer] = [stages, observer]));
@@ -54,33 +54,34 @@ class Gateway {
   #intercept(prototype) {
     if (this.#watched.has(prototype)) return false;
     this.#watched.add(prototype);
-    const [gateway, driversOwn] = [this, prototype.command];
+    const [gateway, originalCommand] = [this, prototype.command];
     prototype.command = function (/** @type {any[]} */ ...args) {
       const client = args[2]?.session?.client ?? gateway.#clients.get(prototype);
-      const link = new Link(
+      const operation = new Operation(
         this,
-        driversOwn,
+        originalCommand,
         args,
         appNameOf(client) === gateway.appName ? client : undefined,
       );
       // A monitor's streaming `hello` calls back many times, which a promise cannot pass on.
-      if (args[2]?.exhaustAllowed) return driversOwn.apply(this, args);
-      const reply = gateway.#onward(0, link);
-      gateway.observer?.(link, reply);
-      if (!takesCallback(driversOwn)) return reply;
+      if (args[2]?.exhaustAllowed) return originalCommand.apply(this, args);
+      const reply = gateway.#forward(0, operation);
+      gateway.observer?.(operation, reply);
+      if (!takesCallback(originalCommand)) return reply;
       return void reply.then((answer) => args[3](undefined, answer), args[3]);
     };
     return true;
   }
 
-  /** @type {(position: number, link: Link) => Promise<any>} */
-  #onward(position, link) {
+  /** @type {(position: number, operation: Operation) => Promise<any>} */
+  #forward(position, operation) {
     try {
       for (let at = position; at < ORDER.length; at += 1) {
         const stage = this.stages[ORDER[at]];
-        if (stage?.cares(link)) return stage.pass(link, (next) => this.#onward(at + 1, next));
+        if (stage?.appliesTo(operation))
+          return stage.handle(operation, (next) => this.#forward(at + 1, next));
       }
-      return link.send();
+      return operation.send();
     } catch (error) {
       return Promise.reject(error);
     }

@@ -15,7 +15,7 @@ const { Writes } = require('./writes.js');
 
 /** @typedef {import('./identity.js').Step} Step */
 /**
- * @typedef {object} Home the run's own connection
+ * @typedef {object} WorkerContext the run's own connection
  * @property {any} db
  * @property {string} checkpoints
  * @property {boolean} transactions
@@ -69,25 +69,25 @@ function readOptions(given) {
 /**
  * @param {any} given
  * @param {any} db the script's
- * @param {Home} home
+ * @param {WorkerContext} context
  * @param {Step | undefined} step
  */
-exports.backfill = async (given, db, home, step) => {
+exports.backfill = async (given, db, context, step) => {
   if (!step) throw new Error('miri.backfill writes, so it belongs in up() or down()');
   if (step.isAtomic) throw new Error('miri.backfill commits batch by batch, so remove `transaction = true`');
   const { collection: named, filter, update, batchSize, maxRate, maxLagSeconds } = readOptions(given);
   const [owner, name] = typeof named === 'string' ? [db, named] : [named.getDB(), named.getName()];
-  if (owner.getMongo() !== home.db.getMongo()) {
+  if (owner.getMongo() !== context.db.getMongo()) {
     throw new Error(
       'miri.backfill works on the deployment that holds its checkpoints, not on another connection',
     );
   }
-  const { mongoClient: client, bsonLibrary } = providerOf(home.db);
+  const { mongoClient: client, bsonLibrary } = providerOf(context.db);
   const codec = new Codec(bsonLibrary);
   const collection = client.db(owner.getName()).collection(name);
-  const checkpoints = client.db(home.db.getName()).collection(home.checkpoints);
+  const checkpoints = client.db(context.db.getName()).collection(context.checkpoints);
   // Without the target's name, so that a database restored under another name resumes too.
-  const place = owner.getName() === home.db.getName() ? name : collection.namespace;
+  const place = owner.getName() === context.db.getName() ? name : collection.namespace;
   const checkpoint = new Checkpoint(
     checkpoints,
     await identify(checkpoints, step, { place, filter, update }),
@@ -100,9 +100,9 @@ exports.backfill = async (given, db, home, step) => {
     client,
     collection,
     checkpoint,
-    warn: home.warn,
+    warn: context.warn,
     codec,
-    writes: new Writes(collection, update, codec, home.annotate),
+    writes: new Writes(collection, update, codec, context.annotate),
     read(ids, session) {
       const options = { ...IN_ORDER, session, batchSize: ids.length + 1 };
       return collection.find({ $and: [{ _id: { $in: ids } }, filter] }, options).toArray();
@@ -111,10 +111,10 @@ exports.backfill = async (given, db, home, step) => {
   if (!checkpoint.state.finished) {
     // V8 would let the garbage of past batches grow to several times the live heap.
     v8.setFlagsFromString('--heap-growing-percent=20');
-    const write = await (home.transactions ? transactionWriter(job) : guardedWriter(job));
+    const write = await (context.transactions ? transactionWriter(job) : guardedWriter(job));
     // Nobody relies on a default that they did not state.
-    const warn = given.maxLagSeconds === undefined ? () => {} : home.warn;
-    const pace = new Pace(client, { maxRate, maxLagSeconds }, home.send, warn);
+    const warn = given.maxLagSeconds === undefined ? () => {} : context.warn;
+    const pace = new Pace(client, { maxRate, maxLagSeconds }, context.send, warn);
     await walk(job, filter, Math.max(1, Math.min(batchSize, Math.floor(maxRate))), write, pace);
     await checkpoint.save({ finished: true, pending: [] });
   }

@@ -33,11 +33,11 @@ class Checkpoint {
   async load() {
     const { _id, stem, update, filter, dates, equals, clock, ...identity } = this.identity;
     // What a retry knows it by. After a mended script has taken it, that is the new code.
-    const signs = { stem, update, filter, dates, equals, clock };
+    const traits = { stem, update, filter, dates, equals, clock };
     // A write, so that it waits for any transaction that still holds the checkpoint.
     const change = {
       $setOnInsert: { ...identity, state: this.state },
-      $set: signs,
+      $set: traits,
       $unset: { mended: 1 },
       $currentDate: { loadedAt: true },
     };

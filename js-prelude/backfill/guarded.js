@@ -57,7 +57,7 @@ async function writeOnce({ writes, codec, checkpoint }, documents, advance) {
   if (invalid) {
     const { errmsg, code, errInfo } = invalid.cause;
     const error = Object.assign(new Error(errmsg), { name: 'MongoServerError', code, errInfo });
-    throw writes.blame(error, invalid.write.filter._id);
+    throw writes.annotateWithId(error, invalid.write.filter._id);
   }
   return refused.map(({ write }) => write.filter._id);
 }
@@ -75,7 +75,7 @@ async function write(job, documents, advance) {
         const error = new Error(
           `miri.backfill: a document had changed again in each of ${MAX_RETRIES} tries`,
         );
-        throw job.writes.blame(error, stale[0]);
+        throw job.writes.annotateWithId(error, stale[0]);
       }
       stale = await writeOnce(job, await job.read(stale), {});
     }
@@ -96,10 +96,10 @@ async function finishPending(job) {
   const read = (/** @type {boolean} */ hasFailed) =>
     job.read(pending.filter(([, known]) => !known === hasFailed).map(([id]) => id));
   const digests = new Set(pending.map(([, known]) => known));
-  const [owed, skipped] = [await read(true), /** @type {unknown[]} */ ([])];
+  const [unwritten, skipped] = [await read(true), /** @type {unknown[]} */ ([])];
   for (const document of await read(false)) {
     if (digests.has(digest(document)) || digests.has(digest(asTypedJson(job.codec.bson, document))))
-      owed.push(document);
+      unwritten.push(document);
     else skipped.push(job.writes.idOf(document));
   }
   if (skipped.length > 0) {
@@ -110,7 +110,7 @@ async function finishPending(job) {
         `_id: ${skipped.slice(0, IDS_SHOWN).map(showId).join(', ')}${more}`,
     );
   }
-  await write(job, owed, {});
+  await write(job, unwritten, {});
 }
 
 /** @param {Job} job */

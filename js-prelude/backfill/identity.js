@@ -87,13 +87,13 @@ const followsTheClock = (old, { dates = [], clock: [from, to] }) =>
  * @param {Earlier[]} candidates free, of its collection, and not for other documents
  * @param {Pick<Identity, 'place' | 'update' | 'filter' | 'dates'>} now
  */
-function afterMending(candidates, { place, update, filter, dates }) {
+function checkpointAfterEdit(candidates, { place, update, filter, dates }) {
   const hasItsFilter = (/** @type {Earlier} */ old) => (old.filter ?? filter) === filter;
   // A finished one with another filter may be a backfill that the script now skips.
   let left = candidates.filter((old) => old.mended && (!old.state.finished || hasItsFilter(old)));
   /** @type {((old: Earlier) => boolean)[]} */
-  const signs = [hasItsFilter, (old) => old.update === update, (old) => String(old.dates) === String(dates)];
-  for (const fits of signs) if (left.some(fits)) left = left.filter(fits);
+  const traits = [hasItsFilter, (old) => old.update === update, (old) => String(old.dates) === String(dates)];
+  for (const fits of traits) if (left.some(fits)) left = left.filter(fits);
   if (left.length < 2) return left[0];
   throw new Error(
     `miri.backfill: cannot tell which of ${left.length} earlier backfills of ${place} this edited one was; ` +
@@ -113,35 +113,35 @@ exports.identify = async (collection, step, { place, filter, update: change }) =
     .find({ resume }, { projection: { 'state.pending': 0, 'state.after': 0 }, sort: { order: 1 } })
     .toArray();
   const earlier = await /** @type {Promise<Earlier[]>} */ (step.earlier);
-  const { both, ...signs } = fingerprint(filter, change);
-  const { update, dates } = signs;
+  const { both, ...traits } = fingerprint(filter, change);
+  const { update, dates } = traits;
   const stem = `${resume}/${place}/${both}/`;
   /** @type {[number, number]} */
   const clock = [performance.timeOrigin, Date.now()];
 
-  const isFree = (/** @type {Earlier} */ old) => !backfills.includes(old._id);
+  const isUnused = (/** @type {Earlier} */ old) => !backfills.includes(old._id);
   const equals = equalities(filter);
-  const isApart = (/** @type {Earlier} */ old) =>
+  const isDisjoint = (/** @type {Earlier} */ old) =>
     Object.entries(old.equals ?? {}).some(([field, value]) => field in equals && equals[field] !== value);
   const alike = earlier.filter((old) => (old.stem ?? old._id).startsWith(stem));
   // Several that differ only in their dates come from a loop over dates, not from the clock.
   const isLater = (/** @type {Earlier} */ old) =>
-    alike.length === 1 && !isApart(old) && followsTheClock(old, { dates, clock });
+    alike.length === 1 && !isDisjoint(old) && followsTheClock(old, { dates, clock });
   const isOwn = (/** @type {Earlier} */ old) => String(old.dates ?? []) === String(dates) || isLater(old);
   const here = earlier.filter((old) => old.place === place);
-  const candidates = here.filter((old) => isFree(old) && !isApart(old));
-  const own = alike.filter(isFree).find(isOwn) ?? afterMending(candidates, { place, ...signs });
+  const candidates = here.filter((old) => isUnused(old) && !isDisjoint(old));
+  const own = alike.filter(isUnused).find(isOwn) ?? checkpointAfterEdit(candidates, { place, ...traits });
   // An edited backfill has gone on from the checkpoint of this one.
   const wasTaken = !own && alike.some((old) => isOwn(old) && step.adopted?.includes(old._id));
   if (own && !alike.includes(own)) (step.adopted ??= []).push(own._id);
 
   // A backfill is new once this attempt has come as far as the last did, or if it is for other documents.
   const last = here.filter((old) => old.update === update).at(-1);
-  const isBehind = last !== undefined && isFree(last);
+  const isBehind = last !== undefined && isUnused(last);
   const mayOverlap = (/** @type {Earlier} */ old) =>
-    isFree(old) &&
+    isUnused(old) &&
     old.state.revision > 0 &&
-    (!old.state.finished || (isBehind && old.update === update && !isApart(old)));
+    (!old.state.finished || (isBehind && old.update === update && !isDisjoint(old)));
   if (wasTaken || (!own && here.some(mayOverlap))) {
     throw new Error(
       `miri.backfill: the last attempt backfilled ${place} with another filter, so this one might update ` +
@@ -151,5 +151,5 @@ exports.identify = async (collection, step, { place, filter, update: change }) =
   const known = [...new Set([...earlier.map((old) => old._id), ...backfills])];
   const _id = own?._id ?? stem + known.filter((key) => key.startsWith(stem)).length;
   backfills.push(_id);
-  return { _id, stem, resume, place, order: known.length, ...signs, equals, clock };
+  return { _id, stem, resume, place, order: known.length, ...traits, equals, clock };
 };

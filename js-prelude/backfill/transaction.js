@@ -3,7 +3,7 @@
 // read makes the server refuse the transaction, and the batch is read again.
 
 const { setTimeout: pause } = require('node:timers/promises');
-const known = require('../undo/known.js');
+const prefetched = require('../undo/prefetched.js');
 
 const MAX_RETRIES = 100;
 const TRANSACTION = { readConcern: { level: 'snapshot' }, writeConcern: { w: 'majority' } };
@@ -11,7 +11,7 @@ const TRANSACTION = { readConcern: { level: 'snapshot' }, writeConcern: { w: 'ma
 const TOO_BIG = [257, 290, 388];
 
 /** @param {any} error */
-const mayPassLater = (error) =>
+const isWorthRetrying = (error) =>
   ['TransientTransactionError', 'UnknownTransactionCommitResult'].some((label) =>
     error?.hasErrorLabel?.(label),
   ) || TOO_BIG.includes(error?.code);
@@ -26,7 +26,7 @@ async function commit({ client, read, writes, checkpoint }, ids) {
     session.startTransaction(TRANSACTION);
     const documents = await read(ids, session);
     const planned = await writes.plan(documents);
-    known.planned.set(session, planned);
+    prefetched.planned.set(session, planned);
     await writes.send(planned, { ordered: true, session });
     const { state } = checkpoint;
     await checkpoint.save(
@@ -51,7 +51,7 @@ exports.transactionWriter = async (job) => {
         await commit(job, part);
         size *= 2;
       } catch (error) {
-        if (!mayPassLater(error) || retries >= MAX_RETRIES) throw error;
+        if (!isWorthRetrying(error) || retries >= MAX_RETRIES) throw error;
         retries += 1;
         size = Math.ceil(part.length / 2);
         if (part.length === 1) await pause(Math.random() * 2 * retries);

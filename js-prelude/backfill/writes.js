@@ -3,14 +3,14 @@
 
 const { inspect } = require('node:util');
 const { member } = require('../bson/elements.js');
-const { Reading } = require('../bson/reading.js');
+const { TrackedDocument } = require('../bson/tracked-document.js');
 const { codeOf } = require('../mongosh/functions.js');
 
 /** @typedef {{ filter: { _id: unknown }, update: unknown, document: Buffer, uncounted: number }} Write */
 
 /** Below the 16 MiB of one command. */
 const MAX_BULK_BYTES = 12 << 20;
-const WRITTEN_OUT = /([\p{L}\p{N}_$]+)['"]?\s*:\s*(-?[\d.]+)\s*(?=[,}])/gu;
+const NUMBER_LITERAL = /([\p{L}\p{N}_$]+)['"]?\s*:\s*(-?[\d.]+)\s*(?=[,}])/gu;
 
 /** @param {unknown} id */
 const showId = (id) => inspect(id, { breakLength: Infinity, maxStringLength: null });
@@ -38,7 +38,7 @@ class Writes {
     this.update = update;
     this.codec = codec;
     this.annotate = annotate;
-    for (const [, key, number] of codeOf(update).matchAll(WRITTEN_OUT))
+    for (const [, key, number] of codeOf(update).matchAll(NUMBER_LITERAL))
       this.#literals.add(`${key}:${Number(number)}`);
   }
 
@@ -51,7 +51,7 @@ class Writes {
    * @param {unknown} error
    * @param {unknown} id
    */
-  blame(error, id) {
+  annotateWithId(error, id) {
     this.annotate(error, `at the document of ${this.collection.collectionName} with _id: ${showId(id)}`);
     return error;
   }
@@ -68,18 +68,18 @@ class Writes {
       const before = codec.uncounted;
       const _id = this.idOf(document);
       try {
-        const reading = new Reading(codec, document);
-        let change = update(reading.document);
+        const tracked = new TrackedDocument(codec, document);
+        let change = update(tracked.document);
         if (typeof change?.then === 'function') change = await change;
         if (change === undefined || change === null) continue;
         writes.push({
-          update: reading.restore(checked(change), this.#literals),
+          update: tracked.restore(checked(change), this.#literals),
           filter: guard ? { _id, ...guard(document) } : { _id },
           document,
           uncounted: codec.uncounted - before,
         });
       } catch (error) {
-        throw this.blame(error, _id);
+        throw this.annotateWithId(error, _id);
       }
     }
     return writes;
@@ -100,7 +100,7 @@ class Writes {
         .catch((/** @type {any} */ error) => {
           const [first] = [error?.writeErrors ?? []].flat();
           if (!first || !error.result) throw error;
-          if (options.ordered) throw this.blame(error, bulk[first.index].filter._id);
+          if (options.ordered) throw this.annotateWithId(error, bulk[first.index].filter._id);
           return error.result;
         });
       outcome.matched += result.matchedCount;

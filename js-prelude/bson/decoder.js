@@ -28,9 +28,9 @@ class Decoder {
   /** How many values and keys would come back changed. */
   losses = 0;
   /** @type {Map<object, Element>} the objects that would */
-  origins = new Map();
+  lossyObjects = new Map();
   /** @type {Set<unknown>} the primitives that would */
-  bare = new Set();
+  lossyPrimitives = new Set();
   /** @type {Field[]} all that hold a primitive which may be among those */
   fields = [];
 
@@ -54,8 +54,8 @@ class Decoder {
     const value = this.#read(type, start, end);
     if (this.losses === before) return value;
     if (value && typeof value === 'object')
-      this.origins.set(value, { type, bytes: this.bytes.subarray(start, end) });
-    else this.bare.add(value);
+      this.lossyObjects.set(value, { type, bytes: this.bytes.subarray(start, end) });
+    else this.lossyPrimitives.add(value);
     return value;
   }
 

@@ -5,7 +5,7 @@ const { Buffer } = require('node:buffer');
 const { TYPE } = require('./elements.js');
 
 /** @type {(parts: Uint8Array[]) => Buffer} a document, from its keys and values in turn */
-function enclose(parts) {
+function documentOf(parts) {
   let size = 5;
   for (const part of parts) size += part.length;
   const bytes = Buffer.allocUnsafe(size);
@@ -26,7 +26,7 @@ function arrayOf(documents) {
   const parts = [];
   for (let at = 0; at < documents.length; at += 1)
     parts.push(keyOf(TYPE.document, String(at)), documents[at]);
-  return enclose(parts);
+  return documentOf(parts);
 }
 
-module.exports = { arrayOf, enclose, keyOf };
+module.exports = { arrayOf, documentOf, keyOf };

@@ -9,7 +9,7 @@ const { isConnected, sessionsOf, watchRunCommand } = require('../adapter/driver.
 const { Gateway } = require('../adapter/gateway.js');
 const { IMPLICIT_AWAIT, providerOf, stateOf } = require('../adapter/shell.js');
 const { Background, PATIENCE_MS } = require('./background.js');
-const { Sites } = require('./sites.js');
+const { CallSites } = require('./call-sites.js');
 const { Timers } = require('./timers.js');
 
 /** A timeout that is due this soon after a script returns may still hold some of its writes. */
@@ -30,7 +30,7 @@ const isPending = (value) => Boolean(value?.[IMPLICIT_AWAIT]);
 
 class Activity {
   gateway = new Gateway();
-  sites = new Sites();
+  sites = new CallSites();
   /** A driver is too old for its commands to be seen. */
   hasUnwatchedClient = false;
   #inFlight = 0;

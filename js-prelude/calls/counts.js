@@ -8,7 +8,7 @@ const CONCURRENT_TESTS = 8;
 const METHODS = ['countDocuments', 'count'];
 const MAX_IN_ONE_SCAN = 200;
 /** `$match` or `$facet` does not take these, or would not give the same answer twice. */
-const ONLY_ALONE = ['$where', '$near', '$nearSphere', '$text', '$sampleRate', '$rand', '$comment'];
+const NOT_COMBINABLE = ['$where', '$near', '$nearSphere', '$text', '$sampleRate', '$rand', '$comment'];
 /** Options that neither change a count nor how it is made. */
 const HARMLESS = ['serializeFunctions', 'promoteLongs'];
 
@@ -101,20 +101,20 @@ exports.runTogether = (provider, tests) =>
   new Promise((resolve) => {
     /** @type {Map<string, { collection: any, counts: Count[] }>} */
     const waiting = new Map();
-    let [started, running, parked] = [0, 0, 0];
+    let [started, running, held] = [0, 0, 0];
 
     const advance = () => {
-      for (; started < tests.length && running - parked < CONCURRENT_TESTS; started += 1) {
+      for (; started < tests.length && running - held < CONCURRENT_TESTS; started += 1) {
         running += 1;
         void tests[started]().then(() => ((running -= 1), advance()));
       }
-      if (started < tests.length || parked < running) return;
+      if (started < tests.length || held < running) return;
       for (const { collection, counts } of waiting.values()) {
         // Whatever goes wrong there, each count must get an answer. One that has it already ignores this.
         answer(collection, counts).catch((error) => counts.forEach(({ fail }) => fail(error)));
       }
       waiting.clear();
-      parked = 0;
+      held = 0;
       if (running === 0) resolve(undefined);
     };
 
@@ -127,7 +127,12 @@ exports.runTogether = (provider, tests) =>
         );
         // `count` without a filter reads no document.
         const isCheap = method === 'count' && entriesOf(filter).length === 0;
-        if (hasOptions || isCheap || filter?.constructor?.name !== 'Object' || mentions(filter, ONLY_ALONE))
+        if (
+          hasOptions ||
+          isCheap ||
+          filter?.constructor?.name !== 'Object' ||
+          mentions(filter, NOT_COMBINABLE)
+        )
           return send(...args);
         const key = `${database}.${name}`;
         const group = waiting.get(key) ?? {
@@ -142,7 +147,7 @@ exports.runTogether = (provider, tests) =>
             settle,
             fail,
           });
-          parked += 1;
+          held += 1;
           queueMicrotask(advance);
         });
       };
@@ -151,4 +156,4 @@ exports.runTogether = (provider, tests) =>
   });
 
 /** @param {any} provider */
-exports.stopGathering = (provider) => METHODS.forEach((method) => delete provider[method]);
+exports.stopCombining = (provider) => METHODS.forEach((method) => delete provider[method]);

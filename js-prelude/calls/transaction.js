@@ -4,8 +4,8 @@
 const { performance } = require('node:perf_hooks');
 const { setTimeout: pause } = require('node:timers/promises');
 const { DESCRIPTIONS, mayWrite, nameOf } = require('../adapter/commands.js');
-const { enlist } = require('../adapter/driver.js');
-const { contentOf, hasWriteErrors } = require('../adapter/link.js');
+const { pinSession } = require('../adapter/driver.js');
+const { contentOf, hasWriteErrors } = require('../adapter/operation.js');
 
 const RETRY_MS = 60_000;
 const NO_SUCH_TRANSACTION = 251;
@@ -17,8 +17,8 @@ const MAX_ENDED_BY_SERVER = 2;
 const COMMIT_CONCERN = { w: 'majority' };
 const TYPED = { promoteValues: false, promoteLongs: false };
 
-/** @typedef {{ run: string, journal: string, records: string }} Bookkeeping */
-/** @typedef {Awaited<ReturnType<import('./activity.js').Activity['run']>>} Ran */
+/** @typedef {{ run: string, journal: string, records: string }} TransactionNames */
+/** @typedef {Awaited<ReturnType<import('./activity.js').Activity['run']>>} RunResult */
 
 /** @type {(error: any, label: string) => boolean} */
 const hasLabel = (error, label) => Boolean(error?.hasErrorLabel?.(label));
@@ -28,7 +28,7 @@ const describeConcern = (concern) =>
   String([concern?.w, concern?.j ?? concern?.journal, concern?.wtimeoutMS ?? concern?.wtimeout]);
 
 /** The gateway's stage that keeps a script's commands in its transaction, and notes the first that the server refuses. */
-class Membership {
+class TransactionStage {
   /** @type {any} */
   firstError;
 
@@ -37,26 +37,30 @@ class Membership {
     this.fail = fail;
   }
 
-  /** @param {import('../adapter/link.js').Link} link */
-  cares(link) {
-    return link.inTransaction || mayWrite(link.command);
+  /** @param {import('../adapter/operation.js').Operation} operation */
+  appliesTo(operation) {
+    return operation.inTransaction || mayWrite(operation.command);
   }
 
-  /** @type {import('../adapter/gateway.js').Stage['pass']} */
-  async pass(link, onward) {
-    const { writeConcern, ...command } = link.command;
+  /** @type {import('../adapter/gateway.js').Stage['handle']} */
+  async handle(operation, forward) {
+    const { writeConcern, ...command } = operation.command;
     if (DESCRIPTIONS.has(nameOf(command))) {
       // Its cursor could not be read on from within the transaction.
       const whole = command.cursor ? { ...command, cursor: { batchSize: 1e6 } } : command;
-      return onward(link.with({ command: whole, options: { ...link.options, session: undefined } }));
+      return forward(
+        operation.with({ command: whole, options: { ...operation.options, session: undefined } }),
+      );
     }
     const writes = mayWrite(command);
     // The driver does not know of the transaction when it hands down the client's concern.
-    const stated = writeConcern ?? link.options.writeConcern;
+    const stated = writeConcern ?? operation.options.writeConcern;
     const hasOwnConcern =
       stated &&
-      ![link.client?.writeConcern, COMMIT_CONCERN].map(describeConcern).includes(describeConcern(stated));
-    if (writes && (!link.inTransaction || hasOwnConcern)) {
+      ![operation.client?.writeConcern, COMMIT_CONCERN]
+        .map(describeConcern)
+        .includes(describeConcern(stated));
+    if (writes && (!operation.inTransaction || hasOwnConcern)) {
       const error = new Error(
         'with `transaction = true`, a script cannot write on another connection, or with concerns of its own',
       );
@@ -64,7 +68,7 @@ class Membership {
       throw error;
     }
     try {
-      const reply = await onward(writes ? link.with({ command }) : link);
+      const reply = await forward(writes ? operation.with({ command }) : operation);
       const [refusal] = (writes && hasWriteErrors(reply) && contentOf(reply).writeErrors) || [];
       if (refusal)
         this.firstError ??= Object.assign(new Error(refusal.errmsg), {
@@ -83,7 +87,7 @@ class Membership {
 /**
  * Writing to the journal's entry makes whoever takes over wait for this transaction's end.
  * @param {any} db
- * @param {Bookkeeping} names
+ * @param {TransactionNames} names
  */
 async function changeRecord(db, { run, journal, records }) {
   const entries = db.collection(journal);
@@ -115,7 +119,7 @@ async function commit(session) {
 }
 
 /** @param {any} cause the first error that the server gave */
-function noteOn(cause) {
+function adviceOn(cause) {
   const code = Number(cause?.code);
   if (TOO_BIG.includes(code))
     return "the transaction passed the server's limit on its time (transactionLifetimeLimitSeconds) or size; remove `transaction`, and use miri.backfill";
@@ -128,38 +132,38 @@ function noteOn(cause) {
  * @param {object} call
  * @param {any} call.client
  * @param {string} call.database
- * @param {Bookkeeping} call.names
+ * @param {TransactionNames} call.names
  * @param {import('./activity.js').Activity} call.activity
- * @param {(isRetry: boolean) => Promise<Ran>} call.attempt
- * @returns {Promise<Ran>}
+ * @param {(isRetry: boolean) => Promise<RunResult>} call.attempt
+ * @returns {Promise<RunResult>}
  */
 exports.inTransaction = async ({ client, database, names, activity, attempt }) => {
   for (let [tries, endedByServer, started] = [0, 0, performance.now()]; ; tries += 1) {
     const session = client.startSession();
     session.startTransaction({ readConcern: { level: 'local' }, writeConcern: COMMIT_CONCERN });
-    const leave = enlist(client, session);
-    const membership = (activity.gateway.stages.transaction = new Membership(activity.fail));
+    const unpin = pinSession(client, session);
+    const stage = (activity.gateway.stages.transaction = new TransactionStage(activity.fail));
     let ran = await activity.run(() =>
-      activity.gateway.asOwn(() => changeRecord(client.db(database), names)),
+      activity.gateway.runInternal(() => changeRecord(client.db(database), names)),
     );
     if (ran.errors.length === 0) ran = await attempt(tries > 0);
     // An error that the script has caught may have ended the transaction, which only the commit shows.
     if (ran.errors.length === 0) await commit(session).catch((error) => ran.errors.push(error));
     activity.gateway.stages.transaction = undefined;
-    const cause = membership.firstError;
-    await leave().catch(() => {});
+    const cause = stage.firstError;
+    await unpin().catch(() => {});
     if (ran.errors.length === 0) return ran;
 
     endedByServer += Number(Number(cause?.code) === NO_SUCH_TRANSACTION);
-    const mayPass = [cause, ran.errors[0]].some((error) => hasLabel(error, 'TransientTransactionError'));
+    const isTransient = [cause, ran.errors[0]].some((error) => hasLabel(error, 'TransientTransactionError'));
     const wasCaught =
       cause &&
       !hasLabel(cause, 'TransientTransactionError') &&
       Number(Object(ran.errors[0]).code) === NO_SUCH_TRANSACTION;
     if (wasCaught)
       return { ...ran, errors: [cause], note: 'the script caught this error, but it ends the transaction' };
-    if (!mayPass || endedByServer >= MAX_ENDED_BY_SERVER || performance.now() - started > RETRY_MS)
-      return { ...ran, note: noteOn(cause) ?? ran.note };
+    if (!isTransient || endedByServer >= MAX_ENDED_BY_SERVER || performance.now() - started > RETRY_MS)
+      return { ...ran, note: adviceOn(cause) ?? ran.note };
     await pause(Math.random() * Math.min(500, 5 * 2 ** tries));
   }
 };

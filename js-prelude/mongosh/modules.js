@@ -14,13 +14,13 @@ class Modules {
   /**
    * @param {import('./units.js').Units} units
    * @param {import('../node/files.js').Files} files
-   * @param {import('./slate.js').Slate} slate
+   * @param {import('./snapshot.js').ShellSnapshot} snapshot
    * @param {Map<string, object>} builtIns what stands in for some of Node's own modules
    */
-  constructor(units, files, slate, builtIns) {
+  constructor(units, files, snapshot, builtIns) {
     this.units = units;
     this.files = files;
-    this.slate = slate;
+    this.snapshot = snapshot;
     this.builtIns = builtIns;
   }
 
@@ -32,11 +32,11 @@ class Modules {
   #require(file, specifier) {
     if (Module.isBuiltin(specifier))
       return this.builtIns.get(specifier.replace(/^node:/, '')) ?? require(specifier);
-    const spare = this.slate.spareEnvironment();
+    const endPreserving = this.snapshot.preserveEnvironment();
     try {
       return Module.createRequire(file)(specifier);
     } finally {
-      spare();
+      endPreserving();
     }
   }
 
@@ -46,8 +46,8 @@ class Modules {
       return asNamespace(this.#require(file, specifier));
     } catch (error) {
       if (!isForImportOnly(error)) throw error;
-      const spare = this.slate.spareEnvironment();
-      return this.files.importFrom(file, specifier).finally(spare);
+      const endPreserving = this.snapshot.preserveEnvironment();
+      return this.files.importFrom(file, specifier).finally(endPreserving);
     }
   }
 

@@ -14,7 +14,7 @@ class Units {
   /** @type {Map<string, string>} the file of each script that ran in the global scope */
   #files = new Map();
   /** @type {Map<string, { functions: Function[], script: string }>} the batches that came from the cache */
-  #recalled = new Map();
+  #cachedBatches = new Map();
   /** @type {string[]} the globals that compiled units need, and that a clean slate must keep */
   helpers = [];
 
@@ -27,22 +27,22 @@ class Units {
   /** @param {Unit[]} units */
   async compile(units) {
     for (const rewrite of [true, false]) {
-      const batch = units.filter((unit) => unit.rewrite === rewrite && !(rewrite && this.#recall(unit)));
+      const batch = units.filter((unit) => unit.rewrite === rewrite && !(rewrite && this.#loadCached(unit)));
       if (batch.length > 0) await this.#compileBatch(batch, rewrite);
     }
   }
 
   /** @param {Unit} unit */
-  #recall({ id, code }) {
+  #loadCached({ id, code }) {
     const [key, position] = cache.read(`place of ${this.evaluator.keyOf(code)}`)?.split(' ') ?? [];
-    const text = key && !this.#recalled.has(key) ? cache.read(key) : undefined;
+    const text = key && !this.#cachedBatches.has(key) ? cache.read(key) : undefined;
     if (text) {
       const script = this.evaluator.newName();
       this.evaluator.runInOwnScope(text, script);
-      this.#recalled.set(key, { functions: this.shell.__miriUnits, script });
+      this.#cachedBatches.set(key, { functions: this.shell.__miriUnits, script });
       delete this.shell.__miriUnits;
     }
-    const batch = this.#recalled.get(key);
+    const batch = this.#cachedBatches.get(key);
     if (batch) this.#compiled.set(id, { run: batch.functions[Number(position)], script: batch.script });
     return Boolean(batch);
   }
@@ -67,7 +67,7 @@ class Units {
       // mongosh puts code of its own before a file, so `'use strict'` has no effect there.
       await this.evaluator.runRewritten(`;${source.replace(/^#!/, '//')}`, script, 'global');
     } catch (error) {
-      throw /** @type {any} */ (error)?.code === 'BABEL_PARSE_ERROR' ? refusal(error, true) : error;
+      throw /** @type {any} */ (error)?.code === 'BABEL_PARSE_ERROR' ? asSyntaxError(error, true) : error;
     }
   }
 
@@ -130,7 +130,7 @@ class Units {
     } catch (error) {
       // Syntax that swc knows and mongosh does not must fail its own script alone.
       if (units.length > 1) for (const unit of units) await this.#compileBatch([unit], rewrite);
-      else this.#compiled.set(units[0].id, { error: refusal(error, false) });
+      else this.#compiled.set(units[0].id, { error: asSyntaxError(error, false) });
     }
   }
 }
@@ -139,7 +139,7 @@ class Units {
  * @param {any} error the rewriter's
  * @param {boolean} withPosition a wrapper's lines are not the user's
  */
-function refusal(error, withPosition) {
+function asSyntaxError(error, withPosition) {
   const [first] = String(error?.message).split('\n');
   const reason = withPosition ? first : first.replace(/\s*\(\d+:\d+\):?$/, '');
   return new SyntaxError(`mongosh cannot run this code: ${reason}`);

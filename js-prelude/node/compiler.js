@@ -10,7 +10,7 @@ const path = require('node:path');
  * @param {string} file
  * @returns {string | undefined} CommonJS, if the project has the `typescript` package
  */
-exports.compileUnforeseen = (file) => {
+exports.compileWithProjectTypeScript = (file) => {
   let ts;
   try {
     ts = createRequire(file)('typescript');

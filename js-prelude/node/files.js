@@ -6,7 +6,7 @@ const Module = /** @type {any} */ (require('node:module'));
 const path = require('node:path');
 const { fileURLToPath, pathToFileURL } = require('node:url');
 const vm = require('node:vm');
-const { compileUnforeseen } = require('./compiler.js');
+const { compileWithProjectTypeScript } = require('./compiler.js');
 const { asNamespace, facadeSource, isForImportOnly, linkFor } = require('./linking.js');
 const { makeHooks } = require('./loader-hooks.js');
 
@@ -23,7 +23,7 @@ const { makeHooks } = require('./loader-hooks.js');
  * @property {Record<string, Record<string, string>>} links by importer and specifier
  */
 
-const noNews = () => ({
+const emptyHookData = () => ({
   /** @type {Record<string, string>} */
   sources: {},
   /** @type {Record<string, string>} */
@@ -40,7 +40,7 @@ class Files {
   /** @type {Map<string, string>} by path, what ran in the place of the file */
   ran = new Map();
   /** What the ES module hooks have yet to learn, by URL. They may cost a thread, so they wait for an `import`. */
-  news = noNews();
+  pendingHookData = emptyHookData();
   /** @type {string[]} the exports of the module that stands in for `mongodb` */
   standIn = [];
   #isInstalled = false;
@@ -53,22 +53,23 @@ class Files {
       const url = pathToFileURL(file).href;
       this.#typed.set(file, translation);
       const { source, isEsm, facade } = translation;
-      if (facade) this.news.sources[url] = facadeSource(file, facade, isEsm ? `${url}?esm` : undefined);
-      if (isEsm) this.news.sources[facade ? `${url}?esm` : url] = source;
-      else if (!facade) this.news.formats[url] = 'commonjs';
+      if (facade)
+        this.pendingHookData.sources[url] = facadeSource(file, facade, isEsm ? `${url}?esm` : undefined);
+      if (isEsm) this.pendingHookData.sources[facade ? `${url}?esm` : url] = source;
+      else if (!facade) this.pendingHookData.formats[url] = 'commonjs';
     }
     for (const [file, targets] of Object.entries(links)) {
       this.#links.set(path.resolve(file), targets);
       const urls = Object.entries(targets).map(([specifier, to]) => [specifier, pathToFileURL(to).href]);
-      this.news.links[pathToFileURL(file).href] = Object.fromEntries(urls);
+      this.pendingHookData.links[pathToFileURL(file).href] = Object.fromEntries(urls);
     }
     if (this.#typed.size + this.#links.size > 0) this.install();
   }
 
   /** Must come before an `import()`. */
   registerHooks() {
-    if (Object.values(this.news).every((part) => Object.keys(part).length === 0)) return;
-    const data = { ...this.news, standIn: this.standIn };
+    if (Object.values(this.pendingHookData).every((part) => Object.keys(part).length === 0)) return;
+    const data = { ...this.pendingHookData, standIn: this.standIn };
     if (Module.registerHooks) {
       if (!this.#hooks) Module.registerHooks((this.#hooks = makeHooks(false)));
       this.#hooks?.initialize(data);
@@ -76,7 +77,7 @@ class Files {
       const source = `export const { initialize, resolve, load } = (${makeHooks})(true);`;
       Module.register(`data:text/javascript,${encodeURIComponent(source)}`, { data });
     }
-    this.news = noNews();
+    this.pendingHookData = emptyHookData();
   }
 
   /**
@@ -114,7 +115,8 @@ class Files {
       Module._extensions[extension] = (/** @type {any} */ module, /** @type {string} */ file) => {
         const known = this.#typed.get(file);
         if (known?.required) return this.runWrapper(module, file, known.required);
-        const source = known?.source ?? (extension === '.js' ? undefined : compileUnforeseen(file));
+        const source =
+          known?.source ?? (extension === '.js' ? undefined : compileWithProjectTypeScript(file));
         return source === undefined ? usual(module, file) : module._compile(source, file);
       };
     }

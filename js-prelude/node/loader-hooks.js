@@ -3,7 +3,7 @@
 // `mongodb` for projects that have no copy of their own.
 
 /**
- * @typedef {object} Known by URL
+ * @typedef {object} HookData by URL
  * @property {Record<string, string>} sources
  * @property {Record<string, string>} formats
  * @property {Record<string, Record<string, string>>} links
@@ -17,14 +17,14 @@
  */
 exports.makeHooks = function (isAsync) {
   const STAND_IN_URL = 'miri:mongodb';
-  /** @type {Known} */
+  /** @type {HookData} */
   const known = { sources: {}, formats: {}, links: {}, standIn: [] };
   // The synchronous hooks see `require` too, which `files.js` serves.
   const isRequire = (/** @type {any} */ context) => [...(context.conditions ?? [])].includes('require');
   // A probe of a config loads the project's files afresh, under URLs with its number.
   const plain = (/** @type {string} */ url) => url.replace(/#probe\d+$/, '');
   return {
-    /** @param {Known} data */
+    /** @param {HookData} data */
     initialize(data) {
       Object.assign(known.sources, data.sources);
       Object.assign(known.formats, data.formats);

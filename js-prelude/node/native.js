@@ -88,7 +88,7 @@ class NativeLoader {
   prepare(programs) {
     if (programs.length === 0) return;
     if (!this.#isInstalled) this.#install();
-    const { sources, formats } = this.files.news;
+    const { sources, formats } = this.files.pendingHookData;
     for (const program of programs) {
       if (program.probe) {
         this.#urls.set(program, `${this.#lastUrl}#probe${this.#urls.size}`);

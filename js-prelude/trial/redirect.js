@@ -3,10 +3,10 @@
 // command goes. A command that cannot be sent to a copy is refused, so the application's collections see no write.
 
 const { MAINTENANCE, mayWrite, nameOf, namespaceOfOutput, outputOf } = require('../adapter/commands.js');
-const { liveListOf } = require('../adapter/link.js');
+const { originalItemsOf } = require('../adapter/operation.js');
 const { entriesOf, fieldOf } = require('../undo/statements.js');
 
-/** @typedef {import('../adapter/commands.js').Namespace} Place */
+/** @typedef {import('../adapter/commands.js').Namespace} Namespace */
 /** @typedef {'read' | 'source' | 'join' | 'write' | 'indexes'} Access `src/copies/routing.rs` says what each means */
 /** @typedef {{ bson: string } | { json: unknown } | undefined} Sent */
 /** @typedef {{ maxDocuments: number }} Trial */
@@ -35,7 +35,7 @@ const plain = (document) => Object.fromEntries(entriesOf(document));
 
 class Redirect {
   /** Of any command, which proves that this driver's commands come through here. */
-  hasHeard = false;
+  hasSeenPing = false;
   /** After its call. What the script left running must not reach the real collections. */
   isClosed = false;
 
@@ -54,10 +54,10 @@ class Redirect {
     this.isClosed = true;
   }
 
-  /** @param {import('../adapter/link.js').Link} link */
-  cares({ command }) {
+  /** @param {import('../adapter/operation.js').Operation} operation */
+  appliesTo({ command }) {
     const name = nameOf(command);
-    this.hasHeard ||= name === 'ping';
+    this.hasSeenPing ||= name === 'ping';
     return name in ACCESS || name === 'aggregate' || MAINTENANCE.has(name) || mayWrite(command);
   }
 
@@ -71,47 +71,48 @@ class Redirect {
     throw new Error(why);
   }
 
-  /** @type {import('../adapter/gateway.js').Stage['pass']} */
-  async pass(link, onward) {
+  /** @type {import('../adapter/gateway.js').Stage['handle']} */
+  async handle(operation, forward) {
     if (this.isClosed) return this.refuse('the trial has ended');
-    if (!link.client) return this.refuse('it opens a connection of its own');
-    const [database, command] = await this.#redirected(link.database, link.command, link);
+    if (!operation.client) return this.refuse('it opens a connection of its own');
+    const [database, command] = await this.#redirected(operation.database, operation.command, operation);
     // A copy lasts for a moment, so nothing waits for a majority to have it.
-    if (link.isAcknowledged && mayWrite(command) && !link.inTransaction) command.writeConcern = { w: 1 };
-    if (!link.inTransaction) delete command.readConcern;
-    return onward(link.with({ database, command }));
+    if (operation.isAcknowledged && mayWrite(command) && !operation.inTransaction)
+      command.writeConcern = { w: 1 };
+    if (!operation.inTransaction) delete command.readConcern;
+    return forward(operation.with({ database, command }));
   }
 
-  /** @type {(database: string, given: any, link: import('../adapter/link.js').Link) => Promise<[string, any]>} */
-  async #redirected(database, given, link) {
+  /** @type {(database: string, given: any, operation: import('../adapter/operation.js').Operation) => Promise<[string, any]>} */
+  async #redirected(database, given, operation) {
     const [[key, subject]] = Object.entries(given);
-    const [name, sent] = [nameOf(given), this.#serialized(given, link)];
+    const [name, sent] = [nameOf(given), this.#serialized(given, operation)];
     if (name === 'aggregate') return this.#aggregation(database, given, sent);
     if (ANSWERED_BY_PING.includes(name) && !given.viewOn) return [database, { ping: 1 }];
     const access = ACCESS[name];
     if (!access || typeof subject !== 'string') return this.refuse(`it sends the command \`${key}\``);
-    const inserts = liveListOf(given.documents).length;
+    const inserts = originalItemsOf(given.documents).length;
     const copy = await this.#route({ database, collection: subject }, access, { sent, inserts });
     // An emptied copy keeps its collation and indexes for the next run.
     if (name === 'drop') return [copy.database, { delete: copy.collection, deletes: [{ q: {}, limit: 0 }] }];
     const command = { ...given, [key]: copy.collection };
-    if (name === 'createindexes') command.indexes = given.indexes.map(withoutLifetime);
+    if (name === 'createindexes') command.indexes = given.indexes.map(withoutTtl);
     return [copy.database, command];
   }
 
-  /** @type {(place: Place, access: Access, about?: object) => Promise<Place>} */
-  #route(place, access, about) {
-    return this.ask({ op: 'route', ...place, access, ...about });
+  /** @type {(namespace: Namespace, access: Access, about?: object) => Promise<Namespace>} */
+  #route(namespace, access, about) {
+    return this.ask({ op: 'route', ...namespace, access, ...about });
   }
 
   /**
    * The command for miri, which fetches the documents that it asks for. Without it, miri takes any to be meant.
-   * @type {(command: any, link: import('../adapter/link.js').Link) => Sent}
+   * @type {(command: any, operation: import('../adapter/operation.js').Operation) => Sent}
    */
-  #serialized(command, link) {
+  #serialized(command, operation) {
     const choosing = { ...command, documents: [] };
     try {
-      const bytes = link.bytesOf(choosing);
+      const bytes = operation.bytesOf(choosing);
       return bytes
         ? { bson: bytes.toString('base64') }
         : { json: this.bson.EJSON.serialize(choosing, { relaxed: false }) };
@@ -179,7 +180,6 @@ class Redirect {
 }
 
 /** @param {any} index */
-const withoutLifetime = (index) =>
-  new Map(entriesOf(index).filter(([option]) => option !== 'expireAfterSeconds'));
+const withoutTtl = (index) => new Map(entriesOf(index).filter(([option]) => option !== 'expireAfterSeconds'));
 
 exports.Redirect = Redirect;

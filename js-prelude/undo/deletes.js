@@ -2,12 +2,12 @@
 // A deleted document returns as its image has it, so a write that the application made between the image and the
 // delete would be lost. So `deleteMany` goes in batches, each of which deletes only what is still as it was imaged.
 
-const { BATCH, RefusedWrite } = require('../adapter/link.js');
-const { isPassing } = require('./failures.js');
+const { BATCH, RefusedWrite } = require('../adapter/operation.js');
+const { isTransient } = require('./failures.js');
 const { sizeOf } = require('./statements.js');
 
-/** @typedef {import('./images.js').Images} Images */
-/** @typedef {import('./images.js').Query} Query */
+/** @typedef {import('./before-images.js').BeforeImages} BeforeImages */
+/** @typedef {import('./before-images.js').Query} Query */
 
 const MAX_BATCH_BYTES = 4 << 20;
 /** For a document that the application changes all the time. */
@@ -33,22 +33,22 @@ class Deletion {
   deleted = 0;
 
   /**
-   * @param {Images} images
+   * @param {BeforeImages} images
    * @param {Query} query
-   * @param {import('./keeper.js').Outgoing} out
+   * @param {import('./recorder.js').OutgoingWrite} outgoing
    */
-  constructor(images, query, out) {
+  constructor(images, query, outgoing) {
     this.images = images;
     this.query = query;
-    this.out = out;
+    this.outgoing = outgoing;
   }
 
   /** @param {unknown} filter */
   #find(filter) {
-    const { link, place } = this.images;
+    const { operation, tracked } = this.images;
     const options = Object.entries({ ...this.query, filter }).filter(([, value]) => value !== undefined);
-    return link.batches(place.database, {
-      find: place.collection,
+    return operation.batches(tracked.database, {
+      find: tracked.collection,
       batchSize: BATCH,
       ...Object.fromEntries(options),
     });
@@ -71,40 +71,40 @@ class Deletion {
       for await (const found of this.#find({ $and: [this.query.filter, { _id: { $in: staying } }] }))
         documents.push(...found.filter((document) => !before.has(JSON.stringify(document))));
       if (round === MAX_ROUNDS)
-        return this.out.gap(
-          `the last writes to documents of ${this.out.name} that kept changing while they were deleted`,
+        return this.outgoing.reportGap(
+          `the last writes to documents of ${this.outgoing.name} that kept changing while they were deleted`,
         );
     }
   }
 
   /** @type {(documents: any[]) => Promise<unknown[]>} the `_id`s of those that are still there */
   async #deleteUnchanged(documents) {
-    const { images, out } = this;
+    const { images, outgoing } = this;
     const ids = documents.map(({ _id }) => _id);
-    const takeBack = await images.ofDeleted(documents);
+    const removeImages = await images.saveDeleted(documents);
     const own = { $arrayElemAt: [{ $literal: documents }, { $indexOfArray: [{ $literal: ids }, '$_id'] }] };
     const deletes = [{ q: { _id: { $in: ids }, $expr: { $eq: ['$$ROOT', own] } }, limit: 0 }];
     // The script's own command follows, and waits as its write concern says.
-    const command = { delete: images.place.collection, deletes, writeConcern: { w: 1 } };
-    const [sent] = await Promise.allSettled([images.link.run(images.place.database, command)]);
+    const command = { delete: images.tracked.collection, deletes, writeConcern: { w: 1 } };
+    const [sent] = await Promise.allSettled([images.operation.run(images.tracked.database, command)]);
     if (sent.status === 'rejected' && !(sent.reason instanceof RefusedWrite))
-      throw new ScriptsOwn(sent.reason);
+      throw new DeleteFailure(sent.reason);
     const count = sent.status === 'fulfilled' ? Number(sent.value.n) : sent.reason.written;
     this.deleted += count;
     if (count === ids.length) return [];
     const staying = [];
     for await (const found of images.idsOf({ filter: { _id: { $in: ids } } })) staying.push(...found);
-    await takeBack(staying);
+    await removeImages(staying);
     if (count + staying.length < ids.length)
-      await out.gap(
-        `which documents of ${out.name} the application deleted at the same moment, so those return too`,
+      await outgoing.reportGap(
+        `which documents of ${outgoing.name} the application deleted at the same moment, so those return too`,
       );
     return staying;
   }
 }
 
 /** The script's own `delete` would have met this error. */
-class ScriptsOwn {
+class DeleteFailure {
   /** @param {unknown} error */
   constructor(error) {
     this.error = error;
@@ -113,16 +113,16 @@ class ScriptsOwn {
 
 /**
  * Deletes what it can of a `deleteMany`'s documents. The script's own command then takes the rest, or gets the error.
- * @type {(images: Images, query: Query, out: import('./keeper.js').Outgoing) => Promise<number>}
+ * @type {(images: BeforeImages, query: Query, outgoing: import('./recorder.js').OutgoingWrite) => Promise<number>}
  */
-exports.deleteAsImaged = async (images, query, out) => {
-  const deletion = new Deletion(images, query, out);
+exports.deleteAsImaged = async (images, query, outgoing) => {
+  const deletion = new Deletion(images, query, outgoing);
   try {
     await images.requireRoomFor(query);
     await deletion.run();
   } catch (error) {
-    if (error instanceof ScriptsOwn) throw error.error;
-    if (isPassing(error) || images.store.isFull()) throw error;
+    if (error instanceof DeleteFailure) throw error.error;
+    if (isTransient(error) || images.store.isFull()) throw error;
   }
   return deletion.deleted;
 };

@@ -7,7 +7,7 @@ const { types } = require('node:util');
 const MAX_EXPECTED_BYTES = 1024;
 
 /**
- * @typedef {object} Reach what one statement may change in a document
+ * @typedef {object} Effect what one statement may change in a document
  * @property {string[]} [paths] none for the whole document
  * @property {boolean} [moves] fields may go or change places
  * @property {unknown} [expected] all that it sets, where those are constants and it unsets the other paths
@@ -85,9 +85,9 @@ function idOf(filter) {
 
 /**
  * @param {any[]} stages
- * @returns {Reach}
+ * @returns {Effect}
  */
-function reachOfPipeline(stages) {
+function effectOfPipeline(stages) {
   /** @type {string[]} */
   const paths = [];
   for (const [name, operand] of stages.flatMap(entriesOf)) {
@@ -104,9 +104,9 @@ function reachOfPipeline(stages) {
 
 /**
  * @param {any} update
- * @returns {Reach}
+ * @returns {Effect}
  */
-function reachOfOperators(update) {
+function effectOfOperators(update) {
   /** @type {string[]} */
   const paths = [];
   let [moves, isConstant] = [false, true];
@@ -134,29 +134,29 @@ const hasOperators = (update) => !Array.isArray(update) && Boolean(keysOf(update
 
 /**
  * @param {any} update none for a delete
- * @returns {Reach}
+ * @returns {Effect}
  */
-function reachOf(update) {
+function effectOf(update) {
   if (update === undefined) return { deletes: true };
   if (!Array.isArray(update) && !hasOperators(update)) return {};
-  const reach = Array.isArray(update) ? reachOfPipeline(update) : reachOfOperators(update);
+  const effect = Array.isArray(update) ? effectOfPipeline(update) : effectOfOperators(update);
   // A name that is empty or starts with `$` cannot stand in an expression.
-  for (const path of reach.paths ?? []) if (typeof path !== 'string' || !/^[^$.]/.test(path)) return {};
-  return reach;
+  for (const path of effect.paths ?? []) if (typeof path !== 'string' || !/^[^$.]/.test(path)) return {};
+  return effect;
 }
 
 /**
- * @param {Reach[]} reaches
- * @returns {Reach}
+ * @param {Effect[]} effects
+ * @returns {Effect}
  */
-function unite(reaches) {
+function combineEffects(effects) {
   /** @type {Set<string>} */
   const paths = new Set();
-  for (const reach of reaches) {
-    if (!reach.paths) return { deletes: reaches.every(({ deletes }) => deletes) };
-    for (const path of reach.paths) paths.add(path);
+  for (const effect of effects) {
+    if (!effect.paths) return { deletes: effects.every(({ deletes }) => deletes) };
+    for (const path of effect.paths) paths.add(path);
   }
-  return { paths: [...paths], moves: reaches.some(({ moves }) => moves) };
+  return { paths: [...paths], moves: effects.some(({ moves }) => moves) };
 }
 
 module.exports = {
@@ -169,7 +169,7 @@ module.exports = {
   keysOf,
   mayBeReordered,
   mentions,
-  reachOf,
+  effectOf,
   sizeOf,
-  unite,
+  combineEffects,
 };

@@ -3,7 +3,7 @@
 
 const { Buffer } = require('node:buffer');
 const { TYPE, endOfValue, pastZero } = require('../bson/elements.js');
-const { enclose, keyOf } = require('../bson/writing.js');
+const { documentOf, keyOf } = require('../bson/writing.js');
 
 /** @type {WeakMap<object, { filter: { _id: unknown }, document: Buffer }[]>} by session */
 const planned = new WeakMap();
@@ -12,11 +12,12 @@ const planned = new WeakMap();
  * The stored bytes of what `session` is about to write, by the very `_id` values in its filters.
  * @param {object | undefined} session
  */
-function knownIn(session) {
+function prefetchedIn(session) {
   /** @type {Map<unknown, Buffer>} */
-  const known = new Map();
-  for (const { filter, document } of (session && planned.get(session)) ?? []) known.set(filter._id, document);
-  return known;
+  const prefetched = new Map();
+  for (const { filter, document } of (session && planned.get(session)) ?? [])
+    prefetched.set(filter._id, document);
+  return prefetched;
 }
 
 const [CONTENT, POSITIONS] = [keyOf(TYPE.document, 'd'), keyOf(TYPE.document, 'at')];
@@ -30,10 +31,10 @@ function isNamed(field, paths) {
 /**
  * An image's `raw`, as the server would make it.
  * @param {Buffer} document
- * @param {import('./statements.js').Reach} reach
+ * @param {import('./statements.js').Effect} effect
  */
-function cutOut(document, { paths, moves }) {
-  if (!paths) return enclose([CONTENT, document]);
+function imageContentOf(document, { paths, moves }) {
+  if (!paths) return documentOf([CONTENT, document]);
   /** @type {Buffer[][]} */
   const [fields, positions] = [[], []];
   // This runs for each document, and `members` would slice every field.
@@ -49,7 +50,7 @@ function cutOut(document, { paths, moves }) {
     }
     at = end;
   }
-  return enclose([CONTENT, enclose(fields), ...(moves ? [POSITIONS, enclose(positions)] : [])]);
+  return documentOf([CONTENT, documentOf(fields), ...(moves ? [POSITIONS, documentOf(positions)] : [])]);
 }
 
 /** @param {number} value */
@@ -59,4 +60,4 @@ function int32(value) {
   return bytes;
 }
 
-module.exports = { cutOut, knownIn, planned };
+module.exports = { imageContentOf, prefetchedIn, planned };

@@ -43,7 +43,7 @@ function remember(object) {
  * @param {any} state mongosh's
  * @returns {() => Promise<void>} undoes the settings so far
  */
-function containConfig(state) {
+function holdConfigInMemory(state) {
   const listener = state.evaluationListener;
   const [saved, before, now] = [listener.ioProvider, new Map(), new Map()];
   const getSaved = saved.getConfig.bind(saved);
@@ -62,7 +62,7 @@ function containConfig(state) {
   };
 }
 
-class Slate {
+class ShellSnapshot {
   /** @type {(() => void)[]} */
   #restorers = [];
   #environment = { ...process.env };
@@ -71,11 +71,11 @@ class Slate {
   /** @param {any} shell */
   constructor(shell) {
     this.shell = shell;
-    this.restoreConfig = containConfig(stateOf(shell.config));
+    this.restoreConfig = holdConfigInMemory(stateOf(shell.config));
   }
 
   /** Takes the shell as it is now for clean. */
-  mark() {
+  take() {
     const { shell } = this;
     const { db } = shell;
     const extended = [];
@@ -91,7 +91,7 @@ class Slate {
     for (const restore of this.#restorers) restore();
   }
 
-  async wipe() {
+  async restore() {
     this.restoreGlobals();
     const { env } = process;
     for (const name of Object.keys(env)) if (!(name in this.#environment)) delete env[name];
@@ -104,7 +104,7 @@ class Slate {
    * Node loads a module once, so the variables that it sets, as dotenv does, must outlast the script.
    * @returns {() => void} call it after the loading
    */
-  spareEnvironment() {
+  preserveEnvironment() {
     const before = { ...process.env };
     return () => {
       for (const [name, value] of Object.entries(process.env))
@@ -113,4 +113,4 @@ class Slate {
   }
 }
 
-exports.Slate = Slate;
+exports.ShellSnapshot = ShellSnapshot;

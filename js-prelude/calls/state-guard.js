@@ -4,7 +4,7 @@
 
 const { mayWrite, nameOf, writtenBy } = require('../adapter/commands.js');
 
-/** @typedef {import('../adapter/link.js').Link} Link */
+/** @typedef {import('../adapter/operation.js').Operation} Operation */
 /**
  * @typedef {object} StateNames
  * @property {string} records
@@ -34,7 +34,7 @@ class StateGuard {
     return `(${this.#records.map(escaped).join('|')})(${endings})?|${escaped(projects)}`;
   }
 
-  /** @param {Link} link */
+  /** @param {Operation} operation */
   #forbidden({ database, command }) {
     const { state, database: target } = this.target;
     const isOwn = (/** @type {string} */ name) =>
@@ -44,28 +44,28 @@ class StateGuard {
     return writtenBy(database, command).find((at) => at.database === target && isOwn(String(at.collection)));
   }
 
-  /** @param {Link} link */
-  cares(link) {
-    if (nameOf(link.command) === 'listcollections')
-      return link.database === this.target.database && Boolean(link.client);
-    return mayWrite(link.command) && Boolean(link.client && this.#forbidden(link));
+  /** @param {Operation} operation */
+  appliesTo(operation) {
+    if (nameOf(operation.command) === 'listcollections')
+      return operation.database === this.target.database && Boolean(operation.client);
+    return mayWrite(operation.command) && Boolean(operation.client && this.#forbidden(operation));
   }
 
-  /** @type {import('../adapter/gateway.js').Stage['pass']} */
-  async pass(link, onward) {
-    if (mayWrite(link.command))
+  /** @type {import('../adapter/gateway.js').Stage['handle']} */
+  async handle(operation, forward) {
+    if (mayWrite(operation.command))
       throw new Error(
-        `${this.#forbidden(link)?.collection} holds miri's own state, so a script cannot write to it`,
+        `${this.#forbidden(operation)?.collection} holds miri's own state, so a script cannot write to it`,
       );
     const { records, projects, unlisted } = this.target.state;
-    const outside = link.with({ options: {} });
+    const outside = operation.with({ options: {} });
     const others = await outside
-      .run(link.database, { distinct: projects, key: '_id' })
+      .run(operation.database, { distinct: projects, key: '_id' })
       .catch(() => undefined);
     this.#records = [records, ...(others?.values ?? []).map(String)];
     const hidden = new RegExp(`^(${[this.#pattern(), ...unlisted.map(escaped)].join('|')})$`);
-    const filter = { $and: [link.command.filter ?? {}, { name: { $not: hidden } }] };
-    return onward(link.with({ command: { ...link.command, filter } }));
+    const filter = { $and: [operation.command.filter ?? {}, { name: { $not: hidden } }] };
+    return forward(operation.with({ command: { ...operation.command, filter } }));
   }
 }
 

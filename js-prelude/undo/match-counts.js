@@ -3,8 +3,8 @@
 // that the application made or changed in between, and the run says that it has not kept it.
 
 const { inspect } = require('node:util');
-const { contentOf } = require('../adapter/link.js');
-const { entriesOf, isContainer, keysOf, reachOf, unite } = require('./statements.js');
+const { contentOf } = require('../adapter/operation.js');
+const { entriesOf, isContainer, keysOf, effectOf, combineEffects } = require('./statements.js');
 
 /** @typedef {import('./writes.js').Statement} Statement */
 
@@ -22,19 +22,21 @@ function repeatsAmong(values) {
 }
 
 /** @type {(filter: any, fields: string[]) => boolean} */
-function names(filter, fields) {
+function readsAnyOf(filter, fields) {
   const isOne = (/** @type {string} */ path) => fields.includes(path.replace(/^\$/, '').split('.')[0]);
   if (!isContainer(filter)) return typeof filter === 'string' && filter.startsWith('$') && isOne(filter);
-  return entriesOf(filter).some(([key, inner]) => key === '$where' || isOne(key) || names(inner, fields));
+  return entriesOf(filter).some(
+    ([key, inner]) => key === '$where' || isOne(key) || readsAnyOf(inner, fields),
+  );
 }
 
 /** @type {(earlier: Statement[], filter: any) => boolean} whether they may make more documents match it */
-function mayFeed(earlier, filter) {
+function mayAddMatches(earlier, filter) {
   const updates = earlier.filter(({ u }) => u !== undefined);
-  const { paths } = unite(updates.map(({ u }) => reachOf(u)));
+  const { paths } = combineEffects(updates.map(({ u }) => effectOf(u)));
   return (
     !paths ||
-    names(
+    readsAnyOf(
       filter,
       paths.map((path) => path.split('.')[0]),
     )
@@ -51,13 +53,13 @@ function areDisjoint(statements) {
   return (
     statements.every(isPlain) &&
     repeatsAmong(statements.map(({ q }) => q)) === 0 &&
-    !mayFeed(statements, statements[0].q)
+    !mayAddMatches(statements, statements[0].q)
   );
 }
 
 /**
  * The most matches that several statements can report without a document that has no image.
- * @param {import('./images.js').Images} images
+ * @param {import('./before-images.js').BeforeImages} images
  * @param {Statement[]} statements
  * @param {number} imaged the documents that match any of them
  * @param {unknown} variables the command's `let`
@@ -74,7 +76,7 @@ async function mostMatches(images, statements, imaged, variables) {
     : undefined;
   let most = 0;
   statements.forEach(({ q, multi }, at) => {
-    const isKnown = counts && upserts === 0 && !mayFeed(statements.slice(0, at), q);
+    const isKnown = counts && upserts === 0 && !mayAddMatches(statements.slice(0, at), q);
     most += Math.min(isKnown ? counts[at] : imaged + upserts, multi ? Infinity : 1);
   });
   return most;

@@ -5,7 +5,7 @@
 
 const { Buffer } = require('node:buffer');
 const { TYPE, member, members } = require('../bson/elements.js');
-const { arrayOf, enclose, keyOf } = require('../bson/writing.js');
+const { arrayOf, documentOf, keyOf } = require('../bson/writing.js');
 
 /** Values stay in the classes of the script's own BSON library, and so can be sent back as they are. */
 const TYPED = { promoteValues: false, promoteLongs: false, bsonRegExp: true };
@@ -25,16 +25,16 @@ class RefusedWrite extends Error {
   }
 }
 
-class Link {
+class Operation {
   /**
    * @param {any} connection
-   * @param {Function} driversOwn its `command`
+   * @param {Function} originalCommand its `command`
    * @param {any[]} args of that: the namespace, the command, the options, and a callback or the reply's class
    * @param {any} client the run's, or none for a connection that the script opened
    */
-  constructor(connection, driversOwn, args, client) {
+  constructor(connection, originalCommand, args, client) {
     this.connection = connection;
-    this.driversOwn = driversOwn;
+    this.originalCommand = originalCommand;
     this.args = args;
     this.client = client;
     /** @type {string} */
@@ -58,17 +58,17 @@ class Link {
   with({ database = this.database, command = this.command, options = this.options }) {
     const [namespace, , , last] = this.args;
     const there = database === this.database ? namespace : new namespace.constructor(database, '$cmd');
-    return new Link(this.connection, this.driversOwn, [there, command, options, last], this.client);
+    return new Operation(this.connection, this.originalCommand, [there, command, options, last], this.client);
   }
 
   /** @returns {Promise<any>} the reply, in the form that the driver expects */
   send() {
-    const { connection, driversOwn, args } = this;
-    if (!takesCallback(driversOwn)) return driversOwn.apply(connection, args);
+    const { connection, originalCommand, args } = this;
+    if (!takesCallback(originalCommand)) return originalCommand.apply(connection, args);
     return new Promise((resolve, reject) => {
       /** @type {(error: unknown, reply: unknown) => void} */
       const settle = (error, reply) => (error ? reject(error) : resolve(reply));
-      driversOwn.call(connection, ...args.slice(0, 3), settle);
+      originalCommand.call(connection, ...args.slice(0, 3), settle);
     });
   }
 
@@ -82,7 +82,7 @@ class Link {
     const session = this.inTransaction ? this.options.session : undefined;
     const options = { ...this.#serializing(), session, ...TYPED, ...reading };
     const args = [new this.args[0].constructor(database, '$cmd'), command, options];
-    const reply = await new Link(this.connection, this.driversOwn, args, this.client)
+    const reply = await new Operation(this.connection, this.originalCommand, args, this.client)
       .send()
       .catch((error) => {
         // The error may reach the script, which compares its code with a number.
@@ -130,9 +130,9 @@ class Link {
    */
   list(field, only) {
     const [list, Reply] = [this.command[field], this.args[3]];
-    if (!list?.chunks || !Reply?.make) return liveListOf(list);
+    if (!list?.chunks || !Reply?.make) return originalItemsOf(list);
     const each = serializedItemsOf(list).map((bytes) => (only ? withOnly(bytes, only) : bytes));
-    return new Reply(enclose([keyOf(TYPE.array, field), arrayOf(each)])).toObject(TYPED)[field];
+    return new Reply(documentOf([keyOf(TYPE.array, field), arrayOf(each)])).toObject(TYPED)[field];
   }
 
   /**
@@ -148,7 +148,7 @@ class Link {
       if (value?.chunks) parts.push(keyOf(TYPE.array, name), arrayOf(serializedItemsOf(value)));
       else parts.push(message.serializeBson({ [name]: value }).subarray(4, -1));
     }
-    return enclose(parts);
+    return documentOf(parts);
   }
 }
 
@@ -156,7 +156,7 @@ class Link {
 const takesCallback = (command) => command.constructor.name !== 'AsyncFunction';
 
 /** @type {(list: any) => any[]} good for names, though not for values */
-const liveListOf = (list) => (Array.isArray(list) ? list : (list?.documents ?? []));
+const originalItemsOf = (list) => (Array.isArray(list) ? list : (list?.documents ?? []));
 
 /** @type {(list: any) => Uint8Array[]} the first chunk is a header */
 const serializedItemsOf = (list) => list.chunks.slice(1);
@@ -167,8 +167,8 @@ const asBuffer = (bytes) => Buffer.from(bytes.buffer, bytes.byteOffset, bytes.by
 /** @type {(document: Uint8Array, wanted: string) => Buffer} */
 function withOnly(document, wanted) {
   for (const [name, { type, bytes }] of members(asBuffer(document)))
-    if (name === wanted) return enclose([keyOf(type, name), bytes]);
-  return enclose([]);
+    if (name === wanted) return documentOf([keyOf(type, name), bytes]);
+  return documentOf([]);
 }
 
 /** @type {(reply: any) => any} newer drivers keep a reply's bytes, and read them on demand */
@@ -191,11 +191,11 @@ function addToCount(reply, more) {
 
 module.exports = {
   BATCH,
-  Link,
+  Operation,
   RefusedWrite,
   addToCount,
   contentOf,
   hasWriteErrors,
-  liveListOf,
+  originalItemsOf,
   takesCallback,
 };

@@ -73,7 +73,7 @@ function withoutGetters() {
   return Array.isArray(this) ? [...this] : { ...this };
 }
 
-class Reading {
+class TrackedDocument {
   /** @type {Field[]} */
   #reads = [];
   /** @type {Map<object, Map<string, Field>>} */
@@ -87,8 +87,9 @@ class Reading {
     this.codec = codec;
     this.decoder = new Decoder(codec.bson, bytes);
     this.document = this.decoder.value(TYPE.document);
-    const { bare, fields } = this.decoder;
-    if (bare.size > 0) for (const field of fields) if (isAmong(bare, field.value)) this.#watch(field);
+    const { lossyPrimitives, fields } = this.decoder;
+    if (lossyPrimitives.size > 0)
+      for (const field of fields) if (isAmong(lossyPrimitives, field.value)) this.#watch(field);
   }
 
   /** @param {Field} field */
@@ -120,7 +121,7 @@ class Reading {
 
     /** @type {(value: any, key: string, level: number) => unknown} */
     const copy = (value, key, level) => {
-      const origin = level >= OPEN_LEVELS ? this.decoder.origins.get(value) : undefined;
+      const origin = level >= OPEN_LEVELS ? this.decoder.lossyObjects.get(value) : undefined;
       if (origin && isSame(value, this.codec.decode(origin))) return this.codec.verbatim(origin, key);
       const isMap = types.isMap(value);
       if (!isMap && !isContainer(value)) return value;
@@ -154,4 +155,4 @@ class Reading {
   }
 }
 
-exports.Reading = Reading;
+exports.TrackedDocument = TrackedDocument;

@@ -17,7 +17,7 @@ function here() {
   return site;
 }
 
-class Sites {
+class CallSites {
   /** @type {WeakSet<object>} */
   #watchedPrototypes = new WeakSet([Object.prototype, EventEmitter.prototype]);
   /** @type {WeakMap<object, Site>} */
@@ -100,4 +100,4 @@ class Sites {
   }
 }
 
-exports.Sites = Sites;
+exports.CallSites = CallSites;

@@ -3,12 +3,12 @@
 
 const { createHash } = require('node:crypto');
 const { member } = require('../bson/elements.js');
-const { BATCH, RefusedWrite } = require('../adapter/link.js');
-const { isOfTheQuery, isPassing, unkeepable } = require('./failures.js');
-const { mayBeReordered, mentions, sizeOf, unite } = require('./statements.js');
+const { BATCH, RefusedWrite } = require('../adapter/operation.js');
+const { isQueryError, isTransient, cannotStoreImages } = require('./failures.js');
+const { mayBeReordered, mentions, sizeOf, combineEffects } = require('./statements.js');
 
-/** @typedef {import('./statements.js').Reach} Reach */
-/** @typedef {{ id: unknown, reach: Reach, raw: Buffer }} Found */
+/** @typedef {import('./statements.js').Effect} Effect */
+/** @typedef {{ id: unknown, effect: Effect, raw: Buffer }} Found */
 /** @typedef {{ filter: unknown, collation?: unknown, hint?: unknown, let?: unknown }} Query */
 /**
  * @typedef {object} Store where one step's images go
@@ -35,8 +35,8 @@ const defined = (fields) =>
   Object.fromEntries(Object.entries(fields).filter(([, value]) => value !== undefined));
 
 /**
- * The expressions for the fields that `reach` names, and for their positions.
- * @param {Reach} reach
+ * The expressions for the fields that `effect` names, and for their positions.
+ * @param {Effect} effect
  */
 function contentOf({ paths, moves }) {
   if (!paths) return { d: '$$ROOT' };
@@ -50,8 +50,8 @@ function contentOf({ paths, moves }) {
   return { d: each((name) => `$${name}`), ...(moves ? { at: positions } : {}) };
 }
 
-/** @type {(image: Record<string, unknown>, reach: Reach) => Record<string, unknown>} */
-function marked(image, { paths, expected, deletes }) {
+/** @type {(image: Record<string, unknown>, effect: Effect) => Record<string, unknown>} */
+function withEffect(image, { paths, expected, deletes }) {
   if (paths) image.p = paths;
   if (expected !== undefined) image.e = expected;
   if (deletes) image.gone = true;
@@ -67,27 +67,27 @@ const positionIn = (ids) => ({
   $indexOfArray: [{ $concatArrays: [{ $literal: ids }, { $range: [0, ids.length] }] }, '$_id'],
 });
 
-class Images {
+class BeforeImages {
   /**
    * @param {Store} store
-   * @param {import('../adapter/link.js').Link} link
-   * @param {import('./keeper.js').Place} place
+   * @param {import('../adapter/operation.js').Operation} operation
+   * @param {import('./recorder.js').TrackedCollection} tracked
    */
-  constructor(store, link, place) {
+  constructor(store, operation, tracked) {
     this.store = store;
-    this.link = link;
-    this.place = place;
+    this.operation = operation;
+    this.tracked = tracked;
   }
 
   /** @type {(id: unknown, write: number) => Record<string, unknown>} */
   #head(id, write) {
-    return { _id: { s: this.store.step, c: this.place.number, i: id, w: write }, x: this.store.expiresAt };
+    return { _id: { s: this.store.step, c: this.tracked.number, i: id, w: write }, x: this.store.expiresAt };
   }
 
   /** @type {(pipeline: object[], options?: object) => object} */
   #aggregate(pipeline, options = {}) {
     return {
-      aggregate: this.place.collection,
+      aggregate: this.tracked.collection,
       pipeline,
       cursor: { batchSize: BATCH + 1 },
       ...defined(options),
@@ -97,19 +97,19 @@ class Images {
   /** @param {object[]} documents */
   async #insert(documents) {
     const { database, images, writeConcern } = this.store;
-    const concern = this.link.inTransaction ? {} : { writeConcern };
+    const concern = this.operation.inTransaction ? {} : { writeConcern };
     if (documents.length === 0) return;
-    await this.link.run(database, { insert: images, documents, ...concern }).catch((error) => {
+    await this.operation.run(database, { insert: images, documents, ...concern }).catch((error) => {
       // A refusal here is none of the script's filter, and in a transaction a conflict leads to its retry.
-      throw isPassing(error) && !(error instanceof RefusedWrite) ? error : unkeepable(error.message);
+      throw isTransient(error) && !(error instanceof RefusedWrite) ? error : cannotStoreImages(error.message);
     });
   }
 
   /** @type {(stages: object[], options: object) => Promise<{ count: unknown, bytes: unknown } | undefined>} */
   async #measure(stages, options) {
     const sums = { _id: null, count: { $sum: 1 }, bytes: { $sum: { $bsonSize: '$$ROOT' } } };
-    const { cursor } = await this.link.run(
-      this.place.database,
+    const { cursor } = await this.operation.run(
+      this.tracked.database,
       this.#aggregate([...stages, { $group: sums }], options),
     );
     return cursor.firstBatch[0];
@@ -129,17 +129,17 @@ class Images {
   /** @type {(filters: unknown[], variables: unknown) => Promise<number[] | undefined>} in one scan, if the server can */
   async countEach(filters, variables) {
     // An error would end the script's transaction, in which no other writer's document shows anyway.
-    if (this.link.inTransaction) return undefined;
+    if (this.operation.inTransaction) return undefined;
     const facets = filters.map((filter, at) => [`n${at}`, [{ $match: filter }, { $count: 'n' }]]);
     const stages = [{ $match: { $or: filters } }, { $facet: Object.fromEntries(facets) }];
     try {
-      const { cursor } = await this.link.run(
-        this.place.database,
+      const { cursor } = await this.operation.run(
+        this.tracked.database,
         this.#aggregate(stages, { let: variables }),
       );
       return filters.map((_, at) => Number(cursor.firstBatch[0][`n${at}`][0]?.n ?? 0));
     } catch (error) {
-      if (isOfTheQuery(error)) return undefined;
+      if (isQueryError(error)) return undefined;
       throw error;
     }
   }
@@ -149,9 +149,9 @@ class Images {
     const digestOf = async (/** @type {object} */ sort) => {
       const [hash, find] = [
         createHash('sha256'),
-        { find: this.place.collection, sort, projection: { _id: 1 } },
+        { find: this.tracked.collection, sort, projection: { _id: 1 } },
       ];
-      for await (const batch of this.link.batches(this.place.database, find, true))
+      for await (const batch of this.operation.batches(this.tracked.database, find, true))
         for (const id of batch) hash.update(id);
       return hash.digest('hex');
     };
@@ -163,20 +163,24 @@ class Images {
    * @param {any[]} documents
    * @returns {Promise<(ids: unknown[]) => Promise<void>>} takes back the images of those that were not
    */
-  async ofDeleted(documents) {
-    const { store, link } = this;
+  async saveDeleted(documents) {
+    const { store, operation } = this;
     const write = store.nextWrite();
     store.reserve(sizeOf(documents) + documents.length * OVERHEAD);
     await this.#insert(documents.map((d) => ({ ...this.#head(d._id, write), gone: true, d })));
     return async (ids) => {
       const deletes = [{ q: { _id: { $in: ids.map((id) => this.#head(id, write)._id) } }, limit: 0 }];
-      await link.run(store.database, { delete: store.images, deletes, writeConcern: store.writeConcern });
+      await operation.run(store.database, {
+        delete: store.images,
+        deletes,
+        writeConcern: store.writeConcern,
+      });
     };
   }
 
   /** @type {(query: Query, image: object) => Promise<number | undefined>} on the server alone, if that can */
   async #copy({ filter, ...options }, image) {
-    const { link, place, store } = this;
+    const { operation, tracked, store } = this;
     const stages = [
       { $match: filter },
       { $replaceWith: { ...this.#head('$_id', store.nextWrite()), ...image } },
@@ -187,11 +191,14 @@ class Images {
     const $merge = { into: { db: store.database, coll: store.images }, whenMatched: 'fail' };
     const { writeConcern } = store;
     try {
-      await link.run(place.database, this.#aggregate([...stages, { $merge }], { ...options, writeConcern }));
+      await operation.run(
+        tracked.database,
+        this.#aggregate([...stages, { $merge }], { ...options, writeConcern }),
+      );
       return Number(measured.count);
     } catch (/** @type {any} */ error) {
-      if (isPassing(error) && !(error instanceof RefusedWrite)) throw error;
-      if (Number(error.code) !== OTHER_COLLATION) throw unkeepable(error.message);
+      if (isTransient(error) && !(error instanceof RefusedWrite)) throw error;
+      if (Number(error.code) !== OTHER_COLLATION) throw cannotStoreImages(error.message);
       return void store.reserve(-Number(measured.bytes));
     }
   }
@@ -201,28 +208,28 @@ class Images {
    * @returns {AsyncGenerator<unknown[]>}
    */
   async *idsOf(query) {
-    const find = { find: this.place.collection, ...defined(query), projection: { _id: 1 } };
-    for await (const batch of this.link.batches(this.place.database, find)) {
+    const find = { find: this.tracked.collection, ...defined(query), projection: { _id: 1 } };
+    for await (const batch of this.operation.batches(this.tracked.database, find)) {
       if (batch.some(({ _id }) => mayBeReordered(_id)))
-        throw unkeepable('an `_id` has a numeric key, which JavaScript reorders');
+        throw cannotStoreImages('an `_id` has a numeric key, which JavaScript reorders');
       yield batch.map(({ _id }) => _id);
     }
   }
 
   /**
    * @param {Query} query
-   * @param {Reach} reach
+   * @param {Effect} effect
    * @returns {Promise<number>} how many documents match
    */
-  async ofMatching(query, reach) {
-    if (!this.link.inTransaction && !mentions(query.filter, ONLY_IN_FIND)) {
-      const marks = Object.entries(marked({}, reach)).map(([name, $literal]) => [name, { $literal }]);
-      const copied = await this.#copy(query, { ...Object.fromEntries(marks), ...contentOf(reach) });
+  async saveMatching(query, effect) {
+    if (!this.operation.inTransaction && !mentions(query.filter, ONLY_IN_FIND)) {
+      const marks = Object.entries(withEffect({}, effect)).map(([name, $literal]) => [name, { $literal }]);
+      const copied = await this.#copy(query, { ...Object.fromEntries(marks), ...contentOf(effect) });
       if (copied !== undefined) return copied;
     }
     let count = 0;
     for await (const ids of this.idsOf(query)) {
-      await this.ofIds(ids, Array(ids.length).fill(reach));
+      await this.saveByIds(ids, Array(ids.length).fill(effect));
       count += ids.length;
     }
     return count;
@@ -230,21 +237,21 @@ class Images {
 
   /**
    * @param {unknown[]} ids
-   * @param {Reach[]} reaches one for each
+   * @param {Effect[]} effects one for each
    * @returns {AsyncGenerator<Found[]>}
    */
-  async *#find(ids, reaches) {
-    const united = unite(reaches);
-    const found = { n: positionIn(ids), m: positionIn([...ids].reverse()), image: contentOf(united) };
+  async *#find(ids, effects) {
+    const combined = combineEffects(effects);
+    const found = { n: positionIn(ids), m: positionIn([...ids].reverse()), image: contentOf(combined) };
     const stages = [{ $match: { _id: { $in: ids } } }, { $replaceWith: found }];
-    for await (const batch of this.link.batches(this.place.database, this.#aggregate(stages), true)) {
+    for await (const batch of this.operation.batches(this.tracked.database, this.#aggregate(stages), true)) {
       yield batch.map((one) => {
         const first = member(one, 'n').bytes.readInt32LE(0);
-        if (!(first in ids)) throw unkeepable('the server did not tell which document it found');
+        if (!(first in ids)) throw cannotStoreImages('the server did not tell which document it found');
         const isNamedOnce = first + member(one, 'm').bytes.readInt32LE(0) === ids.length - 1;
         // A whole document comes without the positions that a moved field needs.
-        const reach = isNamedOnce && (united.paths || !reaches[first].moves) ? reaches[first] : united;
-        return { id: ids[first], reach, raw: member(one, 'image').bytes };
+        const effect = isNamedOnce && (combined.paths || !effects[first].moves) ? effects[first] : combined;
+        return { id: ids[first], effect, raw: member(one, 'image').bytes };
       });
     }
   }
@@ -257,11 +264,11 @@ class Images {
   make(found) {
     const write = this.store.nextWrite();
     const inserts = [{ documents: /** @type {object[]} */ ([]), bytes: 0 }];
-    for (const { id, reach, raw } of found) {
-      const size = raw.length + sizeOf(reach.paths) + sizeOf(reach.expected) + OVERHEAD;
+    for (const { id, effect, raw } of found) {
+      const size = raw.length + sizeOf(effect.paths) + sizeOf(effect.expected) + OVERHEAD;
       if (inserts[inserts.length - 1].bytes + size > MAX_INSERT_BYTES)
         inserts.push({ documents: [], bytes: 0 });
-      const [last, image] = [inserts[inserts.length - 1], marked(this.#head(id, write), reach)];
+      const [last, image] = [inserts[inserts.length - 1], withEffect(this.#head(id, write), effect)];
       image.raw = raw;
       last.documents.push(image);
       last.bytes += size;
@@ -277,13 +284,13 @@ class Images {
   /**
    * Through this process, so that each can say what its own statement will leave.
    * @param {unknown[]} ids
-   * @param {Reach[]} reaches one for each
+   * @param {Effect[]} effects one for each
    * @returns {Promise<number>} how many documents there are
    */
-  async ofIds(ids, reaches) {
+  async saveByIds(ids, effects) {
     let count = 0;
     for (let start = 0; start < ids.length; start += BATCH) {
-      const part = this.#find(ids.slice(start, start + BATCH), reaches.slice(start, start + BATCH));
+      const part = this.#find(ids.slice(start, start + BATCH), effects.slice(start, start + BATCH));
       for await (const found of part) {
         await this.make(found)();
         count += found.length;
@@ -296,7 +303,7 @@ class Images {
    * Says that these did not exist. It counts only as a document's first image, so any that did needs one before.
    * @param {unknown[]} ids
    */
-  async ofAbsent(ids) {
+  async saveAbsent(ids) {
     for (let start = 0; start < ids.length; start += BATCH) {
       const part = ids.slice(start, start + BATCH);
       this.store.reserve(part.length * OVERHEAD);
@@ -305,9 +312,9 @@ class Images {
   }
 
   /** Says the same of every document that is there now. */
-  ofAllAsAbsent() {
+  saveAllAsAbsent() {
     return this.#copy({ filter: {}, collation: { locale: 'simple' } }, {});
   }
 }
 
-exports.Images = Images;
+exports.BeforeImages = BeforeImages;

@@ -9,7 +9,7 @@ const {
   outputOf,
   partsOfBulkWrite,
 } = require('../adapter/commands.js');
-const { contentOf, liveListOf } = require('../adapter/link.js');
+const { contentOf, originalItemsOf } = require('../adapter/operation.js');
 
 const RESHAPES = ['drop', 'dropdatabase', 'renamecollection'];
 const WATCHED = new Set([...DOCUMENT_WRITES, ...RESHAPES, 'find', 'count', 'distinct', 'aggregate']);
@@ -48,7 +48,7 @@ function shapeOf(value, under, depth) {
 /** @type {(database: string, command: any) => [string, any][]} MongoDB 8.0's `bulkWrite` as the older commands */
 function inOlderForm(database, command) {
   if (nameOf(command) !== 'bulkwrite') return [[database, command]];
-  return partsOfBulkWrite(liveListOf(command.ops), liveListOf(command.nsInfo)).flatMap((part) => {
+  return partsOfBulkWrite(originalItemsOf(command.ops), originalItemsOf(command.nsInfo)).flatMap((part) => {
     const { collection, documents, updates, deletes } = part;
     const each = [
       documents.length && { insert: collection },
@@ -59,7 +59,7 @@ function inOlderForm(database, command) {
   });
 }
 
-class Seen {
+class CommandLog {
   /** @type {Set<string>} */
   #shapes = new Set();
   #changedData = false;
@@ -87,13 +87,13 @@ class Seen {
     if (WATCHED.has(name) && this.#shapes.size < MAX_SHAPES)
       for (const [where, older] of inOlderForm(database, command)) this.#noteShape(where, older);
     if (DEFINITIONS.has(name) || !mayWrite(command)) return;
-    const counts = name !== 'insert' && !this.changedDocuments && !this.isInBackfill();
+    const affectsRetry = name !== 'insert' && !this.changedDocuments && !this.isInBackfill();
     if (!DOCUMENT_WRITES.has(name)) {
       this.#changedData ||= RESHAPES.includes(name) || Boolean(outputOf(command));
-      this.changedDocuments ||= counts;
-    } else if (counts || !this.#changedData) {
-      const failed = () => (this.changedDocuments ||= counts);
-      reply.then((answer) => this.#noteReply(command, contentOf(answer), counts), failed);
+      this.changedDocuments ||= affectsRetry;
+    } else if (affectsRetry || !this.#changedData) {
+      const failed = () => (this.changedDocuments ||= affectsRetry);
+      reply.then((answer) => this.#noteReply(command, contentOf(answer), affectsRetry), failed);
     }
   };
 
@@ -102,18 +102,18 @@ class Seen {
     const name = Object.keys(command)[0];
     const parts = PARTS.filter((part) => part !== name && command[part] !== undefined);
     const valueOf = (/** @type {string} */ part) =>
-      part === 'updates' || part === 'deletes' ? liveListOf(command[part]) : command[part];
+      part === 'updates' || part === 'deletes' ? originalItemsOf(command[part]) : command[part];
     const shapes = parts.map((part) => [part, shapeOf(valueOf(part), part, 0)]);
     this.#shapes.add(
       JSON.stringify({ [name]: String(command[name]), $db: database, ...Object.fromEntries(shapes) }),
     );
   }
 
-  /** @type {(command: any, reply: any, counts: boolean) => void} */
+  /** @type {(command: any, reply: any, affectsRetry: boolean) => void} */
   #noteReply(
     command,
     { n, nModified, nDeleted, nInserted, nUpserted, nErrors, upserted, lastErrorObject: found, writeErrors },
-    counts,
+    affectsRetry,
   ) {
     // An unacknowledged write has no count.
     const changed =
@@ -126,12 +126,12 @@ class Seen {
     this.#changedData ||= changed > 0 || added;
     // A write of many documents that fails half-way reports none of those that it changed.
     const isOfMany = () =>
-      liveListOf(command.updates ?? command.deletes ?? command.ops).some(
+      originalItemsOf(command.updates ?? command.deletes ?? command.ops).some(
         ({ multi, limit }) => multi || limit === 0,
       );
     this.changedDocuments ||=
-      counts && (changed > 0 || (Boolean(writeErrors || Number(nErrors)) && isOfMany()));
+      affectsRetry && (changed > 0 || (Boolean(writeErrors || Number(nErrors)) && isOfMany()));
   }
 }
 
-exports.Seen = Seen;
+exports.CommandLog = CommandLog;
