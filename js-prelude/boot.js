@@ -1,11 +1,12 @@
 'use strict';
-// Loads the other files of the prelude from memory, so that nothing is written to disk and nothing
-// passes through mongosh's rewriter or its log.
+// Loads the prelude's other files from memory, so that nothing is written to disk and nothing passes through
+// mongosh's rewriter or its log.
 
 /**
+ * Calls the `main` export of the file `entry`.
  * @param {any} shell mongosh's global object
  * @param {NodeJS.Require} nodeRequire
- * @param {Record<string, string>} files
+ * @param {Record<string, string>} files the source of each file, by its path in the prelude
  * @param {string} entry
  * @param {unknown} [argument]
  */

@@ -1,5 +1,5 @@
 'use strict';
-// Connects mongosh and gives scripts their globals. `miri shell` and `miri exec` need only this.
+// Connects mongosh and gives scripts their globals. `miri shell` and `miri exec` need no other file.
 
 const { isatty } = require('node:tty');
 const { stateOf } = require('./adapter/shell.js');
@@ -11,12 +11,12 @@ const { stateOf } = require('./adapter/shell.js');
  * @property {string | null} clientDatabase what `client.db()` means, if that is not `database`
  * @property {string} environment
  * @property {Record<string, string>} env what scripts see as `__env`
- * @property {string | null} home the user's, where mongosh was started with another
+ * @property {string | null} home the user's home folder, if miri started mongosh with another one
  * @property {Record<string, string>} withheld proxy variables that mongosh itself must not obey
  */
 
 /**
- * mongosh logs the arguments of database calls, and those may hold `__env` values.
+ * Stops mongosh from logging database calls, because their arguments may hold `__env` values.
  * @param {any} shell
  */
 function muteLog(shell) {
@@ -29,7 +29,7 @@ function muteLog(shell) {
 }
 
 /**
- * mongosh would take the end of its input for an empty password.
+ * Makes prompts fail when there is no terminal. mongosh would read the end of its input as an empty password.
  * @param {any} shell
  */
 function refusePrompts(shell) {

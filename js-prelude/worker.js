@@ -1,5 +1,6 @@
 'use strict';
-// Serves miri's requests, one at a time, until miri ends the process.
+// Serves the requests that miri sends, one at a time, until miri ends the process. `src/shell/protocol.rs`
+// defines the messages. Each method that is named after a request's `op` returns the reply.
 
 const { appNameOf, isConnected } = require('./adapter/driver.js');
 const { providerOf } = require('./adapter/shell.js');
@@ -29,12 +30,12 @@ const session = require('./session.js');
 /** @typedef {import('./session.js').Target & { state: import('./calls/state-guard.js').StateNames, transactions: boolean }} Target */
 
 /**
- * @typedef {object} Call
+ * @typedef {object} Call a request to run one export of a script
  * @property {string} program
  * @property {string} export
- * @property {boolean} fresh
- * @property {string | null} resume
- * @property {import('./undo/recorder.js').UndoSettings | null} keeping
+ * @property {boolean} fresh whether to run the script's top level first
+ * @property {string | null} resume the key under which the call's backfills store their checkpoints
+ * @property {import('./undo/recorder.js').UndoSettings | null} keeping where to store before-images, if undo is on
  * @property {import('./calls/transaction.js').TransactionNames | null} transaction
  * @property {import('./trial/redirect.js').Trial | null} trial
  */
@@ -42,11 +43,14 @@ const session = require('./session.js');
 class Worker {
   /** @type {Map<string, Program>} */
   programs = new Map();
-  /** The script whose step is under way, with the `db` that its top level left. */
+  /** The exports of the script that is running, and the `db` that its top level left. */
   current = { exports: /** @type {any} */ (undefined), db: /** @type {any} */ (undefined) };
   /** @type {any} */
   db;
-  /** @type {any} the driver's client behind `db` */
+  /**
+   * The driver's `MongoClient` behind `db`.
+   * @type {any}
+   */
   client;
   /** @type {Target | undefined} */
   target;
@@ -59,7 +63,8 @@ class Worker {
   /**
    * @param {any} shell
    * @param {ReturnType<typeof channel.open>} line
-   * @param {string | null} importer under Node.js, where only driver-style scripts run: a path beside them
+   * @param {string | null} importer
+   *   a path beside the driver-style scripts if the host is Node.js, or null in mongosh
    */
   constructor(shell, { send, ask }, importer) {
     this.shell = shell;
@@ -109,7 +114,7 @@ class Worker {
   }
 
   /**
-   * Turns to another database of the same deployment.
+   * Switches to another database of the same deployment.
    * @param {{ database: string }} request
    */
   async retarget({ database }) {
@@ -121,7 +126,10 @@ class Worker {
     return {};
   }
 
-  /** @param {Target} target */
+  /**
+   * Watches the connection that `shell.db` now has, and takes a new snapshot of the shell.
+   * @param {Target} target
+   */
   adoptConnection(target) {
     this.db = this.shell.db;
     this.client = providerOf(this.db).mongoClient;
@@ -147,13 +155,14 @@ class Worker {
     this.isClean = true;
   }
 
-  /** Comes before a script's top level. */
+  /** Cleans the shell before a script's top level runs. */
   async begin() {
     await this.clean();
     this.isClean = false;
   }
 
   /**
+   * Compiles a batch of scripts, which later requests refer to by id.
    * @param {object} batch
    * @param {Record<string, Program>} batch.programs
    * @param {import('./mongosh/units.js').Unit[]} batch.units
@@ -170,12 +179,16 @@ class Worker {
     return {};
   }
 
-  /** @param {string} id of a shell program */
+  /**
+   * Runs the top level of a shell-style script, and returns its exports.
+   * @param {string} id
+   */
   async instantiate(id) {
     return this.modules?.instantiate(/** @type {any} */ (this.programs.get(id)));
   }
 
   /**
+   * Describes the failure of a script, with the stack frames that lie in the user's files.
    * @param {string} id of the program
    * @param {{ errors: unknown[], note?: string }} outcome
    */
@@ -188,7 +201,10 @@ class Worker {
     return { ...describeError(errors, note ?? adviceOn(errors[0], this.shell.version())), trace };
   }
 
-  /** @param {{ program: string }} request */
+  /**
+   * Runs a script's top level without calling any export.
+   * @param {{ program: string }} request
+   */
   async load({ program }) {
     await this.begin();
     this.step = undefined;
@@ -198,7 +214,7 @@ class Worker {
 
   /** @param {any} db */
   useDb(db) {
-    // Assigning makes mongosh fetch the server's details again.
+    // Each assignment to `db` makes mongosh fetch the server's details again.
     if (this.shell.db !== db) this.shell.db = db;
   }
 
@@ -210,7 +226,10 @@ class Worker {
     return invoke(this.current.exports, request.export, program.isPlain);
   }
 
-  /** @type {(program: Program, request: Call) => ReturnType<Activity['run']>} */
+  /**
+   * Runs the call, in a transaction if the request asks for one.
+   * @type {(program: Program, request: Call) => ReturnType<Activity['run']>}
+   */
   async #run(program, request) {
     const { activity } = this;
     /** A retry starts from the script's top level, since the first try may have changed its variables. */
@@ -227,7 +246,10 @@ class Worker {
     });
   }
 
-  /** @type {(program: Program, request: Call) => ReturnType<Activity['run']>} */
+  /**
+   * Runs the call, and stores before-images if the request asks for them.
+   * @type {(program: Program, request: Call) => ReturnType<Activity['run']>}
+   */
   async #runWithUndo(program, request) {
     const { activity, target } = this;
     if (!request.keeping || !target) return this.#run(program, request);
@@ -246,7 +268,8 @@ class Worker {
   }
 
   /**
-   * Sends the commands of the coming call to copies, and makes sure that its driver's commands are seen at all.
+   * Redirects the commands of the coming call to copies. A ping proves that the script's driver passes the
+   * gateway.
    * @type {(program: Program, trial: import('./trial/redirect.js').Trial) => Promise<Redirect>}
    */
   async #beginTrial(program, trial) {
@@ -258,7 +281,10 @@ class Worker {
     return redirect;
   }
 
-  /** @param {Call} request */
+  /**
+   * Runs a script's `test`, `up` or `down`.
+   * @param {Call} request
+   */
   async call(request) {
     const program = /** @type {Program} */ (this.programs.get(request.program));
     const isAtomic = Boolean(request.transaction);
@@ -271,7 +297,8 @@ class Worker {
         ? new CommandLog(this.target?.state.checkpoints ?? '', isInBackfill)
         : undefined;
     this.activity.gateway.observer = seen?.note;
-    // Under their own tools, driver-style scripts share one environment.
+    // The tools that driver-style scripts were written for run them all in one environment, so their changes
+    // to it stay.
     const endPreserving = program.style === 'native' ? this.snapshot?.preserveEnvironment() : undefined;
     const ran = await this.#runWithUndo(program, request);
     endPreserving?.();
@@ -290,8 +317,8 @@ class Worker {
   }
 
   /**
-   * Runs the `test()` of isolated scripts side by side. Only counts come back: miri runs any other
-   * alone, where a failure cannot be put down to the wrong script.
+   * Runs the `test()` of independent scripts concurrently, and replies with their counts only. miri runs a
+   * test that gave no count again by itself, so that a failure is never attributed to the wrong script.
    * @param {{ programs: string[] }} request
    */
   async probe({ programs }) {
@@ -312,7 +339,11 @@ class Worker {
     return { counts: errors.length + warnings.length === 0 ? counts : {} };
   }
 
-  /** @param {{ program: string }} request */
+  /**
+   * Loads another tool's config file, and replies with its exports and the environment variables that it
+   * read.
+   * @param {{ program: string }} request
+   */
   async evaluate(request) {
     const program = /** @type {import('./node/native.js').NativeProgram} */ (
       this.programs.get(request.program)
@@ -327,7 +358,7 @@ class Worker {
 /**
  * @param {any} exports
  * @param {string} name
- * @param {boolean} optional a plain script has done its work by loading, unless it exports `up`
+ * @param {boolean} optional whether the export may be missing, as in a plain script that does its work as it loads
  */
 function invoke(exports, name, optional) {
   const owner = name in Object(exports) ? exports : exports?.default;
@@ -337,6 +368,7 @@ function invoke(exports, name, optional) {
 }
 
 /**
+ * Starts the worker. The promise never settles, which keeps mongosh from exiting.
  * @param {any} host the global object
  * @param {string | null} importer
  */
@@ -353,7 +385,7 @@ exports.main = (host, importer) => {
         .then(() => worker[request.op](/** @type {any} */ (request)))
         .catch((error) => ({ failure: describeError([error]) }))
         .then((reply) => line.send({ reply }))
-        // A reply that cannot be written must not leave miri waiting.
+        // If the reply cannot be serialized, miri must still get one, or it would wait for ever.
         .catch(() =>
           line.send({ reply: { failure: { message: 'the worker could not describe what happened' } } }),
         );

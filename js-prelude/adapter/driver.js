@@ -1,5 +1,5 @@
 'use strict';
-// The parts of the Node.js driver's clients that it does not document, from its version 3.6 on.
+// Wraps the undocumented parts of the Node.js driver that miri uses, for driver 3.6 and later.
 
 const Module = /** @type {any} */ (require('node:module'));
 
@@ -7,14 +7,15 @@ const Module = /** @type {any} */ (require('node:module'));
 const isConnected = (client) => Boolean(client.topology);
 
 /**
- * Before 4.15, only the handshake's metadata has it.
+ * Returns a client's `appName`. Before driver 4.15, only the handshake's metadata has it.
  * @param {any} client
  * @returns {string | undefined}
  */
 const appNameOf = (client) => client?.options?.appName ?? client?.options?.metadata?.application?.name;
 
 /**
- * The prototype whose `command` sends all of a connected client's commands. Drivers before 4 have none.
+ * Returns the prototype whose `command` method sends all of a connected client's commands. Drivers before 4
+ * have none.
  * @param {any} client
  */
 function connectionPrototypeOf(client) {
@@ -23,10 +24,10 @@ function connectionPrototypeOf(client) {
   return client.options && typeof prototype?.command === 'function' ? prototype : undefined;
 }
 
-/** Those of every copy of the driver that has been loaded, as Mongoose's. */
+/** Returns the `Connection` prototype of every loaded copy of the driver, such as the one inside Mongoose. */
 function loadedConnectionPrototypes() {
   const files = Object.keys(Module._cache).filter((file) => file.endsWith('/mongodb/lib/cmap/connection.js'));
-  // The class of driver 3 has the same name, and other arguments.
+  // Driver 3 has a class of the same name that takes other arguments. It is not compiled from an ES module.
   const current = files.filter((file) => Module._cache[file].exports.__esModule);
   return current.flatMap((file) => Module._cache[file].exports.Connection?.prototype ?? []);
 }
@@ -35,7 +36,7 @@ function loadedConnectionPrototypes() {
 const sessionsOf = (client) => client.s?.activeSessions ?? client.s?.sessions ?? [];
 
 /**
- * Sets what `client.db()` means, and where Mongoose looks.
+ * Sets the database that `client.db()` returns, which is also the one that Mongoose uses.
  * @type {(client: any, name: string) => void}
  */
 function setDefaultDatabase(client, name) {
@@ -43,19 +44,20 @@ function setDefaultDatabase(client, name) {
 }
 
 /**
- * The driver takes a session for each operation that has none. It gets this one, and cannot end it.
+ * Makes every operation of `client` use `session`. The driver starts an implicit session for each operation
+ * that has none; it now gets this one, and cannot end it.
  * @param {any} client
  * @param {any} session
- * @returns {() => Promise<void>} undoes that, and ends the session
+ * @returns {() => Promise<void>} a function that restores the client and ends the session
  */
 function pinSession(client, session) {
   const end = session.endSession.bind(session);
   // Drivers before 5 pass a callback.
   session.endSession = async (/** @type {any[]} */ ...args) =>
     void args.find((one) => typeof one === 'function')?.();
-  // Nor is it one that the script has left open.
+  // The session must not be mistaken for one that the script has left open.
   (client.s.activeSessions ?? client.s.sessions)?.delete(session);
-  // Before 4.7 the topology starts them.
+  // Before driver 4.7, the topology starts the implicit sessions.
   const owners = client.topology?.startSession ? [client, client.topology] : [client];
   for (const owner of owners) {
     owner.startSession = (/** @type {any} */ options) => {
@@ -70,7 +72,8 @@ function pinSession(client, session) {
 const watchedDbClasses = new WeakSet();
 
 /**
- * Has `inspect` see each reply of `runCommand`. Further down, those look like the replies of the helpers, which throw.
+ * Passes each reply of `runCommand` to `inspect`. The gateway cannot do this: there, such a reply looks like
+ * that of a helper such as `insertOne`, which throws its write errors.
  * @type {(client: any, inspect: (reply: any) => void) => void}
  */
 function watchRunCommand(client, inspect) {

@@ -1,17 +1,22 @@
 'use strict';
-// The one point through which every command passes, below the shell and every copy of the driver.
+// Intercepts every command that mongosh or any copy of the driver sends, and passes it through the active
+// stages.
 
 const { appNameOf, connectionPrototypeOf, loadedConnectionPrototypes } = require('./driver.js');
 const { Operation, takesCallback } = require('./operation.js');
 
 /**
- * @typedef {object} Stage something that stands between a script's command and the server
+ * @typedef {object} Stage a handler that may change, delay or refuse a command before the server gets it
  * @property {(operation: Operation) => boolean} appliesTo
  * @property {(operation: Operation, forward: (operation: Operation) => Promise<any>) => Promise<any>} handle
+ *   calls `forward` to send the command on
  */
-/** @typedef {(operation: Operation, reply: Promise<any>) => void} Observer sees each command as the script sent it */
+/**
+ * An observer sees each command as the script sent it, before any stage changes it.
+ * @typedef {(operation: Operation, reply: Promise<any>) => void} Observer
+ */
 
-/** A command meets the stages in this order. */
+/** A command passes through the stages in this order. */
 const ORDER = /** @type {const} */ (['state', 'transaction', 'trial', 'undo']);
 
 class Gateway {
@@ -19,16 +24,20 @@ class Gateway {
   stages = {};
   /** @type {Observer | undefined} */
   observer;
-  /** The run's clients have it, and those that a script opens do not. */
+  /** The `appName` of miri's own clients, which tells them from clients that a script opens. */
   appName = '';
   /** @type {WeakSet<object>} */
   #watched = new WeakSet();
-  /** @type {WeakMap<object, any>} the run's last client of each driver */
+  /**
+   * The latest of miri's own clients for each copy of the driver.
+   * @type {WeakMap<object, any>}
+   */
   #clients = new WeakMap();
 
   /**
+   * Starts intercepting the commands of a client's driver.
    * @param {any} client a connected `MongoClient`
-   * @returns {boolean} false if its driver is too old for that
+   * @returns {boolean} false if the driver is too old to be intercepted
    */
   watch(client) {
     const prototype = connectionPrototypeOf(client);
@@ -38,19 +47,26 @@ class Gateway {
     return true;
   }
 
-  /** Watches the copies of the driver that scripts have loaded. False if one was not watched before. */
+  /** Intercepts the copies of the driver that scripts have loaded. Returns false if it found a new one. */
   watchLoadedDrivers() {
     return loadedConnectionPrototypes().filter((prototype) => this.#intercept(prototype)).length === 0;
   }
 
-  /** @param {() => Promise<unknown>} work whose commands are miri's own, and meet only a transaction */
+  /**
+   * Runs miri's own commands, which skip the observer and every stage but the transaction.
+   * @param {() => Promise<unknown>} work
+   */
   async runInternal(work) {
     const { stages, observer } = this;
     [this.stages, this.observer] = [{ transaction: stages.transaction }, undefined];
     await work().finally(() => ([this.stages, this.observer] = [stages, observer]));
   }
 
-  /** @param {any} prototype of a driver's `Connection` */
+  /**
+   * Replaces the `command` method of a driver's `Connection` prototype. Returns false if that was done
+   * before.
+   * @param {any} prototype
+   */
   #intercept(prototype) {
     if (this.#watched.has(prototype)) return false;
     this.#watched.add(prototype);
@@ -73,7 +89,10 @@ class Gateway {
     return true;
   }
 
-  /** @type {(position: number, operation: Operation) => Promise<any>} */
+  /**
+   * Hands the command to the first stage from `position` on that applies to it, or else to the server.
+   * @type {(position: number, operation: Operation) => Promise<any>}
+   */
   #forward(position, operation) {
     try {
       for (let at = position; at < ORDER.length; at += 1) {

@@ -1,13 +1,16 @@
 'use strict';
-// One command on its way to the server, with the connection that the driver has chosen for it. miri's own commands use
-// that connection too: they reach the same primary first, join the command's transaction, and never wait for a pool
-// that the script has exhausted.
+// Represents one command on its way to the server, with the connection that the driver has chosen for it.
+// miri sends its own commands on that connection too. That way they reach the same primary before the
+// script's command, join its transaction, and never wait for a pool that the script has exhausted.
 
 const { Buffer } = require('node:buffer');
 const { TYPE, member, members } = require('../bson/elements.js');
 const { arrayOf, documentOf, keyOf } = require('../bson/writing.js');
 
-/** Values stay in the classes of the script's own BSON library, and so can be sent back as they are. */
+/**
+ * With these options, values keep the classes of the script's BSON library, so they can be sent back
+ * unchanged.
+ */
 const TYPED = { promoteValues: false, promoteLongs: false, bsonRegExp: true };
 const BATCH = 1000;
 
@@ -20,7 +23,7 @@ class RefusedWrite extends Error {
     const failure = reply.writeErrors?.[0] ?? reply.writeConcernError;
     super(failure.errmsg);
     this.code = Number(failure.code);
-    /** The documents that it wrote all the same. */
+    /** The number of documents that the command wrote despite the error. */
     this.written = Number(reply.n);
   }
 }
@@ -28,9 +31,10 @@ class RefusedWrite extends Error {
 class Operation {
   /**
    * @param {any} connection
-   * @param {Function} originalCommand its `command`
-   * @param {any[]} args of that: the namespace, the command, the options, and a callback or the reply's class
-   * @param {any} client the run's, or none for a connection that the script opened
+   * @param {Function} originalCommand the connection's own `command` method
+   * @param {any[]} args
+   *   that method's arguments: the namespace, the command, the options, and a callback or the reply's class
+   * @param {any} client miri's client, or undefined if the script opened the connection itself
    */
   constructor(connection, originalCommand, args, client) {
     this.connection = connection;
@@ -48,20 +52,29 @@ class Operation {
     return Number((this.command.writeConcern ?? this.options.writeConcern)?.w) !== 0;
   }
 
-  /** Once it is sent, this is the same for a write and for the driver's retry of that. */
+  /**
+   * The `txnNumber` of a retryable write, which its retry shares. It is valid only after the write has been
+   * sent.
+   */
   get retryNumber() {
     const { session, willRetryWrite } = this.options;
     return willRetryWrite && !this.inTransaction ? String(session?.serverSession?.txnNumber) : undefined;
   }
 
-  /** @param {Changes} changes */
+  /**
+   * Returns a copy with another database, command or options.
+   * @param {Changes} changes
+   */
   with({ database = this.database, command = this.command, options = this.options }) {
     const [namespace, , , last] = this.args;
     const there = database === this.database ? namespace : new namespace.constructor(database, '$cmd');
     return new Operation(this.connection, this.originalCommand, [there, command, options, last], this.client);
   }
 
-  /** @returns {Promise<any>} the reply, in the form that the driver expects */
+  /**
+   * Sends the command, and returns the reply in the form that the driver expects.
+   * @returns {Promise<any>}
+   */
   send() {
     const { connection, originalCommand, args } = this;
     if (!takesCallback(originalCommand)) return originalCommand.apply(connection, args);
@@ -77,7 +90,10 @@ class Operation {
     return { ignoreUndefined, serializeFunctions };
   }
 
-  /** @type {(database: string, command: object, reading?: object) => Promise<any>} one of miri's own */
+  /**
+   * Runs a command of miri's own on the same connection. Write errors are thrown as `RefusedWrite`.
+   * @type {(database: string, command: object, reading?: object) => Promise<any>}
+   */
   async run(database, command, reading = {}) {
     const session = this.inTransaction ? this.options.session : undefined;
     const options = { ...this.#serializing(), session, ...TYPED, ...reading };
@@ -94,9 +110,10 @@ class Operation {
   }
 
   /**
+   * Runs a query of miri's own, and yields each batch of its cursor.
    * @param {string} database
    * @param {any} command a `find` or an `aggregate`
-   * @param {boolean} [raw] documents come as their bytes
+   * @param {boolean} [raw] whether to yield the documents as BSON bytes
    * @returns {AsyncGenerator<any[]>}
    */
   async *batches(database, command, raw = false) {
@@ -122,10 +139,10 @@ class Operation {
   }
 
   /**
-   * One of the command's lists, as the server will get it. Newer drivers serialize each operation of a bulk write when
-   * it is added, and the script may have changed the live object since.
+   * Returns a list of the command, such as `updates`, as the server will get it. Newer drivers serialize each
+   * operation of a bulk write when it is added, and the script may have changed the original object since.
    * @param {string} field
-   * @param {string} [only] the one member that is needed of each
+   * @param {string} [only] the only field to decode in each item
    * @returns {any[]}
    */
   list(field, only) {
@@ -136,7 +153,8 @@ class Operation {
   }
 
   /**
-   * A command as the driver will send it, as one BSON document. Drivers before 6.3 do not tell.
+   * Serializes a command into one BSON document, as the driver would. Drivers before 6.3 give no way to do
+   * so.
    * @param {any} command
    * @returns {Buffer | undefined}
    */
@@ -152,35 +170,54 @@ class Operation {
   }
 }
 
-/** @param {Function} command drivers before 6.3 do */
+/**
+ * Tells whether a connection's `command` method takes a callback, as it does before driver 6.3.
+ * @param {Function} command
+ */
 const takesCallback = (command) => command.constructor.name !== 'AsyncFunction';
 
-/** @type {(list: any) => any[]} good for names, though not for values */
+/**
+ * Returns the original objects of a command's list. The script may have changed their values since they were
+ * serialized, so rely only on their field names.
+ * @type {(list: any) => any[]}
+ */
 const originalItemsOf = (list) => (Array.isArray(list) ? list : (list?.documents ?? []));
 
-/** @type {(list: any) => Uint8Array[]} the first chunk is a header */
+/**
+ * Returns the BSON of each item in a driver's `DocumentSequence`, whose first chunk is a header.
+ * @type {(list: any) => Uint8Array[]}
+ */
 const serializedItemsOf = (list) => list.chunks.slice(1);
 
 /** @type {(bytes: Uint8Array) => Buffer} */
 const asBuffer = (bytes) => Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 
-/** @type {(document: Uint8Array, wanted: string) => Buffer} */
+/**
+ * Returns a document that has only the field `wanted`.
+ * @type {(document: Uint8Array, wanted: string) => Buffer}
+ */
 function withOnly(document, wanted) {
   for (const [name, { type, bytes }] of members(asBuffer(document)))
     if (name === wanted) return documentOf([keyOf(type, name), bytes]);
   return documentOf([]);
 }
 
-/** @type {(reply: any) => any} newer drivers keep a reply's bytes, and read them on demand */
+/**
+ * Returns a reply as a plain object. Newer drivers keep its bytes, and decode them on demand.
+ * @type {(reply: any) => any}
+ */
 const contentOf = (reply) => reply?.toObject?.({ promoteValues: false, promoteLongs: false }) ?? reply ?? {};
 
 /** @param {any} reply */
 const hasWriteErrors = (reply) => Boolean(reply?.has ? reply.has('writeErrors') : reply?.writeErrors);
 
-/** @type {(reply: any, more: number) => void} adds to the reply's `n` */
+/**
+ * Adds to the `n` of a reply, in place.
+ * @type {(reply: any, more: number) => void}
+ */
 function addToCount(reply, more) {
   if (!reply.bson) {
-    // The number's class is the one that the script's options ask for.
+    // The count keeps its class, since the script's options may have asked for `Int32` or `Long`.
     const total = Number(reply.n) + more;
     return void (reply.n = typeof reply.n === 'object' ? new reply.n.constructor(total) : total);
   }

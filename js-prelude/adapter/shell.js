@@ -1,19 +1,21 @@
 'use strict';
-// The parts of mongosh that it does not document. `docs/architecture.md` says what each is for.
+// Wraps the undocumented parts of mongosh that miri uses. `docs/architecture.md` says what each is for.
 
-/** Marks a promise that rewritten code awaits without being told to. */
+/** This symbol marks a promise that mongosh's rewritten code awaits implicitly. */
 const IMPLICIT_AWAIT = Symbol.for('@@mongosh.syntheticPromise');
-/** Marks the classes of the shell's API. */
+/** This symbol marks the classes of the shell's API. */
 const SHELL_CLASS = Symbol.for('@@mongosh.shellApiType');
 
 /**
- * mongosh's layer above the driver, with the driver's `mongoClient` and its `bsonLibrary`.
+ * Returns mongosh's service provider, the layer above the driver. It has the `mongoClient` and the
+ * `bsonLibrary`.
  * @param {any} db
  */
 const providerOf = (db) => db.getMongo()._serviceProvider;
 
 /**
- * It has the `evaluationListener`, the `messageBus` and the global `context`.
+ * Returns mongosh's internal state, which has the `evaluationListener`, the `messageBus` and the global
+ * `context`.
  * @param {any} owner `db` or `config`
  */
 const stateOf = (owner) => owner?._instanceState;

@@ -1,5 +1,6 @@
 'use strict';
-// BSON values in the classes of the driver's library, which mongosh exposes without its reader and writer.
+// Decodes BSON values into the classes of the driver's BSON library. mongosh exposes those classes, but not
+// the library's `serialize` and `deserialize`.
 
 const { Buffer } = require('node:buffer');
 const { TYPE, members, pastZero } = require('./elements.js');
@@ -9,11 +10,14 @@ const { TYPE, members, pastZero } = require('./elements.js');
 const OLD_BINARY = 2;
 const UUID = 4;
 
-/** @param {Buffer} bytes that start with a string's length */
+/**
+ * Reads the string at the start of `bytes`, which begin with its length.
+ * @param {Buffer} bytes
+ */
 const stringAt = (bytes) => bytes.toString('utf8', 4, 3 + bytes.readInt32LE(0));
 
 /**
- * As the library reads a value when it is told to keep the types.
+ * Decodes a value as the library does with `promoteValues: false`.
  * @param {any} bson the driver's library
  * @param {Element} element
  * @returns {any}
@@ -78,7 +82,7 @@ function typed(bson, { type, bytes }) {
 }
 
 /**
- * The library takes `{ $ref, $id }` for a `DBRef`.
+ * Turns `{ $ref, $id }` into a `DBRef`, as the library does.
  * @param {any} bson
  * @param {any} object
  */
@@ -89,7 +93,8 @@ function asReference(bson, object) {
 }
 
 /**
- * A value that the library writes as these bytes, by its own classes alone. It throws where there is none.
+ * Returns a value in the library's own classes that serializes to exactly these bytes, or throws if there is
+ * none.
  * @param {any} bson
  * @param {Element} element
  * @returns {unknown}

@@ -1,5 +1,6 @@
 'use strict';
-// Gets stored bytes back through the driver, which writes JavaScript values alone.
+// Makes values that the driver serializes to exactly the bytes that were stored. The driver accepts only
+// JavaScript values, and decoding loses some details, such as the type of the double 5.0.
 
 const { Buffer } = require('node:buffer');
 const { inspect } = require('node:util');
@@ -10,7 +11,9 @@ const { TYPE } = require('./elements.js');
 /** @typedef {import('./elements.js').Element} Element */
 
 class Codec {
-  /** Bytes of `verbatim` values so far. The driver does not count them when it splits a batch. */
+  /**
+   * The total size of the `verbatim` values so far. The driver does not count them when it splits a batch.
+   */
   uncounted = 0;
   #prototype;
 
@@ -18,8 +21,8 @@ class Codec {
   constructor(bson) {
     this.bson = bson;
     const codec = this;
-    // The library lets an ObjectId write itself. This one writes other bytes, and corrects the type
-    // that stands before its key.
+    // The library lets an ObjectId serialize itself. This subclass writes arbitrary bytes instead, and then
+    // corrects the type byte that stands before its key.
     this.#prototype = Object.assign(Object.create(bson.ObjectId.prototype), {
       /** @type {(this: any, buffer: Uint8Array, at: number) => number} */
       serializeInto(buffer, at) {
@@ -40,13 +43,13 @@ class Codec {
   }
 
   /**
-   * A value that the driver writes as these very bytes.
+   * Returns a value that the driver serializes to exactly the element's bytes.
    * @param {Element} element
-   * @param {string} [key] that it will stand under, if that is the user's
+   * @param {string} [key] the field name that the value will have, if the user chose it
    * @returns {unknown}
    */
   verbatim(element, key = '') {
-    // That of the oldest mongosh has no such method.
+    // The BSON library of the oldest supported mongosh has no `serializeInto`.
     if (!this.bson.ObjectId.prototype.serializeInto) return writable(this.bson, element);
     this.uncounted += element.bytes.length;
     const value = Object.create(this.#prototype);
@@ -56,7 +59,7 @@ class Codec {
   }
 
   /**
-   * Like `verbatim`, but an ordinary value wherever that loses nothing.
+   * Returns an ordinary value if that serializes to the same bytes, and a `verbatim` value otherwise.
    * @param {Element} element
    */
   exact(element) {

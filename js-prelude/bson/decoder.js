@@ -1,6 +1,7 @@
 'use strict';
-// Reads BSON into the values that mongosh gives scripts, and notes each one that would not be written
-// back as it came: 5.0, a far date, a string that is not UTF-8, keys that JavaScript reorders.
+// Decodes BSON into the values that mongosh gives scripts, and notes each lossy one. A value is lossy if it
+// would not serialize to the same bytes: the double 5.0, a date out of JavaScript's range, a string that is
+// not UTF-8, or a document whose keys JavaScript reorders.
 
 const { asReference, typed } = require('./classes.js');
 const { TYPE, endOfValue, pastZero } = require('./elements.js');
@@ -9,13 +10,16 @@ const { TYPE, endOfValue, pastZero } = require('./elements.js');
 /** @typedef {{ holder: any, key: string | number, value: unknown, type: number, start: number, end: number }} Field */
 
 const NOT_UTF8 = '\ufffd';
-/** The library takes an object with one of these keys for something else. */
+/** The library does not treat an object with one of these keys as a plain document. */
 const SPECIAL_KEYS = new Set(['$ref', '_bsontype', 'toBSON', '__proto__']);
 
 /** @param {number} code */
 const isDigit = (code) => code >= 48 && code <= 57;
 
-/** @param {{ pattern: string, options: string }} stored JavaScript refuses some of the server's patterns and flags */
+/**
+ * Converts a stored regular expression to a `RegExp`, unless JavaScript rejects its pattern or flags.
+ * @param {{ pattern: string, options: string }} stored
+ */
 function asRegExp(stored) {
   try {
     return new RegExp(stored.pattern, stored.options);
@@ -25,13 +29,22 @@ function asRegExp(stored) {
 }
 
 class Decoder {
-  /** How many values and keys would come back changed. */
+  /** The number of lossy values and keys so far. */
   losses = 0;
-  /** @type {Map<object, Element>} the objects that would */
+  /**
+   * The stored bytes of each lossy object.
+   * @type {Map<object, Element>}
+   */
   lossyObjects = new Map();
-  /** @type {Set<unknown>} the primitives that would */
+  /**
+   * The lossy numbers, strings and other primitives.
+   * @type {Set<unknown>}
+   */
   lossyPrimitives = new Set();
-  /** @type {Field[]} all that hold a primitive which may be among those */
+  /**
+   * Every field that holds a primitive, since any of them may equal a lossy one.
+   * @type {Field[]}
+   */
   fields = [];
 
   /**

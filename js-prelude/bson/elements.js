@@ -1,7 +1,10 @@
 'use strict';
-// The layout of BSON: where each value of a document lies in its bytes.
+// Finds where each value of a BSON document lies in its bytes.
 
-/** @typedef {{ type: number, bytes: Buffer }} Element a value, without its key */
+/**
+ * An element is the type and the bytes of one value, without its key.
+ * @typedef {{ type: number, bytes: Buffer }} Element
+ */
 
 const TYPE = Object.freeze({
   double: 1,
@@ -28,18 +31,18 @@ const TYPE = Object.freeze({
 });
 
 /**
- * Bytes in a value of fixed size, by type.
+ * The size in bytes of each type that has a fixed size.
  * @type {Record<number, number | undefined>}
  */
 const FIXED_SIZES = { 1: 8, 6: 0, 7: 12, 8: 1, 9: 8, 10: 0, 16: 4, 17: 8, 18: 8, 19: 16, 127: 0, 255: 0 };
 /**
- * Bytes in a value beyond the length that it starts with.
+ * For each type that starts with a length, the number of bytes that this length leaves out.
  * @type {Record<number, number>}
  */
 const EXTRA_SIZES = { 2: 4, 3: 0, 4: 0, 5: 5, 12: 16, 13: 4, 14: 4, 15: 0 };
 
 /**
- * The offset just after the next zero byte. For short keys this beats the native `indexOf`.
+ * Returns the offset just after the next zero byte. For short keys this is faster than the native `indexOf`.
  * @param {Buffer} bytes
  * @param {number} at
  */
@@ -72,12 +75,13 @@ function* members(bytes) {
 }
 
 /**
+ * Returns the value of one field, or throws if the document does not have it.
  * @param {Buffer} bytes of a document
- * @param {string} name of a member that it has, in ASCII
+ * @param {string} name of the field, in ASCII
  * @returns {Element}
  */
 function member(bytes, name) {
-  // This runs for each document of a backfill, so it makes no string of any key.
+  // This runs for each document of a backfill, so it compares bytes instead of decoding the keys.
   for (let at = 4; bytes[at];) {
     const [type, start] = [bytes[at], pastZero(bytes, at + 1)];
     let isIt = start - at - 2 === name.length;

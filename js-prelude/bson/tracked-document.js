@@ -1,25 +1,35 @@
 'use strict';
-// One document as `update` sees it, and the way back for whatever `update` passes on. An object is
-// followed by its identity. A primitive has none, so it is followed from the field where it was read.
+// Decodes a document for a backfill's `update` function, and restores the stored bytes of the values that the
+// function copies into its result. An object is recognised by its identity. A primitive has no identity, so
+// getters record which fields the function read it from.
 
 const { inspect, isDeepStrictEqual, types } = require('node:util');
 const { Decoder } = require('./decoder.js');
 const { TYPE, members } = require('./elements.js');
 
 /** @typedef {import('./decoder.js').Field} Field */
-/** @typedef {{ name: string, value: unknown, fill: (field: Field) => unknown }} Slot a primitive of the update */
+/**
+ * A slot is a place in the update that holds a primitive which may have come from the document.
+ * @typedef {{ name: string, value: unknown, fill: (field: Field) => unknown }} Slot
+ */
 
-/** The update and its operators' operands are never copied whole, so that their keys can be seen. */
+/** The update and its operators' operands never become raw bytes, because other code must read their keys. */
 const OPEN_LEVELS = 2;
 
-/** @param {any} value of any realm */
+/**
+ * Tells whether a value is an array or a plain object, of any realm.
+ * @param {any} value
+ */
 function isContainer(value) {
   if (value === null || typeof value !== 'object') return false;
   const prototype = Object.getPrototypeOf(value);
   return Array.isArray(value) || prototype === null || Object.getPrototypeOf(prototype) === null;
 }
 
-/** @type {(now: any, read: any) => boolean} */
+/**
+ * Tells whether a value is still as it was decoded, with its keys in the same order.
+ * @type {(now: any, read: any) => boolean}
+ */
 function isSame(now, read) {
   if (types.isDate(read)) return types.isDate(now) && Object.is(now.getTime(), read.getTime());
   if (read === null || typeof read !== 'object') return Object.is(now, read);
@@ -34,7 +44,8 @@ function isSame(now, read) {
 }
 
 /**
- * Sets and maps take -0 for 0, but -0 is written as the double that it was.
+ * Works like `values.has(value)`, but never finds -0. Sets confuse it with 0, and it serializes as a double
+ * anyway.
  * @type {(values: { has: (value: unknown) => boolean }, value: unknown) => boolean}
  */
 const isAmong = (values, value) => values.has(value) && !Object.is(value, -0);
@@ -51,7 +62,8 @@ function grouped(items, keyOf) {
 }
 
 /**
- * Pairs equal values: by their field's name, or else in the order in which they were read.
+ * Fills each slot from a field that had the same value. They are paired by field name, or else by the order
+ * of reading.
  * @param {Slot[]} slots
  * @param {Field[]} reads
  */
@@ -62,7 +74,7 @@ function pair(slots, reads) {
   for (const field of reads) if (!wanting.has(field.key)) spare.push(field);
   for (const [name, group] of wanting) {
     const sources = byName.get(name) ?? (spare.length > 0 ? spare : reads);
-    // From the end, since a condition is read before the values that it guards.
+    // The last reads are used, since a function reads its conditions before the values that it copies.
     const skipped = sources.length - group.length;
     for (let at = 0; at < group.length; at += 1) group[at].fill(sources[Math.max(0, skipped + at)]);
   }
@@ -92,7 +104,10 @@ class TrackedDocument {
       for (const field of fields) if (isAmong(lossyPrimitives, field.value)) this.#watch(field);
   }
 
-  /** @param {Field} field */
+  /**
+   * Replaces a field with a getter that records each read.
+   * @param {Field} field
+   */
   #watch(field) {
     const { holder, key } = field;
     if (!this.#watched.has(holder)) {
@@ -109,9 +124,10 @@ class TrackedDocument {
   }
 
   /**
-   * A copy of `update`, with the stored bytes of all that came from the document.
+   * Returns a copy of `update` in which every lossy value that came from the document has its stored bytes.
    * @param {object} update
-   * @param {Set<string>} literals each `key:number` that the function has written out
+   * @param {Set<string>} literals
+   *   each `key:number` that is a literal in the function's source, and so was not copied
    */
   restore(update, literals) {
     if (this.decoder.losses === 0) return update;

@@ -1,10 +1,13 @@
 'use strict';
-// Puts BSON documents together from the bytes of their parts.
+// Builds BSON documents from the bytes of their parts.
 
 const { Buffer } = require('node:buffer');
 const { TYPE } = require('./elements.js');
 
-/** @type {(parts: Uint8Array[]) => Buffer} a document, from its keys and values in turn */
+/**
+ * Builds a document from alternating keys and values.
+ * @type {(parts: Uint8Array[]) => Buffer}
+ */
 function documentOf(parts) {
   let size = 5;
   for (const part of parts) size += part.length;
@@ -18,7 +21,10 @@ function documentOf(parts) {
   return bytes;
 }
 
-/** @type {(type: number, name: string) => Buffer} what stands before a value */
+/**
+ * Returns the type byte and the name that stand before a value.
+ * @type {(type: number, name: string) => Buffer}
+ */
 const keyOf = (type, name) => Buffer.from(`${String.fromCharCode(type)}${name}\0`);
 
 /** @param {Uint8Array[]} documents */

@@ -1,6 +1,6 @@
 'use strict';
-// Keeps the rewriter's output between runs. The cache is private, safe to delete, and never trusted
-// unchecked; any trouble with it only costs time.
+// Caches the output of mongosh's async rewriter between runs. The cache is private to the user, checksummed
+// and safe to delete. Any trouble with it only costs time.
 
 const crypto = require('node:crypto');
 const fs = require('node:fs');
@@ -12,7 +12,7 @@ const MAX_AGE_MS = 30 * 24 * 3600 * 1000;
 /** @param {string} text */
 const sha256 = (text) => crypto.createHash('sha256').update(text).digest('hex');
 
-/** The cache's folder, if it can be had and no other user can write to it. */
+/** Returns the cache's folder, or undefined if it cannot be created or another user has access to it. */
 function privateFolder() {
   try {
     const stated = process.env.XDG_CACHE_HOME ?? '';
@@ -44,7 +44,10 @@ function readVerified(file, name) {
 let cacheFolder;
 let isSwept = false;
 
-/** @param {string} folder */
+/**
+ * Removes expired entries, once in each process.
+ * @param {string} folder
+ */
 function removeOld(folder) {
   if (isSwept) return;
   isSwept = true;

@@ -1,13 +1,19 @@
 'use strict';
-// Evaluates source in mongosh's global scope, and keeps the text that ran, for errors.
+// Evaluates source in mongosh's global scope, and remembers the text that ran, so that errors can be located.
 
 const { stateOf } = require('../adapter/shell.js');
 const cache = require('./cache.js');
 
 class Evaluator {
-  /** @type {Map<string, string | undefined>} by the name that stack traces give */
+  /**
+   * The text of each script, by the name that stack traces give it.
+   * @type {Map<string, string | undefined>}
+   */
   #texts = new Map();
-  /** @type {Set<string>} the files that scripts have brought in with `load()` */
+  /**
+   * The files that scripts have run with `load()`.
+   * @type {Set<string>}
+   */
   loaded = new Set();
 
   /** @param {any} shell */
@@ -38,13 +44,13 @@ class Evaluator {
   run(text, name) {
     const named = `${text}\n//# sourceURL=${name}`;
     this.#texts.set(name, named);
-    // What `eval` declares can be deleted again.
+    // Globals that an indirect `eval` declares can be deleted again, unlike those of a script.
     return this.eval.call(undefined, named);
   }
 
   /**
-   * The rewriter declares helpers of its own, such as `_excluded`. As globals they would be gone after the next clean
-   * slate, or be replaced by those of another text.
+   * Runs rewritten code inside a function. The rewriter declares helpers such as `_excluded`. As globals,
+   * they would be removed when the shell is restored, or be overwritten by the helpers of another script.
    * @param {string} rewritten
    * @param {string} name
    */
@@ -53,7 +59,7 @@ class Evaluator {
   }
 
   /**
-   * With the implicit awaits.
+   * Runs source through mongosh's rewriter, which adds the implicit awaits, and evaluates the result.
    * @param {string} source
    * @param {string} name
    * @param {'global' | 'own'} scope
@@ -66,7 +72,7 @@ class Evaluator {
   }
 
   /**
-   * Under which the cache has it rewritten.
+   * Returns the cache key for the rewritten form of `source`.
    * @param {string} source
    */
   keyOf(source) {
@@ -83,7 +89,7 @@ class Evaluator {
 }
 
 /**
- * What mongosh rewrote by itself, only V8 still has.
+ * Gets a script's text from V8's debugger, which is the only source for code that mongosh rewrote by itself.
  * @param {string} name
  */
 function askDebugger(name) {

@@ -1,22 +1,23 @@
 'use strict';
-// A function that goes to the database goes as its text, which must be the user's and not miri's.
-// `function_text.rs` and `async_tracking.rs` leave the marks that this reads.
+// Makes `toString()` return the text of a function as its author wrote it. A function reaches the database as
+// text, for example in `$where`, so it must not include miri's insertions. `function_text.rs` and
+// `async_tracking.rs` leave the markers that this file reads.
 
 const { Buffer } = require('node:buffer');
 
 const ORIGINAL = /["']<miri(?:-arrow)?>[\w+/=]*["']/g;
 const OF_BLOCK = /["']<miri>([\w+/=]*)["'];\s*}$/;
 const OF_ARROW = /["']<miri-arrow>([\w+/=]*)["']/g;
-/** An arrow function may end inside an insertion. */
+/** Matches code that miri inserted. The text of an arrow function may end before the closing marker. */
 const INSERTED = /\/\*<miri\*\/.*?(\/\*miri>\*\/|$)/g;
-/** Escapes and strings come first, so that no comment is found inside them. */
+/** Matches comments. Escapes and strings are matched first, so that no comment is found inside them. */
 const COMMENT = /(\\.|"(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*'|`(?:\\.|[^`\\])*`)|\/\*[^]*?\*\/|\/\/.*/g;
 
-/** mongosh's own, which sees through its rewriter. */
+/** This becomes mongosh's own `toString`, which returns the text from before its rewriter. */
 let asRun = Function.prototype.toString;
 
 /**
- * The function's own mark, among those of its inner functions.
+ * Returns the function's original text in base64. Its inner functions have markers too, but shorter ones.
  * @param {string} text
  */
 function originalIn(text) {
@@ -35,7 +36,7 @@ exports.restoreTexts = (shell) => {
 };
 
 /**
- * The function as it runs, without comments.
+ * Returns the text of a function as it runs, without comments or markers.
  * @param {Function} code
  */
 exports.codeOf = (code) =>

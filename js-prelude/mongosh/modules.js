@@ -1,5 +1,6 @@
 'use strict';
-// Links a script with its local imports. Each step gets fresh instances, so scripts share nothing.
+// Links a shell-style script with its local imports. Each step gets fresh module instances, so scripts share
+// nothing.
 
 const Module = /** @type {any} */ (require('node:module'));
 const path = require('node:path');
@@ -15,7 +16,7 @@ class Modules {
    * @param {import('./units.js').Units} units
    * @param {import('../node/files.js').Files} files
    * @param {import('./snapshot.js').ShellSnapshot} snapshot
-   * @param {Map<string, object>} builtIns what stands in for some of Node's own modules
+   * @param {Map<string, object>} builtIns replacements for some of Node's built-in modules
    */
   constructor(units, files, snapshot, builtIns) {
     this.units = units;

@@ -1,14 +1,15 @@
 'use strict';
-// Undoes what a script has done to the shell, so that the next one starts as if it were the first.
+// Takes a snapshot of the shell's global state and restores it, so that each script starts as if it were the
+// first.
 
 const process = require('node:process');
 const { stateOf } = require('../adapter/shell.js');
 
-/** Globals whose members, and whose prototypes' members, scripts like to add to. */
+/** Scripts often add members to these globals or to their prototypes. */
 const EXTENDED = 'Object Function Array String Number Date RegExp Error Math JSON ObjectId console'.split(
   ' ',
 );
-/** Globals whose setters keep the new value out of the descriptor's sight. */
+/** These globals have setters, so their property descriptors do not show that they were reassigned. */
 const BEHIND_ACCESSORS = ['process', 'Buffer', 'performance'];
 
 /** @type {(now: PropertyDescriptor | undefined, was: PropertyDescriptor) => boolean} */
@@ -17,7 +18,7 @@ const isSameProperty = (now, was) =>
 
 /**
  * @param {any} object
- * @returns {() => void} gives it back the properties that it has now
+ * @returns {() => void} a function that restores the properties that the object has now
  */
 function remember(object) {
   /** @type {Map<string | symbol, PropertyDescriptor>} */
@@ -40,8 +41,8 @@ function remember(object) {
 
 /**
  * Keeps `config.set` in memory. mongosh would save it, for all later runs and for the user's own shell.
- * @param {any} state mongosh's
- * @returns {() => Promise<void>} undoes the settings so far
+ * @param {any} state mongosh's internal state
+ * @returns {() => Promise<void>} a function that reverts the settings made so far
  */
 function holdConfigInMemory(state) {
   const listener = state.evaluationListener;
@@ -74,7 +75,7 @@ class ShellSnapshot {
     this.restoreConfig = holdConfigInMemory(stateOf(shell.config));
   }
 
-  /** Takes the shell as it is now for clean. */
+  /** Records the present state of the shell as the one to restore. */
   take() {
     const { shell } = this;
     const { db } = shell;
@@ -91,6 +92,7 @@ class ShellSnapshot {
     for (const restore of this.#restorers) restore();
   }
 
+  /** Restores the globals, the environment, the working directory and mongosh's config. */
   async restore() {
     this.restoreGlobals();
     const { env } = process;
@@ -101,8 +103,9 @@ class ShellSnapshot {
   }
 
   /**
-   * Node loads a module once, so the variables that it sets, as dotenv does, must outlast the script.
-   * @returns {() => void} call it after the loading
+   * Adds to the snapshot the environment variables that are set from now on. Node loads a module only once,
+   * so the variables that it sets, as dotenv does, must outlast the script.
+   * @returns {() => void} a function to call when the module has loaded
    */
   preserveEnvironment() {
     const before = { ...process.env };

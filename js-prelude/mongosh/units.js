@@ -1,6 +1,7 @@
 'use strict';
-// Turns wrapper source into functions. mongosh's rewriter has a high fixed cost, so it gets whole batches.
-// The cache knows each unit's batch, so that only new units make a new one.
+// Compiles units into functions. A unit is the source of one file, which miri has wrapped in a function.
+// mongosh's rewriter has a high fixed cost, so it gets whole batches. The cache records which batch each unit
+// is in, so only new units are rewritten.
 
 const vm = require('node:vm');
 const cache = require('./cache.js');
@@ -11,11 +12,20 @@ const { Evaluator } = require('./evaluator.js');
 class Units {
   /** @type {Map<string, { run: Function, script: string } | { error: Error }>} */
   #compiled = new Map();
-  /** @type {Map<string, string>} the file of each script that ran in the global scope */
+  /**
+   * The file of each script that ran in the global scope.
+   * @type {Map<string, string>}
+   */
   #files = new Map();
-  /** @type {Map<string, { functions: Function[], script: string }>} the batches that came from the cache */
+  /**
+   * The batches that were loaded from the cache, by their keys.
+   * @type {Map<string, { functions: Function[], script: string }>}
+   */
   #cachedBatches = new Map();
-  /** @type {string[]} the globals that compiled units need, and that a clean slate must keep */
+  /**
+   * The rewriter's global helpers, which compiled units need and the shell's snapshot must therefore include.
+   * @type {string[]}
+   */
   helpers = [];
 
   /** @param {any} shell */
@@ -32,7 +42,10 @@ class Units {
     }
   }
 
-  /** @param {Unit} unit */
+  /**
+   * Loads a unit from its cached batch. Returns false if the cache does not have it.
+   * @param {Unit} unit
+   */
   #loadCached({ id, code }) {
     const [key, position] = cache.read(`place of ${this.evaluator.keyOf(code)}`)?.split(' ') ?? [];
     const text = key && !this.#cachedBatches.has(key) ? cache.read(key) : undefined;
@@ -64,7 +77,8 @@ class Units {
     this.#files.set(script, globals.__filename);
     Object.assign(this.shell, globals);
     try {
-      // mongosh puts code of its own before a file, so `'use strict'` has no effect there.
+      // In a file that mongosh loads, `'use strict'` has no effect. The leading semicolon gives the same
+      // result.
       await this.evaluator.runRewritten(`;${source.replace(/^#!/, '//')}`, script, 'global');
     } catch (error) {
       throw /** @type {any} */ (error)?.code === 'BABEL_PARSE_ERROR' ? asSyntaxError(error, true) : error;
@@ -72,14 +86,14 @@ class Units {
   }
 
   /**
-   * The parts of a script in a stack trace that come from the user's files.
+   * Finds the parts of a script, named by a stack trace, that come from the user's files.
    * @param {string} script
    * @param {import('./modules.js').File[]} files of the program that failed
    * @returns {import('../calls/trace.js').Origin | undefined}
    */
   originOf(script, files) {
     const whole = this.evaluator.loaded.has(script) ? script : this.#files.get(script);
-    // Of a script in the global scope, the unit is only the call that starts it.
+    // If the file ran in the global scope, its unit holds only the call that starts it.
     const isGlobal = [...this.#files.values()].includes(files[0]?.path);
     const units = (isGlobal ? [] : files).flatMap(({ path, unit: id }) => {
       const unit = this.#compiled.get(id);
@@ -88,7 +102,7 @@ class Units {
     const text = whole || units.length > 0 ? this.evaluator.textOf(script) : undefined;
     if (text === undefined) return undefined;
     if (whole) return { text, parts: [{ path: whole, start: 0, code: text }] };
-    // mongosh's own `toString` gives the text before the rewriter.
+    // mongosh's `toString` returns the text from before the rewriter, so take V8's from a new context.
     const toString = vm.runInNewContext('Function.prototype.toString');
     const parts = units.map(({ path, run }) => {
       const code = toString.call(run);
@@ -100,7 +114,8 @@ class Units {
   /** @type {(source: string, script: string) => Promise<void>} */
   async #rewriteBatch(source, script) {
     if (this.evaluator.rewrite) return this.evaluator.runRewritten(source, script, 'own');
-    // Through `load()` the helpers become globals. The rewriter gives them names that the source does not mention.
+    // With `load()`, the rewriter's helpers become globals. It avoids names that the source mentions, so
+    // mentioning the earlier helpers keeps them from being overwritten.
     const before = new Set(Object.keys(this.shell));
     await this.evaluator.runRewritten(
       `${source}\nvoid (() => [${this.helpers.join(', ')}]);`,
@@ -128,7 +143,7 @@ class Units {
       if (key)
         units.forEach(({ code }, at) => cache.write(`place of ${evaluator.keyOf(code)}`, `${key} ${at}`));
     } catch (error) {
-      // Syntax that swc knows and mongosh does not must fail its own script alone.
+      // Syntax that swc accepts and mongosh rejects must fail only its own script, not the whole batch.
       if (units.length > 1) for (const unit of units) await this.#compileBatch([unit], rewrite);
       else this.#compiled.set(units[0].id, { error: asSyntaxError(error, false) });
     }
@@ -136,8 +151,8 @@ class Units {
 }
 
 /**
- * @param {any} error the rewriter's
- * @param {boolean} withPosition a wrapper's lines are not the user's
+ * @param {any} error that the rewriter threw
+ * @param {boolean} withPosition false for a wrapped file, whose line numbers are not the user's
  */
 function asSyntaxError(error, withPosition) {
   const [first] = String(error?.message).split('\n');
