@@ -1,5 +1,6 @@
 'use strict';
-// `miri.backfill`: walks a collection in `_id` order and writes in bulk, from a checkpoint.
+// Implements `miri.backfill`, which walks a collection in `_id` order, updates it in batches and resumes from
+// a checkpoint.
 
 const v8 = require('node:v8');
 const { providerOf } = require('../adapter/shell.js');
@@ -15,10 +16,10 @@ const { Writes } = require('./writes.js');
 
 /** @typedef {import('./identity.js').Step} Step */
 /**
- * @typedef {object} WorkerContext the run's own connection
- * @property {any} db
+ * @typedef {object} WorkerContext what a backfill needs from the worker
+ * @property {any} db miri's own `db`, even if the script has reassigned the global
  * @property {string} checkpoints
- * @property {boolean} transactions
+ * @property {boolean} transactions whether the deployment supports transactions
  * @property {(message: object) => void} send
  * @property {(message: string) => void} warn
  * @property {(error: unknown, note: string) => void} annotate
@@ -26,8 +27,9 @@ const { Writes } = require('./writes.js');
 /**
  * @typedef {object} Job
  * @property {any} client
- * @property {any} collection the driver's
- * @property {(ids: unknown[], session?: unknown) => Promise<Buffer[]>} read those that fit the filter
+ * @property {any} collection a driver's `Collection`
+ * @property {(ids: unknown[], session?: unknown) => Promise<Buffer[]>} read
+ *   reads those of the documents that still match the filter
  * @property {Codec} codec
  * @property {Writes} writes
  * @property {Checkpoint} checkpoint
@@ -68,7 +70,7 @@ function readOptions(given) {
 
 /**
  * @param {any} given
- * @param {any} db the script's
+ * @param {any} db the script's current `db`
  * @param {WorkerContext} context
  * @param {Step | undefined} step
  */
@@ -86,7 +88,8 @@ exports.backfill = async (given, db, context, step) => {
   const codec = new Codec(bsonLibrary);
   const collection = client.db(owner.getName()).collection(name);
   const checkpoints = client.db(context.db.getName()).collection(context.checkpoints);
-  // Without the target's name, so that a database restored under another name resumes too.
+  // The name of the target database is left out, so that a backfill also resumes in a copy restored under
+  // another name.
   const place = owner.getName() === context.db.getName() ? name : collection.namespace;
   const checkpoint = new Checkpoint(
     checkpoints,
@@ -112,7 +115,7 @@ exports.backfill = async (given, db, context, step) => {
     // V8 would let the garbage of past batches grow to several times the live heap.
     v8.setFlagsFromString('--heap-growing-percent=20');
     const write = await (context.transactions ? transactionWriter(job) : guardedWriter(job));
-    // Nobody relies on a default that they did not state.
+    // An unenforced `maxLagSeconds` is worth a warning only if the script asked for it.
     const warn = given.maxLagSeconds === undefined ? () => {} : context.warn;
     const pace = new Pace(client, { maxRate, maxLagSeconds }, context.send, warn);
     await walk(job, filter, Math.max(1, Math.min(batchSize, Math.floor(maxRate))), write, pace);
@@ -122,6 +125,7 @@ exports.backfill = async (given, db, context, step) => {
 };
 
 /**
+ * Writes batch after batch, and fetches the `_id`s of the next batch while one is being written.
  * @param {Job} job
  * @param {object} filter
  * @param {number} size
@@ -132,12 +136,12 @@ async function walk({ collection, checkpoint, codec }, filter, size, write, pace
   /** @type {(after: unknown[]) => Promise<unknown[]>} */
   const idsAfter = async (after) => {
     if (/** @type {any} */ (after[0])?._bsontype === 'MaxKey') return [];
-    // `$gt` stays within one BSON type, where `min` follows the index across all of them.
+    // `$gt` matches only one BSON type, whereas `min` follows the index across all types.
     const query = after.length > 0 ? { $and: [filter, { _id: { $ne: after[0] } }] } : filter;
     const bound = after.length > 0 ? { min: { _id: after[0] } } : {};
     const options = { ...IN_ORDER, ...bound, projection: { _id: 1 }, limit: size, batchSize: size };
     let found = await collection.find(query, options).toArray();
-    // The range from `min` ends just before the greatest value.
+    // The index range from `min` excludes an `_id` of MaxKey, so that one needs its own query.
     if (found.length === 0)
       found = await collection
         .find({ $and: [filter, { _id: { $type: 'maxKey' } }] }, { ...IN_ORDER, projection: { _id: 1 } })
@@ -159,15 +163,16 @@ async function walk({ collection, checkpoint, codec }, filter, size, write, pace
   const counting = isAll
     ? collection.estimatedDocumentCount()
     : collection.countDocuments(filter, { comment: 'miri.backfill' });
-  // The count only serves the progress.
+  // The count is only for the progress bar, so its failure does not matter.
   const matching = await counting.catch(() => 0);
-  // On a retry, the documents that are done may no longer match. The next batch saves it, for `status`.
+  // On a retry, finished documents may no longer match, so the total never shrinks. The next batch saves it
+  // for `status`.
   const total = (checkpoint.state.total = Math.max(matching, checkpoint.state.total ?? 0));
   const report = () => pace.report(`backfill ${collection.collectionName}`, checkpoint.state.read, total);
   report();
   for (let ids = await idsAfter(checkpoint.state.after); ids.length > 0;) {
     await pace.admit(ids.length);
-    // Settled, not raced: a failure must leave nothing running.
+    // Both must settle before either error is thrown, so that a failure leaves nothing running.
     const [next, written] = await Promise.allSettled([idsAfter(ids.slice(-1)), write(ids)]);
     if (written.status === 'rejected') throw written.reason;
     if (next.status === 'rejected') throw next.reason;

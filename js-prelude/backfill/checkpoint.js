@@ -1,5 +1,5 @@
 'use strict';
-// How far one backfill has come. Every save names the revision that it follows, so two workers can
+// Stores the progress of one backfill. Each save requires the revision that it follows, so two workers can
 // never both advance the same backfill.
 
 const { TYPE, member, members } = require('../bson/elements.js');
@@ -7,12 +7,13 @@ const { TYPE, member, members } = require('../bson/elements.js');
 /**
  * @typedef {object} State
  * @property {number} revision
- * @property {unknown[]} after the last `_id` taken, as a list of one, since `null` is an `_id` too
+ * @property {unknown[]} after the last `_id` that was read, in a list because `null` is a valid `_id`
  * @property {number} read
  * @property {number} updated
  * @property {number} [total] documents to read, as last estimated
  * @property {boolean} finished
- * @property {[unknown, string][]} pending without transactions: the `_id`s being written, with their digests
+ * @property {[unknown, string][]} pending
+ *   the `_id` and digest of each document that is being written without a transaction
  */
 
 class Checkpoint {
@@ -32,9 +33,10 @@ class Checkpoint {
 
   async load() {
     const { _id, stem, update, filter, dates, equals, clock, ...identity } = this.identity;
-    // What a retry knows it by. After a mended script has taken it, that is the new code.
+    // A retry recognises the checkpoint by these fields. They are overwritten, since an edited script may
+    // have adopted it.
     const traits = { stem, update, filter, dates, equals, clock };
-    // A write, so that it waits for any transaction that still holds the checkpoint.
+    // Loading starts with a write, so that it waits for any transaction that still holds the checkpoint.
     const change = {
       $setOnInsert: { ...identity, state: this.state },
       $set: traits,
@@ -56,7 +58,7 @@ class Checkpoint {
 
   /**
    * @param {Partial<State>} change
-   * @param {any} [session] after a transaction fails, `load` brings the state back
+   * @param {any} [session] of a transaction; if that fails, call `load` to get the stored state back
    */
   async save(change, session) {
     const state = { ...this.state, ...change, revision: this.state.revision + 1 };

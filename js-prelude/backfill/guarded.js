@@ -1,6 +1,7 @@
 'use strict';
-// Writes a batch without transactions, for a standalone server. Each update carries the document as
-// it was read, and fails if that has changed. The checkpoint lists the batch before it is written.
+// Writes a backfill's batches on a standalone server, which has no transactions. Each update's filter holds
+// the document as it was read, and fails if that has changed. The checkpoint lists the batch before it is
+// written.
 
 const crypto = require('node:crypto');
 const { typed } = require('../bson/classes.js');
@@ -14,8 +15,8 @@ const MAX_RETRIES = 100;
 const IDS_SHOWN = 20;
 
 /**
- * A bulk write says how many filters matched, but not which. An error does name its write, so the
- * filter divides by zero on a mismatch.
+ * Returns a filter that fails unless the stored document equals `document`. A bulk write reports how many
+ * filters matched, but not which. An error does name its write, so the filter divides by zero on a mismatch.
  * @param {unknown} document
  */
 const unchanged = (document) => ({
@@ -26,7 +27,7 @@ const unchanged = (document) => ({
 const digest = (content) => crypto.createHash('sha1').update(content).digest('base64');
 
 /**
- * What the checkpoints of the first release hold the digest of.
+ * Returns the JSON form of a document whose digest miri's first release stored in checkpoints.
  * @param {any} bson
  * @param {Buffer} bytes
  */
@@ -63,6 +64,7 @@ async function writeOnce({ writes, codec, checkpoint }, documents, advance) {
 }
 
 /**
+ * Writes a batch, and reads and writes again each document that the application changed in between.
  * @param {Job} job
  * @param {Buffer[]} documents
  * @param {Advance} advance
@@ -80,15 +82,15 @@ async function write(job, documents, advance) {
       stale = await writeOnce(job, await job.read(stale), {});
     }
   } catch (error) {
-    // What is known to be written, or not to be, spares the retry from guessing.
+    // Saving which writes succeeded and which failed spares the retry from guessing.
     await job.checkpoint.save({}).catch(() => {});
     throw error;
   }
 }
 
 /**
- * After a kill: a listed document that is as it was read was not written. An empty digest marks one
- * whose write is known to have failed.
+ * Finishes the batch that an interrupted run left pending. A document whose digest is unchanged was not
+ * written. An empty digest marks a document whose write is known to have failed.
  * @param {Job} job
  */
 async function finishPending(job) {

@@ -1,7 +1,7 @@
 'use strict';
-// Finds a backfill's checkpoint among those of the step's earlier attempts. A retry may skip some
-// backfills, loop over other values, or take a filter's dates from the clock. Filters may hold secrets,
-// so only their hashes and dates are stored.
+// Finds a backfill's checkpoint among those of the step's earlier attempts. Its position is not enough: a
+// retry may skip some backfills, loop over other values, or compute a filter's dates from the clock. Filters
+// may hold secrets, so only their hashes and dates are stored.
 
 const crypto = require('node:crypto');
 const { types } = require('node:util');
@@ -10,37 +10,40 @@ const { codeOf } = require('../mongosh/functions.js');
 /**
  * @typedef {object} Identity
  * @property {string} _id
- * @property {string} [stem] what its `_id` would start with, had the present code made it
- * @property {string} resume
- * @property {string} place
+ * @property {string} [stem]
+ *   the prefix that `_id` would have if the script's current code had created the checkpoint
+ * @property {string} resume the key that all attempts of the step share
+ * @property {string} place the collection's name, with its database if that is not the target
  * @property {string} update the hash of the function
  * @property {string} [filter] the hash of the filter, without its dates
- * @property {number} order among the step's backfills
- * @property {number[]} [dates] those of the filter
- * @property {Record<string, string>} [equals] hashes of the filter's fields that must have one value, and of that
- * @property {[number, number]} clock the span in which the script may have read the clock for them
+ * @property {number} order its position among the step's backfills
+ * @property {number[]} [dates] the dates in the filter
+ * @property {Record<string, string>} [equals] the filter's equality conditions, with each field and value hashed
+ * @property {[number, number]} clock the time span in which the script may have read the clock for those dates
  */
 /**
- * `mended` says that the script has been edited since, and that its user chose to go on.
+ * A checkpoint of an earlier attempt. `mended` means that the script was edited since, and the user chose to
+ * resume.
  * @typedef {Identity & { mended?: true, state: { revision: number, finished: boolean } }} Earlier
  */
 /**
  * @typedef {object} Step
- * @property {boolean} isAtomic it runs in one transaction
+ * @property {boolean} isAtomic whether the step runs in one transaction
  * @property {string} resume
- * @property {string[]} backfills the checkpoints that this attempt has taken
- * @property {string[]} [adopted] those among them that other code made
+ * @property {string[]} backfills the `_id`s of the checkpoints that this attempt has used
+ * @property {string[]} [adopted] those of them that an earlier version of the script created
  * @property {Promise<Earlier[]>} [earlier]
  */
 
-/** For dates that are cut to whole seconds. */
+/** This tolerance allows for dates that the script rounds to whole seconds. */
 const CLOCK_SLACK_MS = 1000;
 
 /** @param {string} text */
 const hash = (text) => crypto.createHash('sha256').update(text).digest('hex').slice(0, 16);
 
 /**
- * The hashes are blind to formatting and to dates.
+ * Hashes a backfill's filter and function. The hashes ignore the function's formatting and the filter's
+ * dates.
  * @param {object} filter
  * @param {Function} update
  */
@@ -71,7 +74,7 @@ function equalities(filter) {
 }
 
 /**
- * Whether each date is the same, or has moved on as the clock has.
+ * Tells whether each date of the filter is unchanged, or has advanced by the time between the two attempts.
  * @param {Identity} old
  * @param {Pick<Identity, 'dates' | 'clock'>} now
  */
@@ -83,13 +86,13 @@ const followsTheClock = (old, { dates = [], clock: [from, to] }) =>
   });
 
 /**
- * The checkpoint that an edited backfill goes on from.
- * @param {Earlier[]} candidates free, of its collection, and not for other documents
+ * Chooses the checkpoint that an edited backfill resumes from, and throws if several fit equally well.
+ * @param {Earlier[]} candidates the unused checkpoints of the collection whose filters may match the same documents
  * @param {Pick<Identity, 'place' | 'update' | 'filter' | 'dates'>} now
  */
 function checkpointAfterEdit(candidates, { place, update, filter, dates }) {
   const hasItsFilter = (/** @type {Earlier} */ old) => (old.filter ?? filter) === filter;
-  // A finished one with another filter may be a backfill that the script now skips.
+  // A finished checkpoint with another filter may belong to a backfill that the script now skips.
   let left = candidates.filter((old) => old.mended && (!old.state.finished || hasItsFilter(old)));
   /** @type {((old: Earlier) => boolean)[]} */
   const traits = [hasItsFilter, (old) => old.update === update, (old) => String(old.dates) === String(dates)];
@@ -102,6 +105,8 @@ function checkpointAfterEdit(candidates, { place, update, filter, dates }) {
 }
 
 /**
+ * Returns the identity of the backfill's earlier checkpoint, or a new one. Throws if starting anew might
+ * update documents twice.
  * @param {any} collection of checkpoints
  * @param {Step} step
  * @param {{ place: string, filter: object, update: Function }} backfill
@@ -124,18 +129,19 @@ exports.identify = async (collection, step, { place, filter, update: change }) =
   const isDisjoint = (/** @type {Earlier} */ old) =>
     Object.entries(old.equals ?? {}).some(([field, value]) => field in equals && equals[field] !== value);
   const alike = earlier.filter((old) => (old.stem ?? old._id).startsWith(stem));
-  // Several that differ only in their dates come from a loop over dates, not from the clock.
+  // Several checkpoints that differ only in their dates come from a loop over dates, not from the clock.
   const isLater = (/** @type {Earlier} */ old) =>
     alike.length === 1 && !isDisjoint(old) && followsTheClock(old, { dates, clock });
   const isOwn = (/** @type {Earlier} */ old) => String(old.dates ?? []) === String(dates) || isLater(old);
   const here = earlier.filter((old) => old.place === place);
   const candidates = here.filter((old) => isUnused(old) && !isDisjoint(old));
   const own = alike.filter(isUnused).find(isOwn) ?? checkpointAfterEdit(candidates, { place, ...traits });
-  // An edited backfill has gone on from the checkpoint of this one.
+  // An edited backfill of this attempt may already have adopted this backfill's checkpoint.
   const wasTaken = !own && alike.some((old) => isOwn(old) && step.adopted?.includes(old._id));
   if (own && !alike.includes(own)) (step.adopted ??= []).push(own._id);
 
-  // A backfill is new once this attempt has come as far as the last did, or if it is for other documents.
+  // A backfill counts as new if this attempt has come as far as the last one did, or if it is for other
+  // documents.
   const last = here.filter((old) => old.update === update).at(-1);
   const isBehind = last !== undefined && isUnused(last);
   const mayOverlap = (/** @type {Earlier} */ old) =>

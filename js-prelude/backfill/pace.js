@@ -15,7 +15,7 @@ class Pace {
    * @param {any} client
    * @param {{ maxRate: number, maxLagSeconds: number }} limits
    * @param {(message: object) => void} send
-   * @param {(message: string) => void} warn of a limit on the lag that is not kept
+   * @param {(message: string) => void} warn is called if the limit on the lag cannot be enforced
    */
   constructor(client, limits, send, warn) {
     this.warn = warn;
@@ -47,7 +47,9 @@ class Pace {
     this.#nextAt = performance.now() + (count * 1000) / this.limits.maxRate;
   }
 
-  /** Of the slowest secondary that clients can see: a hidden one may be delayed on purpose. */
+  /**
+   * Returns the lag of the slowest secondary that clients can see. A hidden one may be delayed on purpose.
+   */
   async #lagSeconds() {
     const hello = await this.admin.command({ isMaster: 1 }).catch(() => undefined);
     if (!hello?.lastWrite) {
@@ -66,7 +68,7 @@ class Pace {
         'miri.backfill holds only the majority to `maxLagSeconds`, since replSetGetStatus was refused; ' +
           'a single secondary may lag more',
       );
-      // Any user may see how far the majority is behind.
+      // `isMaster` needs no privilege, and tells how far the majority is behind.
       return (newest - hello.lastWrite.majorityWriteDate) / 1000;
     }
     const visible = [...hello.hosts, ...(hello.passives ?? [])];

@@ -1,13 +1,13 @@
 'use strict';
-// Writes a batch and its checkpoint in one transaction. A concurrent change to a document that was
-// read makes the server refuse the transaction, and the batch is read again.
+// Writes a backfill's batch and its checkpoint in one transaction. If the application changes one of the
+// documents meanwhile, the server aborts the transaction, and the batch is read again.
 
 const { setTimeout: pause } = require('node:timers/promises');
 const prefetched = require('../undo/prefetched.js');
 
 const MAX_RETRIES = 100;
 const TRANSACTION = { readConcern: { level: 'snapshot' }, writeConcern: { w: 'majority' } };
-/** TransactionTooLarge, TransactionExceededLifetimeLimitSeconds, TransactionTooLargeForCache. */
+/** These are TransactionTooLarge, TransactionExceededLifetimeLimitSeconds and TransactionTooLargeForCache. */
 const TOO_BIG = [257, 290, 388];
 
 /** @param {any} error */
@@ -41,7 +41,7 @@ async function commit({ client, read, writes, checkpoint }, ids) {
 
 /** @param {import('./backfill.js').Job} job */
 exports.transactionWriter = async (job) => {
-  // Shrinks while conflicts happen, since a smaller batch meets fewer, and grows back after.
+  // The size halves after a conflict, since a smaller batch meets fewer, and doubles after a success.
   let size = Infinity;
   return async (/** @type {unknown[]} */ ids) => {
     for (let done = 0, retries = 0; done < ids.length;) {
@@ -55,7 +55,7 @@ exports.transactionWriter = async (job) => {
         retries += 1;
         size = Math.ceil(part.length / 2);
         if (part.length === 1) await pause(Math.random() * 2 * retries);
-        // Only the checkpoint knows whether a commit whose answer was lost took place.
+        // If the reply to a commit was lost, only the stored checkpoint shows whether the commit took place.
         await job.checkpoint.load();
         if (job.checkpoint.state.revision === revision) continue;
       }

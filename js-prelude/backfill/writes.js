@@ -1,5 +1,5 @@
 'use strict';
-// From a stored document to its update, and from updates to the server.
+// Turns stored documents into updates with a backfill's `update` function, and sends those in bulk.
 
 const { inspect } = require('node:util');
 const { member } = require('../bson/elements.js');
@@ -8,8 +8,9 @@ const { codeOf } = require('../mongosh/functions.js');
 
 /** @typedef {{ filter: { _id: unknown }, update: unknown, document: Buffer, uncounted: number }} Write */
 
-/** Below the 16 MiB of one command. */
+/** This limit leaves a margin below the 16 MiB that one command may have. */
 const MAX_BULK_BYTES = 12 << 20;
+/** Matches a field with a literal number, such as `count: 5`, in a function's source. */
 const NUMBER_LITERAL = /([\p{L}\p{N}_$]+)['"]?\s*:\s*(-?[\d.]+)\s*(?=[,}])/gu;
 
 /** @param {unknown} id */
@@ -28,7 +29,7 @@ class Writes {
   #literals = new Set();
 
   /**
-   * @param {any} collection the driver's
+   * @param {any} collection a driver's `Collection`
    * @param {(document: any) => any} update
    * @param {import('../bson/codec.js').Codec} codec
    * @param {(error: unknown, note: string) => void} annotate
@@ -48,6 +49,7 @@ class Writes {
   }
 
   /**
+   * Notes which document an error belongs to, and returns the error.
    * @param {unknown} error
    * @param {unknown} id
    */
@@ -57,8 +59,9 @@ class Writes {
   }
 
   /**
+   * Calls `update` for each document, and returns the writes that it asks for.
    * @param {Buffer[]} documents
-   * @param {(document: Buffer) => object} [guard] more for the filter of a document that gets an update
+   * @param {(document: Buffer) => object} [guard] returns more conditions for the filter of a document's update
    */
   async plan(documents, guard) {
     const { codec, update } = this;
@@ -109,7 +112,11 @@ class Writes {
     return outcome;
   }
 
-  /** @param {Write[]} writes */
+  /**
+   * Splits the writes into bulks that fit one command. The driver cannot, since it does not count `verbatim`
+   * values.
+   * @param {Write[]} writes
+   */
   *#bulks(writes) {
     let uncounted = 0;
     for (const write of writes) uncounted += write.uncounted;

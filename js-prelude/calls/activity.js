@@ -1,7 +1,8 @@
 'use strict';
-// Decides when a script's call is really over, and whether anything went wrong behind its back.
+// Waits until all the work that a script's call started has ended, and collects the errors that the script
+// did not see.
 
-// A script's own `performance` may stand in the place of the global one.
+// A script may replace the global `performance`, so it is imported.
 const { performance } = require('node:perf_hooks');
 const { setImmediate: nextTurn, setTimeout: pause } = require('node:timers/promises');
 
@@ -12,18 +13,20 @@ const { Background, PATIENCE_MS } = require('./background.js');
 const { CallSites } = require('./call-sites.js');
 const { Timers } = require('./timers.js');
 
-/** A timeout that is due this soon after a script returns may still hold some of its writes. */
+/**
+ * miri waits for a timeout that is due this soon after a script returns, since its callback may still write.
+ */
 const TIMER_GRACE_MS = 2000;
 
 /**
- * Makes rewritten code await a promise without being told to.
+ * Makes mongosh's rewritten code await a promise implicitly.
  * @template T
  * @param {Promise<T>} promise
  */
 const markForImplicitAwait = (promise) => Object.defineProperty(promise, IMPLICIT_AWAIT, { value: true });
 
 /**
- * Whether rewritten code would await it.
+ * Tells whether rewritten code would await a value implicitly.
  * @param {any} value
  */
 const isPending = (value) => Boolean(value?.[IMPLICIT_AWAIT]);
@@ -31,7 +34,7 @@ const isPending = (value) => Boolean(value?.[IMPLICIT_AWAIT]);
 class Activity {
   gateway = new Gateway();
   sites = new CallSites();
-  /** A driver is too old for its commands to be seen. */
+  /** This is true once a script has used a driver that is too old for the gateway to intercept. */
   hasUnwatchedClient = false;
   #inFlight = 0;
   /** @type {unknown[]} */
@@ -39,7 +42,7 @@ class Activity {
   /** @type {Set<string>} */
   #warnings = new Set();
   #hasWriteErrors = false;
-  /** The call is over, and work that it started may still be going on. */
+  /** This is true if the call has ended while work that it started may still be going on. */
   #hasLeftWork = false;
   /** @type {Map<unknown, string>} */
   #notes = new Map();
@@ -48,7 +51,7 @@ class Activity {
   #clients = new Set();
   /** @type {WeakSet<object>} */
   #watchedPrototypes = new WeakSet();
-  /** Ends the wait for a call whose promise may now never settle. */
+  /** Stops waiting for the current call, whose promise may never settle after an uncaught error. */
   #abandon = () => {};
 
   /** @param {any} shell */
@@ -61,7 +64,7 @@ class Activity {
     /** @type {(name: string) => (code?: unknown) => never} */
     const refuse = (name) => (code) => {
       const error = new Error(`the script called ${name}(${code ?? ''}); a script ends by returning`);
-      // Noted here, in case the script catches it.
+      // The error is recorded here, in case the script catches it.
       this.#errors.push(error);
       this.#abandon();
       throw error;
@@ -80,7 +83,10 @@ class Activity {
 
   warn = (/** @type {string} */ message) => void this.#warnings.add(message);
 
-  /** @type {(error: unknown, note: string) => void} adds to what is said of it, should it end the call */
+  /**
+   * Attaches a note to an error. The note is shown if that error ends the call.
+   * @type {(error: unknown, note: string) => void}
+   */
   annotate = (error, note) => void this.#notes.set(error, note);
 
   /**
@@ -102,7 +108,8 @@ class Activity {
   }
 
   /**
-   * Watches mongosh's own layer too, since a call that waits for a primary holds no connection.
+   * Tracks the calls of mongosh's service provider as well as those of its client. A call that waits for a
+   * primary holds no connection, so the client's events do not show it.
    * @param {any} db
    */
   watchShell(db) {
@@ -124,7 +131,10 @@ class Activity {
     }
   }
 
-  /** @param {any} client a Node driver's `MongoClient` */
+  /**
+   * Counts each connection that a driver's `MongoClient` has checked out as a call in flight.
+   * @param {any} client
+   */
   watchClient(client) {
     if (this.#clients.has(client)) return;
     this.#clients.add(client);
@@ -132,7 +142,7 @@ class Activity {
     // Behind a load balancer an open cursor keeps its connection, which would look busy for ever.
     if (!client.options?.loadBalanced) {
       let held = 0;
-      // A connection that was taken before the watch began is given back uncounted.
+      // A connection that was checked out before the watch began must not be subtracted when it returns.
       const change = (/** @type {number} */ by) => () => {
         if (held + by < 0) return;
         held += by;
@@ -180,14 +190,17 @@ class Activity {
     return outcome;
   }
 
-  /** One call's end may start the next, so only two quiet turns in a row count. */
+  /**
+   * Waits until nothing is in flight. The end of one database call may start the next, so it takes two idle
+   * turns of the event loop in a row.
+   */
   async #settle() {
     let deadline;
     for (let quiet = 0, lastCall = performance.now(); quiet < 2 || this.#inFlight > 0;) {
       if (this.#inFlight > 0) lastCall = performance.now();
       const isAtWork = this.#waitsForBackground(lastCall);
       if (!isAtWork) deadline ??= performance.now() + TIMER_GRACE_MS;
-      // A function that is at work may be waiting for a timeout of any length.
+      // An async function that is still running may be waiting for a timeout of any length.
       const { cancelled, waiting } = this.timers.cancelAfter(
         (isAtWork ? undefined : deadline) ?? Number.MAX_VALUE,
       );
@@ -198,7 +211,11 @@ class Activity {
     }
   }
 
-  /** @param {number} lastCall when a database call was last in flight */
+  /**
+   * Tells whether to go on waiting for background work. `lastCall` is when a database call was last in
+   * flight.
+   * @param {number} lastCall
+   */
   #waitsForBackground(lastCall) {
     if (!this.background.isBusy) return false;
     const hasFailed = this.#errors.length > 0;

@@ -1,10 +1,10 @@
 'use strict';
-// A script's work outside the database that may still lead to writes: its `async` functions that
-// nobody awaits, its file operations and its child processes.
+// Tracks a script's work outside the database that may still lead to writes: `async` functions that nobody
+// awaits, file operations and child processes.
 
 const { getActiveResourcesInfo } = require('node:process');
 
-/** How long such work may go on with no database call in flight. It may be waiting for ever. */
+/** miri waits this long for such work while no database call is in flight, since the work may never end. */
 const PATIENCE_MS = 30_000;
 const RESOURCES = new Set(['FSReqCallback', 'FSReqPromise', 'CloseReq', 'ProcessWrap']);
 
@@ -21,7 +21,7 @@ class Background {
 
   /** @param {any} shell */
   constructor(shell) {
-    // `async_tracking.rs` puts the calls of this into the scripts.
+    // `async_tracking.rs` inserts a call of this function into the scripts' async functions.
     shell.__miriBeginAsync = () => {
       const end = () => void this.#running.delete(end);
       this.#running.add(end);
@@ -35,7 +35,7 @@ class Background {
     return this.#running.size > 0 || resources > this.#abandonedResources;
   }
 
-  /** Stops waiting for what is under way now. */
+  /** Stops counting the work that is under way now. */
   abandon() {
     this.#running.clear();
     this.#abandonedResources = countResources();

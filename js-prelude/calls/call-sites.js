@@ -1,14 +1,17 @@
 'use strict';
-// The stack of a server's error begins in the driver. This notes where each database call was made,
-// and adds that to the error of one that fails.
+// Records where the script made each database call, and links that place to the call's error. The stack of a
+// server error begins inside the driver, so it does not show the script's line.
 
 const { EventEmitter } = require('node:events');
 const { IMPLICIT_AWAIT, SHELL_CLASS } = require('../adapter/shell.js');
 
-/** Called for each document, so their errors go to the place that opened the cursor. */
+/** These cursor methods run for each document, so their errors reuse the site that opened the cursor. */
 const STEPS = new Set(['next', 'tryNext', 'hasNext']);
 
-/** @typedef {{ stack?: string }} Site V8 writes the text only when it is read */
+/**
+ * A site is a captured stack. It is cheap, because V8 formats the text only when it is read.
+ * @typedef {{ stack?: string }} Site
+ */
 
 function here() {
   /** @type {Site} */
@@ -25,7 +28,10 @@ class CallSites {
   /** @type {WeakMap<any, Site[]>} */
   #failed = new WeakMap();
 
-  /** @param {object} instance of a class of the shell or of a driver */
+  /**
+   * Wraps the methods of an instance's class and of its base classes, which belong to the shell or a driver.
+   * @param {object} instance
+   */
   watch(instance) {
     const next = Object.getPrototypeOf;
     for (let owner = next(instance); owner && !this.#watchedPrototypes.has(owner); owner = next(owner)) {
@@ -74,6 +80,7 @@ class CallSites {
   }
 
   /**
+   * Returns a promise like the given one, and links its error to `site`.
    * @template T
    * @param {Promise<T>} promise
    * @returns {Promise<T>}
@@ -92,7 +99,7 @@ class CallSites {
   }
 
   /**
-   * The calls that an error came out of, the innermost first.
+   * Returns the sites of the calls that an error passed through, the innermost first.
    * @param {unknown} error
    */
   of(error) {

@@ -1,5 +1,5 @@
 'use strict';
-// The line to miri: one JSON document per line, on a socket that scripts' output never touches.
+// Exchanges messages with miri as lines of JSON, on a socket that is separate from the scripts' output.
 
 const net = require('node:net');
 const readline = require('node:readline');
@@ -20,20 +20,23 @@ exports.open = (onRequest) => {
   socket.on('close', die).on('error', die);
   /** @type {NodeJS.Timeout | undefined} */
   let lease;
-  /** @type {((answer: { value?: unknown, error?: string }) => void)[]} miri answers in order */
+  /**
+   * The questions that await an answer. miri answers them in order.
+   * @type {((answer: { value?: unknown, error?: string }) => void)[]}
+   */
   const waiting = [];
   readline.createInterface({ input: socket }).on('line', (line) => {
     const request = JSON.parse(line);
     if (request.op === 'answer') return waiting.shift()?.(request);
     if (request.op !== 'lease') return onRequest(request);
-    // A paused miri cannot stop the worker, so the worker stops itself when the lease runs out.
-    // After a long synchronous stretch a renewal may be waiting unread; `setImmediate` lets it in.
+    // A suspended miri cannot stop the worker, so the worker stops itself when its lease on the lock runs
+    // out. After long synchronous work a renewal may be waiting unread; `setImmediate` lets it be read first.
     clearTimeout(lease);
     if (request.ms === null) return void (lease = undefined);
     const timer = setTimeout(() => setImmediate(() => lease === timer && die()), request.ms);
     lease = timer;
   });
-  // A lone surrogate would make the line invalid for miri.
+  // miri's JSON parser rejects lone surrogates, so they are replaced.
   const wellFormed = (/** @type {string} */ _, /** @type {unknown} */ value) =>
     typeof value === 'string' ? Buffer.from(value).toString() : value;
   const send = (/** @type {object} */ message) =>

@@ -1,5 +1,6 @@
 'use strict';
-// Notes the names in the commands that an `up()` sends, and whether they changed anything.
+// Logs the shape of each command that an `up()` sends, and whether the commands changed any data. A shape has
+// the names of collections and fields, but no values.
 
 const {
   DEFINITIONS,
@@ -14,16 +15,16 @@ const { contentOf, originalItemsOf } = require('../adapter/operation.js');
 const RESHAPES = ['drop', 'dropdatabase', 'renamecollection'];
 const WATCHED = new Set([...DOCUMENT_WRITES, ...RESHAPES, 'find', 'count', 'distinct', 'aggregate']);
 const PARTS = 'filter query pipeline update updates deletes remove upsert to dropTarget'.split(' ');
-/** Below these keys, strings are the names of fields and collections. */
+/** Below these keys, strings are the names of fields and collections, so a shape includes them. */
 const NAMING = new Set('$rename $unset $out $merge from as localField foreignField to'.split(' '));
 const FLAGS = new Set(['$project', 'upsert', 'remove', 'dropTarget']);
-/** A loop repeats a few shapes, so a sample of a long list has them all but the rarest. */
+/** A loop repeats a few shapes, so a sample of a long list finds all but the rarest. */
 const SAMPLED_ITEMS = 32;
 const MAX_SHAPES = 200;
 const MAX_DEPTH = 12;
 
 /**
- * `value` with `null` in the place of all data.
+ * Returns a copy of `value` in which `null` replaces all data.
  * @param {any} value
  * @param {string} under the nearest key of `NAMING` or `FLAGS`
  * @param {number} depth
@@ -45,7 +46,10 @@ function shapeOf(value, under, depth) {
   return members.length > 0 ? Object.fromEntries(members) : null;
 }
 
-/** @type {(database: string, command: any) => [string, any][]} MongoDB 8.0's `bulkWrite` as the older commands */
+/**
+ * Converts MongoDB 8.0's `bulkWrite` into `insert`, `update` and `delete` commands, each with its database.
+ * @type {(database: string, command: any) => [string, any][]}
+ */
 function inOlderForm(database, command) {
   if (nameOf(command) !== 'bulkwrite') return [[database, command]];
   return partsOfBulkWrite(originalItemsOf(command.ops), originalItemsOf(command.nsInfo)).flatMap((part) => {
@@ -63,12 +67,14 @@ class CommandLog {
   /** @type {Set<string>} */
   #shapes = new Set();
   #changedData = false;
-  /** It may have changed or deleted a document that existed. */
+  /** This is true if a command may have changed or deleted an existing document, other than in a backfill. */
   changedDocuments = false;
 
   /**
-   * @param {string} checkpoints the collection whose writes are a backfill's own
-   * @param {() => boolean} isInBackfill such a write goes on from its checkpoint, and is no reason against a retry
+   * @param {string} checkpoints the collection of backfill checkpoints, whose commands are not logged
+   * @param {() => boolean} isInBackfill
+   *   tells whether a backfill is running; it resumes from its checkpoint, so its writes do not make a retry
+   *   unsafe
    */
   constructor(checkpoints, isInBackfill) {
     this.checkpoints = checkpoints;
@@ -124,7 +130,7 @@ class CommandLog {
       found?.upserted !== undefined ||
       Number(nInserted ?? 0) + Number(nUpserted ?? 0) > 0;
     this.#changedData ||= changed > 0 || added;
-    // A write of many documents that fails half-way reports none of those that it changed.
+    // A multi-document write that fails half-way does not report the documents that it has changed.
     const isOfMany = () =>
       originalItemsOf(command.updates ?? command.deletes ?? command.ops).some(
         ({ multi, limit }) => multi || limit === 0,

@@ -1,15 +1,18 @@
 'use strict';
-// Runs tests that only read side by side, and answers their plain counts of one collection from one scan.
+// Runs read-only `test()` functions concurrently, and answers their counts of one collection from a single
+// scan.
 
 const { entriesOf, isContainer, mentions } = require('../undo/statements.js');
 
-/** Those that wait for a count to be sent are not among them. */
+/** At most this many tests run at once. A test whose count is waiting to be sent is not counted. */
 const CONCURRENT_TESTS = 8;
 const METHODS = ['countDocuments', 'count'];
 const MAX_IN_ONE_SCAN = 200;
-/** `$match` or `$facet` does not take these, or would not give the same answer twice. */
+/**
+ * A filter with one of these is sent alone: `$match` or `$facet` rejects it, or its result is not repeatable.
+ */
 const NOT_COMBINABLE = ['$where', '$near', '$nearSphere', '$text', '$sampleRate', '$rand', '$comment'];
-/** Options that neither change a count nor how it is made. */
+/** These options affect neither the result of a count nor its query plan. */
 const HARMLESS = ['serializeFunctions', 'promoteLongs'];
 
 /** @typedef {{ filter: any, alone: () => Promise<unknown>, settle: (count: unknown) => void, fail: (error: unknown) => void }} Count */
@@ -21,7 +24,7 @@ function fieldsInExpression(value) {
 }
 
 /**
- * The fields by which an index might serve a filter.
+ * Returns the fields of a filter that an index could serve.
  * @param {any} filter
  * @returns {string[]}
  */
@@ -32,7 +35,10 @@ const fieldsOf = (filter) =>
     return Array.isArray(value) ? value.flatMap(fieldsOf) : [];
   });
 
-/** @type {(filter: any, leading: string[]) => boolean} */
+/**
+ * Tells whether a filter names one of `leading`, the first keys of the collection's indexes.
+ * @type {(filter: any, leading: string[]) => boolean}
+ */
 function mayUseIndex(filter, leading) {
   const leads = (/** @type {string} */ field) =>
     leading.some((key) => key === field || (key.endsWith('$**') && `${field}.`.startsWith(key.slice(0, -3))));
@@ -40,7 +46,7 @@ function mayUseIndex(filter, leading) {
 }
 
 /**
- * @param {any} collection the driver's
+ * @param {any} collection a driver's `Collection`
  * @param {Count[]} counts
  */
 async function inOneScan(collection, counts) {
@@ -52,7 +58,7 @@ async function inOneScan(collection, counts) {
     { $match: { $or: counts.map(({ filter }) => filter) } },
     { $facet: Object.fromEntries(facets) },
   ];
-  // One wrong filter fails them all, and each must have its own error.
+  // One invalid filter fails the whole scan. Each count is then sent alone, so that only its own test fails.
   const [found] = await collection
     .aggregate(stages, { serializeFunctions: true })
     .toArray()
@@ -75,9 +81,16 @@ function sendAlone(counts) {
   return Promise.all(Array.from({ length: CONCURRENT_TESTS }, lane));
 }
 
-/** @type {(collection: any, counts: Count[]) => Promise<void>} */
+/**
+ * Answers the counts of one collection. Those that no index can serve share a scan.
+ * @type {(collection: any, counts: Count[]) => Promise<void>}
+ */
 async function answer(collection, counts) {
-  /** @type {any[] | undefined} unknown for a view */
+  /**
+   * This is undefined if the indexes are unknown, as for a view. Code 26 means that the collection does not
+   * exist.
+   * @type {any[] | undefined}
+   */
   const indexes =
     counts.length > 1
       ? await collection
@@ -94,8 +107,9 @@ async function answer(collection, counts) {
 }
 
 /**
- * @param {any} provider mongosh's layer above the driver
- * @param {(() => Promise<void>)[]} tests none of which rejects
+ * Runs the tests, and holds their counts back until every running test is waiting for one.
+ * @param {any} provider mongosh's service provider
+ * @param {(() => Promise<void>)[]} tests functions that never reject
  */
 exports.runTogether = (provider, tests) =>
   new Promise((resolve) => {
@@ -110,7 +124,7 @@ exports.runTogether = (provider, tests) =>
       }
       if (started < tests.length || held < running) return;
       for (const { collection, counts } of waiting.values()) {
-        // Whatever goes wrong there, each count must get an answer. One that has it already ignores this.
+        // Every count must be settled, whatever went wrong. A count that already has its answer ignores this.
         answer(collection, counts).catch((error) => counts.forEach(({ fail }) => fail(error)));
       }
       waiting.clear();
@@ -155,5 +169,8 @@ exports.runTogether = (provider, tests) =>
     advance();
   });
 
-/** @param {any} provider */
+/**
+ * Gives the provider its own count methods back.
+ * @param {any} provider
+ */
 exports.stopCombining = (provider) => METHODS.forEach((method) => delete provider[method]);

@@ -1,5 +1,5 @@
 'use strict';
-// Puts what a script threw or returned into the words of the protocol.
+// Converts what a script threw or returned into the values of miri's protocol.
 
 const { inspect } = require('node:util');
 
@@ -7,20 +7,20 @@ const { inspect } = require('node:util');
  * @typedef {object} Failure
  * @property {string} message
  * @property {string[]} [details]
- * @property {number} [code] the server's
+ * @property {number} [code] the server's error code
  * @property {import('./trace.js').Trace} [trace]
- * @property {boolean} [isBare] what was thrown is no `Error`, and so has no stack
+ * @property {boolean} [isBare] the thrown value is not an `Error`, and so has no stack
  * @property {boolean} [uncertain] nobody knows how much of the work the server did
  */
 
 const NETWORK_ERRORS = /Network|ServerSelection|PoolCleared|TopologyClosed|WriteConcern|OperationTimeout/;
-/** Shutdowns, step-downs, unmet write concerns and killed operations. */
+/** These are the codes of shutdowns, step-downs, unmet write concerns and killed operations. */
 const INTERRUPTIONS = new Set([6, 7, 64, 89, 91, 189, 9001, 10107, 11600, 11601, 11602, 13435, 13436]);
 const WRITE_ERRORS_SHOWN = 3;
 
 /** @param {unknown} value */
 const show = (value) =>
-  // Strings stay whole, or a cut secret would slip past the mask.
+  // Strings are not truncated, because miri could not mask a secret that was cut short.
   inspect(value, { depth: 12, breakLength: 100, maxArrayLength: 20, maxStringLength: null });
 
 /** @param {any} error */
@@ -72,6 +72,7 @@ exports.describeError = (errors, note) => {
 };
 
 /**
+ * Returns advice for an error that a known fault of this mongosh causes.
  * @param {any} error
  * @param {string} version of mongosh
  */

@@ -1,15 +1,15 @@
 'use strict';
-// Keeps scripts away from miri's own collections. A loop over all collections would otherwise rewrite the records, and
-// the next sync would run every patch again.
+// Hides miri's own collections from scripts, and refuses writes to them. A loop over all collections would
+// otherwise rewrite miri's records, and the next sync would run every patch again.
 
 const { mayWrite, nameOf, writtenBy } = require('../adapter/commands.js');
 
 /** @typedef {import('../adapter/operation.js').Operation} Operation */
 /**
  * @typedef {object} StateNames
- * @property {string} records
- * @property {string} endings of the collections beside the records, as a regular expression
- * @property {string} projects which lists the records of all the database's projects
+ * @property {string} records the collection that records which patches have run
+ * @property {string} endings a regular expression for the suffixes that miri's other collections add to `records`
+ * @property {string} projects the collection that lists the `records` of every project in the database
  * @property {string} checkpoints
  * @property {string[]} unlisted more collections that a listing leaves out
  */
@@ -18,9 +18,12 @@ const { mayWrite, nameOf, writtenBy } = require('../adapter/commands.js');
 const escaped = (text) => text.replace(/[^\w]/g, '\\$&');
 
 class StateGuard {
-  /** The backfills that are under way, which write their checkpoints through the script's client. */
+  /** The number of running backfills. They write their checkpoints through the script's client. */
   backfills = 0;
-  /** @type {string[]} the records of this project, and of the others as the last listing found them */
+  /**
+   * The `records` collection of this project, and those of the other projects that the last listing found.
+   * @type {string[]}
+   */
   #records;
 
   /** @param {{ database: string, state: StateNames }} target */

@@ -1,12 +1,15 @@
 'use strict';
-// The timers that scripts start. One that fired after its step would run inside another script's.
+// Tracks the timers that scripts start, so that none fires during a later script's step.
 
 const { performance } = require('node:perf_hooks');
 const timers = require('node:timers');
 const promises = require('node:timers/promises');
 
 class Timers {
-  /** @type {Map<any, number>} when each is due; never, for an interval */
+  /**
+   * The time at which each timer is due, which is `Infinity` for an interval.
+   * @type {Map<any, number>}
+   */
   #open = new Map();
 
   /** @param {any} shell */
@@ -31,7 +34,10 @@ class Timers {
       options
         ? promises.setTimeout(ms, value, options)
         : new Promise((resolve) => own.setTimeout(resolve, ms, value));
-    /** @type {Map<string, object>} what scripts get for Node's own modules */
+    /**
+     * The tracking versions of Node's timer modules, which scripts get from `require`.
+     * @type {Map<string, object>}
+     */
     this.modules = new Map(
       Object.entries({ timers: { ...timers, ...own }, 'timers/promises': { ...promises, setTimeout: wait } }),
     );

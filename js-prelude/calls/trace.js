@@ -1,17 +1,18 @@
 'use strict';
-// Picks the frames in the user's files out of an error's stacks. They point into the text that ran,
-// so that goes along, and miri finds the same place in the file.
+// Picks the frames that lie in the user's files out of an error's stacks. A frame points into the text that
+// ran, so that text is sent too, and miri maps the position back to the source file.
 
 const { fileURLToPath } = require('node:url');
 
 /**
  * @typedef {object} Origin
  * @property {string} text of a script that V8 ran
- * @property {{ path: string, start: number, code: string }[]} parts what it holds of the user's files
+ * @property {{ path: string, start: number, code: string }[]} parts
+ *   the stretches of that text that come from the user's files
  */
 /** @typedef {{ frames: { path: string, offset: number }[], code: Record<string, string> }} Trace */
 
-/** The rewriter makes two frames of each function, and mongosh adds its own. */
+/** Stacks must be deep, because the rewriter makes two frames of each function and mongosh adds its own. */
 const STACK_DEPTH = 60;
 const FRAME = /^\s+at (async )?(?:[^(\n]* \((?=.*\)$))?(.+?):(\d+):(\d+)\)?$/gm;
 const LINE_END = /\r\n|[\n\r\u2028\u2029]/g;
@@ -25,7 +26,7 @@ function offsetOf(text, line, column) {
 
 /**
  * @param {any} error
- * @param {{ stack?: string }[]} sites of the calls that it came out of
+ * @param {{ stack?: string }[]} sites of the database calls that the error passed through
  * @param {(script: string) => Origin | undefined} findOrigin
  * @returns {Trace}
  */
@@ -47,10 +48,10 @@ function traceOf(error, sites, findOrigin) {
     });
   try {
     const [own, called] = [framesOf(error?.stack), sites.flatMap((site) => framesOf(site.stack))];
-    // Frames that only awaited the error say less than the place of the call.
+    // Frames that only awaited the failed call are less precise than the call's own site.
     return { frames: called.length > 0 && own[0]?.isAsync ? called : [...own, ...called], code };
   } catch {
-    // An error without its place is better than none.
+    // A failure to locate the error must not hide the error itself.
     return { frames: [], code: {} };
   }
 }

@@ -1,5 +1,5 @@
 'use strict';
-// Runs one call in one transaction, together with the change to its record.
+// Runs one call of a script in a transaction, together with the change to the patch's record.
 
 const { performance } = require('node:perf_hooks');
 const { setTimeout: pause } = require('node:timers/promises');
@@ -9,10 +9,16 @@ const { contentOf, hasWriteErrors } = require('../adapter/operation.js');
 
 const RETRY_MS = 60_000;
 const NO_SUCH_TRANSACTION = 251;
-/** TransactionTooLarge, TransactionExceededLifetimeLimitSeconds, TransactionTooLargeForCache. */
+/**
+ * The last three are TransactionTooLarge, TransactionExceededLifetimeLimitSeconds and
+ * TransactionTooLargeForCache.
+ */
 const TOO_BIG = [NO_SUCH_TRANSACTION, 257, 290, 388];
 const NOT_IN_A_TRANSACTION = [263, 50851];
-/** The server ends one that runs too long as it ends one in an election, so the first such end gets a retry. */
+/**
+ * The server aborts a transaction that runs too long with the same error as in an election, so one retry is
+ * allowed.
+ */
 const MAX_ENDED_BY_SERVER = 2;
 const COMMIT_CONCERN = { w: 'majority' };
 const TYPED = { promoteValues: false, promoteLongs: false };
@@ -27,7 +33,10 @@ const hasLabel = (error, label) => Boolean(error?.hasErrorLabel?.(label));
 const describeConcern = (concern) =>
   String([concern?.w, concern?.j ?? concern?.journal, concern?.wtimeoutMS ?? concern?.wtimeout]);
 
-/** The gateway's stage that keeps a script's commands in its transaction, and notes the first that the server refuses. */
+/**
+ * This gateway stage keeps a script's commands in its transaction, and records the first error from the
+ * server.
+ */
 class TransactionStage {
   /** @type {any} */
   firstError;
@@ -46,14 +55,16 @@ class TransactionStage {
   async handle(operation, forward) {
     const { writeConcern, ...command } = operation.command;
     if (DESCRIPTIONS.has(nameOf(command))) {
-      // Its cursor could not be read on from within the transaction.
+      // No transaction accepts this command, so it runs outside. A `getMore` would run inside, so one batch
+      // must hold everything.
       const whole = command.cursor ? { ...command, cursor: { batchSize: 1e6 } } : command;
       return forward(
         operation.with({ command: whole, options: { ...operation.options, session: undefined } }),
       );
     }
     const writes = mayWrite(command);
-    // The driver does not know of the transaction when it hands down the client's concern.
+    // The driver does not know of the transaction, so it adds the client's write concern. That one is not the
+    // script's own.
     const stated = writeConcern ?? operation.options.writeConcern;
     const hasOwnConcern =
       stated &&
@@ -77,7 +88,7 @@ class TransactionStage {
         });
       return reply;
     } catch (/** @type {any} */ error) {
-      // The driver sends such a command again, and the transaction goes on.
+      // The driver retries a command with this label, and the transaction goes on.
       if (!hasLabel(error, 'RetryableError')) this.firstError ??= error;
       throw error;
     }
@@ -85,7 +96,8 @@ class TransactionStage {
 }
 
 /**
- * Writing to the journal's entry makes whoever takes over wait for this transaction's end.
+ * Makes the change to the records that the step's journal entry describes. It also writes to that entry, so
+ * that a run which takes over has to wait until this transaction ends.
  * @param {any} db
  * @param {TransactionNames} names
  */
@@ -118,7 +130,10 @@ async function commit(session) {
   }
 }
 
-/** @param {any} cause the first error that the server gave */
+/**
+ * Returns advice for the first error that the server gave in the transaction.
+ * @param {any} cause
+ */
 function adviceOn(cause) {
   const code = Number(cause?.code);
   if (TOO_BIG.includes(code))
@@ -129,6 +144,7 @@ function adviceOn(cause) {
 }
 
 /**
+ * Runs `attempt` in a transaction and commits it, with retries after transient errors.
  * @param {object} call
  * @param {any} call.client
  * @param {string} call.database
@@ -147,7 +163,7 @@ exports.inTransaction = async ({ client, database, names, activity, attempt }) =
       activity.gateway.runInternal(() => changeRecord(client.db(database), names)),
     );
     if (ran.errors.length === 0) ran = await attempt(tries > 0);
-    // An error that the script has caught may have ended the transaction, which only the commit shows.
+    // An error that the script caught may have aborted the transaction, and only the commit reveals that.
     if (ran.errors.length === 0) await commit(session).catch((error) => ran.errors.push(error));
     activity.gateway.stages.transaction = undefined;
     const cause = stage.firstError;

@@ -1,17 +1,24 @@
 'use strict';
-// During a trial, sends a script's commands to copies of its collections. miri makes the copies and says where each
-// command goes. A command that cannot be sent to a copy is refused, so the application's collections see no write.
+// Redirects a script's commands to copies of its collections during a trial. miri makes the copies and says
+// where each command goes. A command that cannot go to a copy is refused, so no write reaches the
+// application's collections.
 
 const { MAINTENANCE, mayWrite, nameOf, namespaceOfOutput, outputOf } = require('../adapter/commands.js');
 const { originalItemsOf } = require('../adapter/operation.js');
 const { entriesOf, fieldOf } = require('../undo/statements.js');
 
 /** @typedef {import('../adapter/commands.js').Namespace} Namespace */
-/** @typedef {'read' | 'source' | 'join' | 'write' | 'indexes'} Access `src/copies/routing.rs` says what each means */
+/**
+ * How a command uses a collection. `src/copies/routing.rs` explains each kind.
+ * @typedef {'read' | 'source' | 'join' | 'write' | 'indexes'} Access
+ */
 /** @typedef {{ bson: string } | { json: unknown } | undefined} Sent */
 /** @typedef {{ maxDocuments: number }} Trial */
 
-/** @type {Record<string, Access | undefined>} the commands whose first field names their collection */
+/**
+ * The access of each command whose first field names its collection.
+ * @type {Record<string, Access | undefined>}
+ */
 const ACCESS = {
   find: 'read',
   count: 'read',
@@ -26,23 +33,31 @@ const ACCESS = {
   createindexes: 'indexes',
   dropindexes: 'indexes',
 };
-/** They change no document, and a copy has no validator or lifetime to change. */
+/** These commands become a `ping`: they change no document, and a copy has no validator or TTL to change. */
 const ANSWERED_BY_PING = ['create', 'collmod'];
 const JOINS = { $lookup: 'from', $graphLookup: 'from', $unionWith: 'coll' };
 
-/** @param {any} document a plain object or a `Map` */
+/**
+ * Converts a `Map` or an object into a new plain object.
+ * @param {any} document
+ */
 const plain = (document) => Object.fromEntries(entriesOf(document));
 
 class Redirect {
-  /** Of any command, which proves that this driver's commands come through here. */
+  /**
+   * This is true once a `ping` has passed, which proves that the driver's commands come through the gateway.
+   */
   hasSeenPing = false;
-  /** After its call. What the script left running must not reach the real collections. */
+  /**
+   * This is true after the call. Work that the script left running is then refused, so it cannot reach the
+   * real collections.
+   */
   isClosed = false;
 
   /**
    * @param {Trial} trial
    * @param {(question: object) => Promise<any>} ask
-   * @param {any} bson mongosh's library, if that is the host
+   * @param {any} bson mongosh's BSON library, or undefined under Node.js
    */
   constructor(trial, ask, bson) {
     this.trial = trial;
@@ -76,7 +91,7 @@ class Redirect {
     if (this.isClosed) return this.refuse('the trial has ended');
     if (!operation.client) return this.refuse('it opens a connection of its own');
     const [database, command] = await this.#redirected(operation.database, operation.command, operation);
-    // A copy lasts for a moment, so nothing waits for a majority to have it.
+    // A copy is temporary, so no write needs to wait for a majority.
     if (operation.isAcknowledged && mayWrite(command) && !operation.inTransaction)
       command.writeConcern = { w: 1 };
     if (!operation.inTransaction) delete command.readConcern;
@@ -93,7 +108,7 @@ class Redirect {
     if (!access || typeof subject !== 'string') return this.refuse(`it sends the command \`${key}\``);
     const inserts = originalItemsOf(given.documents).length;
     const copy = await this.#route({ database, collection: subject }, access, { sent, inserts });
-    // An emptied copy keeps its collation and indexes for the next run.
+    // The copy is emptied instead of dropped, so that it keeps its collation and indexes for the next run.
     if (name === 'drop') return [copy.database, { delete: copy.collection, deletes: [{ q: {}, limit: 0 }] }];
     const command = { ...given, [key]: copy.collection };
     if (name === 'createindexes') command.indexes = given.indexes.map(withoutTtl);
@@ -106,7 +121,8 @@ class Redirect {
   }
 
   /**
-   * The command for miri, which fetches the documents that it asks for. Without it, miri takes any to be meant.
+   * Serializes the command for miri, which copies the documents that it matches. If that fails, miri assumes
+   * that it may match any document.
    * @type {(command: any, operation: import('../adapter/operation.js').Operation) => Sent}
    */
   #serialized(command, operation) {
@@ -135,7 +151,7 @@ class Redirect {
   }
 
   /**
-   * The last stages of a pipeline that ends in `$out` or `$merge`.
+   * Returns the stages that replace a pipeline's final `$out` or `$merge`.
    * @type {(database: string, stage: any, sent: Sent) => Promise<object[]>}
    */
   async #output(database, { $out, $merge }, sent) {
@@ -150,7 +166,7 @@ class Redirect {
   }
 
   /**
-   * `stages`, with the collections that they join replaced by their copies.
+   * Returns `stages` with each joined collection replaced by its copy.
    * @param {any[]} stages
    * @param {string} database that the script named
    * @param {string} runsIn the database of the pipeline's source, or of its copy
