@@ -1,6 +1,6 @@
 'use strict';
-// miri translates the TypeScript that imports name. A file whose path a script computes is left to the
-// project's own compiler.
+// Compiles a TypeScript file with the project's own compiler. miri translates the files that imports name, so
+// this is only for a file whose path a script computes.
 
 const fs = require('node:fs');
 const { createRequire } = require('node:module');

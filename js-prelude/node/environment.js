@@ -1,26 +1,33 @@
 'use strict';
-// Notes where another tool's config takes its values from, so that `.mirirc` can do the same.
+// Records which environment variables and `.env` files another tool's config reads, so that `.mirirc` can use
+// the same.
 
 const fs = require('node:fs');
 const Module = /** @type {any} */ (require('node:module'));
 const path = require('node:path');
 const { fileURLToPath } = require('node:url');
 
-/** The file of the code that called this function's caller. */
+/** Returns the file of the code that called this function's caller. */
 function callingFile() {
   const frame = String(new Error().stack).split('\n')[3] ?? '';
   const file = /(file:\/\/\/.+|\/.+):\d+:\d+\)?$/.exec(frame)?.[1] ?? '';
   return file.startsWith('file:') ? fileURLToPath(file) : file;
 }
 
-/** @typedef {Record<string, string | null>} Probe what some variables hold for one load of the config */
+/**
+ * A probe gives some variables other values for one load of the config, to see which settings follow them.
+ * @typedef {Record<string, string | null>} Probe
+ */
 
 const { env } = process;
 /** @type {Record<'names' | 'readers' | 'envFiles', Set<string>>} */
 const { names, readers, envFiles } = { names: new Set(), readers: new Set(), envFiles: new Set() };
 /** @type {Probe} */
 let probe = {};
-/** @type {NodeJS.ProcessEnv | undefined} as the real load left it */
+/**
+ * The environment as the first load of the config left it, before any probe.
+ * @type {NodeJS.ProcessEnv | undefined}
+ */
 let loaded;
 let expands = false;
 
@@ -44,7 +51,9 @@ function watch() {
   };
 }
 
-/** Starts watching for good, and returns a function that reports what has been read since this call. */
+/**
+ * Starts watching, which never stops, and returns a function that reports what has been read since this call.
+ */
 exports.watchEnvironment = () => {
   if (process.env === env) watch();
   names.clear();
@@ -61,7 +70,7 @@ exports.watchEnvironment = () => {
 };
 
 /**
- * Makes the project's own files load again, in silence, and see these variables.
+ * Makes the project's own files load again with these variables, and silences their output.
  * @param {Probe} variables
  */
 exports.beginProbe = (variables) => {

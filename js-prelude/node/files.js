@@ -1,5 +1,6 @@
 'use strict';
-// Teaches Node's loader the project's TypeScript files, and the imports that only an editor resolves.
+// Teaches Node's loader to load the project's TypeScript files, and to resolve imports such as tsconfig path
+// aliases.
 
 const fs = require('node:fs');
 const Module = /** @type {any} */ (require('node:module'));
@@ -14,13 +15,15 @@ const { makeHooks } = require('./loader-hooks.js');
  * @typedef {object} Translation
  * @property {string} source
  * @property {boolean} isEsm
- * @property {string | null} required of a file with `import` or `export`: a wrapper function, for `require`
- * @property {import('./linking.js').Facade | null} facade if the project runs that file as CommonJS
+ * @property {string | null} required
+ *   a wrapper function with which `require` can run a file that has `import` or `export`
+ * @property {import('./linking.js').Facade | null} facade the file's exports, if the project runs it as CommonJS
  */
 /**
  * @typedef {object} Project
- * @property {Record<string, Translation>} typed by path
- * @property {Record<string, Record<string, string>>} links by importer and specifier
+ * @property {Record<string, Translation>} typed the translated TypeScript files, by path
+ * @property {Record<string, Record<string, string>>} links
+ *   the files that imports resolve to, by importer and specifier
  */
 
 const emptyHookData = () => ({
@@ -37,11 +40,20 @@ class Files {
   #typed = new Map();
   /** @type {Map<string, Record<string, string>>} */
   #links = new Map();
-  /** @type {Map<string, string>} by path, what ran in the place of the file */
+  /**
+   * The text that ran in place of each file, by path.
+   * @type {Map<string, string>}
+   */
   ran = new Map();
-  /** What the ES module hooks have yet to learn, by URL. They may cost a thread, so they wait for an `import`. */
+  /**
+   * The data that the ES module hooks have not received yet. Hooks may cost a thread, so they are registered
+   * only for an `import`.
+   */
   pendingHookData = emptyHookData();
-  /** @type {string[]} the exports of the module that stands in for `mongodb` */
+  /**
+   * The export names of the module that stands in for `mongodb`.
+   * @type {string[]}
+   */
   standIn = [];
   #isInstalled = false;
   /** @type {ReturnType<typeof makeHooks> | undefined} */
@@ -66,7 +78,7 @@ class Files {
     if (this.#typed.size + this.#links.size > 0) this.install();
   }
 
-  /** Must come before an `import()`. */
+  /** Passes the pending data to the ES module hooks. Call it before each `import()`. */
   registerHooks() {
     if (Object.values(this.pendingHookData).every((part) => Object.keys(part).length === 0)) return;
     const data = { ...this.pendingHookData, standIn: this.standIn };
@@ -122,7 +134,10 @@ class Files {
     }
   }
 
-  /** @type {(module: any, file: string, wrapper: string) => void} */
+  /**
+   * Runs a file that has `import` or `export` as CommonJS, through its wrapper function.
+   * @type {(module: any, file: string, wrapper: string) => void}
+   */
   runWrapper(module, file, wrapper) {
     const code = `(${wrapper})`;
     this.ran.set(file, code);
@@ -131,7 +146,11 @@ class Files {
     const exports = Object.defineProperty(module.exports, '__esModule', { value: true });
     const link = Object.assign(linkFor(file, exports), {
       importNow,
-      /** @type {(name: string, get: () => unknown) => void} as in CommonJS, where an export is a plain property */
+      /**
+       * Defines an export that behaves as in CommonJS: it can be assigned, and is undefined until it is
+       * initialised.
+       * @type {(name: string, get: () => unknown) => void}
+       */
       bind(name, get) {
         const early = () => {
           try {
@@ -167,13 +186,16 @@ class Files {
         path.dirname(file),
       );
     } catch (error) {
-      // It may yet run as an ES module.
+      // The file may still run as an ES module, and then its own text is what ran.
       if (isForImportOnly(error) && this.#typed.get(file)?.isEsm) this.ran.delete(file);
       throw error;
     }
   }
 
-  /** @type {(file: string, specifier: string) => Promise<any>} Node's own `import()`, as `file` would call it */
+  /**
+   * Calls Node's own `import()` as `file` would.
+   * @type {(file: string, specifier: string) => Promise<any>}
+   */
   importFrom(file, specifier) {
     this.registerHooks();
     const importer = new Module(file);

@@ -1,12 +1,15 @@
 'use strict';
-// What the worker needs of plain Node.js, in the place of mongosh.
+// Lets the worker run under plain Node.js instead of mongosh.
 
 const { builtinModules } = require('node:module');
 
 const OF_EVAL = ['module', 'exports', 'require', '__filename', '__dirname'];
 const ALWAYS_GLOBAL = ['process', 'console', 'crypto'];
 
-/** Takes away the globals of `--eval`, and returns a shell whose own globals no script sees. */
+/**
+ * Removes the globals that `node --eval` defines, and returns a stand-in for the shell that no script can
+ * see.
+ */
 exports.standInShell = () => {
   // Node sets `module` once more as `--eval` returns.
   process.nextTick(() => {

@@ -1,22 +1,25 @@
 'use strict';
-// What the wrapper functions of `wrapper.rs` and `common_js.rs` need to act as ES modules.
+// Provides what the wrapper functions from `wrapper.rs` and `common_js.rs` need to behave like ES modules.
 
 const path = require('node:path');
 const { pathToFileURL } = require('node:url');
 
 /**
- * What `import` sees of a CommonJS module: its members, and itself as the default.
+ * Returns what `import` sees of a CommonJS module: its members, and the module itself as the default.
  * @param {any} exports
  */
 const withDefault = (exports) =>
   new Proxy(Object(exports), { get: (target, key) => (key === 'default' ? exports : target[key]) });
 
-/** @param {any} exports that `require` gave */
+/**
+ * Converts the result of `require` into what `import` would give.
+ * @param {any} exports
+ */
 const asNamespace = (exports) =>
   exports?.__esModule || exports?.[Symbol.toStringTag] === 'Module' ? exports : withDefault(exports);
 
 /**
- * A wrapper's `__module`, but for the ways to import.
+ * Returns a wrapper's `__module` argument. The caller adds the functions for importing.
  * @param {string} file
  * @param {any} exports
  */
@@ -41,16 +44,20 @@ function linkFor(file, exports) {
 
 const FOR_IMPORT_ONLY = ['ERR_REQUIRE_ESM', 'ERR_REQUIRE_ASYNC_MODULE', 'ERR_PACKAGE_PATH_NOT_EXPORTED'];
 
-/** @param {any} error of `require` */
+/**
+ * Tells whether `require` failed because the module can only be loaded with `import`.
+ * @param {any} error
+ */
 const isForImportOnly = (error) => FOR_IMPORT_ONLY.includes(error?.code);
 
 /** @typedef {{ names: string[], stars: string[] }} Facade */
 
 /**
- * An ES module that passes on a CommonJS file, so that `import` and `require` share one instance of it.
+ * Returns the source of an ES module that re-exports a CommonJS file, so that `import` and `require` share
+ * one instance.
  * @param {string} file
  * @param {Facade} facade
- * @param {string | undefined} otherwise the URL of the file as an ES module, should it need to be one
+ * @param {string | undefined} otherwise the URL to import if the file turns out to run only as an ES module
  */
 function facadeSource(file, { names, stars }, otherwise) {
   const quote = JSON.stringify;

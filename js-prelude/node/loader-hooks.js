@@ -1,9 +1,9 @@
 'use strict';
-// Node's ES module hooks: stored and TypeScript sources, the imports that only an editor resolves, and
-// `mongodb` for projects that have no copy of their own.
+// Defines Node's ES module hooks. They serve stored and TypeScript sources, resolve imports such as tsconfig
+// path aliases, and supply `mongodb` to projects that have no copy of their own.
 
 /**
- * @typedef {object} HookData by URL
+ * @typedef {object} HookData what the hooks know of the project's files, by URL
  * @property {Record<string, string>} sources
  * @property {Record<string, string>} formats
  * @property {Record<string, Record<string, string>>} links
@@ -11,17 +11,17 @@
  */
 
 /**
- * Older versions of Node run the hooks on a thread of their own, where `next` returns a promise. This
- * function goes there as text, so it uses nothing from outside.
+ * Makes the hooks. Older versions of Node run them on a separate thread, where `next` returns a promise. This
+ * function is sent there as text, so it must use nothing from outside its body.
  * @param {boolean} isAsync
  */
 exports.makeHooks = function (isAsync) {
   const STAND_IN_URL = 'miri:mongodb';
   /** @type {HookData} */
   const known = { sources: {}, formats: {}, links: {}, standIn: [] };
-  // The synchronous hooks see `require` too, which `files.js` serves.
+  // The synchronous hooks also see `require`, but `files.js` handles that.
   const isRequire = (/** @type {any} */ context) => [...(context.conditions ?? [])].includes('require');
-  // A probe of a config loads the project's files afresh, under URLs with its number.
+  // Each probe of a config loads the project's files afresh, by adding its number to their URLs.
   const plain = (/** @type {string} */ url) => url.replace(/#probe\d+$/, '');
   return {
     /** @param {HookData} data */
@@ -40,7 +40,7 @@ exports.makeHooks = function (isAsync) {
       const probe = /#probe\d+$/.exec(context.parentURL ?? '')?.[0];
       const finish = (/** @type {any} */ found) => {
         if (!found.url.startsWith('file:')) return found;
-        // Compilers let JSON be imported without saying so.
+        // TypeScript lets a file import JSON without the attribute that Node requires.
         const typed = found.url.endsWith('.json') ? { importAttributes: { type: 'json' } } : {};
         const isOwn = probe && !found.url.includes('/node_modules/');
         return { ...found, ...typed, url: isOwn ? plain(found.url) + probe : found.url };

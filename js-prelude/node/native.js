@@ -16,15 +16,15 @@ const socks = require('./socks.js');
  * @property {boolean} isEsm
  * @property {string | null} source what to load in the place of the file
  * @property {string | null} required a wrapper function, if the project runs the file as CommonJS
- * @property {Record<string, number>} callbacks
+ * @property {Record<string, number>} callbacks for each export that takes a callback, the position of that argument
  * @property {import('./environment.js').Probe | null} probe
  */
 
-/** Where the ES module that stands in for `mongodb` finds its exports. */
+/** The ES module that stands in for `mongodb` finds its exports under this global symbol. */
 const STAND_IN = Symbol.for('miri.mongodb');
 
 /**
- * Where the project has this package, if it does.
+ * Returns the path of a package as `file` would resolve it, or undefined if it is not installed.
  * @param {string} name
  * @param {string} file
  * @returns {string | undefined}
@@ -38,7 +38,10 @@ function installed(name, file) {
 }
 
 class NativeLoader {
-  /** @type {Map<string, Promise<any>>} by the driver's path */
+  /**
+   * One client for each copy of the driver, by the driver's path.
+   * @type {Map<string, Promise<any>>}
+   */
   #clients = new Map();
   /** @type {Map<NativeProgram, string>} */
   #urls = new Map();
@@ -60,14 +63,17 @@ class NativeLoader {
 
   /**
    * @param {import('../session.js').Target} target
-   * @param {any} provider mongosh's, if that is the host
+   * @param {any} provider mongosh's service provider, or undefined under Node.js
    */
   useTarget(target, provider) {
     this.#target = target;
     this.#provider = provider;
   }
 
-  /** mongosh's own driver, as far as every build of mongosh exposes it. */
+  /**
+   * Builds a stand-in for the `mongodb` package from the parts of its driver that every build of mongosh
+   * exposes.
+   */
   #standIn() {
     const { bsonLibrary: bson, mongoClient: client } = this.#provider ?? {};
     if (!client) return {};
@@ -79,7 +85,7 @@ class NativeLoader {
       ReadPreference: db.readPreference,
     };
     const named = Object.entries(classes).map(([name, instance]) => [name, instance.constructor]);
-    // mongosh 2.0 does not list this class.
+    // mongosh 2.0 does not export the `UUID` class.
     const UUID = bson.UUID ?? new bson.Binary(new Uint8Array(16), 4).toUUID().constructor;
     return { ...bson, UUID, BSON: bson, ObjectID: bson.ObjectId, ...Object.fromEntries(named) };
   }
@@ -95,7 +101,7 @@ class NativeLoader {
         continue;
       }
       if (/\.[cm]?ts$/.test(program.path)) this.files.install();
-      // The query keeps the stored and the local version of one file apart.
+      // The URL's query keeps the stored and the local version of one file apart in Node's module cache.
       const url = pathToFileURL(program.path).href + (program.source ? `?miri=${this.#urls.size}` : '');
       this.#urls.set(program, (this.#lastUrl = url));
       if (program.isEsm) formats[url] = 'module';
@@ -157,7 +163,8 @@ class NativeLoader {
   }
 
   /**
-   * A script's `ObjectId` must come from the same driver as its `db`.
+   * Returns a client of the driver that `file` would load, because a script's `ObjectId` must come from the
+   * same driver as its `db`.
    * @param {string} file
    */
   clientFor(file) {
@@ -170,7 +177,7 @@ class NativeLoader {
 
   /** @param {any} driver */
   async #connect(driver) {
-    // Driver 3 has an `instrument`, and needs these to behave as the later ones do.
+    // Only driver 3 exports `instrument`. It needs these options to behave as later drivers do.
     const options = driver.instrument ? { useNewUrlParser: true, useUnifiedTopology: true } : {};
     const client = await driver.MongoClient.connect(this.#target.uri, options);
     this.activity.gateway.appName ||= appNameOf(client) ?? '';
@@ -188,7 +195,7 @@ class NativeLoader {
       throw new TypeError(`the export \`${name}\` is not a function`);
     const client = await this.clientFor(program.path);
     const db = client.db(this.#target.database);
-    // The login was settled when the client was made.
+    // The client has already authenticated, so a new default database does not change its `authSource`.
     setDefaultDatabase(client, this.#target.clientDatabase ?? this.#target.database);
     [db, db.collection('any')].forEach((instance) => this.activity.sites.watch(instance));
     const logger = { log: console.log, info: console.log, warn: console.warn, error: console.error };

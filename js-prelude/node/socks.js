@@ -1,6 +1,6 @@
 'use strict';
-// The one call of the `socks` package that the MongoDB driver makes, for the tunnel's SOCKS forward.
-// The driver lists that package as optional, so most projects that have the driver lack it.
+// Implements the one call that the MongoDB driver makes to the `socks` package, for the SSH tunnel's SOCKS
+// forward. The driver lists that package as optional, so most projects do not have it.
 
 const { once } = require('node:events');
 

@@ -1,5 +1,6 @@
 'use strict';
-// Writes the before-images of one collection. `docs/state.md` has their format, and `src/undo/` reads them.
+// Stores the before-images of one collection. `docs/state.md` describes their format, and miri's undo reads
+// them.
 
 const { createHash } = require('node:crypto');
 const { member } = require('../bson/elements.js');
@@ -8,26 +9,29 @@ const { isQueryError, isTransient, cannotStoreImages } = require('./failures.js'
 const { mayBeReordered, mentions, sizeOf, combineEffects } = require('./statements.js');
 
 /** @typedef {import('./statements.js').Effect} Effect */
-/** @typedef {{ id: unknown, effect: Effect, raw: Buffer }} Found */
+/**
+ * A document that needs an image. `raw` is the BSON of the image's content.
+ * @typedef {{ id: unknown, effect: Effect, raw: Buffer }} Found
+ */
 /** @typedef {{ filter: unknown, collation?: unknown, hint?: unknown, let?: unknown }} Query */
 /**
- * @typedef {object} Store where one step's images go
+ * @typedef {object} Store where the before-images of one step go
  * @property {string} step
  * @property {string} database
- * @property {string} images
+ * @property {string} images the collection that holds them
  * @property {Date} expiresAt
  * @property {object} writeConcern
- * @property {() => number} nextWrite
- * @property {(bytes: number) => void} reserve throws past the limit
- * @property {() => boolean} isFull it has thrown for that
+ * @property {() => number} nextWrite returns the next number in the order of the step's writes
+ * @property {(bytes: number) => void} reserve counts bytes against the size limit, and throws once it is passed
+ * @property {() => boolean} isFull tells whether the limit has been passed
  */
 
 const MAX_INSERT_BYTES = 8 << 20;
-/** An image's key, expiry and paths. */
+/** This is the approximate size in bytes of an image's key, expiry date and paths. */
 const OVERHEAD = 120;
-/** Newer servers refuse to `$merge` under another collation than the target's. */
+/** Newer servers give this error for a `$merge` whose collation differs from that of its target. */
 const OTHER_COLLATION = 51183;
-/** `$match` does not take these. */
+/** `find` accepts these operators, but `$match` does not. */
 const ONLY_IN_FIND = ['$where', '$near', '$nearSphere'];
 
 /** @param {object} fields */
@@ -35,7 +39,8 @@ const defined = (fields) =>
   Object.fromEntries(Object.entries(fields).filter(([, value]) => value !== undefined));
 
 /**
- * The expressions for the fields that `effect` names, and for their positions.
+ * Returns the aggregation expressions for an image's content: the fields that may change (`d`) and their
+ * positions (`at`).
  * @param {Effect} effect
  */
 function contentOf({ paths, moves }) {
@@ -50,7 +55,11 @@ function contentOf({ paths, moves }) {
   return { d: each((name) => `$${name}`), ...(moves ? { at: positions } : {}) };
 }
 
-/** @type {(image: Record<string, unknown>, effect: Effect) => Record<string, unknown>} */
+/**
+ * Adds to an image the paths that the write changes (`p`), the values that it sets (`e`) and whether it
+ * deletes (`gone`).
+ * @type {(image: Record<string, unknown>, effect: Effect) => Record<string, unknown>}
+ */
 function withEffect(image, { paths, expected, deletes }) {
   if (paths) image.p = paths;
   if (expected !== undefined) image.e = expected;
@@ -59,8 +68,8 @@ function withEffect(image, { paths, expected, deletes }) {
 }
 
 /**
- * The expression for a document's first position in `ids`. Old servers search a constant list only as far as it
- * has different members, so one with repeats is padded.
+ * Returns the expression for the first position of a document's `_id` in `ids`. Old servers search only as
+ * many items of a constant list as it has distinct values, so the list is padded in case it has repeats.
  * @param {unknown[]} ids
  */
 const positionIn = (ids) => ({
@@ -79,7 +88,11 @@ class BeforeImages {
     this.tracked = tracked;
   }
 
-  /** @type {(id: unknown, write: number) => Record<string, unknown>} */
+  /**
+   * Returns the fields that every image has. Its key is the step, the collection, the document's `_id` and
+   * the write.
+   * @type {(id: unknown, write: number) => Record<string, unknown>}
+   */
   #head(id, write) {
     return { _id: { s: this.store.step, c: this.tracked.number, i: id, w: write }, x: this.store.expiresAt };
   }
@@ -100,7 +113,8 @@ class BeforeImages {
     const concern = this.operation.inTransaction ? {} : { writeConcern };
     if (documents.length === 0) return;
     await this.operation.run(database, { insert: images, documents, ...concern }).catch((error) => {
-      // A refusal here is none of the script's filter, and in a transaction a conflict leads to its retry.
+      // A transient error passes unchanged, so that the write or its transaction is retried. Any other must
+      // not look like an error in the script's filter.
       throw isTransient(error) && !(error instanceof RefusedWrite) ? error : cannotStoreImages(error.message);
     });
   }
@@ -116,7 +130,7 @@ class BeforeImages {
   }
 
   /**
-   * Throws if whole images of these documents would pass the limit.
+   * Throws if full images of the matching documents would exceed the size limit.
    * @param {Query} query
    */
   async requireRoomFor({ filter, ...options }) {
@@ -126,9 +140,13 @@ class BeforeImages {
     this.store.reserve(-bytes);
   }
 
-  /** @type {(filters: unknown[], variables: unknown) => Promise<number[] | undefined>} in one scan, if the server can */
+  /**
+   * Counts the matches of each filter in one scan. Returns undefined if that is not possible.
+   * @type {(filters: unknown[], variables: unknown) => Promise<number[] | undefined>}
+   */
   async countEach(filters, variables) {
-    // An error would end the script's transaction, in which no other writer's document shows anyway.
+    // An error would abort the script's transaction. A transaction does not see other writers' documents
+    // anyway.
     if (this.operation.inTransaction) return undefined;
     const facets = filters.map((filter, at) => [`n${at}`, [{ $match: filter }, { $count: 'n' }]]);
     const stages = [{ $match: { $or: filters } }, { $facet: Object.fromEntries(facets) }];
@@ -144,7 +162,10 @@ class BeforeImages {
     }
   }
 
-  /** Whether a capped collection's own order is that of its `_id`s, in which an undo brings it back. */
+  /**
+   * Tells whether a capped collection's natural order is its `_id` order, which is the order that undo
+   * restores.
+   */
   async isInOrderOfIds() {
     const digestOf = async (/** @type {object} */ sort) => {
       const [hash, find] = [
@@ -159,9 +180,10 @@ class BeforeImages {
   }
 
   /**
-   * Stores documents that are about to be deleted.
+   * Stores the images of documents that are about to be deleted.
    * @param {any[]} documents
-   * @returns {Promise<(ids: unknown[]) => Promise<void>>} takes back the images of those that were not
+   * @returns {Promise<(ids: unknown[]) => Promise<void>>}
+   *   a function that removes the images of documents that were not deleted after all
    */
   async saveDeleted(documents) {
     const { store, operation } = this;
@@ -178,7 +200,11 @@ class BeforeImages {
     };
   }
 
-  /** @type {(query: Query, image: object) => Promise<number | undefined>} on the server alone, if that can */
+  /**
+   * Stores images with `$merge`, so the documents never leave the server. Returns their number, or undefined
+   * if the collation rules that out.
+   * @type {(query: Query, image: object) => Promise<number | undefined>}
+   */
   async #copy({ filter, ...options }, image) {
     const { operation, tracked, store } = this;
     const stages = [
@@ -204,6 +230,7 @@ class BeforeImages {
   }
 
   /**
+   * Yields the `_id`s of the matching documents, in batches.
    * @param {Query & { sort?: unknown, limit?: number }} query
    * @returns {AsyncGenerator<unknown[]>}
    */
@@ -217,6 +244,7 @@ class BeforeImages {
   }
 
   /**
+   * Stores an image of each document that matches the query.
    * @param {Query} query
    * @param {Effect} effect
    * @returns {Promise<number>} how many documents match
@@ -236,8 +264,9 @@ class BeforeImages {
   }
 
   /**
+   * Reads the content for the images of these documents.
    * @param {unknown[]} ids
-   * @param {Effect[]} effects one for each
+   * @param {Effect[]} effects one for each `_id`
    * @returns {AsyncGenerator<Found[]>}
    */
   async *#find(ids, effects) {
@@ -249,7 +278,8 @@ class BeforeImages {
         const first = member(one, 'n').bytes.readInt32LE(0);
         if (!(first in ids)) throw cannotStoreImages('the server did not tell which document it found');
         const isNamedOnce = first + member(one, 'm').bytes.readInt32LE(0) === ids.length - 1;
-        // A whole document comes without the positions that a moved field needs.
+        // The image of a whole document lacks the positions that a moved field needs, so it cannot stand for
+        // that statement's effect.
         const effect = isNamedOnce && (combined.paths || !effects[first].moves) ? effects[first] : combined;
         return { id: ids[first], effect, raw: member(one, 'image').bytes };
       });
@@ -257,9 +287,9 @@ class BeforeImages {
   }
 
   /**
-   * Makes the images now.
+   * Builds the images now, without storing them yet.
    * @param {Found[]} found
-   * @returns {() => Promise<void>} stores them
+   * @returns {() => Promise<void>} a function that stores them
    */
   make(found) {
     const write = this.store.nextWrite();
@@ -282,10 +312,11 @@ class BeforeImages {
   }
 
   /**
-   * Through this process, so that each can say what its own statement will leave.
+   * Stores an image of each of these documents. They pass through this process, so that each image can record
+   * the effect of its own statement.
    * @param {unknown[]} ids
-   * @param {Effect[]} effects one for each
-   * @returns {Promise<number>} how many documents there are
+   * @param {Effect[]} effects one for each `_id`
+   * @returns {Promise<number>} how many of the documents exist
    */
   async saveByIds(ids, effects) {
     let count = 0;
@@ -300,7 +331,8 @@ class BeforeImages {
   }
 
   /**
-   * Says that these did not exist. It counts only as a document's first image, so any that did needs one before.
+   * Records that these documents did not exist. Undo heeds such a record only if it is a document's first
+   * image, so store the images of any that do exist first.
    * @param {unknown[]} ids
    */
   async saveAbsent(ids) {
@@ -311,7 +343,7 @@ class BeforeImages {
     }
   }
 
-  /** Says the same of every document that is there now. */
+  /** Records every document that is in the collection now as absent, in the way of `saveAbsent`. */
   saveAllAsAbsent() {
     return this.#copy({ filter: {}, collation: { locale: 'simple' } }, {});
   }

@@ -1,6 +1,7 @@
 'use strict';
-// A deleted document returns as its image has it, so a write that the application made between the image and the
-// delete would be lost. So `deleteMany` goes in batches, each of which deletes only what is still as it was imaged.
+// Runs a `deleteMany` in batches, each of which deletes only the documents that still equal their
+// before-images. Undo restores a deleted document from its image, so a write that the application made
+// between the image and the delete would otherwise be lost.
 
 const { BATCH, RefusedWrite } = require('../adapter/operation.js');
 const { isTransient } = require('./failures.js');
@@ -10,7 +11,7 @@ const { sizeOf } = require('./statements.js');
 /** @typedef {import('./before-images.js').Query} Query */
 
 const MAX_BATCH_BYTES = 4 << 20;
-/** For a document that the application changes all the time. */
+/** This limits the attempts to delete a document that the application changes all the time. */
 const MAX_ROUNDS = 50;
 
 /** @type {(documents: any[]) => any[][]} */
@@ -22,7 +23,7 @@ function inBatches(documents) {
       batches.unshift([]);
       bytes[0] = 0;
     }
-    // A larger one is left to the script's own command.
+    // A document that is larger than a batch is left to the script's own command.
     if (size <= MAX_BATCH_BYTES) batches[0].push(document);
     bytes[0] += size;
   }
@@ -59,15 +60,18 @@ class Deletion {
       for (const batch of inBatches(found)) await this.#untilGone(batch);
   }
 
-  /** @param {any[]} documents */
+  /**
+   * Deletes the documents, and tries again with a new image for each one that changed in between.
+   * @param {any[]} documents
+   */
   async #untilGone(documents) {
     for (let round = 1; documents.length > 0; round += 1) {
       const staying = await this.#deleteUnchanged(documents);
       const before = new Set(staying.length > 0 ? documents.map((document) => JSON.stringify(document)) : []);
       documents = [];
       if (staying.length === 0) return;
-      // One that reads the same and was not deleted has values that JavaScript cannot hold, and the script's own
-      // command takes it.
+      // A document that looks unchanged but was not deleted has values that JavaScript cannot represent. It
+      // is left to the script's own command.
       for await (const found of this.#find({ $and: [this.query.filter, { _id: { $in: staying } }] }))
         documents.push(...found.filter((document) => !before.has(JSON.stringify(document))));
       if (round === MAX_ROUNDS)
@@ -77,14 +81,17 @@ class Deletion {
     }
   }
 
-  /** @type {(documents: any[]) => Promise<unknown[]>} the `_id`s of those that are still there */
+  /**
+   * Stores the documents' images and deletes those that still equal them. Returns the `_id`s of the others.
+   * @type {(documents: any[]) => Promise<unknown[]>}
+   */
   async #deleteUnchanged(documents) {
     const { images, outgoing } = this;
     const ids = documents.map(({ _id }) => _id);
     const removeImages = await images.saveDeleted(documents);
     const own = { $arrayElemAt: [{ $literal: documents }, { $indexOfArray: [{ $literal: ids }, '$_id'] }] };
     const deletes = [{ q: { _id: { $in: ids }, $expr: { $eq: ['$$ROOT', own] } }, limit: 0 }];
-    // The script's own command follows, and waits as its write concern says.
+    // The script's own command follows, and waits for the write concern that the script asked for.
     const command = { delete: images.tracked.collection, deletes, writeConcern: { w: 1 } };
     const [sent] = await Promise.allSettled([images.operation.run(images.tracked.database, command)]);
     if (sent.status === 'rejected' && !(sent.reason instanceof RefusedWrite))
@@ -103,7 +110,10 @@ class Deletion {
   }
 }
 
-/** The script's own `delete` would have met this error. */
+/**
+ * Wraps the error of a batch's `delete`. The script's own command would have failed too, so the script gets
+ * the error.
+ */
 class DeleteFailure {
   /** @param {unknown} error */
   constructor(error) {
@@ -112,7 +122,8 @@ class DeleteFailure {
 }
 
 /**
- * Deletes what it can of a `deleteMany`'s documents. The script's own command then takes the rest, or gets the error.
+ * Deletes as many of a `deleteMany`'s documents as it safely can, and returns their number. The script's own
+ * command then deletes the rest, or gets the server's error about its filter.
  * @type {(images: BeforeImages, query: Query, outgoing: import('./recorder.js').OutgoingWrite) => Promise<number>}
  */
 exports.deleteAsImaged = async (images, query, outgoing) => {

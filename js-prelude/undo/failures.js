@@ -1,13 +1,15 @@
 'use strict';
-// What becomes of an error in one of miri's own commands, which the script must not be able to tell from its own.
+// Classifies the errors of the commands that miri sends to store before-images. The script should get the
+// same errors as it would without undo.
 
 const { RETRYABLE_CODES } = require('../adapter/commands.js');
 
-/** Interrupted, MaxTimeMSExpired and Unauthorized, which another query would meet as well. */
+/** Interrupted, MaxTimeMSExpired and Unauthorized are not caused by the query: any other would fail too. */
 const NOT_QUERY_ERRORS = [11601, 50, 13];
 
 /**
- * Whether the connection, an election or a transaction's conflict is the cause. The script's write would have met it too.
+ * Tells whether the network, an election or a transaction conflict caused an error. The script's write would
+ * have failed too.
  * @param {any} error
  */
 const isTransient = (error) =>
@@ -16,7 +18,7 @@ const isTransient = (error) =>
   error?.errorLabels?.length > 0;
 
 /**
- * Whether the server found fault with a filter or a pipeline of the script's.
+ * Tells whether the server rejected a filter or a pipeline that came from the script.
  * @param {any} error
  */
 const isQueryError = (error) =>
@@ -27,7 +29,8 @@ const cannotStoreImages = (why) =>
   new Error(`cannot keep images for undo, so the write was not sent: ${why}; --no-undo keeps none`);
 
 /**
- * The server labels an error as retryable only for a command with a `txnNumber`, and miri's own have none.
+ * Labels an error as retryable if the script's write is, so that the driver retries it. The server adds that
+ * label only for a command with a `txnNumber`, and miri's own commands have none.
  * @type {(error: any, operation: import('../adapter/operation.js').Operation) => unknown}
  */
 function labelIfRetryable(error, operation) {

@@ -1,6 +1,6 @@
 'use strict';
-// Compares a write's reply with its images. A write that matched more documents than the images explain has met one
-// that the application made or changed in between, and the run says that it has not kept it.
+// Works out how many documents a write should match, given its before-images. If the reply reports more, the
+// application inserted or changed a document in between, and the run reports that undo cannot restore it.
 
 const { inspect } = require('node:util');
 const { contentOf } = require('../adapter/operation.js');
@@ -11,17 +11,26 @@ const { entriesOf, isContainer, keysOf, effectOf, combineEffects } = require('./
 /** Up to this many statements, one query counts the matches of each. */
 const MAX_COUNTED = 100;
 
-/** @param {any} value equal for the values that the server takes for one `_id`, near enough */
+/**
+ * Returns a text that is, closely enough, the same for values that the server treats as one `_id`.
+ * @param {any} value
+ */
 const textOf = (value) => (isContainer(value) ? inspect(value, { depth: 9 }) : String(value));
 
-/** @param {unknown[]} values */
+/**
+ * Counts the values that repeat an earlier one.
+ * @param {unknown[]} values
+ */
 function repeatsAmong(values) {
   const distinct = new Set();
   for (const value of values) distinct.add(textOf(value));
   return values.length - distinct.size;
 }
 
-/** @type {(filter: any, fields: string[]) => boolean} */
+/**
+ * Tells whether a filter may read one of these top-level fields.
+ * @type {(filter: any, fields: string[]) => boolean}
+ */
 function readsAnyOf(filter, fields) {
   const isOne = (/** @type {string} */ path) => fields.includes(path.replace(/^\$/, '').split('.')[0]);
   if (!isContainer(filter)) return typeof filter === 'string' && filter.startsWith('$') && isOne(filter);
@@ -30,7 +39,10 @@ function readsAnyOf(filter, fields) {
   );
 }
 
-/** @type {(earlier: Statement[], filter: any) => boolean} whether they may make more documents match it */
+/**
+ * Tells whether the earlier statements may make more documents match the filter.
+ * @type {(earlier: Statement[], filter: any) => boolean}
+ */
 function mayAddMatches(earlier, filter) {
   const updates = earlier.filter(({ u }) => u !== undefined);
   const { paths } = combineEffects(updates.map(({ u }) => effectOf(u)));
@@ -43,7 +55,11 @@ function mayAddMatches(earlier, filter) {
   );
 }
 
-/** @param {Statement[]} statements whether each asks for other values of the same fields, which none of them writes */
+/**
+ * Tells whether no document can match two statements: each asks for different values of the same fields, and
+ * none writes those fields.
+ * @param {Statement[]} statements
+ */
 function areDisjoint(statements) {
   const fields = String(keysOf(statements[0].q));
   const isPlain = (/** @type {Statement} */ { q, collation }) =>
@@ -58,10 +74,10 @@ function areDisjoint(statements) {
 }
 
 /**
- * The most matches that several statements can report without a document that has no image.
+ * Returns the most matches that the statements can report if every matched document has a before-image.
  * @param {import('./before-images.js').BeforeImages} images
  * @param {Statement[]} statements
- * @param {number} imaged the documents that match any of them
+ * @param {number} imaged the number of documents that match any of the statements
  * @param {unknown} variables the command's `let`
  */
 async function mostMatches(images, statements, imaged, variables) {
@@ -83,7 +99,8 @@ async function mostMatches(images, statements, imaged, variables) {
 }
 
 /**
- * What a reply says of existing documents and of new ones. `upserted` is missing where it does not name them.
+ * Returns how many existing documents a write matched, and the `_id`s that it upserted. `upserted` is
+ * undefined if the reply does not list them.
  * @param {any} reply of `update`, `delete`, `findAndModify` or `bulkWrite`
  * @returns {{ matched: number, upserted?: unknown[] }}
  */

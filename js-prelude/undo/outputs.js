@@ -1,5 +1,5 @@
 'use strict';
-// The images that an aggregation's `$out` or `$merge` needs.
+// Stores the before-images that an aggregation's `$out` or `$merge` needs.
 
 const { isQueryError } = require('./failures.js');
 const { entriesOf, fieldOf, idOf, keysOf, mentions, effectOf } = require('./statements.js');
@@ -8,7 +8,7 @@ const { entriesOf, fieldOf, idOf, keysOf, mentions, effectOf } = require('./stat
 /** @typedef {import('./recorder.js').OutgoingWrite} OutgoingWrite */
 /** @typedef {import('./statements.js').Effect} Effect */
 
-/** With these, a pipeline may give other documents when it runs again. */
+/** A pipeline with one of these may return other documents when it runs again. */
 const UNREPEATABLE = [
   '$sample',
   '$sampleRate',
@@ -20,10 +20,13 @@ const UNREPEATABLE = [
   '$limit',
   '$skip',
 ];
-/** After these, each document is still the stored one, apart from the fields that they name. */
+/** These stages select or order documents without changing them. */
 const SELECTING_STAGES = ['$match', '$sort', '$limit', '$skip', '$sample'];
 
-/** @type {(images: BeforeImages, outgoing: OutgoingWrite, effect: Effect) => Promise<void>} for a write whose documents cannot be told */
+/**
+ * Stores an image of every document, for a write whose documents cannot be predicted.
+ * @type {(images: BeforeImages, outgoing: OutgoingWrite, effect: Effect) => Promise<void>}
+ */
 async function saveWholeCollection(images, outgoing, effect) {
   await images.saveMatching({ filter: {} }, effect);
   await outgoing.insertsUnknown();
@@ -31,7 +34,8 @@ async function saveWholeCollection(images, outgoing, effect) {
 }
 
 /**
- * The fields that a `$merge` may change, where its stages tell. Any other field is then the application's.
+ * Returns the fields that a `$merge` may change, so that undo leaves the others to the application. Returns
+ * undefined if they depend on the fields of each result.
  * @type {(stages: any[], whenMatched: unknown, isIntoSource: boolean) => Effect | undefined}
  */
 function effectOfMerge(stages, whenMatched, isIntoSource) {
@@ -43,7 +47,10 @@ function effectOfMerge(stages, whenMatched, isIntoSource) {
   return whenMatched === 'merge' ? undefined : {};
 }
 
-/** @type {(images: BeforeImages, database: string, command: any) => Promise<boolean>} */
+/**
+ * Tells whether running the pipeline a second time gives the same documents.
+ * @type {(images: BeforeImages, database: string, command: any) => Promise<boolean>}
+ */
 async function isRepeatable({ operation }, database, { aggregate, pipeline, let: variables }) {
   const read = [aggregate, pipeline.slice(0, -1), variables];
   const views = await operation.listCollections(database, { type: 'view' });
@@ -56,7 +63,10 @@ async function isRepeatable({ operation }, database, { aggregate, pipeline, let:
   return typeof aggregate === 'string' && !mentions(read, UNREPEATABLE);
 }
 
-/** @type {(images: BeforeImages, outgoing: OutgoingWrite, database: string) => Promise<void>} */
+/**
+ * Runs the pipeline without its `$merge` to learn which documents it will write, and stores their images.
+ * @type {(images: BeforeImages, outgoing: OutgoingWrite, database: string) => Promise<void>}
+ */
 async function merge(images, outgoing, database) {
   const { aggregate, pipeline, collation, allowDiskUse, let: variables } = outgoing.command;
   const [stages, output] = [pipeline.slice(0, -1), fieldOf(pipeline.at(-1), '$merge')];
@@ -96,7 +106,8 @@ async function merge(images, outgoing, database) {
     if (isQueryError(error)) return saveWholeCollection(images, outgoing, effect ?? {});
     throw error;
   }
-  // The reply has no count, so the source is asked again. What the `$merge` changes in its own source may add results.
+  // The reply has no count, so the results are counted again afterwards. That proves nothing if the `$merge`
+  // may add results by changing its own source.
   const mayAddResults = isIntoSource && !effect?.paths;
   outgoing.afterwards(async () => {
     for await (const [{ count }] of mayAddResults ? [] : results({ $count: 'count' }))

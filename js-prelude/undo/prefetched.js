@@ -1,15 +1,20 @@
 'use strict';
-// Documents that a backfill has read in the transaction that writes them, so that their images need no second read.
+// Makes before-images from the documents that a backfill has read in its transaction, which saves reading
+// them again.
 
 const { Buffer } = require('node:buffer');
 const { TYPE, endOfValue, pastZero } = require('../bson/elements.js');
 const { documentOf, keyOf } = require('../bson/writing.js');
 
-/** @type {WeakMap<object, { filter: { _id: unknown }, document: Buffer }[]>} by session */
+/**
+ * The writes that a backfill is about to send, by the session of their transaction.
+ * @type {WeakMap<object, { filter: { _id: unknown }, document: Buffer }[]>}
+ */
 const planned = new WeakMap();
 
 /**
- * The stored bytes of what `session` is about to write, by the very `_id` values in its filters.
+ * Returns the stored bytes of the documents that `session` is about to update. The keys are the `_id` objects
+ * of the filters themselves, and are compared by identity.
  * @param {object | undefined} session
  */
 function prefetchedIn(session) {
@@ -22,14 +27,17 @@ function prefetchedIn(session) {
 
 const [CONTENT, POSITIONS] = [keyOf(TYPE.document, 'd'), keyOf(TYPE.document, 'at')];
 
-/** @type {(field: string, paths: string[]) => boolean} */
+/**
+ * Tells whether one of the paths is this top-level field or lies inside it.
+ * @type {(field: string, paths: string[]) => boolean}
+ */
 function isNamed(field, paths) {
   for (const path of paths) if (path.startsWith(field) && (path[field.length] ?? '.') === '.') return true;
   return false;
 }
 
 /**
- * An image's `raw`, as the server would make it.
+ * Builds an image's content from a stored document, exactly as the server's aggregation would.
  * @param {Buffer} document
  * @param {import('./statements.js').Effect} effect
  */
@@ -37,7 +45,7 @@ function imageContentOf(document, { paths, moves }) {
   if (!paths) return documentOf([CONTENT, document]);
   /** @type {Buffer[][]} */
   const [fields, positions] = [[], []];
-  // This runs for each document, and `members` would slice every field.
+  // This runs for each document, so it avoids `members`, which would slice every field.
   for (let at = 4, position = 0; document[at]; position += 1) {
     const start = pastZero(document, at + 1);
     const [name, end] = [

@@ -1,6 +1,7 @@
 'use strict';
-// Holds each write of one step back until its before-images are stored, or it is noted as not kept.
-// miri keeps the list of the step's collections, with their options and indexes.
+// Holds back each write of a step until its before-images are stored, or until miri knows that it cannot be
+// undone. This is the gateway's `undo` stage. The Rust side lists the step's collections, with their options
+// and indexes.
 
 const {
   DEFINITIONS,
@@ -21,34 +22,36 @@ const writes = require('./writes.js');
 /** @typedef {import('../adapter/operation.js').Operation} Operation */
 /** @typedef {import('../adapter/commands.js').Namespace} Namespace */
 /**
- * @typedef {object} TrackedCollection one collection, through its renames
- * @property {number} number
+ * @typedef {object} TrackedCollection a collection that the step has touched, followed through its renames
+ * @property {number} number identifies it within the step
  * @property {string} database
  * @property {string} collection
- * @property {boolean} hasDocuments false for a view, and for what cannot be kept
- * @property {boolean} isThere it existed before the step
+ * @property {boolean} hasDocuments false for a view, and for a collection whose documents cannot have images
+ * @property {boolean} isThere whether it existed before the step
  * @property {boolean} hasCollation
  * @property {boolean} isCapped
  */
 /**
- * @typedef {object} OutgoingWrite a command on its way
- * @property {any} command may be replaced by one that does the same
- * @property {string} name of its collection, for people
- * @property {boolean} [isPinned] its filter was narrowed to the one document that has an image
+ * @typedef {object} OutgoingWrite a write that is about to be sent
+ * @property {any} command may be replaced by an equivalent command
+ * @property {string} name the collection's name, for messages
+ * @property {boolean} [isPinned] whether the filter was narrowed to the one document that has an image
  * @property {boolean} isAcknowledged
- * @property {(matches: number) => number} mostOfAllTries the reply to a retry may be that of the first try
+ * @property {(matches: number) => number} mostOfAllTries
+ *   returns the highest forecast of any try, since the reply to a retry may be that of the first try
  * @property {() => unknown} newId
- * @property {(what: string) => Promise<void>} reportGap
- * @property {() => Promise<void>} insertsUnknown the `_id`s are known only once it has ended
+ * @property {(what: string) => Promise<void>} reportGap tells miri of something that undo cannot restore
+ * @property {() => Promise<void>} insertsUnknown tells miri that the inserted `_id`s are known only after the write
  * @property {(work: (reply: any, error: unknown) => Promise<void>, when?: { evenOnFailure: boolean }) => void} afterwards
+ *   schedules work for when the write has ended
  */
 /**
- * @typedef {object} UndoSettings
+ * @typedef {object} UndoSettings the `keeping` field of a call
  * @property {string} step
  * @property {string} images
  * @property {number} expiresAt
- * @property {number} room in bytes
- * @property {string} refusal what to say past that
+ * @property {number} room how many bytes the images may take
+ * @property {string} refusal the error message for when they would take more
  * @property {boolean} needsMajority
  */
 
@@ -59,18 +62,31 @@ const WRITES = {
   delete: writes.remove,
   findandmodify: writes.findAndModify,
 };
+/**
+ * This limits how often a write of one document chooses again after the application has changed its choice.
+ */
 const MAX_CHOICES = 100;
+/** With one of these options, the server may delete documents by itself. */
 const MAY_DELETE = ['expireAfterSeconds', 'cappedSize', 'cappedMax'];
 
 class UndoRecorder {
-  /** @type {Map<string, TrackedCollection>} by its present name */
+  /**
+   * The step's collections, by their current namespaces.
+   * @type {Map<string, TrackedCollection>}
+   */
   #collections = new Map();
   /** @type {Set<string>} */
   #told = new Set();
-  /** One at a time, so that a document's first image is the earliest. */
+  /**
+   * The end of the queue in which writes store their images one at a time, so that a document's first image
+   * is its earliest.
+   */
   #queue = Promise.resolve();
   #writes = 0;
-  /** @type {WeakMap<object, { retryNumber: string, most: number }>} of each session's last write */
+  /**
+   * The forecast for the last retryable write of each session.
+   * @type {WeakMap<object, { retryNumber: string, most: number }>}
+   */
   #forecasts = new WeakMap();
 
   /**
@@ -88,7 +104,7 @@ class UndoRecorder {
       ...settings,
       database: target.database,
       expiresAt: new Date(settings.expiresAt),
-      // On one primary, a write cannot outlast the image before it.
+      // On one primary `w: 1` is enough, since a rollback that loses an image also loses the later write.
       writeConcern: { w: settings.needsMajority ? 'majority' : 1 },
       nextWrite: () => (this.#writes += 1),
       isFull: () => room < 0,
@@ -108,7 +124,10 @@ class UndoRecorder {
     return !isOwn && mayWrite(command);
   }
 
-  /** @param {object} fact */
+  /**
+   * Sends a fact to miri, unless it has been sent before.
+   * @param {object} fact
+   */
   async #tellOnce(fact) {
     const text = JSON.stringify(fact);
     if (!this.#told.has(text)) await this.ask(fact);
@@ -124,7 +143,10 @@ class UndoRecorder {
     return done;
   }
 
-  /** @type {(at: Namespace, isNew?: boolean) => Promise<TrackedCollection>} */
+  /**
+   * Returns a collection's entry, and registers the collection with miri when it is first touched.
+   * @type {(at: Namespace, isNew?: boolean) => Promise<TrackedCollection>}
+   */
   async #tracked({ database, collection }, isNew = false) {
     const known = this.#collections.get(`${database}.${collection}`);
     if (known && !isNew) return known;
@@ -162,8 +184,8 @@ class UndoRecorder {
     const pinned = await this.enqueue(async () => {
       if (!operation.client)
         return void (await this.reportGap('writes on a connection that the script opened'));
-      // A write that chooses one document keeps the turn, so that the next chooses another. If the
-      // application has taken that document meanwhile, it chooses again.
+      // A write that chooses one document is sent before the queue moves on, so that the next write chooses
+      // another. If the application has changed that document meanwhile, the write misses and chooses again.
       for (let tries = 1; ; tries += 1) {
         [outgoing.command, outgoing.isPinned, later.length] = [operation.command, false, 0];
         await this.#prepare(operation, outgoing).catch((error) =>
@@ -177,14 +199,15 @@ class UndoRecorder {
       }
     });
     const [sent] = pinned ?? (await send());
-    // The server answers this only once it has done the write, which must come before miri looks at what the step left.
+    // The server answers this ping only after the unacknowledged write, which must be done before miri reads
+    // the step's result.
     if (!outgoing.isAcknowledged && operation.client) await operation.run('admin', { ping: 1 }).catch(ignore);
     const [reply, error] =
       sent.status === 'fulfilled' ? [sent.value ?? {}, undefined] : [undefined, sent.reason];
     for (const [work, when] of later) {
       if (!reply && !when?.evenOnFailure) continue;
       await this.enqueue(() => work(reply, error)).catch(async (/** @type {any} */ own) => {
-        // The write's own outcome stands, unless its transaction takes it back too.
+        // The script gets its write's own outcome, unless this error has aborted its transaction.
         if (reply && operation.inTransaction) throw own;
         await this.reportGap(
           `what a write inserted into ${outgoing.name}, since miri could not note it`,
@@ -196,8 +219,9 @@ class UndoRecorder {
   }
 
   /**
-   * Makes `outgoing` a write to this collection.
-   * @type {(operation: Operation, at: Namespace, outgoing: OutgoingWrite) => Promise<BeforeImages | undefined>} none if it has no documents to keep
+   * Registers the collection that a write goes to, and completes `outgoing` for it. Returns undefined if the
+   * collection's documents cannot have images.
+   * @type {(operation: Operation, at: Namespace, outgoing: OutgoingWrite) => Promise<BeforeImages | undefined>}
    */
   async #into(operation, at, outgoing) {
     const tracked = await this.#tracked(at);
@@ -208,7 +232,7 @@ class UndoRecorder {
     outgoing.insertsUnknown = () => this.#tellOnce({ op: 'insertsUnknown', place: tracked.number });
     const noteFailure = async (/** @type {any} */ reply) => {
       const isInBulk = nameOf(operation.command) === 'bulkwrite' && Number(contentOf(reply).nErrors) > 0;
-      // Without a reply, nothing says that the write has succeeded.
+      // Without a reply, the write may have failed.
       if (!reply || !outgoing.isAcknowledged || isInBulk || hasWriteErrors(reply))
         await this.#tellOnce({ op: 'failedWrite', place: tracked.number });
     };
@@ -216,7 +240,10 @@ class UndoRecorder {
     return tracked.hasDocuments ? new BeforeImages(this.store, operation, tracked) : undefined;
   }
 
-  /** @type {(operation: Operation, outgoing: OutgoingWrite) => Promise<void>} */
+  /**
+   * Stores the before-images that a command needs.
+   * @type {(operation: Operation, outgoing: OutgoingWrite) => Promise<void>}
+   */
   async #prepare(operation, outgoing) {
     const [{ database, command }, name] = [operation, nameOf(operation.command)];
     const [[spelt, subject]] = Object.entries(command);
@@ -256,7 +283,7 @@ class UndoRecorder {
       total.insertsUnknown ||= Boolean(forecast?.insertsUnknown);
       names.push(outgoing.name);
     }
-    // The reply has only the sums.
+    // The reply has only totals over all collections.
     outgoing.name = names.join(' or ');
     writes.checkReply(undefined, outgoing, total);
   }
@@ -274,7 +301,10 @@ class UndoRecorder {
       : outputs.merge(images, outgoing, operation.database));
   }
 
-  /** @type {(tracked: TrackedCollection, collection: string) => Promise<void>} */
+  /**
+   * Tells miri that a tracked collection exists under this name, after a rename or a failed drop.
+   * @type {(tracked: TrackedCollection, collection: string) => Promise<void>}
+   */
   async #recordName(tracked, collection) {
     await this.ask({ op: 'stands', place: tracked.number, collection });
     this.#collections.delete(`${tracked.database}.${tracked.collection}`);
@@ -304,7 +334,7 @@ class UndoRecorder {
       await this.#drop(operation, await this.#tracked(to), outgoing);
     if (from.database === to.database)
       return outgoing.afterwards(() => this.#recordName(source, to.collection));
-    // Between databases it is a copy and a drop.
+    // A rename between databases amounts to a copy and a drop.
     await this.#drop(operation, source, outgoing);
     outgoing.afterwards(
       async () =>

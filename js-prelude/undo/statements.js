@@ -1,26 +1,37 @@
 'use strict';
-// What the statements of a write command name: which documents, and which of their fields.
+// Works out which documents and which fields the statements of a write command affect.
 
 const { types } = require('node:util');
 
-/** Larger constants are not repeated in each image. The step's end reads them from the documents. */
+/**
+ * Constants above this size are not repeated in each image. miri reads them from the documents when the step
+ * ends.
+ */
 const MAX_EXPECTED_BYTES = 1024;
 
 /**
  * @typedef {object} Effect what one statement may change in a document
- * @property {string[]} [paths] none for the whole document
- * @property {boolean} [moves] fields may go or change places
- * @property {unknown} [expected] all that it sets, where those are constants and it unsets the other paths
+ * @property {string[]} [paths] the paths that may change, or undefined if the whole document may
+ * @property {boolean} [moves] whether fields may be removed or change their order
+ * @property {unknown} [expected]
+ *   the operand of `$set`, if the statement only sets small constants and unsets fields
  * @property {boolean} [deletes]
  */
 
-/** @type {(value: any) => boolean} of any realm; the first test spares most values a native call */
+/**
+ * Recognises a `Map` of any realm. The first test spares most values a native call.
+ * @type {(value: any) => boolean}
+ */
 const isMap = (value) => typeof value?.get === 'function' && types.isMap(value);
 
 /** @type {(value: any) => [string, any][]} */
 const entriesOf = (value) => (isMap(value) ? [.../** @type {any} */ (value)] : Object.entries(value ?? {}));
 
-/** @type {(value: any) => string[]} much cheaper than the entries, which counts in a bulk write */
+/**
+ * Returns the keys of an object or a `Map`. This is much cheaper than `entriesOf`, which matters in a bulk
+ * write.
+ * @type {(value: any) => string[]}
+ */
 const keysOf = (value) => (isMap(value) ? [.../** @type {any} */ (value).keys()] : Object.keys(value ?? {}));
 
 /** @type {(document: any, key: string) => any} */
@@ -30,7 +41,10 @@ const fieldOf = (document, key) => (isMap(document) ? document.get(key) : docume
 const isContainer = (value) =>
   typeof value === 'object' && value !== null && !value._bsontype && !ArrayBuffer.isView(value);
 
-/** @type {(value: any) => number} roughly, in BSON */
+/**
+ * Estimates a value's size in BSON.
+ * @type {(value: any) => number}
+ */
 function sizeOf(value) {
   if (typeof value === 'string') return value.length;
   if (!isContainer(value)) return (value?.element?.bytes ?? value?.buffer ?? value)?.byteLength ?? 16;
@@ -39,14 +53,17 @@ function sizeOf(value) {
   return size;
 }
 
-/** @type {(value: any, operators: string[]) => boolean} */
+/**
+ * Tells whether one of `operators` occurs anywhere in a value, as a key or as a string.
+ * @type {(value: any, operators: string[]) => boolean}
+ */
 function mentions(value, operators) {
   if (!isContainer(value)) return operators.includes(value);
   return entriesOf(value).some(([key, member]) => operators.includes(key) || mentions(member, operators));
 }
 
 /**
- * Whether a filter may match other documents each time that it is sent.
+ * Tells whether a filter may match other documents each time that it is sent.
  * @param {any} value
  * @returns {boolean}
  */
@@ -59,7 +76,8 @@ function isRandom(value) {
 }
 
 /**
- * JavaScript objects sort keys such as "2024" to the front.
+ * Tells whether JavaScript may have changed the order of a value's keys. It sorts keys such as "2024" to the
+ * front.
  * @param {any} value
  * @returns {boolean}
  */
@@ -70,7 +88,7 @@ function mayBeReordered(value) {
 }
 
 /**
- * The one `_id` that a filter asks for, as a list, since `null` is an `_id` too.
+ * Returns the one `_id` that a filter asks for, if any. The result is a list because `null` is a valid `_id`.
  * @param {any} filter
  * @returns {unknown[]}
  */
@@ -133,7 +151,8 @@ function effectOfOperators(update) {
 const hasOperators = (update) => !Array.isArray(update) && Boolean(keysOf(update)[0]?.startsWith('$'));
 
 /**
- * @param {any} update none for a delete
+ * Returns what an update, a replacement or a delete may change in a document.
+ * @param {any} update undefined for a delete
  * @returns {Effect}
  */
 function effectOf(update) {
@@ -146,6 +165,7 @@ function effectOf(update) {
 }
 
 /**
+ * Returns an effect that covers all the given ones.
  * @param {Effect[]} effects
  * @returns {Effect}
  */

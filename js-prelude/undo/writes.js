@@ -1,5 +1,5 @@
 'use strict';
-// The images that inserts, updates and deletes need.
+// Stores the before-images that inserts, updates and deletes need.
 
 const { setImmediate: nextTurn } = require('node:timers/promises');
 const { NOT_PRIMARY_CODES } = require('../adapter/commands.js');
@@ -24,8 +24,12 @@ const {
 /** @typedef {import('./before-images.js').BeforeImages} BeforeImages */
 /** @typedef {import('./recorder.js').OutgoingWrite} OutgoingWrite */
 /** @typedef {{ q: any, u?: any, multi?: boolean, upsert?: boolean, collation?: any, hint?: any, sort?: any }} Statement */
-/** @typedef {{ mostMatches: number, insertsUnknown: boolean }} Forecast what the reply has to bear out */
+/**
+ * A forecast says what a write's reply should report if every document has its image.
+ * @typedef {{ mostMatches: number, insertsUnknown: boolean }} Forecast
+ */
 
+/** This limits the filters that are combined into one `$or`. */
 const FILTERS_IN_ONE_QUERY = 1000;
 
 /** @type {(document: any, key: string, value: unknown) => any} */
@@ -46,7 +50,8 @@ async function saveForInserts(images, outgoing, documents) {
     await outgoing.reportGap(`the documents that were inserted into ${outgoing.name} without an \`_id\``);
   if (images.tracked.isCapped)
     await outgoing.reportGap(`the documents that inserts pushed out of the capped ${outgoing.name}`);
-  // An insert that fails on a duplicate must not make the document that was there the step's.
+  // An insert may fail on a duplicate `_id`. The existing document gets an image first, so that undo does not
+  // delete it.
   await images.saveByIds(ids, Array(ids.length).fill({ paths: [] }));
   await images.saveAbsent(ids);
 }
@@ -65,7 +70,8 @@ async function insert(images, outgoing) {
 }
 
 /**
- * Under a collation, the filter's `_id` may be spelt otherwise than the document's.
+ * Returns the `_id` that a statement names, unless a collation lets it match an `_id` that is spelt
+ * differently.
  * @type {(images: BeforeImages, statement: Statement) => unknown[]}
  */
 function exactIdOf({ tracked }, { q, collation }) {
@@ -74,14 +80,16 @@ function exactIdOf({ tracked }, { q, collation }) {
 }
 
 /**
- * Images all that a filter may match, also if it fails for some documents, which the write itself may never reach.
+ * Stores an image of every document that a filter may match. If the filter throws for some document, which
+ * the write itself may never reach, it is tried again without its `$expr` and `$where`.
  * @type {(images: BeforeImages, query: import('./before-images.js').Query, effect: import('./statements.js').Effect) => Promise<number>}
  */
 async function savePossibleMatches(images, query, effect) {
   const computes = (/** @type {string} */ key, /** @type {unknown} */ value) =>
     mentions({ [key]: value }, ['$expr', '$where']);
   const conditions = entriesOf(query.filter).filter(([key, value]) => !computes(key, value));
-  // Any error would end the script's transaction, so there the parts that can fail are left out at once.
+  // Any error would abort the script's transaction, so in a transaction the parts that can fail are left out
+  // from the start.
   const mayFail = conditions.length < keysOf(query.filter).length;
   for (const isExact of images.operation.inTransaction && mayFail ? [false] : [true, false]) {
     try {
@@ -99,14 +107,18 @@ async function savePossibleMatches(images, query, effect) {
   return 0;
 }
 
-/** @type {(images: BeforeImages, outgoing: OutgoingWrite, statement: Statement) => Promise<number>} how many documents match */
+/**
+ * Stores the images for a command with one statement, and returns how many documents match.
+ * @type {(images: BeforeImages, outgoing: OutgoingWrite, statement: Statement) => Promise<number>}
+ */
 async function saveForOneStatement(images, outgoing, statement) {
   const { q: filter, collation, hint, sort, multi } = statement;
   const [query, effect] = [{ filter, collation, hint, let: outgoing.command.let }, effectOf(statement.u)];
   if (multi) return savePossibleMatches(images, query, effect);
   try {
     for await (const ids of images.idsOf({ ...query, sort, limit: 1 })) {
-      // Of several that match, the write might choose another.
+      // If several documents match, the write might choose another one, so its filter is narrowed to this
+      // `_id`.
       if (idOf(filter).length === 0) {
         statement.q = withField(filter, '_id', { $eq: ids[0] });
         [statement.upsert, outgoing.isPinned] = [false, true];
@@ -122,9 +134,11 @@ async function saveForOneStatement(images, outgoing, statement) {
 }
 
 /**
- * One statement may make a document match the next. That document matched an earlier one, so it is enough
- * that each image has the fields of them all.
- * @type {(images: BeforeImages, outgoing: OutgoingWrite, statements: Statement[]) => Promise<number>} at least how many documents match
+ * Stores the images for a command with several statements. One statement may make a document match a later
+ * one. That document already matched the earlier statement, so it is enough that each image has the fields of
+ * all statements.
+ * @type {(images: BeforeImages, outgoing: OutgoingWrite, statements: Statement[]) => Promise<number>}
+ *   returns at least the number of documents that match
  */
 async function saveForStatements(images, outgoing, statements) {
   const [effect, variables] = [combineEffects(statements.map(({ u }) => effectOf(u))), outgoing.command.let];
@@ -146,7 +160,7 @@ async function saveForStatements(images, outgoing, statements) {
         effect,
       );
     } catch (error) {
-      // One bad filter must not keep the others from being written.
+      // One invalid filter must not keep the other statements from being written.
       if (!isQueryError(error) || images.operation.inTransaction) throw error;
       alone.push(...some);
     }
@@ -157,7 +171,8 @@ async function saveForStatements(images, outgoing, statements) {
 }
 
 /**
- * The `_id` that an upsert would insert, where that can be known, or with `mayRewrite` chosen, beforehand.
+ * Returns the `_id` that an upsert would insert, if the statement names it. Otherwise, with `mayRewrite`, it
+ * chooses one and adds it to the statement.
  * @type {(outgoing: OutgoingWrite, statement: Statement, mayRewrite: boolean) => unknown[]}
  */
 function idToInsert(outgoing, statement, mayRewrite) {
@@ -174,7 +189,8 @@ function idToInsert(outgoing, statement, mayRewrite) {
 }
 
 /**
- * With `mayRewrite`, the one statement may be changed into another that does the same. A list is always sent as it came.
+ * Stores the images for updates or deletes. With `mayRewrite`, the only statement may be changed into an
+ * equivalent one. Several statements are always sent as they came.
  * @type {(images: BeforeImages, outgoing: OutgoingWrite, statements: Statement[], mayRewrite: boolean) => Promise<Forecast>}
  */
 async function saveForChanges(images, outgoing, statements, mayRewrite) {
@@ -183,7 +199,7 @@ async function saveForChanges(images, outgoing, statements, mayRewrite) {
   if (images.tracked.isCapped && statements.some(({ u }) => u === undefined))
     await outgoing.reportGap(`the order of the documents that were deleted from the capped ${outgoing.name}`);
   if (ids.length === statements.length) {
-    // What a statement leaves is not known where more conditions may keep it from matching.
+    // If the filter has more conditions than `_id`, it may not match, so the resulting values are not known.
     const effects = statements.map(({ q, u }) =>
       keysOf(q).length > 1 ? { ...effectOf(u), expected: undefined } : effectOf(u),
     );
@@ -211,7 +227,7 @@ async function saveForChanges(images, outgoing, statements, mayRewrite) {
 }
 
 /**
- * Holds the reply against the forecast, and notes the documents that upserts have made.
+ * Arranges to compare the reply with the forecast, and to record the documents that upserts inserted.
  * @type {(images: BeforeImages | undefined, outgoing: OutgoingWrite, forecast: Forecast) => void}
  */
 function checkReply(images, outgoing, { mostMatches: expected, insertsUnknown }) {
@@ -257,7 +273,8 @@ async function update(images, outgoing) {
     originalItemsOf(outgoing.command.updates),
   ];
   for (const { q } of statements) if (!prefetched.has(q?._id)) return changeEach(images, outgoing, 'updates');
-  // A backfill's images commit with its write or not at all, so they are made while the server works on that.
+  // This is a backfill's write. Its images commit in the same transaction, so they can be built while the
+  // server works on it.
   const making = nextTurn().then(() => {
     const found = [];
     for (const { q, u } of statements) {
@@ -271,7 +288,7 @@ async function update(images, outgoing) {
     return images.make(found);
   });
   outgoing.afterwards(async (reply) => {
-    // A refused write has ended the transaction.
+    // A write error has aborted the transaction, so no image is needed.
     if (!hasWriteErrors(reply)) await (await making)();
   });
 }
@@ -286,7 +303,8 @@ async function remove(images, outgoing) {
     hint,
   } = asStatement(isOnlyOne ? images.operation.list('deletes')[0] : {});
   const query = { filter, collation, hint, let: outgoing.command.let };
-  // A transaction fails if the application changes a document that it has read, and so loses no write.
+  // A transaction needs no batches: it fails if the application changes one of its documents, so no write is
+  // lost.
   const isAlone = multi && outgoing.isAcknowledged && !images.operation.inTransaction;
   const deleted =
     isAlone && !images.tracked.isCapped && !isRandom(query)
@@ -313,7 +331,7 @@ async function findAndModify(images, outgoing) {
 }
 
 /**
- * One collection's part of MongoDB 8.0's `bulkWrite`.
+ * Stores the images for one collection's part of MongoDB 8.0's `bulkWrite`.
  * @type {(images: BeforeImages, outgoing: OutgoingWrite, part: { documents: any[], updates: any[], deletes: any[] }) => Promise<Forecast>}
  */
 async function saveForBulkPart(images, outgoing, { documents, updates, deletes }) {
@@ -323,12 +341,16 @@ async function saveForBulkPart(images, outgoing, { documents, updates, deletes }
       ? await saveForChanges(images, outgoing, statements, false)
       : { mostMatches: 0, insertsUnknown: false };
   if (documents.length > 0) await saveForInserts(images, outgoing, documents);
-  // Its statements may match what it has inserted, and its deletes what it has updated.
+  // In a mixed bulk, statements may match what earlier ones inserted or updated, so the matches have no known
+  // limit.
   const isMixed = [documents, updates, deletes].filter((list) => list.length > 0).length > 1;
   return isMixed ? { ...forecast, mostMatches: Infinity } : forecast;
 }
 
-/** @param {any} reply */
+/**
+ * Tells whether a write succeeded without matching any document.
+ * @param {any} reply
+ */
 function hasMissed(reply) {
   const { n, lastErrorObject, writeErrors } = contentOf(reply);
   return !writeErrors && Number(n ?? lastErrorObject?.n) === 0;
