@@ -25,7 +25,12 @@ function documentOf(parts) {
  * Returns the type byte and the name that stand before a value.
  * @type {(type: number, name: string) => Buffer}
  */
-const keyOf = (type, name) => Buffer.from(`${String.fromCharCode(type)}${name}\0`);
+function keyOf(type, name) {
+  // The type is set afterwards, because UTF-8 would turn MinKey's 255 into two bytes.
+  const bytes = Buffer.from(`\0${name}\0`);
+  bytes[0] = type;
+  return bytes;
+}
 
 /** @param {Uint8Array[]} documents */
 function arrayOf(documents) {
