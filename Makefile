@@ -1,8 +1,8 @@
-.PHONY: demo test test-matrix test-oldest lint format docs soak bench package check-install
+.PHONY: demo test test-prelude test-matrix test-oldest lint format docs soak bench package check-install
 
 WITH_SERVERS := scripts/with-servers
 TARGET := $(or $(CARGO_TARGET_DIR),target)
-JAVASCRIPT := js-prelude packaging/*.mjs eslint.config.mjs
+JAVASCRIPT := js-prelude tests/prelude packaging/*.mjs eslint.config.mjs
 
 demo:
 	cargo build --locked
@@ -11,9 +11,13 @@ demo:
 # `make test ONLY=indexes` runs the tests whose names hold that word.
 # Tests wait on servers as much as they compute, so three at a time suit even two cores.
 test: export RUST_TEST_THREADS ?= 3
-test: node_modules tests/drivers/node_modules
+test: node_modules tests/drivers/node_modules $(if $(ONLY),,test-prelude)
 	scripts/install-sshd
 	$(WITH_SERVERS) cargo test --locked --no-fail-fast $(ONLY)
+
+# The prelude's unit tests need neither a server nor mongosh.
+test-prelude: node_modules
+	node --test tests/prelude/*.test.js
 
 # The whole suite on each other supported server, and on the oldest mongosh. The pinned 4.4 has no mongos.
 test-matrix:

@@ -10,7 +10,7 @@ export default [
     languageOptions: { globals: globals.node },
     rules: { eqeqeq: 'error', 'no-var': 'error', 'prefer-const': 'error' },
   },
-  { files: ['js-prelude/**/*.js'], languageOptions: { sourceType: 'commonjs' } },
+  { files: ['js-prelude/**/*.js', 'tests/prelude/*.js'], languageOptions: { sourceType: 'commonjs' } },
   {
     files: ['fixtures/**'],
     languageOptions: { globals: Object.fromEntries(shell.map((name) => [name, 'readonly'])) },
