@@ -1,52 +1,56 @@
 'use strict';
-// Serves miri's requests, one at a time, until miri ends the process.
+// Serves the requests that miri sends, one at a time, until miri ends the process. `src/shell/protocol.rs`
+// defines the messages. Each method that is named after a request's `op` returns the reply.
 
 const { appNameOf, isConnected } = require('./adapter/driver.js');
 const { providerOf } = require('./adapter/shell.js');
 const { Activity } = require('./calls/activity.js');
 const { backfill } = require('./backfill/backfill.js');
 const channel = require('./calls/channel.js');
-const { runTogether, stopGathering } = require('./calls/counts.js');
+const { runTogether, stopCombining } = require('./calls/counts.js');
 const { adviceOn, describeError, toCount } = require('./calls/describe.js');
-const { Seen } = require('./calls/seen.js');
-const { StateGuard } = require('./calls/state.js');
+const { CommandLog } = require('./calls/command-log.js');
+const { StateGuard } = require('./calls/state-guard.js');
 const { STACK_DEPTH, traceOf } = require('./calls/trace.js');
 const { inTransaction } = require('./calls/transaction.js');
 const { Redirect } = require('./trial/redirect.js');
-const { Keeper } = require('./undo/keeper.js');
+const { UndoRecorder } = require('./undo/recorder.js');
 const { watchEnvironment } = require('./node/environment.js');
 const { standInShell } = require('./node/host.js');
 const { Files } = require('./node/files.js');
 const { restoreTexts } = require('./mongosh/functions.js');
 const { Modules } = require('./mongosh/modules.js');
 const { NativeLoader } = require('./node/native.js');
-const { Slate } = require('./mongosh/slate.js');
+const { ShellSnapshot } = require('./mongosh/snapshot.js');
 const { Units } = require('./mongosh/units.js');
 const session = require('./session.js');
 
 /** @typedef {import('./mongosh/modules.js').ShellProgram | import('./node/native.js').NativeProgram} Program */
 /** @typedef {{ count?: number, failure?: import('./calls/describe.js').Failure }} Outcome */
-/** @typedef {import('./session.js').Target & { state: import('./calls/state.js').StateNames, transactions: boolean }} Target */
+/** @typedef {import('./session.js').Target & { state: import('./calls/state-guard.js').StateNames, transactions: boolean }} Target */
 
 /**
- * @typedef {object} Call
+ * @typedef {object} Call a request to run one export of a script
  * @property {string} program
  * @property {string} export
- * @property {boolean} fresh
- * @property {string | null} resume
- * @property {import('./undo/keeper.js').Keeping | null} keeping
- * @property {import('./calls/transaction.js').Bookkeeping | null} transaction
+ * @property {boolean} fresh whether to run the script's top level first
+ * @property {string | null} resume the key under which the call's backfills store their checkpoints
+ * @property {import('./undo/recorder.js').UndoSettings | null} keeping where to store before-images, if undo is on
+ * @property {import('./calls/transaction.js').TransactionNames | null} transaction
  * @property {import('./trial/redirect.js').Trial | null} trial
  */
 
 class Worker {
   /** @type {Map<string, Program>} */
   programs = new Map();
-  /** The script whose step is under way, with the `db` that its top level left. */
+  /** The exports of the script that is running, and the `db` that its top level left. */
   current = { exports: /** @type {any} */ (undefined), db: /** @type {any} */ (undefined) };
   /** @type {any} */
   db;
-  /** @type {any} the driver's client behind `db` */
+  /**
+   * The driver's `MongoClient` behind `db`.
+   * @type {any}
+   */
   client;
   /** @type {Target | undefined} */
   target;
@@ -59,7 +63,8 @@ class Worker {
   /**
    * @param {any} shell
    * @param {ReturnType<typeof channel.open>} line
-   * @param {string | null} importer under Node.js, where only driver-style scripts run: a path beside them
+   * @param {string | null} importer
+   *   a path beside the driver-style scripts if the host is Node.js, or null in mongosh
    */
   constructor(shell, { send, ask }, importer) {
     this.shell = shell;
@@ -72,8 +77,8 @@ class Worker {
     Error.stackTraceLimit = shell.Error.stackTraceLimit = STACK_DEPTH;
     if (importer) return;
     this.units = new Units(shell);
-    this.slate = new Slate(shell);
-    this.modules = new Modules(this.units, this.files, this.slate, this.activity.timers.modules);
+    this.snapshot = new ShellSnapshot(shell);
+    this.modules = new Modules(this.units, this.files, this.snapshot, this.activity.timers.modules);
     restoreTexts(shell);
   }
 
@@ -91,7 +96,7 @@ class Worker {
     shell.miri = Object.freeze({
       environment: target.environment,
       backfill: (/** @type {any} */ options) => {
-        const home = {
+        const context = {
           ...target,
           checkpoints: target.state.checkpoints,
           db: this.db,
@@ -100,7 +105,7 @@ class Worker {
           annotate: activity.annotate,
         };
         guard.backfills += 1;
-        const done = backfill(options, shell.db, home, this.step).finally(() => (guard.backfills -= 1));
+        const done = backfill(options, shell.db, context, this.step).finally(() => (guard.backfills -= 1));
         return activity.implicitlyAwaited(activity.sites.follow(done));
       },
     });
@@ -109,7 +114,7 @@ class Worker {
   }
 
   /**
-   * Turns to another database of the same deployment.
+   * Switches to another database of the same deployment.
    * @param {{ database: string }} request
    */
   async retarget({ database }) {
@@ -121,21 +126,24 @@ class Worker {
     return {};
   }
 
-  /** @param {Target} target */
+  /**
+   * Watches the connection that `shell.db` now has, and takes a new snapshot of the shell.
+   * @param {Target} target
+   */
   adoptConnection(target) {
     this.db = this.shell.db;
     this.client = providerOf(this.db).mongoClient;
     this.activity.gateway.appName = appNameOf(this.client) ?? '';
     this.activity.watchShell(this.db);
     this.native.useTarget(target, providerOf(this.db));
-    this.slate?.mark();
+    this.snapshot?.take();
   }
 
   /** Undoes what earlier scripts did to the shell. */
   async clean() {
     this.activity.gateway.stages.trial = undefined;
-    if (this.isClean || !this.target || !this.slate) return;
-    await this.slate.wipe();
+    if (this.isClean || !this.target || !this.snapshot) return;
+    await this.snapshot.restore();
     const mongo = this.db.getMongo();
     // mongosh makes a new client for each change of a concern, the read preference or the user.
     if (providerOf(this.db).mongoClient !== this.client || !isConnected(this.client)) {
@@ -147,13 +155,14 @@ class Worker {
     this.isClean = true;
   }
 
-  /** Comes before a script's top level. */
+  /** Cleans the shell before a script's top level runs. */
   async begin() {
     await this.clean();
     this.isClean = false;
   }
 
   /**
+   * Compiles a batch of scripts, which later requests refer to by id.
    * @param {object} batch
    * @param {Record<string, Program>} batch.programs
    * @param {import('./mongosh/units.js').Unit[]} batch.units
@@ -163,19 +172,23 @@ class Worker {
     await this.clean();
     const helpers = this.units?.helpers.length;
     await this.units?.compile(units);
-    if (this.target && this.units?.helpers.length !== helpers) this.slate?.mark();
+    if (this.target && this.units?.helpers.length !== helpers) this.snapshot?.take();
     for (const [id, program] of Object.entries(programs)) this.programs.set(id, program);
     this.files.add(project);
     this.native.prepare(Object.values(programs).filter((program) => program.style === 'native'));
     return {};
   }
 
-  /** @param {string} id of a shell program */
+  /**
+   * Runs the top level of a shell-style script, and returns its exports.
+   * @param {string} id
+   */
   async instantiate(id) {
     return this.modules?.instantiate(/** @type {any} */ (this.programs.get(id)));
   }
 
   /**
+   * Describes the failure of a script, with the stack frames that lie in the user's files.
    * @param {string} id of the program
    * @param {{ errors: unknown[], note?: string }} outcome
    */
@@ -188,7 +201,10 @@ class Worker {
     return { ...describeError(errors, note ?? adviceOn(errors[0], this.shell.version())), trace };
   }
 
-  /** @param {{ program: string }} request */
+  /**
+   * Runs a script's top level without calling any export.
+   * @param {{ program: string }} request
+   */
   async load({ program }) {
     await this.begin();
     this.step = undefined;
@@ -198,7 +214,7 @@ class Worker {
 
   /** @param {any} db */
   useDb(db) {
-    // Assigning makes mongosh fetch the server's details again.
+    // Each assignment to `db` makes mongosh fetch the server's details again.
     if (this.shell.db !== db) this.shell.db = db;
   }
 
@@ -210,7 +226,10 @@ class Worker {
     return invoke(this.current.exports, request.export, program.isPlain);
   }
 
-  /** @type {(program: Program, request: Call) => ReturnType<Activity['run']>} */
+  /**
+   * Runs the call, in a transaction if the request asks for one.
+   * @type {(program: Program, request: Call) => ReturnType<Activity['run']>}
+   */
   async #run(program, request) {
     const { activity } = this;
     /** A retry starts from the script's top level, since the first try may have changed its variables. */
@@ -227,25 +246,30 @@ class Worker {
     });
   }
 
-  /** @type {(program: Program, request: Call) => ReturnType<Activity['run']>} */
-  async #runKeeping(program, request) {
+  /**
+   * Runs the call, and stores before-images if the request asks for them.
+   * @type {(program: Program, request: Call) => ReturnType<Activity['run']>}
+   */
+  async #runWithUndo(program, request) {
     const { activity, target } = this;
     if (!request.keeping || !target) return this.#run(program, request);
-    const keeper = new Keeper(request.keeping, target, this.ask, activity.fail);
+    const recorder = new UndoRecorder(request.keeping, target, this.ask, activity.fail);
     activity.gateway.watchLoadedDrivers();
-    activity.gateway.stages.undo = keeper;
+    activity.gateway.stages.undo = recorder;
     try {
       return await this.#run(program, request);
     } finally {
       activity.gateway.stages.undo = undefined;
       if (!activity.gateway.watchLoadedDrivers())
-        await keeper.gap('any writes through the copy of the driver that the script loaded');
-      if (activity.hasUnwatchedClient) await keeper.gap('writes through a driver older than version 4');
+        await recorder.reportGap('any writes through the copy of the driver that the script loaded');
+      if (activity.hasUnwatchedClient)
+        await recorder.reportGap('writes through a driver older than version 4');
     }
   }
 
   /**
-   * Sends the commands of the coming call to copies, and makes sure that its driver's commands are seen at all.
+   * Redirects the commands of the coming call to copies. A ping proves that the script's driver passes the
+   * gateway.
    * @type {(program: Program, trial: import('./trial/redirect.js').Trial) => Promise<Redirect>}
    */
   async #beginTrial(program, trial) {
@@ -253,11 +277,14 @@ class Worker {
     const redirect = new Redirect(trial, this.ask, this.db && providerOf(this.db).bsonLibrary);
     this.activity.gateway.stages.trial = redirect;
     await client.db('admin').command({ ping: 1 });
-    if (!redirect.hasHeard) await redirect.refuse('miri cannot see the commands of its driver');
+    if (!redirect.hasSeenPing) await redirect.refuse('miri cannot see the commands of its driver');
     return redirect;
   }
 
-  /** @param {Call} request */
+  /**
+   * Runs a script's `test`, `up` or `down`.
+   * @param {Call} request
+   */
   async call(request) {
     const program = /** @type {Program} */ (this.programs.get(request.program));
     const isAtomic = Boolean(request.transaction);
@@ -266,16 +293,19 @@ class Worker {
     const redirect = request.trial ? await this.#beginTrial(program, request.trial) : undefined;
     const isInBackfill = () => Boolean(this.guard?.backfills);
     const seen =
-      request.export === 'up' ? new Seen(this.target?.state.checkpoints ?? '', isInBackfill) : undefined;
+      request.export === 'up'
+        ? new CommandLog(this.target?.state.checkpoints ?? '', isInBackfill)
+        : undefined;
     this.activity.gateway.observer = seen?.note;
-    // Under their own tools, driver-style scripts share one environment.
-    const spare = program.style === 'native' ? this.slate?.spareEnvironment() : undefined;
-    const ran = await this.#runKeeping(program, request);
-    spare?.();
+    // The tools that driver-style scripts were written for run them all in one environment, so their changes
+    // to it stay.
+    const endPreserving = program.style === 'native' ? this.snapshot?.preserveEnvironment() : undefined;
+    const ran = await this.#runWithUndo(program, request);
+    endPreserving?.();
     redirect?.close();
     this.activity.gateway.observer = undefined;
     // A plain script may have replaced globals that this process needs, such as `Buffer`.
-    if (program.style === 'shell' && program.isPlain) this.slate?.restoreGlobals();
+    if (program.style === 'shell' && program.isPlain) this.snapshot?.restoreGlobals();
     /** @type {Outcome} */
     let outcome = {};
     if (ran.errors.length > 0) outcome = { failure: this.failure(request.program, ran) };
@@ -287,8 +317,8 @@ class Worker {
   }
 
   /**
-   * Runs the `test()` of isolated scripts side by side. Only counts come back: miri runs any other
-   * alone, where a failure cannot be put down to the wrong script.
+   * Runs the `test()` of independent scripts concurrently, and replies with their counts only. miri runs a
+   * test that gave no count again by itself, so that a failure is never attributed to the wrong script.
    * @param {{ programs: string[] }} request
    */
   async probe({ programs }) {
@@ -305,11 +335,15 @@ class Worker {
     });
     const provider = providerOf(this.db);
     const { errors, warnings } = await this.activity.run(() => runTogether(provider, tests));
-    stopGathering(provider);
+    stopCombining(provider);
     return { counts: errors.length + warnings.length === 0 ? counts : {} };
   }
 
-  /** @param {{ program: string }} request */
+  /**
+   * Loads another tool's config file, and replies with its exports and the environment variables that it
+   * read.
+   * @param {{ program: string }} request
+   */
   async evaluate(request) {
     const program = /** @type {import('./node/native.js').NativeProgram} */ (
       this.programs.get(request.program)
@@ -324,7 +358,7 @@ class Worker {
 /**
  * @param {any} exports
  * @param {string} name
- * @param {boolean} optional a plain script has done its work by loading, unless it exports `up`
+ * @param {boolean} optional whether the export may be missing, as in a plain script that does its work as it loads
  */
 function invoke(exports, name, optional) {
   const owner = name in Object(exports) ? exports : exports?.default;
@@ -334,6 +368,7 @@ function invoke(exports, name, optional) {
 }
 
 /**
+ * Starts the worker. The promise never settles, which keeps mongosh from exiting.
  * @param {any} host the global object
  * @param {string | null} importer
  */
@@ -350,7 +385,7 @@ exports.main = (host, importer) => {
         .then(() => worker[request.op](/** @type {any} */ (request)))
         .catch((error) => ({ failure: describeError([error]) }))
         .then((reply) => line.send({ reply }))
-        // A reply that cannot be written must not leave miri waiting.
+        // If the reply cannot be serialized, miri must still get one, or it would wait for ever.
         .catch(() =>
           line.send({ reply: { failure: { message: 'the worker could not describe what happened' } } }),
         );

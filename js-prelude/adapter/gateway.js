@@ -1,17 +1,22 @@
 'use strict';
-// The one point through which every command passes, below the shell and every copy of the driver.
+// Intercepts every command that mongosh or any copy of the driver sends, and passes it through the active
+// stages.
 
 const { appNameOf, connectionPrototypeOf, loadedConnectionPrototypes } = require('./driver.js');
-const { Link, takesCallback } = require('./link.js');
+const { Operation, takesCallback } = require('./operation.js');
 
 /**
- * @typedef {object} Stage something that stands between a script's command and the server
- * @property {(link: Link) => boolean} cares
- * @property {(link: Link, onward: (link: Link) => Promise<any>) => Promise<any>} pass
+ * @typedef {object} Stage a handler that may change, delay or refuse a command before the server gets it
+ * @property {(operation: Operation) => boolean} appliesTo
+ * @property {(operation: Operation, forward: (operation: Operation) => Promise<any>) => Promise<any>} handle
+ *   calls `forward` to send the command on
  */
-/** @typedef {(link: Link, reply: Promise<any>) => void} Observer sees each command as the script sent it */
+/**
+ * An observer sees each command as the script sent it, before any stage changes it.
+ * @typedef {(operation: Operation, reply: Promise<any>) => void} Observer
+ */
 
-/** A command meets the stages in this order. */
+/** A command passes through the stages in this order. */
 const ORDER = /** @type {const} */ (['state', 'transaction', 'trial', 'undo']);
 
 class Gateway {
@@ -19,16 +24,20 @@ class Gateway {
   stages = {};
   /** @type {Observer | undefined} */
   observer;
-  /** The run's clients have it, and those that a script opens do not. */
+  /** The `appName` of miri's own clients, which tells them from clients that a script opens. */
   appName = '';
   /** @type {WeakSet<object>} */
   #watched = new WeakSet();
-  /** @type {WeakMap<object, any>} the run's last client of each driver */
+  /**
+   * The latest of miri's own clients for each copy of the driver.
+   * @type {WeakMap<object, any>}
+   */
   #clients = new WeakMap();
 
   /**
+   * Starts intercepting the commands of a client's driver.
    * @param {any} client a connected `MongoClient`
-   * @returns {boolean} false if its driver is too old for that
+   * @returns {boolean} false if the driver is too old to be intercepted
    */
   watch(client) {
     const prototype = connectionPrototypeOf(client);
@@ -38,49 +47,60 @@ class Gateway {
     return true;
   }
 
-  /** Watches the copies of the driver that scripts have loaded. False if one was not watched before. */
+  /** Intercepts the copies of the driver that scripts have loaded. Returns false if it found a new one. */
   watchLoadedDrivers() {
     return loadedConnectionPrototypes().filter((prototype) => this.#intercept(prototype)).length === 0;
   }
 
-  /** @param {() => Promise<unknown>} work whose commands are miri's own, and meet only a transaction */
-  async asOwn(work) {
+  /**
+   * Runs miri's own commands, which skip the observer and every stage but the transaction.
+   * @param {() => Promise<unknown>} work
+   */
+  async runInternal(work) {
     const { stages, observer } = this;
     [this.stages, this.observer] = [{ transaction: stages.transaction }, undefined];
     await work().finally(() => ([this.stages, this.observer] = [stages, observer]));
   }
 
-  /** @param {any} prototype of a driver's `Connection` */
+  /**
+   * Replaces the `command` method of a driver's `Connection` prototype. Returns false if that was done
+   * before.
+   * @param {any} prototype
+   */
   #intercept(prototype) {
     if (this.#watched.has(prototype)) return false;
     this.#watched.add(prototype);
-    const [gateway, driversOwn] = [this, prototype.command];
+    const [gateway, originalCommand] = [this, prototype.command];
     prototype.command = function (/** @type {any[]} */ ...args) {
       const client = args[2]?.session?.client ?? gateway.#clients.get(prototype);
-      const link = new Link(
+      const operation = new Operation(
         this,
-        driversOwn,
+        originalCommand,
         args,
         appNameOf(client) === gateway.appName ? client : undefined,
       );
       // A monitor's streaming `hello` calls back many times, which a promise cannot pass on.
-      if (args[2]?.exhaustAllowed) return driversOwn.apply(this, args);
-      const reply = gateway.#onward(0, link);
-      gateway.observer?.(link, reply);
-      if (!takesCallback(driversOwn)) return reply;
+      if (args[2]?.exhaustAllowed) return originalCommand.apply(this, args);
+      const reply = gateway.#forward(0, operation);
+      gateway.observer?.(operation, reply);
+      if (!takesCallback(originalCommand)) return reply;
       return void reply.then((answer) => args[3](undefined, answer), args[3]);
     };
     return true;
   }
 
-  /** @type {(position: number, link: Link) => Promise<any>} */
-  #onward(position, link) {
+  /**
+   * Hands the command to the first stage from `position` on that applies to it, or else to the server.
+   * @type {(position: number, operation: Operation) => Promise<any>}
+   */
+  #forward(position, operation) {
     try {
       for (let at = position; at < ORDER.length; at += 1) {
         const stage = this.stages[ORDER[at]];
-        if (stage?.cares(link)) return stage.pass(link, (next) => this.#onward(at + 1, next));
+        if (stage?.appliesTo(operation))
+          return stage.handle(operation, (next) => this.#forward(at + 1, next));
       }
-      return link.send();
+      return operation.send();
     } catch (error) {
       return Promise.reject(error);
     }

@@ -1,16 +1,17 @@
 'use strict';
-// From a stored document to its update, and from updates to the server.
+// Turns stored documents into updates with a backfill's `update` function, and sends those in bulk.
 
 const { inspect } = require('node:util');
 const { member } = require('../bson/elements.js');
-const { Reading } = require('../bson/reading.js');
+const { TrackedDocument } = require('../bson/tracked-document.js');
 const { codeOf } = require('../mongosh/functions.js');
 
 /** @typedef {{ filter: { _id: unknown }, update: unknown, document: Buffer, uncounted: number }} Write */
 
-/** Below the 16 MiB of one command. */
+/** This limit leaves a margin below the 16 MiB that one command may have. */
 const MAX_BULK_BYTES = 12 << 20;
-const WRITTEN_OUT = /([\p{L}\p{N}_$]+)['"]?\s*:\s*(-?[\d.]+)\s*(?=[,}])/gu;
+/** Matches a field with a literal number, such as `count: 5`, in a function's source. */
+const NUMBER_LITERAL = /([\p{L}\p{N}_$]+)['"]?\s*:\s*(-?[\d.]+)\s*(?=[,}])/gu;
 
 /** @param {unknown} id */
 const showId = (id) => inspect(id, { breakLength: Infinity, maxStringLength: null });
@@ -28,7 +29,7 @@ class Writes {
   #literals = new Set();
 
   /**
-   * @param {any} collection the driver's
+   * @param {any} collection a driver's `Collection`
    * @param {(document: any) => any} update
    * @param {import('../bson/codec.js').Codec} codec
    * @param {(error: unknown, note: string) => void} annotate
@@ -38,7 +39,7 @@ class Writes {
     this.update = update;
     this.codec = codec;
     this.annotate = annotate;
-    for (const [, key, number] of codeOf(update).matchAll(WRITTEN_OUT))
+    for (const [, key, number] of codeOf(update).matchAll(NUMBER_LITERAL))
       this.#literals.add(`${key}:${Number(number)}`);
   }
 
@@ -48,17 +49,19 @@ class Writes {
   }
 
   /**
+   * Notes which document an error belongs to, and returns the error.
    * @param {unknown} error
    * @param {unknown} id
    */
-  blame(error, id) {
+  annotateWithId(error, id) {
     this.annotate(error, `at the document of ${this.collection.collectionName} with _id: ${showId(id)}`);
     return error;
   }
 
   /**
+   * Calls `update` for each document, and returns the writes that it asks for.
    * @param {Buffer[]} documents
-   * @param {(document: Buffer) => object} [guard] more for the filter of a document that gets an update
+   * @param {(document: Buffer) => object} [guard] returns more conditions for the filter of a document's update
    */
   async plan(documents, guard) {
     const { codec, update } = this;
@@ -68,18 +71,18 @@ class Writes {
       const before = codec.uncounted;
       const _id = this.idOf(document);
       try {
-        const reading = new Reading(codec, document);
-        let change = update(reading.document);
+        const tracked = new TrackedDocument(codec, document);
+        let change = update(tracked.document);
         if (typeof change?.then === 'function') change = await change;
         if (change === undefined || change === null) continue;
         writes.push({
-          update: reading.restore(checked(change), this.#literals),
+          update: tracked.restore(checked(change), this.#literals),
           filter: guard ? { _id, ...guard(document) } : { _id },
           document,
           uncounted: codec.uncounted - before,
         });
       } catch (error) {
-        throw this.blame(error, _id);
+        throw this.annotateWithId(error, _id);
       }
     }
     return writes;
@@ -100,7 +103,7 @@ class Writes {
         .catch((/** @type {any} */ error) => {
           const [first] = [error?.writeErrors ?? []].flat();
           if (!first || !error.result) throw error;
-          if (options.ordered) throw this.blame(error, bulk[first.index].filter._id);
+          if (options.ordered) throw this.annotateWithId(error, bulk[first.index].filter._id);
           return error.result;
         });
       outcome.matched += result.matchedCount;
@@ -109,7 +112,11 @@ class Writes {
     return outcome;
   }
 
-  /** @param {Write[]} writes */
+  /**
+   * Splits the writes into bulks that fit one command. The driver cannot, since it does not count `verbatim`
+   * values.
+   * @param {Write[]} writes
+   */
   *#bulks(writes) {
     let uncounted = 0;
     for (const write of writes) uncounted += write.uncounted;

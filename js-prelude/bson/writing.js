@@ -1,11 +1,14 @@
 'use strict';
-// Puts BSON documents together from the bytes of their parts.
+// Builds BSON documents from the bytes of their parts.
 
 const { Buffer } = require('node:buffer');
 const { TYPE } = require('./elements.js');
 
-/** @type {(parts: Uint8Array[]) => Buffer} a document, from its keys and values in turn */
-function enclose(parts) {
+/**
+ * Builds a document from alternating keys and values.
+ * @type {(parts: Uint8Array[]) => Buffer}
+ */
+function documentOf(parts) {
   let size = 5;
   for (const part of parts) size += part.length;
   const bytes = Buffer.allocUnsafe(size);
@@ -18,15 +21,23 @@ function enclose(parts) {
   return bytes;
 }
 
-/** @type {(type: number, name: string) => Buffer} what stands before a value */
-const keyOf = (type, name) => Buffer.from(`${String.fromCharCode(type)}${name}\0`);
+/**
+ * Returns the type byte and the name that stand before a value.
+ * @type {(type: number, name: string) => Buffer}
+ */
+function keyOf(type, name) {
+  // The type is set afterwards, because UTF-8 would turn MinKey's 255 into two bytes.
+  const bytes = Buffer.from(`\0${name}\0`);
+  bytes[0] = type;
+  return bytes;
+}
 
 /** @param {Uint8Array[]} documents */
 function arrayOf(documents) {
   const parts = [];
   for (let at = 0; at < documents.length; at += 1)
     parts.push(keyOf(TYPE.document, String(at)), documents[at]);
-  return enclose(parts);
+  return documentOf(parts);
 }
 
-module.exports = { arrayOf, enclose, keyOf };
+module.exports = { arrayOf, documentOf, keyOf };

@@ -1,12 +1,13 @@
 'use strict';
-// Teaches Node's loader the project's TypeScript files, and the imports that only an editor resolves.
+// Teaches Node's loader to load the project's TypeScript files, and to resolve imports such as tsconfig path
+// aliases.
 
 const fs = require('node:fs');
 const Module = /** @type {any} */ (require('node:module'));
 const path = require('node:path');
 const { fileURLToPath, pathToFileURL } = require('node:url');
 const vm = require('node:vm');
-const { compileUnforeseen } = require('./compiler.js');
+const { compileWithProjectTypeScript } = require('./compiler.js');
 const { asNamespace, facadeSource, isForImportOnly, linkFor } = require('./linking.js');
 const { makeHooks } = require('./loader-hooks.js');
 
@@ -14,16 +15,18 @@ const { makeHooks } = require('./loader-hooks.js');
  * @typedef {object} Translation
  * @property {string} source
  * @property {boolean} isEsm
- * @property {string | null} required of a file with `import` or `export`: a wrapper function, for `require`
- * @property {import('./linking.js').Facade | null} facade if the project runs that file as CommonJS
+ * @property {string | null} required
+ *   a wrapper function with which `require` can run a file that has `import` or `export`
+ * @property {import('./linking.js').Facade | null} facade the file's exports, if the project runs it as CommonJS
  */
 /**
  * @typedef {object} Project
- * @property {Record<string, Translation>} typed by path
- * @property {Record<string, Record<string, string>>} links by importer and specifier
+ * @property {Record<string, Translation>} typed the translated TypeScript files, by path
+ * @property {Record<string, Record<string, string>>} links
+ *   the files that imports resolve to, by importer and specifier
  */
 
-const noNews = () => ({
+const emptyHookData = () => ({
   /** @type {Record<string, string>} */
   sources: {},
   /** @type {Record<string, string>} */
@@ -37,11 +40,20 @@ class Files {
   #typed = new Map();
   /** @type {Map<string, Record<string, string>>} */
   #links = new Map();
-  /** @type {Map<string, string>} by path, what ran in the place of the file */
+  /**
+   * The text that ran in place of each file, by path.
+   * @type {Map<string, string>}
+   */
   ran = new Map();
-  /** What the ES module hooks have yet to learn, by URL. They may cost a thread, so they wait for an `import`. */
-  news = noNews();
-  /** @type {string[]} the exports of the module that stands in for `mongodb` */
+  /**
+   * The data that the ES module hooks have not received yet. Hooks may cost a thread, so they are registered
+   * only for an `import`.
+   */
+  pendingHookData = emptyHookData();
+  /**
+   * The export names of the module that stands in for `mongodb`.
+   * @type {string[]}
+   */
   standIn = [];
   #isInstalled = false;
   /** @type {ReturnType<typeof makeHooks> | undefined} */
@@ -53,22 +65,23 @@ class Files {
       const url = pathToFileURL(file).href;
       this.#typed.set(file, translation);
       const { source, isEsm, facade } = translation;
-      if (facade) this.news.sources[url] = facadeSource(file, facade, isEsm ? `${url}?esm` : undefined);
-      if (isEsm) this.news.sources[facade ? `${url}?esm` : url] = source;
-      else if (!facade) this.news.formats[url] = 'commonjs';
+      if (facade)
+        this.pendingHookData.sources[url] = facadeSource(file, facade, isEsm ? `${url}?esm` : undefined);
+      if (isEsm) this.pendingHookData.sources[facade ? `${url}?esm` : url] = source;
+      else if (!facade) this.pendingHookData.formats[url] = 'commonjs';
     }
     for (const [file, targets] of Object.entries(links)) {
       this.#links.set(path.resolve(file), targets);
       const urls = Object.entries(targets).map(([specifier, to]) => [specifier, pathToFileURL(to).href]);
-      this.news.links[pathToFileURL(file).href] = Object.fromEntries(urls);
+      this.pendingHookData.links[pathToFileURL(file).href] = Object.fromEntries(urls);
     }
     if (this.#typed.size + this.#links.size > 0) this.install();
   }
 
-  /** Must come before an `import()`. */
+  /** Passes the pending data to the ES module hooks. Call it before each `import()`. */
   registerHooks() {
-    if (Object.values(this.news).every((part) => Object.keys(part).length === 0)) return;
-    const data = { ...this.news, standIn: this.standIn };
+    if (Object.values(this.pendingHookData).every((part) => Object.keys(part).length === 0)) return;
+    const data = { ...this.pendingHookData, standIn: this.standIn };
     if (Module.registerHooks) {
       if (!this.#hooks) Module.registerHooks((this.#hooks = makeHooks(false)));
       this.#hooks?.initialize(data);
@@ -76,7 +89,7 @@ class Files {
       const source = `export const { initialize, resolve, load } = (${makeHooks})(true);`;
       Module.register(`data:text/javascript,${encodeURIComponent(source)}`, { data });
     }
-    this.news = noNews();
+    this.pendingHookData = emptyHookData();
   }
 
   /**
@@ -114,13 +127,17 @@ class Files {
       Module._extensions[extension] = (/** @type {any} */ module, /** @type {string} */ file) => {
         const known = this.#typed.get(file);
         if (known?.required) return this.runWrapper(module, file, known.required);
-        const source = known?.source ?? (extension === '.js' ? undefined : compileUnforeseen(file));
+        const source =
+          known?.source ?? (extension === '.js' ? undefined : compileWithProjectTypeScript(file));
         return source === undefined ? usual(module, file) : module._compile(source, file);
       };
     }
   }
 
-  /** @type {(module: any, file: string, wrapper: string) => void} */
+  /**
+   * Runs a file that has `import` or `export` as CommonJS, through its wrapper function.
+   * @type {(module: any, file: string, wrapper: string) => void}
+   */
   runWrapper(module, file, wrapper) {
     const code = `(${wrapper})`;
     this.ran.set(file, code);
@@ -129,7 +146,11 @@ class Files {
     const exports = Object.defineProperty(module.exports, '__esModule', { value: true });
     const link = Object.assign(linkFor(file, exports), {
       importNow,
-      /** @type {(name: string, get: () => unknown) => void} as in CommonJS, where an export is a plain property */
+      /**
+       * Defines an export that behaves as in CommonJS: it can be assigned, and is undefined until it is
+       * initialised.
+       * @type {(name: string, get: () => unknown) => void}
+       */
       bind(name, get) {
         const early = () => {
           try {
@@ -165,13 +186,16 @@ class Files {
         path.dirname(file),
       );
     } catch (error) {
-      // It may yet run as an ES module.
+      // The file may still run as an ES module, and then its own text is what ran.
       if (isForImportOnly(error) && this.#typed.get(file)?.isEsm) this.ran.delete(file);
       throw error;
     }
   }
 
-  /** @type {(file: string, specifier: string) => Promise<any>} Node's own `import()`, as `file` would call it */
+  /**
+   * Calls Node's own `import()` as `file` would.
+   * @type {(file: string, specifier: string) => Promise<any>}
+   */
   importFrom(file, specifier) {
     this.registerHooks();
     const importer = new Module(file);

@@ -1,17 +1,24 @@
 'use strict';
-// During a trial, sends a script's commands to copies of its collections. miri makes the copies and says where each
-// command goes. A command that cannot be sent to a copy is refused, so the application's collections see no write.
+// Redirects a script's commands to copies of its collections during a trial. miri makes the copies and says
+// where each command goes. A command that cannot go to a copy is refused, so no write reaches the
+// application's collections.
 
 const { MAINTENANCE, mayWrite, nameOf, namespaceOfOutput, outputOf } = require('../adapter/commands.js');
-const { liveListOf } = require('../adapter/link.js');
+const { originalItemsOf } = require('../adapter/operation.js');
 const { entriesOf, fieldOf } = require('../undo/statements.js');
 
-/** @typedef {import('../adapter/commands.js').Namespace} Place */
-/** @typedef {'read' | 'source' | 'join' | 'write' | 'indexes'} Access `src/copies/routing.rs` says what each means */
+/** @typedef {import('../adapter/commands.js').Namespace} Namespace */
+/**
+ * How a command uses a collection. `src/copies/routing.rs` explains each kind.
+ * @typedef {'read' | 'source' | 'join' | 'write' | 'indexes'} Access
+ */
 /** @typedef {{ bson: string } | { json: unknown } | undefined} Sent */
 /** @typedef {{ maxDocuments: number }} Trial */
 
-/** @type {Record<string, Access | undefined>} the commands whose first field names their collection */
+/**
+ * The access of each command whose first field names its collection.
+ * @type {Record<string, Access | undefined>}
+ */
 const ACCESS = {
   find: 'read',
   count: 'read',
@@ -26,23 +33,31 @@ const ACCESS = {
   createindexes: 'indexes',
   dropindexes: 'indexes',
 };
-/** They change no document, and a copy has no validator or lifetime to change. */
+/** These commands become a `ping`: they change no document, and a copy has no validator or TTL to change. */
 const ANSWERED_BY_PING = ['create', 'collmod'];
 const JOINS = { $lookup: 'from', $graphLookup: 'from', $unionWith: 'coll' };
 
-/** @param {any} document a plain object or a `Map` */
+/**
+ * Converts a `Map` or an object into a new plain object.
+ * @param {any} document
+ */
 const plain = (document) => Object.fromEntries(entriesOf(document));
 
 class Redirect {
-  /** Of any command, which proves that this driver's commands come through here. */
-  hasHeard = false;
-  /** After its call. What the script left running must not reach the real collections. */
+  /**
+   * This is true once a `ping` has passed, which proves that the driver's commands come through the gateway.
+   */
+  hasSeenPing = false;
+  /**
+   * This is true after the call. Work that the script left running is then refused, so it cannot reach the
+   * real collections.
+   */
   isClosed = false;
 
   /**
    * @param {Trial} trial
    * @param {(question: object) => Promise<any>} ask
-   * @param {any} bson mongosh's library, if that is the host
+   * @param {any} bson mongosh's BSON library, or undefined under Node.js
    */
   constructor(trial, ask, bson) {
     this.trial = trial;
@@ -54,10 +69,10 @@ class Redirect {
     this.isClosed = true;
   }
 
-  /** @param {import('../adapter/link.js').Link} link */
-  cares({ command }) {
+  /** @param {import('../adapter/operation.js').Operation} operation */
+  appliesTo({ command }) {
     const name = nameOf(command);
-    this.hasHeard ||= name === 'ping';
+    this.hasSeenPing ||= name === 'ping';
     return name in ACCESS || name === 'aggregate' || MAINTENANCE.has(name) || mayWrite(command);
   }
 
@@ -71,47 +86,49 @@ class Redirect {
     throw new Error(why);
   }
 
-  /** @type {import('../adapter/gateway.js').Stage['pass']} */
-  async pass(link, onward) {
+  /** @type {import('../adapter/gateway.js').Stage['handle']} */
+  async handle(operation, forward) {
     if (this.isClosed) return this.refuse('the trial has ended');
-    if (!link.client) return this.refuse('it opens a connection of its own');
-    const [database, command] = await this.#redirected(link.database, link.command, link);
-    // A copy lasts for a moment, so nothing waits for a majority to have it.
-    if (link.isAcknowledged && mayWrite(command) && !link.inTransaction) command.writeConcern = { w: 1 };
-    if (!link.inTransaction) delete command.readConcern;
-    return onward(link.with({ database, command }));
+    if (!operation.client) return this.refuse('it opens a connection of its own');
+    const [database, command] = await this.#redirected(operation.database, operation.command, operation);
+    // A copy is temporary, so no write needs to wait for a majority.
+    if (operation.isAcknowledged && mayWrite(command) && !operation.inTransaction)
+      command.writeConcern = { w: 1 };
+    if (!operation.inTransaction) delete command.readConcern;
+    return forward(operation.with({ database, command }));
   }
 
-  /** @type {(database: string, given: any, link: import('../adapter/link.js').Link) => Promise<[string, any]>} */
-  async #redirected(database, given, link) {
+  /** @type {(database: string, given: any, operation: import('../adapter/operation.js').Operation) => Promise<[string, any]>} */
+  async #redirected(database, given, operation) {
     const [[key, subject]] = Object.entries(given);
-    const [name, sent] = [nameOf(given), this.#serialized(given, link)];
+    const [name, sent] = [nameOf(given), this.#serialized(given, operation)];
     if (name === 'aggregate') return this.#aggregation(database, given, sent);
     if (ANSWERED_BY_PING.includes(name) && !given.viewOn) return [database, { ping: 1 }];
     const access = ACCESS[name];
     if (!access || typeof subject !== 'string') return this.refuse(`it sends the command \`${key}\``);
-    const inserts = liveListOf(given.documents).length;
+    const inserts = originalItemsOf(given.documents).length;
     const copy = await this.#route({ database, collection: subject }, access, { sent, inserts });
-    // An emptied copy keeps its collation and indexes for the next run.
+    // The copy is emptied instead of dropped, so that it keeps its collation and indexes for the next run.
     if (name === 'drop') return [copy.database, { delete: copy.collection, deletes: [{ q: {}, limit: 0 }] }];
     const command = { ...given, [key]: copy.collection };
-    if (name === 'createindexes') command.indexes = given.indexes.map(withoutLifetime);
+    if (name === 'createindexes') command.indexes = given.indexes.map(withoutTtl);
     return [copy.database, command];
   }
 
-  /** @type {(place: Place, access: Access, about?: object) => Promise<Place>} */
-  #route(place, access, about) {
-    return this.ask({ op: 'route', ...place, access, ...about });
+  /** @type {(namespace: Namespace, access: Access, about?: object) => Promise<Namespace>} */
+  #route(namespace, access, about) {
+    return this.ask({ op: 'route', ...namespace, access, ...about });
   }
 
   /**
-   * The command for miri, which fetches the documents that it asks for. Without it, miri takes any to be meant.
-   * @type {(command: any, link: import('../adapter/link.js').Link) => Sent}
+   * Serializes the command for miri, which copies the documents that it matches. If that fails, miri assumes
+   * that it may match any document.
+   * @type {(command: any, operation: import('../adapter/operation.js').Operation) => Sent}
    */
-  #serialized(command, link) {
+  #serialized(command, operation) {
     const choosing = { ...command, documents: [] };
     try {
-      const bytes = link.bytesOf(choosing);
+      const bytes = operation.bytesOf(choosing);
       return bytes
         ? { bson: bytes.toString('base64') }
         : { json: this.bson.EJSON.serialize(choosing, { relaxed: false }) };
@@ -134,7 +151,7 @@ class Redirect {
   }
 
   /**
-   * The last stages of a pipeline that ends in `$out` or `$merge`.
+   * Returns the stages that replace a pipeline's final `$out` or `$merge`.
    * @type {(database: string, stage: any, sent: Sent) => Promise<object[]>}
    */
   async #output(database, { $out, $merge }, sent) {
@@ -149,7 +166,7 @@ class Redirect {
   }
 
   /**
-   * `stages`, with the collections that they join replaced by their copies.
+   * Returns `stages` with each joined collection replaced by its copy.
    * @param {any[]} stages
    * @param {string} database that the script named
    * @param {string} runsIn the database of the pipeline's source, or of its copy
@@ -179,7 +196,6 @@ class Redirect {
 }
 
 /** @param {any} index */
-const withoutLifetime = (index) =>
-  new Map(entriesOf(index).filter(([option]) => option !== 'expireAfterSeconds'));
+const withoutTtl = (index) => new Map(entriesOf(index).filter(([option]) => option !== 'expireAfterSeconds'));
 
 exports.Redirect = Redirect;

@@ -1,14 +1,15 @@
 'use strict';
-// Undoes what a script has done to the shell, so that the next one starts as if it were the first.
+// Takes a snapshot of the shell's global state and restores it, so that each script starts as if it were the
+// first.
 
 const process = require('node:process');
 const { stateOf } = require('../adapter/shell.js');
 
-/** Globals whose members, and whose prototypes' members, scripts like to add to. */
+/** Scripts often add members to these globals or to their prototypes. */
 const EXTENDED = 'Object Function Array String Number Date RegExp Error Math JSON ObjectId console'.split(
   ' ',
 );
-/** Globals whose setters keep the new value out of the descriptor's sight. */
+/** These globals have setters, so their property descriptors do not show that they were reassigned. */
 const BEHIND_ACCESSORS = ['process', 'Buffer', 'performance'];
 
 /** @type {(now: PropertyDescriptor | undefined, was: PropertyDescriptor) => boolean} */
@@ -17,7 +18,7 @@ const isSameProperty = (now, was) =>
 
 /**
  * @param {any} object
- * @returns {() => void} gives it back the properties that it has now
+ * @returns {() => void} a function that restores the properties that the object has now
  */
 function remember(object) {
   /** @type {Map<string | symbol, PropertyDescriptor>} */
@@ -40,10 +41,10 @@ function remember(object) {
 
 /**
  * Keeps `config.set` in memory. mongosh would save it, for all later runs and for the user's own shell.
- * @param {any} state mongosh's
- * @returns {() => Promise<void>} undoes the settings so far
+ * @param {any} state mongosh's internal state
+ * @returns {() => Promise<void>} a function that reverts the settings made so far
  */
-function containConfig(state) {
+function holdConfigInMemory(state) {
   const listener = state.evaluationListener;
   const [saved, before, now] = [listener.ioProvider, new Map(), new Map()];
   const getSaved = saved.getConfig.bind(saved);
@@ -62,7 +63,7 @@ function containConfig(state) {
   };
 }
 
-class Slate {
+class ShellSnapshot {
   /** @type {(() => void)[]} */
   #restorers = [];
   #environment = { ...process.env };
@@ -71,11 +72,11 @@ class Slate {
   /** @param {any} shell */
   constructor(shell) {
     this.shell = shell;
-    this.restoreConfig = containConfig(stateOf(shell.config));
+    this.restoreConfig = holdConfigInMemory(stateOf(shell.config));
   }
 
-  /** Takes the shell as it is now for clean. */
-  mark() {
+  /** Records the present state of the shell as the one to restore. */
+  take() {
     const { shell } = this;
     const { db } = shell;
     const extended = [];
@@ -91,7 +92,8 @@ class Slate {
     for (const restore of this.#restorers) restore();
   }
 
-  async wipe() {
+  /** Restores the globals, the environment, the working directory and mongosh's config. */
+  async restore() {
     this.restoreGlobals();
     const { env } = process;
     for (const name of Object.keys(env)) if (!(name in this.#environment)) delete env[name];
@@ -101,10 +103,11 @@ class Slate {
   }
 
   /**
-   * Node loads a module once, so the variables that it sets, as dotenv does, must outlast the script.
-   * @returns {() => void} call it after the loading
+   * Adds to the snapshot the environment variables that are set from now on. Node loads a module only once,
+   * so the variables that it sets, as dotenv does, must outlast the script.
+   * @returns {() => void} a function to call when the module has loaded
    */
-  spareEnvironment() {
+  preserveEnvironment() {
     const before = { ...process.env };
     return () => {
       for (const [name, value] of Object.entries(process.env))
@@ -113,4 +116,4 @@ class Slate {
   }
 }
 
-exports.Slate = Slate;
+exports.ShellSnapshot = ShellSnapshot;

@@ -1,47 +1,65 @@
 'use strict';
-// Compares a write's reply with its images. A write that matched more documents than the images explain has met one
-// that the application made or changed in between, and the run says that it has not kept it.
+// Works out how many documents a write should match, given its before-images. If the reply reports more, the
+// application inserted or changed a document in between, and the run reports that undo cannot restore it.
 
 const { inspect } = require('node:util');
-const { contentOf } = require('../adapter/link.js');
-const { entriesOf, isContainer, keysOf, reachOf, unite } = require('./statements.js');
+const { contentOf } = require('../adapter/operation.js');
+const { entriesOf, isContainer, keysOf, effectOf, combineEffects } = require('./statements.js');
 
 /** @typedef {import('./writes.js').Statement} Statement */
 
 /** Up to this many statements, one query counts the matches of each. */
 const MAX_COUNTED = 100;
 
-/** @param {any} value equal for the values that the server takes for one `_id`, near enough */
+/**
+ * Returns a text that is, closely enough, the same for values that the server treats as one `_id`.
+ * @param {any} value
+ */
 const textOf = (value) => (isContainer(value) ? inspect(value, { depth: 9 }) : String(value));
 
-/** @param {unknown[]} values */
+/**
+ * Counts the values that repeat an earlier one.
+ * @param {unknown[]} values
+ */
 function repeatsAmong(values) {
   const distinct = new Set();
   for (const value of values) distinct.add(textOf(value));
   return values.length - distinct.size;
 }
 
-/** @type {(filter: any, fields: string[]) => boolean} */
-function names(filter, fields) {
+/**
+ * Tells whether a filter may read one of these top-level fields.
+ * @type {(filter: any, fields: string[]) => boolean}
+ */
+function readsAnyOf(filter, fields) {
   const isOne = (/** @type {string} */ path) => fields.includes(path.replace(/^\$/, '').split('.')[0]);
   if (!isContainer(filter)) return typeof filter === 'string' && filter.startsWith('$') && isOne(filter);
-  return entriesOf(filter).some(([key, inner]) => key === '$where' || isOne(key) || names(inner, fields));
+  return entriesOf(filter).some(
+    ([key, inner]) => key === '$where' || isOne(key) || readsAnyOf(inner, fields),
+  );
 }
 
-/** @type {(earlier: Statement[], filter: any) => boolean} whether they may make more documents match it */
-function mayFeed(earlier, filter) {
+/**
+ * Tells whether the earlier statements may make more documents match the filter.
+ * @type {(earlier: Statement[], filter: any) => boolean}
+ */
+function mayAddMatches(earlier, filter) {
   const updates = earlier.filter(({ u }) => u !== undefined);
-  const { paths } = unite(updates.map(({ u }) => reachOf(u)));
+  const { paths } = combineEffects(updates.map(({ u }) => effectOf(u)));
   return (
     !paths ||
-    names(
+    readsAnyOf(
       filter,
       paths.map((path) => path.split('.')[0]),
     )
   );
 }
 
-/** @param {Statement[]} statements whether each asks for other values of the same fields, which none of them writes */
+/**
+ * Tells whether no document can match two statements: each asks for different values of the same fields, and
+ * none writes those fields.
+ * @param {Statement[]} statements
+ */
 function areDisjoint(statements) {
   const fields = String(keysOf(statements[0].q));
   const isPlain = (/** @type {Statement} */ { q, collation }) =>
@@ -51,15 +69,15 @@ function areDisjoint(statements) {
   return (
     statements.every(isPlain) &&
     repeatsAmong(statements.map(({ q }) => q)) === 0 &&
-    !mayFeed(statements, statements[0].q)
+    !mayAddMatches(statements, statements[0].q)
   );
 }
 
 /**
- * The most matches that several statements can report without a document that has no image.
- * @param {import('./images.js').Images} images
+ * Returns the most matches that the statements can report if every matched document has a before-image.
+ * @param {import('./before-images.js').BeforeImages} images
  * @param {Statement[]} statements
- * @param {number} imaged the documents that match any of them
+ * @param {number} imaged the number of documents that match any of the statements
  * @param {unknown} variables the command's `let`
  */
 async function mostMatches(images, statements, imaged, variables) {
@@ -74,14 +92,15 @@ async function mostMatches(images, statements, imaged, variables) {
     : undefined;
   let most = 0;
   statements.forEach(({ q, multi }, at) => {
-    const isKnown = counts && upserts === 0 && !mayFeed(statements.slice(0, at), q);
+    const isKnown = counts && upserts === 0 && !mayAddMatches(statements.slice(0, at), q);
     most += Math.min(isKnown ? counts[at] : imaged + upserts, multi ? Infinity : 1);
   });
   return most;
 }
 
 /**
- * What a reply says of existing documents and of new ones. `upserted` is missing where it does not name them.
+ * Returns how many existing documents a write matched, and the `_id`s that it upserted. `upserted` is
+ * undefined if the reply does not list them.
  * @param {any} reply of `update`, `delete`, `findAndModify` or `bulkWrite`
  * @returns {{ matched: number, upserted?: unknown[] }}
  */
