@@ -1,4 +1,4 @@
-//! Generates `docs/commands.md` from clap, and checks that it is current.
+//! Generates `docs/reference/commands.md` from clap, and checks that it is current.
 
 use std::fmt::Write;
 
@@ -54,13 +54,15 @@ fn section(path: &str, command: &Command, page: &mut String) {
 fn the_command_reference_is_current() {
     let mut page = "# Commands\n\nGenerated from `miri --help` by `make docs`. The flags of `miri` itself work before and after any command.\n\n".to_owned();
     section("miri", &Arguments::command(), &mut page);
-    let (path, page) =
-        (concat!(env!("CARGO_MANIFEST_DIR"), "/docs/commands.md"), format!("{}\n", page.trim_end()));
+    let (path, page) = (
+        concat!(env!("CARGO_MANIFEST_DIR"), "/docs/reference/commands.md"),
+        format!("{}\n", page.trim_end()),
+    );
     if std::env::var_os("UPDATE_DOCS").is_some() {
         std::fs::write(path, &page).unwrap();
     }
     assert!(
         std::fs::read_to_string(path).unwrap() == page,
-        "docs/commands.md is out of date; run `make docs`"
+        "docs/reference/commands.md is out of date; run `make docs`"
     );
 }
