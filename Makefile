@@ -38,6 +38,8 @@ format: node_modules
 
 docs:
 	UPDATE_DOCS=1 cargo test --locked --lib command_reference
+	scripts/install-sshd
+	UPDATE_DOCS=1 $(WITH_SERVERS) cargo test --locked --test it -- docs::
 
 # `make soak SEED=7 KILLS=500`
 soak:

@@ -1,0 +1,95 @@
+//! The manual, replayed against real servers. `page.rs` has the syntax, and `make docs` rewrites the outputs.
+
+mod links;
+mod page;
+mod replay;
+mod scrub;
+
+use page::Page;
+
+use crate::rig::{project::repository, *};
+
+macro_rules! replayed {
+    ($($test:ident: $path:literal,)*) => {
+        const REPLAYED: &[&str] = &[$($path),*];
+        $(
+            #[test]
+            fn $test() {
+                replay::check(&Page::read($path));
+            }
+        )*
+    };
+}
+
+replayed! {
+    readme: "README.md",
+    tutorial: "docs/tutorial.md",
+    concept_repairs: "docs/concepts/repairs.md",
+    guide_backfill: "docs/guides/backfill.md",
+    guide_bastion: "docs/guides/bastion.md",
+    guide_cookbook: "docs/guides/cookbook.md",
+    guide_deploy: "docs/guides/deploy.md",
+    guide_edit_a_patch: "docs/guides/edit-a-patch.md",
+    guide_environments: "docs/guides/environments.md",
+    guide_failed_deploy: "docs/guides/failed-deploy.md",
+    guide_held_repair: "docs/guides/held-repair.md",
+    guide_indexes: "docs/guides/indexes.md",
+    guide_rehearse: "docs/guides/rehearse.md",
+    guide_squash: "docs/guides/squash.md",
+    guide_switch: "docs/guides/switch.md",
+    guide_tenants: "docs/guides/tenants.md",
+    guide_undo: "docs/guides/undo.md",
+    guide_validators: "docs/guides/validators.md",
+    guide_write_a_patch: "docs/guides/write-a-patch.md",
+    reference_json: "docs/reference/json.md",
+}
+
+#[test]
+fn every_page_with_examples_is_replayed() {
+    for page in Page::all() {
+        let is_listed = REPLAYED.contains(&page.path.as_str());
+        assert_eq!(is_listed, !page.steps().is_empty(), "{} and the list in `replayed!` disagree", page.path);
+    }
+}
+
+/// Each section of these pages must make sense when it is printed alone.
+#[test]
+fn each_explained_word_ends_with_its_next_step() {
+    for name in ["statuses", "findings", "exit-codes"] {
+        let page = Page::read(&format!("docs/reference/{name}.md"));
+        for section in page.text.split("\n### ").skip(1) {
+            let section = section.split("\n## ").next().unwrap().trim_end();
+            let (word, text) = section.split_once("\n\n").unwrap();
+            let paragraphs: Vec<_> = text.split("\n\n").collect();
+            let is_plain = !word.contains(' ') && !text.contains("\n|") && !text.contains("](");
+            let ends_well = paragraphs.len() <= 3 && paragraphs.last().unwrap().starts_with("Next step:");
+            assert!(is_plain && ends_well, "{}: {word}", page.path);
+        }
+    }
+}
+
+#[test]
+fn a_loop_over_a_cursor_needs_mongosh_2_1() {
+    let p = Project::new();
+    p.write(
+        "g/a.js",
+        marker("a").replace("db.log.insertOne", "for (const _ of db.c.find()); db.log.insertOne"),
+    );
+    if has_mongosh_2_0() {
+        p.run("sync").exits(1).has("cannot walk a cursor");
+    } else {
+        p.ok("sync --verify");
+    }
+}
+
+#[test]
+fn the_demo_passes_and_leaves_nothing_behind() {
+    let p = Project::new();
+    Ran::of(p.program(repository("scripts/demo")).arg(env!("CARGO_BIN_EXE_miri")))
+        .ok()
+        .has("0 findings")
+        .has("1 Ok, 1 Degraded")
+        .has("(degraded; test() 1 → 0)")
+        .has("Check passed");
+    assert_eq!(p.temporary_files(), [""; 0].map(std::path::PathBuf::from));
+}
