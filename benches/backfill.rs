@@ -1,4 +1,4 @@
-//! `miri.backfill` beside the two ways to write it by hand. `docs/benchmarks.md` has the method.
+//! `miri.backfill` beside the two ways to write it by hand. `docs/reference/benchmarks.md` has the method.
 #![allow(dead_code, unused_imports, reason = "the rig serves the tests too")]
 
 mod measure;

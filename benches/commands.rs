@@ -1,4 +1,4 @@
-//! miri beside migrate-mongo and a bare mongosh. `docs/benchmarks.md` has the method.
+//! miri beside migrate-mongo and a bare mongosh. `docs/reference/benchmarks.md` has the method.
 #![allow(dead_code, unused_imports, reason = "the rig serves the tests too")]
 
 mod measure;

@@ -1,4 +1,5 @@
-//! Thirty applied patches that each count unindexed documents of one collection. `docs/benchmarks.md` has the method.
+//! Thirty applied patches that each count unindexed documents of one collection.
+//! `docs/reference/benchmarks.md` has the method.
 #![allow(dead_code, unused_imports, reason = "the rig serves the tests too")]
 
 mod measure;

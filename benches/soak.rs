@@ -1,4 +1,5 @@
-//! Kills at seeded random moments, with the checks of the boundary tests. `docs/recovery.md` has the method.
+//! Kills at seeded random moments, with the checks of the boundary tests.
+//! `docs/reference/benchmarks.md` has the method.
 #![allow(dead_code, unused_imports, reason = "the rig serves the tests too")]
 
 mod measure;

@@ -1,4 +1,5 @@
-//! Many databases in one command, beside a loop of migrate-mongo. `docs/benchmarks.md` has the method.
+//! Many databases in one command, beside a loop of migrate-mongo.
+//! `docs/reference/benchmarks.md` has the method.
 #![allow(dead_code, unused_imports, reason = "the rig serves the tests too")]
 
 mod measure;

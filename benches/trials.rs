@@ -1,4 +1,4 @@
-//! What trying a repair adds to it. `docs/benchmarks.md` has the method.
+//! What trying a repair adds to it. `docs/reference/benchmarks.md` has the method.
 #![allow(dead_code, unused_imports, reason = "the rig serves the tests too")]
 
 mod measure;

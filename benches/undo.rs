@@ -1,4 +1,4 @@
-//! What keeping images costs, and what undoing does. `docs/benchmarks.md` has the method.
+//! What keeping images costs, and what undoing does. `docs/reference/benchmarks.md` has the method.
 #![allow(dead_code, unused_imports, reason = "the rig serves the tests too")]
 
 mod measure;

@@ -1,5 +1,6 @@
 'use strict';
-// Writes the before-images of one collection. `docs/state.md` has their format, and `src/undo/` reads them.
+// Writes the before-images of one collection. `docs/reference/state.md` has their format, and
+// `src/undo/` reads them.
 
 const { createHash } = require('node:crypto');
 const { member } = require('../bson/elements.js');
