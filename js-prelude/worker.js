@@ -1,5 +1,5 @@
 'use strict';
-// Serves the requests that miri sends, one at a time, until miri ends the process. `src/shell/protocol.rs`
+// Serves the requests that miri sends, one at a time, until miri ends the process. `src/worker/protocol.rs`
 // defines the messages. Each method that is named after a request's `op` returns the reply.
 
 const { appNameOf, isConnected } = require('./adapter/driver.js');

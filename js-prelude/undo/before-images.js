@@ -1,5 +1,5 @@
 'use strict';
-// Stores the before-images of one collection. `docs/state.md` describes their format, and miri's undo reads
+// Stores the before-images of one collection. `docs/reference/state.md` describes their format, and miri's undo reads
 // them.
 
 const { createHash } = require('node:crypto');

@@ -21,10 +21,7 @@ use clap::{CommandFactory, FromArgMatches};
 use serde_json::json;
 
 use self::{app::App, arguments::Arguments, logins::Logins, signals::Signals, ui::Ui};
-use crate::{
-    connect::askpass,
-    error::{Error, Result},
-};
+use crate::{connect::askpass, error::Error};
 
 /// Runs the `miri` command with this process's arguments.
 pub fn run_cli() -> ExitCode {

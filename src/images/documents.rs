@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use futures_util::{TryStreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use mongodb::{
     Database,
     bson::{Document, RawBson, RawDocumentBuf, doc, rawdoc},
@@ -87,7 +87,7 @@ impl Write<'_> {
 impl Documents<'_> {
     /// `done` gets each batch's outcome.
     pub async fn restore(&self, cursor: ImageCursor, mut done: impl FnMut(Outcome)) -> Result<()> {
-        let batches = stream::try_unfold(cursor, async |mut cursor| {
+        let batches = stream::try_unfold(cursor, move |mut cursor| async move {
             let (mut batch, mut bytes) = (vec![], 0);
             while batch.len() < MAX_BATCH
                 && bytes < BATCH_BYTES
@@ -104,8 +104,9 @@ impl Documents<'_> {
             }
             Ok((!batch.is_empty()).then(|| (self.batch(batch), cursor)))
         });
-        let mut outcomes =
-            std::pin::pin!(batches.try_buffer_unordered(if self.is_capped { 1 } else { CONCURRENT_BATCHES }));
+        let at_once = if self.is_capped { 1 } else { CONCURRENT_BATCHES };
+        // The compiler cannot prove that the stream is `Send` unless it is boxed.
+        let mut outcomes = batches.try_buffer_unordered(at_once).boxed();
         while let Some(outcome) = outcomes.try_next().await? {
             done(outcome);
         }

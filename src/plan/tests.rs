@@ -147,6 +147,7 @@ fn input(states: &[u8], catalog: u8) -> PlanInput {
     let schema = |name: &str, fix| schema::SchemaDiff {
         is_constrained: false,
         is_untouched: false,
+        validator_follows: false,
         name: name.into(),
         is_view: name == "view",
         declared: doc! { "validator": {} },
@@ -168,6 +169,7 @@ fn input(states: &[u8], catalog: u8) -> PlanInput {
         existing: None,
         stake,
         fix,
+        may_be_shard_key: false,
     }];
     PlanInput {
         entries: groups.into_iter().zip(states).map(entry).collect(),
@@ -182,10 +184,11 @@ fn stage(step: &PlanStep) -> u8 {
         PlanStep::BeforeWork(_) => 0,
         PlanStep::Recheck { part: Part::Collections { .. }, .. } => 2,
         PlanStep::Recheck { part: Part::Indexes, .. } => 3,
-        PlanStep::Script(step) if step.reason == "removed" => 4,
+        PlanStep::Script(step) if step.reason == "removed".into() => 4,
         PlanStep::Script(step) => [0, 1, 5, 6, 7][step.id.kind() as usize],
         PlanStep::Recheck { part: Part::Schemas, .. } => 8,
         PlanStep::AfterWork(_) => 9,
+        PlanStep::Undo(_) => unreachable!("a sync undoes nothing"),
     }
 }
 

@@ -7,7 +7,7 @@ use crate::{
     model::{ScriptId, footprint::Namespace},
 };
 
-/// What a verdict rests on. `docs/repairs.md` has the rules.
+/// What a verdict rests on. `docs/concepts/repairs.md` has the rules.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Rule {
     /// `supersedes`, `retired`, the footprints, or an earlier trial.

@@ -1,4 +1,4 @@
-//! What miri keeps in the database: records, the journal and the lock. `docs/state.md` has the format.
+//! What miri keeps in the database: records, the journal and the lock. `docs/reference/state.md` has the format.
 
 mod actor;
 pub mod checkpoints;

@@ -202,7 +202,7 @@ mod tests {
 
     fn row(declared: Document, live: Document) -> SchemaDiff {
         let file = SchemaFile { name: "c".into(), path: "c.json".into(), options: declared };
-        let live = Collection { is_view: live.contains_key("viewOn"), options: live };
+        let live = Collection::with_options("c", live);
         diff(&file, Some(&live), &Collations::default())
     }
 

@@ -1,4 +1,4 @@
-//! Runs scripts on copies of the documents, and judges a step by what it does to them. `docs/repairs.md` has the rules.
+//! Runs scripts on copies of the documents, and judges a step by what it does to them. `docs/concepts/repairs.md` has the rules.
 //!
 //! `repair` judges a patch that is to run again, with `overwrites`, `chain` and `stranding`. `revert` judges a
 //! `down()` beneath later patches, and `retry` an `up()` that has failed half-way.

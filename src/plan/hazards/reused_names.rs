@@ -4,7 +4,7 @@ use mongodb::bson::{Bson, Document};
 
 use super::taken_fields::Loss;
 use crate::{
-    model::footprint::{CollectionUse, Effect, Fields, Footprint, overlap, shared},
+    model::footprint::{CollectionUse, Effect, Footprint, overlap, shared},
     plan::{
         Proof,
         history::{

@@ -74,6 +74,11 @@ impl StepInEffect<'_> {
         }
     }
 
+    /// Whether the step is known to have changed nothing before it failed, as when its transaction was aborted.
+    fn failed_without_effect(&self) -> bool {
+        matches!(self, Self::WithImages(step) if step.ending == StepEnding::Failed && step.gaps.is_empty() && !has_effect(step))
+    }
+
     fn is_script(&self) -> bool {
         !matches!(self, Self::WithImages(step) if !step.work.is_script())
     }
@@ -185,14 +190,18 @@ pub fn gaps(step: &UndoRecord) -> Vec<String> {
 
 /// Whether the script wrote, and nothing of that can be taken back. Undoing it would only make it New.
 pub fn restores_nothing(step: &UndoRecord) -> bool {
-    let has_effect = step.places.iter().any(|place| effect(place, step.ending).is_some());
-    step.work.has_record() && !step.gaps.is_empty() && !has_effect
+    step.work.has_record() && !step.gaps.is_empty() && !has_effect(step)
+}
+
+fn has_effect(step: &UndoRecord) -> bool {
+    step.places.iter().any(|place| effect(place, step.ending).is_some())
 }
 
 /// The earlier attempts of these steps' scripts, which began the work that the steps finished.
 pub fn earlier_attempts(steps: &[UndoRecord], standing: &[StepInEffect<'_>]) -> Vec<String> {
     let each = steps.iter().filter(|step| step.work == StepKind::Up).filter_map(|step| {
-        let mut older = standing.iter().filter(|other| other.started_at() < step.started_at);
+        let is_older = |other: &&StepInEffect<'_>| other.started_at() < step.started_at;
+        let mut older = standing.iter().filter(is_older).filter(|other| !other.failed_without_effect());
         let (left, next) = match older.find(|other| other.id() == step.id())? {
             StepInEffect::WithImages(other) if steps.iter().any(|undone| undone.key == other.key) => {
                 return None;

@@ -13,6 +13,10 @@ use crate::{
     script::syntax::{Scopes, as_member, is_global, member_name, string_value},
 };
 
+/// The global functions that build a value and never reach the database.
+const VALUE_MAKERS: &str =
+    "ObjectId ISODate Date NumberInt NumberLong NumberDecimal Decimal128 Long Double UUID RegExp Error";
+
 /// The `name` of `something.name(…)`.
 pub fn method(call: &CallExpr) -> Option<String> {
     member_name(as_member(call.callee.as_expr()?)?)

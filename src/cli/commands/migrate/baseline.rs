@@ -4,7 +4,6 @@ use crate::{
     cli::{app::App, done::Done, global::DryRun},
     commands::scripts::{ScriptsAction, ScriptsCommand},
     error::Result,
-    plan::sync::baseline,
 };
 
 /// Record the scripts as applied without running them, for a database that already has their changes

@@ -4,7 +4,7 @@ use crate::{
     cli::{app::App, done::Done, global::DryRun, ui::Ui},
     commands::{
         scripts::{ScriptsAction, ScriptsCommand, TypedName},
-        status::{self, StatusCommand, StatusOptions, StatusReport},
+        status::{StatusCommand, StatusOptions, StatusReport},
         sync::SyncCommand,
     },
     error::Result,
