@@ -2,7 +2,7 @@
 
 use clap::Parser;
 
-use super::{commands::Command, global::Global};
+use super::{commands::CommandLine, global::Global};
 
 /// A MongoDB migration and patch manager
 #[derive(Parser)]
@@ -10,7 +10,7 @@ use super::{commands::Command, global::Global};
 #[command(after_help = "Example:\n  miri status\n  miri -e production sync --degraded")]
 pub struct Arguments {
     #[command(subcommand)]
-    pub command: Command,
+    pub command: CommandLine,
     #[command(flatten)]
     pub global: Global,
 }

@@ -25,7 +25,7 @@ use crate::{
 const GRAVEST_FIRST: [u8; 5] = [5, 1, 2, 4, FOUND_SOMETHING];
 
 /// What is kept of one database until the summary.
-struct Shown {
+struct DatabaseOutput {
     done: Done,
     /// The output that its own command would have printed, if its brief does not say enough.
     text: String,
@@ -64,7 +64,7 @@ pub async fn run_on_all<C: Command>(
 impl<R, F: Fn(&Ui, R) -> Done + Sync> Audience<R> for Terminal<'_, R, F> {
     /// The database's own output, and whether it is the only database.
     type Pending = (Arc<Ui>, bool);
-    type Outcome = Shown;
+    type Outcome = DatabaseOutput;
 
     fn begin(&self, database: &str, total: usize) -> (Listener, Self::Pending) {
         let ui = Arc::new(Ui::within(self.ui, database));
@@ -72,7 +72,7 @@ impl<R, F: Fn(&Ui, R) -> Done + Sync> Audience<R> for Terminal<'_, R, F> {
         (Arc::new(move |event| listening.show(event)), (ui, total == 1))
     }
 
-    fn end(&self, (ui, is_alone): Self::Pending, report: Result<R>) -> Shown {
+    fn end(&self, (ui, is_alone): Self::Pending, report: Result<R>) -> DatabaseOutput {
         let mut done = ui.settle(report.map(|report| (self.show)(&ui, report)));
         let (text, warnings) = ui.take_captured();
         if done.has_failed() || is_alone {
@@ -81,7 +81,7 @@ impl<R, F: Fn(&Ui, R) -> Done + Sync> Audience<R> for Terminal<'_, R, F> {
         if !ui.json {
             done.fields = Value::Null;
         }
-        Shown { text: if done.brief.is_none() { text } else { String::new() }, done, warnings }
+        DatabaseOutput { text: if done.brief.is_none() { text } else { String::new() }, done, warnings }
     }
 
     fn progress(&self, done: usize, total: usize) {
@@ -121,14 +121,14 @@ fn describe_plans(plans: &[DatabasePlan]) -> String {
     each.collect()
 }
 
-fn print_summary(ui: &Ui, outcomes: &[(String, Option<Shown>)]) {
+fn print_summary(ui: &Ui, outcomes: &[(String, Option<DatabaseOutput>)]) {
     let started = || outcomes.iter().filter_map(|(name, shown)| Some((name, shown.as_ref()?)));
     let warnings =
         started().flat_map(|(name, shown)| shown.warnings.iter().map(move |warning| (name, warning)));
     for (warning, names) in grouped(warnings) {
         ui.show(&Event::Warning(format!("{}: {warning}", heading(&names))));
     }
-    let state = |shown: &Shown| {
+    let state = |shown: &DatabaseOutput| {
         shown.done.brief.as_ref().map_or_else(|| indented(&shown.text), |brief| format!(" {brief}"))
     };
     let sound = started().filter(|(_, shown)| !shown.done.has_failed());
@@ -150,13 +150,13 @@ fn print_summary(ui: &Ui, outcomes: &[(String, Option<Shown>)]) {
     }
 }
 
-fn conclude(outcomes: Vec<(String, Option<Shown>)>, with_fields: bool) -> Done {
+fn conclude(outcomes: Vec<(String, Option<DatabaseOutput>)>, with_fields: bool) -> Done {
     let ends = || outcomes.iter().filter_map(|(_, shown)| Some(&shown.as_ref()?.done));
     let gravest = GRAVEST_FIRST.into_iter().find_map(|code| ends().find(|done| done.code == code));
     let code = gravest.map_or(0, |done| done.code);
     let error = gravest.filter(|done| done.has_failed()).map(|done| done.fields["error"].clone());
     let each = outcomes.into_iter().filter(|_| with_fields).map(|(name, shown)| {
-        let Some(Shown { mut done, warnings, .. }) = shown else {
+        let Some(DatabaseOutput { mut done, warnings, .. }) = shown else {
             return json!({ "database": name, "exitCode": null, "warnings": [] });
         };
         let mut entry = json!({ "database": name, "exitCode": done.code, "warnings": warnings });

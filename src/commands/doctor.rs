@@ -71,7 +71,7 @@ pub async fn examine(context: &Context) -> Vec<DoctorCheck> {
         checks.push(DoctorCheck::new(
             "mongosh connection",
             worker
-                .connect(&worker::Target::new(&context.settings, connection))
+                .connect(&worker::ConnectOptions::new(&context.settings, connection))
                 .await
                 .map(|()| "connected".into()),
         ));
@@ -96,7 +96,7 @@ async fn node(context: &Context, session: Option<&Session>) -> Result<String> {
     let mut worker = Worker::spawn_in(context, &host)?;
     let version = worker.ready().await?;
     if let Some(session) = session {
-        worker.connect(&worker::Target::new(settings, &session.connection)).await?;
+        worker.connect(&worker::ConnectOptions::new(settings, &session.connection)).await?;
     }
     Ok(format!("{version} at {}", host.find(settings)?.display()))
 }

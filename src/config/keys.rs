@@ -5,7 +5,7 @@ use serde_json::Value;
 use crate::text::{closest, json};
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Type {
+pub enum KeyType {
     Text,
     /// Text that is not even trimmed.
     Raw,
@@ -26,77 +26,83 @@ pub enum Type {
 
 pub struct Key {
     pub name: &'static str,
-    pub kind: Type,
+    pub kind: KeyType,
     pub default: Option<&'static str>,
     pub about: &'static str,
 }
 
-const fn key(name: &'static str, kind: Type, default: Option<&'static str>, about: &'static str) -> Key {
+const fn key(name: &'static str, kind: KeyType, default: Option<&'static str>, about: &'static str) -> Key {
     Key { name, kind, default, about }
 }
 
-pub const PERIOD: Type = Type::Quantity(&[("d", 86_400.0), ("h", 3_600.0), ("m", 60.0), ("s", 1.0)]);
-pub const SIZE: Type = Type::Quantity(&[("B", 1.0), ("kB", 1e3), ("MB", 1e6), ("GB", 1e9), ("TB", 1e12)]);
+pub const PERIOD: KeyType = KeyType::Quantity(&[("d", 86_400.0), ("h", 3_600.0), ("m", 60.0), ("s", 1.0)]);
+pub const SIZE: KeyType =
+    KeyType::Quantity(&[("B", 1.0), ("kB", 1e3), ("MB", 1e6), ("GB", 1e9), ("TB", 1e12)]);
 
 pub const KEYS: &[Key] = &[
-    key("db", Type::Text, Some("mongodb://localhost:27017/test"), "The URI of the database"),
-    key("databaseName", Type::Text, None, "Replaces the URI's database"),
+    key("db", KeyType::Text, Some("mongodb://localhost:27017/test"), "The URI of the database"),
+    key("databaseName", KeyType::Text, None, "Replaces the URI's database"),
     key(
         "clientUsesUriDatabase",
-        Type::Flag,
+        KeyType::Flag,
         Some("false"),
         "In driver-style scripts, client.db() is the URI's own database and not databaseName",
     ),
     key(
         "databases",
-        Type::Names,
+        KeyType::Names,
         None,
         "Many databases in the place of the URI's, with * and ? for wildcards",
     ),
-    key("canary", Type::Names, None, "Those of the databases that go first"),
-    key("username", Type::Raw, None, "The user, not percent-encoded"),
-    key("password", Type::Raw, None, "The password, not percent-encoded"),
-    key("passwordFile", Type::Path, None, "A file that holds the password"),
-    key("envFile", Type::Path, None, "A dotenv file, which may be absent"),
+    key("canary", KeyType::Names, None, "Those of the databases that go first"),
+    key("username", KeyType::Raw, None, "The user, not percent-encoded"),
+    key("password", KeyType::Raw, None, "The password, not percent-encoded"),
+    key("passwordFile", KeyType::Path, None, "A file that holds the password"),
+    key("envFile", KeyType::Path, None, "A dotenv file, which may be absent"),
     key(
         "expandEnvFile",
-        Type::Flag,
+        KeyType::Flag,
         Some("false"),
         "Expand variables in the dotenv file, as dotenv-expand does",
     ),
-    key("migrations", Type::Path, Some("migrations"), "The folder of the scripts"),
-    key("directConnection", Type::Flag, Some("true"), "Talk to the URI's one host, without discovery"),
-    key("collection", Type::Text, Some("migrations"), "Where miri keeps its state"),
-    key("project", Type::Text, None, "A name that is stored with the state"),
-    key("protected", Type::Flag, Some("false"), "Ask before a step that may lose data"),
+    key("migrations", KeyType::Path, Some("migrations"), "The folder of the scripts"),
+    key("directConnection", KeyType::Flag, Some("true"), "Talk to the URI's one host, without discovery"),
+    key("collection", KeyType::Text, Some("migrations"), "Where miri keeps its state"),
+    key("project", KeyType::Text, None, "A name that is stored with the state"),
+    key("protected", KeyType::Flag, Some("false"), "Ask before a step that may lose data"),
     key(
         "onChange",
-        Type::Choice(&["revert", "refuse"]),
+        KeyType::Choice(&["revert", "refuse"]),
         Some("revert"),
         "Whether sync reverts an edited patch and applies it again, or refuses to",
     ),
-    key("undo", Type::Flag, Some("false"), "Keep before-images for miri undo"),
+    key("undo", KeyType::Flag, Some("false"), "Keep before-images for miri undo"),
     key("undoKeep", PERIOD, Some("7d"), "How long before-images are kept"),
     key("undoLimit", SIZE, Some("10GB"), "The size of a database's before-images"),
-    key("sshProfile", Type::Text, None, "A host of the SSH config to tunnel through"),
-    key("sshHost", Type::Text, None, "A bastion to tunnel through"),
-    key("sshPort", Type::Port, None, "The bastion's port"),
-    key("sshUser", Type::Text, None, "The user at the bastion"),
-    key("sshKey", Type::Path, None, "The private key for the bastion"),
-    key("sshConfig", Type::Path, None, "The SSH config file"),
-    key("sshAskPass", Type::Flag, Some("false"), "Without a terminal, read the key's passphrase from stdin"),
-    key("mongosh", Type::Program, None, "The shell, 2.0 or later"),
-    key("node", Type::Program, None, "The Node.js that runs driver-style scripts in the place of mongosh"),
-    key("mongod", Type::Program, None, "The server for a rehearsal"),
-    key("wait", Type::Seconds(0.0), Some("0"), "Seconds to wait for a database that is still starting"),
-    key("lockLease", Type::Seconds(1.0), Some("30"), "Seconds after which a dead run's lock expires"),
-    key("lockTimeout", Type::Seconds(0.0), Some("300"), "Seconds to wait for the lock"),
-    key("timeout", Type::Seconds(0.001), None, "Seconds that one script's step may take"),
-    key("dropIndexes", Type::Flag, Some("true"), "Drop undeclared indexes"),
-    key("hideIndexes", Type::Flag, Some("false"), "Hide undeclared indexes instead"),
-    key("useFileHash", Type::Flag, Some("false"), "Run an edited driver-style script again"),
-    key("changelogCollection", Type::Text, Some("changelog"), "migrate-mongo's collection"),
-    key("migrationFileExtension", Type::Text, None, "The ending of driver-style scripts"),
+    key("sshProfile", KeyType::Text, None, "A host of the SSH config to tunnel through"),
+    key("sshHost", KeyType::Text, None, "A bastion to tunnel through"),
+    key("sshPort", KeyType::Port, None, "The bastion's port"),
+    key("sshUser", KeyType::Text, None, "The user at the bastion"),
+    key("sshKey", KeyType::Path, None, "The private key for the bastion"),
+    key("sshConfig", KeyType::Path, None, "The SSH config file"),
+    key(
+        "sshAskPass",
+        KeyType::Flag,
+        Some("false"),
+        "Without a terminal, read the key's passphrase from stdin",
+    ),
+    key("mongosh", KeyType::Program, None, "The shell, 2.0 or later"),
+    key("node", KeyType::Program, None, "The Node.js that runs driver-style scripts in the place of mongosh"),
+    key("mongod", KeyType::Program, None, "The server for a rehearsal"),
+    key("wait", KeyType::Seconds(0.0), Some("0"), "Seconds to wait for a database that is still starting"),
+    key("lockLease", KeyType::Seconds(1.0), Some("30"), "Seconds after which a dead run's lock expires"),
+    key("lockTimeout", KeyType::Seconds(0.0), Some("300"), "Seconds to wait for the lock"),
+    key("timeout", KeyType::Seconds(0.001), None, "Seconds that one script's step may take"),
+    key("dropIndexes", KeyType::Flag, Some("true"), "Drop undeclared indexes"),
+    key("hideIndexes", KeyType::Flag, Some("false"), "Hide undeclared indexes instead"),
+    key("useFileHash", KeyType::Flag, Some("false"), "Run an edited driver-style script again"),
+    key("changelogCollection", KeyType::Text, Some("changelog"), "migrate-mongo's collection"),
+    key("migrationFileExtension", KeyType::Text, None, "The ending of driver-style scripts"),
 ];
 
 /// A year: far above real use, and safe to add to any clock.
@@ -135,7 +141,7 @@ impl Key {
     }
 }
 
-impl Type {
+impl KeyType {
     /// A quantity in seconds or in bytes.
     pub fn amount(self, value: &Value) -> Option<f64> {
         let Self::Quantity(units) = self else { return None };

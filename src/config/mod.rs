@@ -23,7 +23,7 @@ pub use self::{
     schema::schema,
     template::expand,
     uri::Uri,
-    uri_options::{Audience, accept as accept_uri_option, audience},
+    uri_options::{TakenBy, accept as accept_uri_option, audience},
     variables::Variables,
 };
 
@@ -65,7 +65,7 @@ pub struct Settings {
     pub(crate) migration_file_extension: Option<String>,
     /// The process's variables, over those of `--env-file`.
     pub(crate) variables: BTreeMap<String, String>,
-    pub(crate) shown: Vec<Shown>,
+    pub(crate) shown: Vec<ShownSetting>,
     pub(crate) warnings: Vec<String>,
 }
 
@@ -109,7 +109,7 @@ pub enum Undeclared {
 
 /// One line of `miri config`.
 #[derive(Debug, Clone, Serialize)]
-pub struct Shown {
+pub struct ShownSetting {
     pub key: &'static str,
     pub value: serde_json::Value,
     pub source: String,

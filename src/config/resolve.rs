@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 
 use super::{
-    Settings, Shown, Variables, expand,
+    Settings, ShownSetting, Variables, expand,
     file::{Block, ConfigFile, check_keys},
-    keys::{self, KEYS, Key, Type},
+    keys::{self, KEYS, Key, KeyType},
+    template::locate,
     values::{Values, parse_uri},
     variables,
 };
@@ -160,7 +161,7 @@ impl SettingsBuilder {
         layers: &[(String, &Block)],
         folder: &Path,
         set: &Variables,
-    ) -> Result<Shown> {
+    ) -> Result<ShownSetting> {
         let in_file = layers.iter().rev().find_map(|(source, block)| Some((source, block.get(key.name)?)));
         let (source, value, folder) = match (self.overrides.get(key.name), in_file) {
             (Some(value), _) => ("command line", value.clone(), Path::new("")),
@@ -178,8 +179,8 @@ impl SettingsBuilder {
         let unset = key.default.is_none() && (value.is_null() || value == "");
         let value = if unset { Value::Null } else { coerce(key, &value, source)? };
         let value = match (key.kind, value.as_str()) {
-            (Type::Path, Some(path)) => locate(path, folder).to_string_lossy().into(),
-            (Type::Program, Some(path)) if path.contains('/') => {
+            (KeyType::Path, Some(path)) => locate(path, folder).to_string_lossy().into(),
+            (KeyType::Program, Some(path)) if path.contains('/') => {
                 locate(path, folder).to_string_lossy().into()
             }
             _ => value,
@@ -189,7 +190,7 @@ impl SettingsBuilder {
         } else {
             layers.iter().rposition(|(_, block)| block.contains_key(key.name)).unwrap_or(0)
         };
-        Ok(Shown { key: key.name, value, source: source.into(), rank })
+        Ok(ShownSetting { key: key.name, value, source: source.into(), rank })
     }
 }
 
@@ -208,9 +209,4 @@ fn empty_database_name(layers: &[(String, &Block)], set: &Variables, folder: &Pa
     let is_empty = expand(value.as_str()?, set, folder).is_ok_and(|name| name.is_empty());
     (is_empty && stated.next().is_none())
         .then(|| format!("{source}: `databaseName` is empty, so the URI decides the database"))
-}
-
-pub(super) fn locate(path: &str, folder: &Path) -> PathBuf {
-    let in_home = path.strip_prefix("~/").and_then(|rest| Some(std::env::home_dir()?.join(rest)));
-    in_home.unwrap_or_else(|| folder.join(path))
 }

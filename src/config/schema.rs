@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
-use super::keys::{KEYS, Key, Type};
+use super::keys::{KEYS, Key, KeyType};
 
 pub fn schema() -> Value {
     let keys: Map<String, Value> = KEYS.iter().map(|key| (key.name.into(), property(key))).collect();
@@ -28,15 +28,15 @@ pub fn schema() -> Value {
 
 fn property(key: &Key) -> Value {
     let mut forms = vec![match key.kind {
-        Type::Text | Type::Raw | Type::Path | Type::Program => json!({ "type": "string" }),
-        Type::Names => json!({ "type": ["string", "array"], "items": { "type": "string" } }),
-        Type::Flag => json!({ "type": "boolean" }),
-        Type::Choice(words) => json!({ "enum": words }),
-        Type::Port => json!({ "type": "integer", "minimum": 1, "maximum": 65_535 }),
-        Type::Seconds(least) => json!({ "type": "number", "minimum": least }),
-        Type::Quantity(_) => json!({ "type": ["number", "string"] }),
+        KeyType::Text | KeyType::Raw | KeyType::Path | KeyType::Program => json!({ "type": "string" }),
+        KeyType::Names => json!({ "type": ["string", "array"], "items": { "type": "string" } }),
+        KeyType::Flag => json!({ "type": "boolean" }),
+        KeyType::Choice(words) => json!({ "enum": words }),
+        KeyType::Port => json!({ "type": "integer", "minimum": 1, "maximum": 65_535 }),
+        KeyType::Seconds(least) => json!({ "type": "number", "minimum": least }),
+        KeyType::Quantity(_) => json!({ "type": ["number", "string"] }),
     }];
-    if matches!(key.kind, Type::Flag | Type::Choice(_) | Type::Port | Type::Seconds(_)) {
+    if matches!(key.kind, KeyType::Flag | KeyType::Choice(_) | KeyType::Port | KeyType::Seconds(_)) {
         forms.push(json!({ "type": "string", "pattern": r"\$\{|^(true|false|[0-9.]*)$" }));
     }
     forms.extend(key.default.is_none().then(|| json!({ "type": "null" })));

@@ -1,8 +1,8 @@
 //! `${…}` in the strings of `.mirirc`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use super::{Variables, resolve::locate, uri::encode, variables::read_value};
+use super::{Variables, uri::encode, variables::read_value};
 use crate::error::{Error, Result};
 
 /// Replaces `${VAR}`, `${VAR:-default}`, `${VAR:+text}`, `${encoded:VAR}` and `${file:path}`. `$${` stands
@@ -61,6 +61,12 @@ pub(super) fn until_closed(text: &str) -> Option<(&str, &str)> {
 fn malformed() -> Error {
     Error::input("malformed `${…}`")
         .with_hint("write ${NAME}, ${NAME:-default}, ${file:path}, or $${ for `${` itself")
+}
+
+/// A path as a setting means it: `~/` is the home folder, and a relative one starts at `folder`.
+pub(super) fn locate(path: &str, folder: &Path) -> PathBuf {
+    let in_home = path.strip_prefix("~/").and_then(|rest| Some(std::env::home_dir()?.join(rest)));
+    in_home.unwrap_or_else(|| folder.join(path))
 }
 
 #[cfg(test)]

@@ -12,7 +12,7 @@ pub const SECRET_OPTIONS: &[&str] =
     &["tlsCertificateKeyFilePassword", "proxyPassword", "authMechanismProperties"];
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Host {
+pub struct HostAndPort {
     /// Without the brackets of an IPv6 address.
     pub name: String,
     pub port: Option<u16>,
@@ -24,7 +24,7 @@ pub struct Uri {
     pub srv: bool,
     pub user: Option<String>,
     pub password: Option<String>,
-    pub hosts: Vec<Host>,
+    pub hosts: Vec<HostAndPort>,
     pub path: Option<String>,
     /// The path that `with_database` replaced in an SRV URI: the login's, unless the TXT record names one.
     pub login_path: Option<String>,
@@ -41,7 +41,7 @@ impl Uri {
 
     /// Refuses a user without a password.
     pub fn complete(self) -> Result<Self> {
-        uri_options::require_password(&self).map(|()| self)
+        require_password(&self).map(|()| self)
     }
 
     /// For a URI whose password may come from a key of its own.
@@ -67,9 +67,9 @@ impl Uri {
             decode(part).filter(|_| !part.contains([':', '#', '[', ']', '@'])).ok_or_else(unencoded)
         });
         let (user, password) = (credentials.next().transpose()?, credentials.next().transpose()?);
-        let hosts = hosts.split(',').map(Host::parse).collect::<Option<Vec<_>>>();
+        let hosts = hosts.split(',').map(HostAndPort::parse).collect::<Option<Vec<_>>>();
         let hosts = hosts.ok_or_else(|| malformed("the URI has an invalid host or port"))?;
-        if srv && !matches!(hosts.as_slice(), [Host { port: None, .. }]) {
+        if srv && !matches!(hosts.as_slice(), [HostAndPort { port: None, .. }]) {
             return Err(malformed("a mongodb+srv URI takes one host and no port"));
         }
         let path = decode(path.strip_prefix('/').unwrap_or(path))
@@ -84,7 +84,7 @@ impl Uri {
         }
         let path = Some(path).filter(|name| !name.is_empty());
         let uri = Self { srv, user, password, hosts, path, login_path: None, client_path: None, options };
-        uri_options::check(&uri)?;
+        refuse_unsupported_options(&uri)?;
         Ok(uri)
     }
 
@@ -138,7 +138,7 @@ impl Uri {
     }
 
     pub fn addresses(&self) -> String {
-        self.hosts.iter().map(Host::to_string).collect::<Vec<_>>().join(",")
+        self.hosts.iter().map(HostAndPort::to_string).collect::<Vec<_>>().join(",")
     }
 
     pub fn secrets(&self) -> Vec<String> {
@@ -180,7 +180,7 @@ impl Uri {
     }
 }
 
-impl Host {
+impl HostAndPort {
     fn parse(text: &str) -> Option<Self> {
         let (name, port) = match text.strip_prefix('[') {
             Some(rest) => {
@@ -198,7 +198,7 @@ impl Host {
     }
 }
 
-impl fmt::Display for Host {
+impl fmt::Display for HostAndPort {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.name.contains(':') {
             write!(f, "[{}]", self.name)?
@@ -226,6 +226,50 @@ fn malformed(problem: &str) -> Error {
 fn unencoded() -> Error {
     Error::input("the user name or password in the URI is not percent-encoded")
         .with_hint("write @ as %40, : as %3A, / as %2F, ? as %3F, # as %23, [ as %5B, ] as %5D and % as %25")
+}
+
+fn refuse_unsupported_options(uri: &Uri) -> Result<()> {
+    let refuse =
+        |what: &str, hint: &str| Err(Error::input(format!("miri cannot honour {what}")).with_hint(hint));
+    if uri.is_on("tlsAllowInvalidHostnames") && !uri.skips_tls_verification() {
+        return refuse(
+            "the URI option `tlsAllowInvalidHostnames`",
+            "connect by the name in the certificate; that works through an SSH tunnel too",
+        );
+    }
+    if uri.option("tlsCRLFile").is_some() {
+        return refuse("the URI option `tlsCRLFile`", "miri's driver reads no revocation lists; remove it");
+    }
+    if uri.option("w") == Some("0") {
+        return refuse(
+            "the URI option `w=0`",
+            "nobody learns whether unacknowledged writes happened; remove it",
+        );
+    }
+    let mechanism = uri.option("authMechanism").unwrap_or("SCRAM");
+    let missing_feature = match mechanism {
+        "MONGODB-AWS" if !cfg!(feature = "aws-auth") => Some("aws-auth"),
+        "GSSAPI" if !cfg!(feature = "gssapi-auth") => Some("gssapi-auth"),
+        "MONGODB-OIDC" if !cfg!(feature = "oidc-auth") => Some("oidc-auth"),
+        _ => None,
+    };
+    if let Some(feature) = missing_feature {
+        let hint = format!("build miri with `cargo install --features {feature} …`");
+        return refuse(&format!("`authMechanism={mechanism}` in this build"), &hint);
+    }
+    Ok(())
+}
+
+fn require_password(uri: &Uri) -> Result<()> {
+    let mechanism = uri.option("authMechanism").unwrap_or("SCRAM");
+    if uri.user.is_some()
+        && uri.password.is_none()
+        && (mechanism.starts_with("SCRAM") || mechanism == "PLAIN")
+    {
+        return Err(Error::input("the URI has a user and no password")
+            .with_hint(r#"set "password": "${DB_PASSWORD}" or `passwordFile` in .mirirc"#));
+    }
+    Ok(())
 }
 
 #[cfg(test)]

@@ -1,13 +1,12 @@
 //! Which of the two drivers gets each URI option, and which options cannot be honoured.
 
-use super::Uri;
 use crate::{
     error::{Error, Result},
     text::did_you_mean,
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Audience {
+pub enum TakenBy {
     Both,
     Shell,
     Neither,
@@ -29,18 +28,18 @@ const SHELL: &str = "autoSelectFamily autoSelectFamilyAttemptTimeout bsonRegExp 
     wtimeoutMS zlibCompressionLevel";
 
 /// A `test()` answered by a lagging secondary would skip or repeat work, so every read goes to the
-/// primary. `uuidRepresentation` means nothing to mongosh or to miri's state. `check` judges the last two.
+/// primary. `uuidRepresentation` means nothing to mongosh or to miri's state. `Uri::parse` judges the last two.
 const NEITHER: &str = "readPreference readPreferenceTags maxStalenessSeconds uuidRepresentation \
     tlsAllowInvalidHostnames tlsCRLFile";
 
-fn table() -> impl Iterator<Item = (&'static str, Audience)> {
-    [(BOTH, Audience::Both), (SHELL, Audience::Shell), (NEITHER, Audience::Neither)]
+fn table() -> impl Iterator<Item = (&'static str, TakenBy)> {
+    [(BOTH, TakenBy::Both), (SHELL, TakenBy::Shell), (NEITHER, TakenBy::Neither)]
         .into_iter()
         .flat_map(|(names, audience)| names.split(' ').map(move |name| (name, audience)))
 }
 
-pub fn audience(option: &str) -> Audience {
-    table().find(|(name, _)| *name == option).map_or(Audience::Neither, |(_, audience)| audience)
+pub fn audience(option: &str) -> TakenBy {
+    table().find(|(name, _)| *name == option).map_or(TakenBy::Neither, |(_, audience)| audience)
 }
 
 /// The option under its usual spelling. An empty value means "not set", which mongosh would refuse.
@@ -64,48 +63,4 @@ pub fn accept(written: &str, value: String) -> Result<Option<(&'static str, Stri
     // The Rust driver does not know `authMechanism=DEFAULT`.
     let is_unset = value.is_empty() || (name == "authMechanism" && value.eq_ignore_ascii_case("DEFAULT"));
     Ok((!is_unset).then_some((name, value)))
-}
-
-pub fn check(uri: &Uri) -> Result<()> {
-    let refuse =
-        |what: &str, hint: &str| Err(Error::input(format!("miri cannot honour {what}")).with_hint(hint));
-    if uri.is_on("tlsAllowInvalidHostnames") && !uri.skips_tls_verification() {
-        return refuse(
-            "the URI option `tlsAllowInvalidHostnames`",
-            "connect by the name in the certificate; that works through an SSH tunnel too",
-        );
-    }
-    if uri.option("tlsCRLFile").is_some() {
-        return refuse("the URI option `tlsCRLFile`", "miri's driver reads no revocation lists; remove it");
-    }
-    if uri.option("w") == Some("0") {
-        return refuse(
-            "the URI option `w=0`",
-            "nobody learns whether unacknowledged writes happened; remove it",
-        );
-    }
-    let mechanism = uri.option("authMechanism").unwrap_or("SCRAM");
-    let missing_feature = match mechanism {
-        "MONGODB-AWS" if !cfg!(feature = "aws-auth") => Some("aws-auth"),
-        "GSSAPI" if !cfg!(feature = "gssapi-auth") => Some("gssapi-auth"),
-        "MONGODB-OIDC" if !cfg!(feature = "oidc-auth") => Some("oidc-auth"),
-        _ => None,
-    };
-    if let Some(feature) = missing_feature {
-        let hint = format!("build miri with `cargo install --features {feature} …`");
-        return refuse(&format!("`authMechanism={mechanism}` in this build"), &hint);
-    }
-    Ok(())
-}
-
-pub fn require_password(uri: &Uri) -> Result<()> {
-    let mechanism = uri.option("authMechanism").unwrap_or("SCRAM");
-    if uri.user.is_some()
-        && uri.password.is_none()
-        && (mechanism.starts_with("SCRAM") || mechanism == "PLAIN")
-    {
-        return Err(Error::input("the URI has a user and no password")
-            .with_hint(r#"set "password": "${DB_PASSWORD}" or `passwordFile` in .mirirc"#));
-    }
-    Ok(())
 }

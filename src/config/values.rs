@@ -5,7 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use serde_json::Value;
 
 use super::{
-    OnChange, Settings, Shown, Ssh, Undeclared, Undo, Uri, Variables,
+    OnChange, Settings, ShownSetting, Ssh, Undeclared, Undo, Uri, Variables,
     keys::{PERIOD, SIZE},
     variables::read_value,
 };
@@ -15,10 +15,10 @@ pub fn parse_uri(text: &str, source: &str) -> Result<Uri> {
     Uri::parse_partial(text).map_err(|error| error.within(format!("{source}: `db`")))
 }
 
-pub struct Values(pub Vec<Shown>);
+pub struct Values(pub Vec<ShownSetting>);
 
 impl Values {
-    fn find(&self, key: &str) -> Option<&Shown> {
+    fn find(&self, key: &str) -> Option<&ShownSetting> {
         self.0.iter().find(|shown| shown.key == key)
     }
 
@@ -39,7 +39,7 @@ impl Values {
     fn drop_earlier_bastion(&mut self) {
         let profile = self.text("sshProfile").and(self.rank("sshProfile"));
         if self.text("sshHost").is_some() && self.rank("sshHost") < profile {
-            let is_its = |shown: &&mut Shown| {
+            let is_its = |shown: &&mut ShownSetting| {
                 ["sshHost", "sshPort"].contains(&shown.key) && Some(shown.rank) < profile
             };
             self.0.iter_mut().filter(is_its).for_each(|shown| shown.value = Value::Null);

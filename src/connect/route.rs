@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::{
-    config::{Audience, Settings, Uri, audience, uri::Host},
+    config::{Settings, TakenBy, Uri, audience, uri::HostAndPort},
     error::{Error, Result},
 };
 
@@ -12,9 +12,9 @@ const TIMEOUT_MS: u32 = 8_000;
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Forward {
     /// One loopback port to one host.
-    Port(Host),
+    Port(HostAndPort),
     /// The drivers keep the real names, which the bastion resolves and TLS verifies.
-    Socks { hosts: Vec<Host> },
+    Socks { hosts: Vec<HostAndPort> },
 }
 
 pub fn forward_for(settings: &Settings) -> Result<Forward> {
@@ -59,7 +59,7 @@ impl Route {
         }
         match tunnel {
             Some((Forward::Port(_), port)) => {
-                uri.hosts = vec![Host { name: "127.0.0.1".into(), port: Some(port) }]
+                uri.hosts = vec![HostAndPort { name: "127.0.0.1".into(), port: Some(port) }]
             }
             Some((Forward::Socks { .. }, port)) => {
                 uri.set("proxyHost", "127.0.0.1");
@@ -87,7 +87,7 @@ impl Route {
     }
 
     pub fn for_driver(&self) -> String {
-        let mut uri = self.only(&[Audience::Both]);
+        let mut uri = self.only(&[TakenBy::Both]);
         uri.path = uri.login_path.take().or(uri.path);
         // To mongosh that means no limit, and to the Rust driver no time at all.
         if uri.option("serverSelectionTimeoutMS") == Some("0") {
@@ -101,7 +101,7 @@ impl Route {
     }
 
     pub fn for_shell(&self, is_replicated: bool) -> String {
-        let mut uri = self.only(&[Audience::Both, Audience::Shell]);
+        let mut uri = self.only(&[TakenBy::Both, TakenBy::Shell]);
         // A failover must not roll back the writes of a patch whose record survives.
         if is_replicated {
             uri.set_default("w", "majority");
@@ -109,7 +109,7 @@ impl Route {
         uri.reveal()
     }
 
-    fn only(&self, audiences: &[Audience]) -> Uri {
+    fn only(&self, audiences: &[TakenBy]) -> Uri {
         let mut uri = self.uri.clone();
         uri.options.retain(|(name, _)| audiences.contains(&audience(name)));
         uri

@@ -45,7 +45,7 @@ pub enum Phase {
 
 #[derive(Deserialize)]
 #[serde(tag = "op", rename_all = "camelCase")]
-enum Question {
+enum RoutingRequest {
     Route {
         database: String,
         collection: String,
@@ -183,8 +183,8 @@ impl Router {
             |_| Halt::CannotTell("it names a collection in a way that miri does not know".into());
         let (database, collection, access, sent, inserts) =
             match serde_json::from_value(question).map_err(unreadable)? {
-                Question::Refuse { why } => return Err(Halt::CannotTell(why)),
-                Question::Route { database, collection, access, sent, inserts } => {
+                RoutingRequest::Refuse { why } => return Err(Halt::CannotTell(why)),
+                RoutingRequest::Route { database, collection, access, sent, inserts } => {
                     (database, collection, access, sent, inserts)
                 }
             };

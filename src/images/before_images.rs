@@ -10,7 +10,7 @@ use mongodb::{
 
 use super::{
     merge::{DocumentImages, Image},
-    raw::{Fields, Value},
+    raw::{RawFields, RawValue},
 };
 use crate::{
     error::Result,
@@ -61,9 +61,9 @@ async fn count_documents(store: &Store, step: &UndoRecord, place: usize) -> Resu
 pub struct ImageCursor {
     cursor: Cursor<Document>,
     /// The one whose images are being read, with its key.
-    open: Option<(Value, DocumentImages)>,
+    open: Option<(RawValue, DocumentImages)>,
     /// What the step left in the documents that come next.
-    left: HashMap<Value, Fields>,
+    left: HashMap<RawValue, RawFields>,
 }
 
 impl ImageCursor {
@@ -80,12 +80,12 @@ impl ImageCursor {
     pub async fn next(&mut self) -> Result<Option<DocumentImages>> {
         let is_of_use = |images: &DocumentImages| images.was_absent || !images.images.is_empty();
         while self.cursor.advance().await? {
-            let stored = Fields::of(self.cursor.current());
-            let head = stored.get("_id").and_then(Value::fields).unwrap_or_default();
+            let stored = RawFields::of(self.cursor.current());
+            let head = stored.get("_id").and_then(RawValue::fields).unwrap_or_default();
             let Some(id) = head.get("i") else { continue };
-            if head.get("w").and_then(Value::int).is_some_and(|write| write < 0) {
+            if head.get("w").and_then(RawValue::int).is_some_and(|write| write < 0) {
                 let documents =
-                    stored.get("a").into_iter().flat_map(Value::items).filter_map(|one| one.fields());
+                    stored.get("a").into_iter().flat_map(RawValue::items).filter_map(|one| one.fields());
                 self.left.extend(documents.filter_map(|left| Some((left.get("_id")?.key(), left))));
                 continue;
             }
@@ -107,14 +107,14 @@ impl ImageCursor {
 }
 
 /// `None` for one that says that the document did not exist.
-fn image_of(stored: &Fields) -> Option<Image> {
-    let unpacked = stored.get("raw").and_then(Value::unpacked);
+fn image_of(stored: &RawFields) -> Option<Image> {
+    let unpacked = stored.get("raw").and_then(RawValue::unpacked);
     let content = unpacked.as_ref().unwrap_or(stored);
     Some(Image {
         before: content.get("d")?.fields()?,
-        positions: content.get("at").and_then(Value::fields).unwrap_or_default(),
+        positions: content.get("at").and_then(RawValue::fields).unwrap_or_default(),
         paths: stored.get("p").map(|paths| paths.items().filter_map(|path| path.text()).collect()),
-        expected: stored.get("e").and_then(Value::fields),
+        expected: stored.get("e").and_then(RawValue::fields),
         deletes: stored.get("gone").is_some(),
     })
 }

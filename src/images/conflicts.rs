@@ -2,11 +2,8 @@
 
 use serde::Serialize;
 
-use super::{Restorer, definitions::Refusal, merge::Changed, raw::Value};
-use crate::{
-    model::{stored::TouchedCollection, values::to_json},
-    plan::undo::timeline::outline,
-};
+use super::{definitions::Refusal, merge::Changed, raw::RawValue};
+use crate::model::{stored::TouchedCollection, values::to_json};
 
 /// Something that an undo leaves as it is now.
 #[derive(Debug, Clone, Serialize)]
@@ -32,6 +29,8 @@ pub struct Conflict {
 
 #[derive(Clone, Default)]
 pub struct Tally {
+    step: String,
+    most_listed: usize,
     pub restored: u64,
     pub unverified: u64,
     pub conflicts: u64,
@@ -40,14 +39,24 @@ pub struct Tally {
     pub listed: Vec<Conflict>,
 }
 
-fn shown(value: &Value) -> serde_json::Value {
+fn shown(value: &RawValue) -> serde_json::Value {
     value.to_bson().map_or("(unreadable)".into(), |value| to_json(&value))
 }
 
-impl Restorer<'_> {
+impl Tally {
+    /// `step` names the step that is undone. Only the first `most_listed` conflicts are described.
+    pub fn new(step: String, most_listed: usize) -> Self {
+        Self { step, most_listed, ..Self::default() }
+    }
+
+    /// The same tally with nothing counted.
+    pub(super) fn emptied(&self) -> Self {
+        Self::new(self.step.clone(), self.most_listed)
+    }
+
     pub(super) fn refused(&mut self, place: &TouchedCollection, refusals: Vec<Refusal>) {
         for (what, reason) in refusals {
-            self.tally.has_refusals = true;
+            self.has_refusals = true;
             self.conflict(place, |conflict| Conflict {
                 field: Some(what).filter(|what| !what.is_empty()),
                 reason,
@@ -59,7 +68,7 @@ impl Restorer<'_> {
     pub(super) fn kept(
         &mut self,
         place: &TouchedCollection,
-        id: &Value,
+        id: &RawValue,
         Changed { path, old, now }: Changed,
         refusal: Option<String>,
     ) {
@@ -81,17 +90,17 @@ impl Restorer<'_> {
         });
     }
 
-    pub(super) fn ambiguous(&mut self, place: &TouchedCollection, id: &Value) {
+    pub(super) fn ambiguous(&mut self, place: &TouchedCollection, id: &RawValue) {
         let reason = "several shards have a document with this _id, so none was touched".into();
         self.conflict(place, |conflict| Conflict { id: Some(shown(id)), reason, ..conflict });
     }
 
     fn conflict(&mut self, place: &TouchedCollection, fill: impl FnOnce(Conflict) -> Conflict) {
-        self.tally.conflicts += 1;
-        if self.tally.listed.len() < self.most_listed {
-            let (step, collection) = (outline(self.step).to_string(), place.label());
+        self.conflicts += 1;
+        if self.listed.len() < self.most_listed {
+            let (step, collection) = (self.step.clone(), place.label());
             let (id, field, reason, before, now) = Default::default();
-            self.tally.listed.push(fill(Conflict { step, collection, id, field, reason, before, now }));
+            self.listed.push(fill(Conflict { step, collection, id, field, reason, before, now }));
         }
     }
 }

@@ -11,8 +11,8 @@ use mongodb::{
 
 use super::{
     before_images::ImageCursor,
-    merge::{Changed, DocumentImages, Knowledge, Verdict, sparing},
-    raw::{Fields, Value},
+    merge::{Changed, DocumentImages, Knowledge, Restoration, sparing},
+    raw::{RawFields, RawValue},
     shards,
     statements::{by_field, empty_timestamps, whole},
 };
@@ -33,7 +33,7 @@ const WHOLE_ROUNDS: usize = 5;
 const MAX_ROUNDS: usize = 30;
 const DUPLICATE_KEY: i64 = 11000;
 
-pub struct Documents<'a> {
+pub struct DocumentRestorer<'a> {
     pub fence: &'a Fence,
     pub database: &'a Database,
     pub collection: &'a str,
@@ -51,20 +51,20 @@ pub struct Documents<'a> {
 }
 
 /// By the key of a document's `_id`.
-pub type PathsById = HashMap<Value, Vec<String>>;
+pub type PathsById = HashMap<RawValue, Vec<String>>;
 
 #[derive(Default)]
-pub struct Outcome {
+pub struct BatchOutcome {
     pub seen: u64,
     pub restored: u64,
     pub unverified: u64,
     /// By `_id`, with the server's reason if it refused the write.
-    pub kept: Vec<(Value, Changed, Option<String>)>,
+    pub kept: Vec<(RawValue, Changed, Option<String>)>,
     /// Refused for a key that another document may yet give up.
     pub duplicates: u64,
     pub written_back: PathsById,
     /// The `_id`s that do not tell which document is meant.
-    pub twins: Vec<Value>,
+    pub twins: Vec<RawValue>,
 }
 
 /// The code and reason of each statement that was refused, by its position.
@@ -72,21 +72,21 @@ type Refusals = HashMap<usize, (i64, String)>;
 
 struct Write<'a> {
     images: &'a DocumentImages,
-    now: Option<Fields>,
+    now: Option<RawFields>,
     /// `None` deletes it.
-    wanted: Option<Fields>,
+    wanted: Option<RawFields>,
     changed: Vec<Changed>,
 }
 
 impl Write<'_> {
     fn size(&self) -> usize {
-        [&self.now, &self.wanted].into_iter().flatten().map(Fields::size).sum::<usize>() + 200
+        [&self.now, &self.wanted].into_iter().flatten().map(RawFields::size).sum::<usize>() + 200
     }
 }
 
-impl Documents<'_> {
+impl DocumentRestorer<'_> {
     /// `done` gets each batch's outcome.
-    pub async fn restore(&self, cursor: ImageCursor, mut done: impl FnMut(Outcome)) -> Result<()> {
+    pub async fn restore(&self, cursor: ImageCursor, mut done: impl FnMut(BatchOutcome)) -> Result<()> {
         let batches = stream::try_unfold(cursor, move |mut cursor| async move {
             let (mut batch, mut bytes) = (vec![], 0);
             while batch.len() < MAX_BATCH
@@ -98,7 +98,7 @@ impl Documents<'_> {
                     .iter()
                     .map(|image| &image.before)
                     .chain(&images.left)
-                    .map(Fields::size)
+                    .map(RawFields::size)
                     .sum::<usize>();
                 batch.push(images);
             }
@@ -113,29 +113,30 @@ impl Documents<'_> {
         Ok(())
     }
 
-    async fn batch(&self, cursor: Vec<DocumentImages>) -> Result<Outcome> {
-        let mut outcome = Outcome { seen: cursor.len() as u64, ..Outcome::default() };
+    async fn batch(&self, cursor: Vec<DocumentImages>) -> Result<BatchOutcome> {
+        let mut outcome = BatchOutcome { seen: cursor.len() as u64, ..BatchOutcome::default() };
         let mut pending: Vec<&DocumentImages> = cursor.iter().collect();
         if self.is_sharded {
-            let ids = Value::array(cursor.iter().map(|images| images.id.clone())).to_raw()?;
+            let ids = RawValue::array(cursor.iter().map(|images| images.id.clone())).to_raw()?;
             outcome.twins = shards::twins(self.database, self.collection, ids).await?;
             pending.retain(|images| outcome.twins.iter().all(|twin| twin.key() != images.id.key()));
         }
         for round in 0..=MAX_ROUNDS {
             let mut in_order = Vec::from_iter(pending.iter().map(|images| images.id.key())).into_iter();
-            let mut by_id: HashMap<Value, &DocumentImages> =
+            let mut by_id: HashMap<RawValue, &DocumentImages> =
                 pending.drain(..).map(|images| (images.id.key(), images)).collect();
             if by_id.is_empty() {
                 break;
             }
-            let ids = Value::array(by_id.values().map(|images| images.id.clone())).to_raw()?;
+            let ids = RawValue::array(by_id.values().map(|images| images.id.clone())).to_raw()?;
             let find = rawdoc! { "find": self.collection, "filter": { "_id": { "$in": ids } }, "batchSize": MAX_BATCH as i32 + 1 };
             let mut found = self.database.run_raw_cursor_command(find).await?;
             let (mut writes, mut bytes, mut has_more) = (vec![], 0, true);
             loop {
                 has_more = has_more && found.advance().await?;
-                let now = has_more.then(|| Fields::of(found.current()));
-                let key = now.as_ref().map_or_else(|| in_order.next(), |now| now.get("_id").map(Value::key));
+                let now = has_more.then(|| RawFields::of(found.current()));
+                let key =
+                    now.as_ref().map_or_else(|| in_order.next(), |now| now.get("_id").map(RawValue::key));
                 let Some(key) = key else { break };
                 let Some(write) =
                     by_id.remove(&key).and_then(|images| self.judge(images, now, round, &mut outcome))
@@ -157,9 +158,9 @@ impl Documents<'_> {
     fn judge<'t>(
         &self,
         images: &'t DocumentImages,
-        now: Option<Fields>,
+        now: Option<RawFields>,
         round: usize,
-        outcome: &mut Outcome,
+        outcome: &mut BatchOutcome,
     ) -> Option<Write<'t>> {
         let (mut verdict, mut changed) = images.judge(now.as_ref(), self.knowledge);
         for Changed { path, .. } in changed.extract_if(.., |changed| changed.is_written_back()) {
@@ -171,12 +172,12 @@ impl Documents<'_> {
             verdict = sparing(verdict, now.as_ref(), paths, &mut changed);
         }
         match verdict {
-            Verdict::Delete => return Some(Write { images, now, wanted: None, changed }),
-            Verdict::Insert(wanted) | Verdict::Update(wanted) => {
+            Restoration::Delete => return Some(Write { images, now, wanted: None, changed }),
+            Restoration::Insert(wanted) | Restoration::Update(wanted) => {
                 return Some(Write { images, now, wanted: Some(wanted), changed });
             }
-            Verdict::Unverified => outcome.unverified += 1,
-            Verdict::Leave => {
+            Restoration::Unverified => outcome.unverified += 1,
+            Restoration::Leave => {
                 outcome.kept.extend(changed.into_iter().map(|changed| (images.id.clone(), changed, None)))
             }
         }
@@ -188,7 +189,7 @@ impl Documents<'_> {
         &self,
         mut writes: Vec<Write<'t>>,
         round: usize,
-        outcome: &mut Outcome,
+        outcome: &mut BatchOutcome,
     ) -> Result<Vec<&'t DocumentImages>> {
         // Deletes and updates free the unique keys that inserts need.
         let kind = |write: &Write<'_>| (write.now.is_none(), write.wanted.is_some());
@@ -219,7 +220,7 @@ impl Documents<'_> {
                     Some((code, why)) => {
                         outcome.duplicates += u64::from(code == DUPLICATE_KEY);
                         let [old, now] =
-                            [write.wanted, write.now].map(|fields| fields.as_ref().map(Fields::to_value));
+                            [write.wanted, write.now].map(|fields| fields.as_ref().map(RawFields::to_value));
                         outcome.kept.push((id.clone(), Changed { path: String::new(), old, now }, Some(why)));
                     }
                     None if is_complete => outcome
@@ -351,7 +352,7 @@ fn read_reply(
 
 fn documents<'w>(
     writes: &'w [Write<'_>],
-    side: impl Fn(&'w Write<'_>) -> &'w Option<Fields>,
+    side: impl Fn(&'w Write<'_>) -> &'w Option<RawFields>,
 ) -> Result<RawBson> {
-    Value::array(writes.iter().filter_map(|write| side(write).as_ref().map(Fields::to_value))).to_raw()
+    RawValue::array(writes.iter().filter_map(|write| side(write).as_ref().map(RawFields::to_value))).to_raw()
 }

@@ -1,6 +1,6 @@
 //! Pure: one document's images, what the step left and what is there now in, what to write out.
 
-use super::raw::{Fields, Value};
+use super::raw::{RawFields, RawValue};
 
 /// What one write found.
 #[derive(Clone, Default)]
@@ -8,32 +8,32 @@ pub struct Image {
     /// Those that the write names; `None` for the whole document.
     pub paths: Option<Vec<String>>,
     /// The document, or the top-level fields that hold those paths.
-    pub before: Fields,
+    pub before: RawFields,
     /// Of those fields, if the write may move them.
-    pub positions: Fields,
+    pub positions: RawFields,
     /// By path, all that the write sets, where those are constants and it unsets the other paths.
-    pub expected: Option<Fields>,
+    pub expected: Option<RawFields>,
     pub deletes: bool,
 }
 
 /// All that a step did to one document.
 #[derive(Clone)]
 pub struct DocumentImages {
-    pub id: Value,
+    pub id: RawValue,
     /// It did not exist before the step, and then its images do not matter.
     pub was_absent: bool,
     /// Oldest first.
     pub images: Vec<Image>,
     /// As read when the step ended: the document, or the fields that the images name.
-    pub left: Option<Fields>,
+    pub left: Option<RawFields>,
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Verdict {
+pub enum Restoration {
     Leave,
     Delete,
-    Insert(Fields),
-    Update(Fields),
+    Insert(RawFields),
+    Update(RawFields),
     /// It differs from its image, and nothing tells whether the step did that.
     Unverified,
 }
@@ -42,8 +42,8 @@ pub enum Verdict {
 #[derive(Debug, PartialEq)]
 pub struct Changed {
     pub path: String,
-    pub old: Option<Value>,
-    pub now: Option<Value>,
+    pub old: Option<RawValue>,
+    pub now: Option<RawValue>,
 }
 
 impl Changed {
@@ -84,13 +84,13 @@ impl DocumentImages {
         has_failed || self.was_absent || !matches!(&self.images[..], [only] if only.expected.is_some())
     }
 
-    pub fn judge(&self, now: Option<&Fields>, knowledge: Knowledge) -> (Verdict, Vec<Changed>) {
+    pub fn judge(&self, now: Option<&RawFields>, knowledge: Knowledge) -> (Restoration, Vec<Changed>) {
         let is_sealed =
             matches!(knowledge, Knowledge::Sealed { has_failed } if self.needs_after_image(has_failed));
         let left = match now {
             _ if is_sealed && (self.is_whole() || self.left.is_none()) => self.left.clone(),
             None if !is_sealed && self.images.last().is_some_and(|last| last.deletes) => None,
-            None => return (Verdict::Leave, vec![]),
+            None => return (Restoration::Leave, vec![]),
             Some(now) if is_sealed => {
                 Some(self.with_fields_of(self.left.as_ref().unwrap_or(now), now.clone()))
             }
@@ -99,36 +99,36 @@ impl DocumentImages {
             }
             Some(now) if knowledge == (Knowledge::Killed { force: true }) => Some(now.clone()),
             Some(now) if self.rewound(Some(now.clone())).as_ref() == Some(now) => {
-                return (Verdict::Leave, vec![]);
+                return (Restoration::Leave, vec![]);
             }
-            Some(_) => return (Verdict::Unverified, vec![]),
+            Some(_) => return (Restoration::Unverified, vec![]),
         };
         let (old, mut changed) = (self.rewound(left.clone()), vec![]);
         let verdict = match (&old, &left, now) {
-            _ if old == left => Verdict::Leave,
-            (Some(_), Some(_), None) => Verdict::Leave,
-            (Some(old), None, None) => Verdict::Insert(old.clone()),
-            (None, _, _) if left.as_ref() == now => Verdict::Delete,
+            _ if old == left => Restoration::Leave,
+            (Some(_), Some(_), None) => Restoration::Leave,
+            (Some(old), None, None) => Restoration::Insert(old.clone()),
+            (None, _, _) if left.as_ref() == now => Restoration::Delete,
             (Some(old), Some(left), Some(now)) => match merged(old, left, now, "", &mut changed) {
-                merged if merged == *now => Verdict::Leave,
-                merged => Verdict::Update(merged),
+                merged if merged == *now => Restoration::Leave,
+                merged => Restoration::Update(merged),
             },
             _ => {
-                let (old, now) = (old.as_ref().map(Fields::to_value), now.map(Fields::to_value));
+                let (old, now) = (old.as_ref().map(RawFields::to_value), now.map(RawFields::to_value));
                 changed.push(Changed { path: String::new(), old, now });
-                Verdict::Leave
+                Restoration::Leave
             }
         };
         (verdict, changed)
     }
 
-    fn with_fields_of(&self, source: &Fields, mut document: Fields) -> Fields {
+    fn with_fields_of(&self, source: &RawFields, mut document: RawFields) -> RawFields {
         self.paths().map(top_of).for_each(|name| document.set(name, source.get(name).cloned()));
         document
     }
 
     /// `document` with the named fields as the writes have left them.
-    fn as_expected(&self, mut document: Fields) -> Fields {
+    fn as_expected(&self, mut document: RawFields) -> RawFields {
         for image in &self.images {
             let (mut fields, paths) = (image.before.clone(), || image.paths.iter().flatten());
             for path in paths() {
@@ -140,7 +140,7 @@ impl DocumentImages {
     }
 
     /// `document` with each write taken back, newest first.
-    fn rewound(&self, mut document: Option<Fields>) -> Option<Fields> {
+    fn rewound(&self, mut document: Option<RawFields>) -> Option<RawFields> {
         for image in self.images.iter().rev() {
             match (&image.paths, &mut document) {
                 (None, _) => document = Some(image.before.clone()),
@@ -162,13 +162,13 @@ impl DocumentImages {
 
 /// `verdict`, without changing `paths`, which the application has written. An empty one is the document.
 pub fn sparing(
-    verdict: Verdict,
-    now: Option<&Fields>,
+    verdict: Restoration,
+    now: Option<&RawFields>,
     paths: &[String],
     changed: &mut Vec<Changed>,
-) -> Verdict {
+) -> Restoration {
     match (verdict, now) {
-        (Verdict::Update(mut wanted), Some(now)) if paths.iter().all(|path| !path.is_empty()) => {
+        (Restoration::Update(mut wanted), Some(now)) if paths.iter().all(|path| !path.is_empty()) => {
             for path in paths {
                 let [old, now] = [&wanted, now].map(|fields| value_at(fields, path));
                 if old != now {
@@ -176,27 +176,27 @@ pub fn sparing(
                     changed.push(Changed { path: path.clone(), old, now });
                 }
             }
-            if wanted == *now { Verdict::Leave } else { Verdict::Update(wanted) }
+            if wanted == *now { Restoration::Leave } else { Restoration::Update(wanted) }
         }
-        (Verdict::Delete, Some(now)) => {
+        (Restoration::Delete, Some(now)) => {
             changed.push(Changed { path: String::new(), old: None, now: Some(now.to_value()) });
-            Verdict::Leave
+            Restoration::Leave
         }
-        (Verdict::Unverified, _) => Verdict::Unverified,
-        _ => Verdict::Leave,
+        (Restoration::Unverified, _) => Restoration::Unverified,
+        _ => Restoration::Leave,
     }
 }
 
-fn value_at(fields: &Fields, path: &str) -> Option<Value> {
+fn value_at(fields: &RawFields, path: &str) -> Option<RawValue> {
     match path.split_once('.') {
         Some((name, rest)) => value_at(&fields.get(name)?.fields()?, rest),
         None => fields.get(path).cloned(),
     }
 }
 
-fn set_path(fields: &mut Fields, path: &str, value: Option<Value>) {
+fn set_path(fields: &mut RawFields, path: &str, value: Option<RawValue>) {
     let Some((name, rest)) = path.split_once('.') else { return fields.set(path, value) };
-    let inner = fields.get(name).map_or(value.as_ref().map(|_| Fields::default()), Value::fields);
+    let inner = fields.get(name).map_or(value.as_ref().map(|_| RawFields::default()), RawValue::fields);
     if let Some(mut inner) = inner {
         set_path(&mut inner, rest, value);
         fields.set(name, Some(inner.to_value()));
@@ -204,7 +204,12 @@ fn set_path(fields: &mut Fields, path: &str, value: Option<Value>) {
 }
 
 /// Gives `paths` the values that they have in `source`. A path ends early at an array.
-fn put_back(target: &mut Fields, source: &Fields, paths: &[&str], position: &dyn Fn(&str) -> Option<usize>) {
+fn put_back(
+    target: &mut RawFields,
+    source: &RawFields,
+    paths: &[&str],
+    position: &dyn Fn(&str) -> Option<usize>,
+) {
     let mut names: Vec<&str> = paths.iter().map(|path| top_of(path)).collect();
     names.sort_unstable();
     names.dedup();
@@ -212,7 +217,7 @@ fn put_back(target: &mut Fields, source: &Fields, paths: &[&str], position: &dyn
     for name in names {
         let own = paths.iter().filter(|path| top_of(path) == name);
         let within: Option<Vec<&str>> = own.map(|path| Some(path.split_once('.')?.1)).collect();
-        let inner = |fields: &Fields| within.as_ref().and_then(|_| fields.get(name)?.fields());
+        let inner = |fields: &RawFields| within.as_ref().and_then(|_| fields.get(name)?.fields());
         let value = match (&within, inner(source), inner(target)) {
             (Some(within), Some(from), Some(mut into)) => {
                 put_back(&mut into, &from, within, &|name| from.position(name));
@@ -235,16 +240,23 @@ fn put_back(target: &mut Fields, source: &Fields, paths: &[&str], position: &dyn
 }
 
 /// `now`, with the old value wherever it still has the one that the step left. An array is one value.
-fn merged(old: &Fields, left: &Fields, now: &Fields, path: &str, changed: &mut Vec<Changed>) -> Fields {
+fn merged(
+    old: &RawFields,
+    left: &RawFields,
+    now: &RawFields,
+    path: &str,
+    changed: &mut Vec<Changed>,
+) -> RawFields {
     if left == now {
         return old.clone();
     }
-    let mut result = Fields::default();
+    let mut result = RawFields::default();
     for (name, _) in old.0.iter().chain(now.0.iter().filter(|(name, _)| old.get(name).is_none())) {
         let [old, left, now] = [old, left, now].map(|fields| fields.get(name));
         let path = || format!("{path}{}", String::from_utf8_lossy(name));
-        let documents =
-            || Some((old.map_or(Some(Fields::default()), Value::fields)?, left?.fields()?, now?.fields()?));
+        let documents = || {
+            Some((old.map_or(Some(RawFields::default()), RawValue::fields)?, left?.fields()?, now?.fields()?))
+        };
         let value = if left == now {
             old.cloned()
         } else if old == left {
@@ -271,8 +283,8 @@ mod tests {
 
     const SEALED: Knowledge = Knowledge::Sealed { has_failed: false };
 
-    fn raw(document: Document) -> Fields {
-        Fields::of(&RawDocumentBuf::from_document(&document).unwrap())
+    fn raw(document: Document) -> RawFields {
+        RawFields::of(&RawDocumentBuf::from_document(&document).unwrap())
     }
 
     fn images(
@@ -290,10 +302,15 @@ mod tests {
             expected: expected.map(raw),
             deletes: false,
         };
-        DocumentImages { id: Value::array([]), was_absent: false, images: vec![image], left: Some(raw(left)) }
+        DocumentImages {
+            id: RawValue::array([]),
+            was_absent: false,
+            images: vec![image],
+            left: Some(raw(left)),
+        }
     }
 
-    fn judged(images: &DocumentImages, now: Document, knowledge: Knowledge) -> (Verdict, Vec<String>) {
+    fn judged(images: &DocumentImages, now: Document, knowledge: Knowledge) -> (Restoration, Vec<String>) {
         let (verdict, changed) = images.judge(Some(&raw(now)), knowledge);
         (verdict, changed.into_iter().map(|kept| kept.path).collect())
     }
@@ -301,7 +318,7 @@ mod tests {
     #[test]
     fn a_renamed_field_returns_to_its_place_beside_what_the_application_added() {
         let renamed = images(&["a", "z"], doc! { "a": 1_i64 }, doc! { "a": 1 }, None, doc! { "z": 1_i64 });
-        let restored = Verdict::Update(raw(doc! { "_id": 0, "a": 1_i64, "b": 2, "new": 3 }));
+        let restored = Restoration::Update(raw(doc! { "_id": 0, "a": 1_i64, "b": 2, "new": 3 }));
         assert_eq!(
             judged(&renamed, doc! { "_id": 0, "b": 2, "z": 1_i64, "new": 3 }, SEALED),
             (restored, vec![])
@@ -317,7 +334,7 @@ mod tests {
             None,
             doc! { "p": { "x": 2, "y": 2, "z": 9 } },
         );
-        let restored = Verdict::Update(raw(doc! { "p": { "x": 1, "y": 2.0, "z": 9 } }));
+        let restored = Restoration::Update(raw(doc! { "p": { "x": 1, "y": 2.0, "z": 9 } }));
         assert_eq!(
             judged(&step, doc! { "p": { "x": 2, "y": 2.0, "z": 9 } }, SEALED),
             (restored, vec!["p.y".into()])
@@ -328,10 +345,13 @@ mod tests {
     fn a_parent_that_the_step_made_stays_only_for_the_applications_fields() {
         let step = images(&["p.x"], doc! {}, doc! {}, Some(doc! { "p.x": 1 }), doc! {});
         for knowledge in [SEALED, Knowledge::Killed { force: false }] {
-            assert_eq!(judged(&step, doc! { "p": { "x": 1 } }, knowledge).0, Verdict::Update(raw(doc! {})));
+            assert_eq!(
+                judged(&step, doc! { "p": { "x": 1 } }, knowledge).0,
+                Restoration::Update(raw(doc! {}))
+            );
             assert_eq!(
                 judged(&step, doc! { "p": { "x": 1, "y": 2 } }, knowledge).0,
-                Verdict::Update(raw(doc! { "p": { "y": 2 } }))
+                Restoration::Update(raw(doc! { "p": { "y": 2 } }))
             );
         }
     }
@@ -342,7 +362,7 @@ mod tests {
         let killed = |force, n: i32| judged(&step, doc! { "n": n }, Knowledge::Killed { force }).0;
         assert_eq!(
             [killed(false, 1), killed(false, 2), killed(true, 2)],
-            [Verdict::Leave, Verdict::Unverified, Verdict::Update(raw(doc! { "n": 1 }))]
+            [Restoration::Leave, Restoration::Unverified, Restoration::Update(raw(doc! { "n": 1 }))]
         );
     }
 }

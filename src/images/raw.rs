@@ -18,13 +18,13 @@ const TIMESTAMP: u8 = 17;
 
 /// Equal only if type and bytes are.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct Value {
+pub struct RawValue {
     kind: u8,
     bytes: Bytes,
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Fields(pub Vec<(Bytes, Value)>);
+pub struct RawFields(pub Vec<(Bytes, RawValue)>);
 
 fn length_of(kind: u8, rest: &[u8]) -> Option<usize> {
     let stated = || Some(u32::from_le_bytes(*rest.first_chunk()?) as usize);
@@ -44,7 +44,7 @@ fn length_of(kind: u8, rest: &[u8]) -> Option<usize> {
     })
 }
 
-impl Fields {
+impl RawFields {
     pub fn parse(bytes: &Bytes) -> Self {
         let mut at = 4;
         let each = std::iter::from_fn(|| {
@@ -52,7 +52,7 @@ impl Fields {
             let start = at + 2 + bytes[at + 1..].iter().position(|byte| *byte == 0)?;
             let end = Some(start + length_of(kind, &bytes[start..])?).filter(|end| *end <= bytes.len())?;
             let name = bytes.slice(std::mem::replace(&mut at, end) + 1..start - 1);
-            Some((name, Value { kind, bytes: bytes.slice(start..end) }))
+            Some((name, RawValue { kind, bytes: bytes.slice(start..end) }))
         });
         Self(each.collect())
     }
@@ -65,12 +65,12 @@ impl Fields {
         self.0.iter().position(|(key, _)| key == name.as_ref())
     }
 
-    pub fn get(&self, name: impl AsRef<[u8]>) -> Option<&Value> {
+    pub fn get(&self, name: impl AsRef<[u8]>) -> Option<&RawValue> {
         self.position(name).map(|position| &self.0[position].1)
     }
 
     /// In its place, or else at the end. `None` removes it.
-    pub fn set(&mut self, name: impl AsRef<[u8]>, value: Option<Value>) {
+    pub fn set(&mut self, name: impl AsRef<[u8]>, value: Option<RawValue>) {
         match (self.position(&name), value) {
             (Some(position), Some(value)) => self.0[position].1 = value,
             (Some(position), None) => drop(self.0.remove(position)),
@@ -83,7 +83,7 @@ impl Fields {
         5 + self.0.iter().map(|(name, value)| name.len() + value.bytes.len() + 2).sum::<usize>()
     }
 
-    pub fn to_value(&self) -> Value {
+    pub fn to_value(&self) -> RawValue {
         let mut bytes = Vec::with_capacity(self.size());
         bytes.extend((self.size() as u32).to_le_bytes());
         for (name, value) in &self.0 {
@@ -93,28 +93,28 @@ impl Fields {
             bytes.extend_from_slice(&value.bytes);
         }
         bytes.push(0);
-        Value { kind: DOCUMENT, bytes: bytes.into() }
+        RawValue { kind: DOCUMENT, bytes: bytes.into() }
     }
 }
 
-impl Value {
+impl RawValue {
     pub fn array(items: impl IntoIterator<Item = Self>) -> Self {
         let numbered =
             items.into_iter().enumerate().map(|(position, item)| (position.to_string().into(), item));
-        Self { kind: ARRAY, ..Fields(numbered.collect()).to_value() }
+        Self { kind: ARRAY, ..RawFields(numbered.collect()).to_value() }
     }
 
-    pub fn fields(&self) -> Option<Fields> {
-        (self.kind == DOCUMENT).then(|| Fields::parse(&self.bytes))
+    pub fn fields(&self) -> Option<RawFields> {
+        (self.kind == DOCUMENT).then(|| RawFields::parse(&self.bytes))
     }
 
     /// A document that was stored as binary data.
-    pub fn unpacked(&self) -> Option<Fields> {
-        (self.kind == BINARY).then(|| Fields::parse(&self.bytes.slice(5..)))
+    pub fn unpacked(&self) -> Option<RawFields> {
+        (self.kind == BINARY).then(|| RawFields::parse(&self.bytes.slice(5..)))
     }
 
     pub fn items(&self) -> impl Iterator<Item = Self> + use<> {
-        let items = if self.kind == ARRAY { Fields::parse(&self.bytes) } else { Fields::default() };
+        let items = if self.kind == ARRAY { RawFields::parse(&self.bytes) } else { RawFields::default() };
         items.0.into_iter().map(|(_, item)| item)
     }
 
@@ -141,7 +141,7 @@ impl Value {
     }
 
     fn enclosed(&self) -> Vec<u8> {
-        Fields(vec![("v".into(), self.clone())]).to_value().bytes.into()
+        RawFields(vec![("v".into(), self.clone())]).to_value().bytes.into()
     }
 
     /// For a command. A document's or an array's bytes are not looked into.

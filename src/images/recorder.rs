@@ -21,7 +21,7 @@ use crate::{
 /// What the worker asks, or tells, before it lets a write go.
 #[derive(Deserialize)]
 #[serde(tag = "op", rename_all = "camelCase", rename_all_fields = "camelCase")]
-enum Question {
+enum RecorderRequest {
     CollectionUse { database: String, collection: String, is_new: bool },
     Stands { place: usize, collection: String },
     Drops { place: usize },
@@ -117,8 +117,8 @@ impl ImageRecorder {
         undo_records::write(&self.store, &self.step, false).await
     }
 
-    async fn answer(&mut self, question: Question) -> Result<Value> {
-        if let Question::Drops { place } = question
+    async fn answer(&mut self, question: RecorderRequest) -> Result<Value> {
+        if let RecorderRequest::Drops { place } = question
             && let Some(place) =
                 self.step.places.get(place).filter(|place| self.is_sharded && place.before.is_some())
         {
@@ -130,16 +130,16 @@ impl ImageRecorder {
             self.step.places.get_mut(place).map(change)
         };
         match question {
-            Question::CollectionUse { database, collection, is_new } => {
+            RecorderRequest::CollectionUse { database, collection, is_new } => {
                 return self.touch(&database, &collection, is_new).await;
             }
-            Question::Stands { place, collection } => {
+            RecorderRequest::Stands { place, collection } => {
                 change(place, &|place| (place.name, place.is_dropped) = (collection.clone(), false))
             }
-            Question::Drops { place } => change(place, &|place| place.is_dropped = true),
-            Question::InsertsUnknown { place } => change(place, &|place| place.inserts_unknown = true),
-            Question::FailedWrite { place } => change(place, &|place| place.has_failed_write = true),
-            Question::Gap { what } => {
+            RecorderRequest::Drops { place } => change(place, &|place| place.is_dropped = true),
+            RecorderRequest::InsertsUnknown { place } => change(place, &|place| place.inserts_unknown = true),
+            RecorderRequest::FailedWrite { place } => change(place, &|place| place.has_failed_write = true),
+            RecorderRequest::Gap { what } => {
                 self.gap(what);
                 None
             }

@@ -6,7 +6,7 @@ use super::{
     LaterUndos, Tally,
     before_images::ImageCursor,
     definitions::{self, Versions, attempt, database_of, describe, locate, rename},
-    documents::{Documents, Outcome, PathsById},
+    documents::{BatchOutcome, DocumentRestorer, PathsById},
     merge::Knowledge,
 };
 use crate::{
@@ -29,8 +29,7 @@ pub struct Restorer<'a> {
     pub fence: &'a Fence,
     pub force: bool,
     pub is_sharded: bool,
-    /// The most conflicts to list.
-    pub most_listed: usize,
+
     pub step: &'a mut UndoRecord,
     pub later: &'a mut LaterUndos,
     pub tally: Tally,
@@ -42,7 +41,7 @@ impl Restorer<'_> {
         for number in 0..self.step.places.len() {
             self.definitions(number, true).await?;
         }
-        self.tally = Tally::default();
+        self.tally = self.tally.emptied();
         Ok(())
     }
 
@@ -71,7 +70,7 @@ impl Restorer<'_> {
                 None if place.is_dropped => dropped.push(number),
                 None if inherited == Unrestored::Collection => {
                     debts[number] = inherited;
-                    self.refused(&place, vec![(String::new(), WITHHELD.into())]);
+                    self.tally.refused(&place, vec![(String::new(), WITHHELD.into())]);
                 }
                 None => {}
             }
@@ -135,7 +134,7 @@ impl Restorer<'_> {
             is_early,
         };
         let refusals = [versions.restore_options().await?, versions.restore_indexes().await?].concat();
-        self.refused(&place, refusals);
+        self.tally.refused(&place, refusals);
         Ok(())
     }
 
@@ -171,21 +170,21 @@ impl Restorer<'_> {
             let cursor = ImageCursor::open(self.store, self.step, number, true).await?;
             let (mut done, mut duplicates, mut unrestored) = (0, 0, Unrestored::None);
             let is_sharded = self.is_sharded;
-            let note = |outcome: Outcome| {
+            let note = |outcome: BatchOutcome| {
                 (done, duplicates) = (done + outcome.seen, duplicates + outcome.duplicates);
                 let (label, total) = (format!("undo {}", place.label()), done.max(place.documents as u64));
                 self.context.emit(Event::Progress(Progress { label, done, total }));
                 self.tally.restored += outcome.restored;
                 self.tally.unverified += outcome.unverified;
                 written_back.extend(outcome.written_back);
-                outcome.twins.iter().for_each(|id| self.ambiguous(&place, id));
+                outcome.twins.iter().for_each(|id| self.tally.ambiguous(&place, id));
                 for (id, changed, refusal) in outcome.kept {
                     refusal.iter().for_each(|_| unrestored = Unrestored::Documents);
-                    self.kept(&place, &id, changed, refusal);
+                    self.tally.kept(&place, &id, changed, refusal);
                 }
             };
             let (collection, spared) = (&now.name, &spared);
-            Documents {
+            DocumentRestorer {
                 fence,
                 database,
                 collection,
@@ -246,7 +245,8 @@ impl Restorer<'_> {
                         true => self.copy_into_successor(number, &now, &old).await?,
                         false => why,
                     };
-                    self.refused(&place, vec![(String::new(), format!("it keeps the name {now}: {why}"))])
+                    self.tally
+                        .refused(&place, vec![(String::new(), format!("it keeps the name {now}: {why}"))])
                 }
             }
         }
@@ -263,7 +263,7 @@ impl Restorer<'_> {
         let may_join =
             place.is_returning || self.force || self.later.is_successor(self.step, &place, &before.name);
         if exists && !may_join {
-            self.refused(&place, vec![(String::new(), TAKEN.into())]);
+            self.tally.refused(&place, vec![(String::new(), TAKEN.into())]);
             return Ok(Unrestored::Collection);
         }
         let has_returned =
@@ -273,7 +273,7 @@ impl Restorer<'_> {
             let mut create = doc! { "create": &before.name };
             create.extend(before.options.clone());
             if !exists && let Err(why) = attempt(&database, create).await? {
-                self.refused(&place, vec![(String::new(), why)]);
+                self.tally.refused(&place, vec![(String::new(), why)]);
                 return Ok(Unrestored::Collection);
             }
         }
@@ -282,7 +282,7 @@ impl Restorer<'_> {
         };
         let mut unrestored = Unrestored::None;
         if self.is_due(&place) {
-            let skips_validation = Documents::may_skip_validation(&database, &now.name).await;
+            let skips_validation = DocumentRestorer::may_skip_validation(&database, &now.name).await;
             unrestored = self.documents(number, &database, &now, skips_validation).await?;
         }
         self.define_as_before(&place, &database, now).await.map(|()| unrestored)
@@ -300,7 +300,7 @@ impl Restorer<'_> {
         let mut versions =
             Versions { database, before: &before, after: &after, now, force: self.force, is_early: false };
         let refusals = [versions.restore_options().await?, versions.restore_indexes().await?].concat();
-        self.refused(place, refusals);
+        self.tally.refused(place, refusals);
         Ok(())
     }
 

@@ -6,7 +6,7 @@ use mongodb::{
     options::WriteConcern,
 };
 
-use super::raw::{Fields, Value};
+use super::raw::{RawFields, RawValue};
 use crate::{
     catalog::indexes::live, definitions::indexes::shard_key::ShardKey, error::Result, model::values::integer,
 };
@@ -24,7 +24,7 @@ pub async fn lost_with(database: &Database, name: &str, label: &str) -> Result<O
 }
 
 /// Those of `ids` that several documents have, which the server allows on different shards.
-pub async fn twins(database: &Database, collection: &str, ids: RawBson) -> Result<Vec<Value>> {
+pub async fn twins(database: &Database, collection: &str, ids: RawBson) -> Result<Vec<RawValue>> {
     let stages = [
         rawdoc! { "$match": { "_id": { "$in": ids } } },
         rawdoc! { "$group": { "_id": "$_id", "count": { "$sum": 1 } } },
@@ -34,7 +34,7 @@ pub async fn twins(database: &Database, collection: &str, ids: RawBson) -> Resul
     let command = rawdoc! { "aggregate": collection, "pipeline": stages, "cursor": {} };
     let (mut found, mut ids) = (database.run_raw_cursor_command(command).await?, vec![]);
     while found.advance().await? {
-        ids.extend(Fields::of(found.current()).get("_id").cloned());
+        ids.extend(RawFields::of(found.current()).get("_id").cloned());
     }
     Ok(ids)
 }

@@ -2,7 +2,7 @@
 
 use mongodb::bson::{RawArrayBuf, RawBson, RawDocumentBuf, Timestamp, rawdoc};
 
-use super::raw::{Fields, Value};
+use super::raw::{RawFields, RawValue};
 use crate::error::Result;
 
 /// A document and its replacement of more bytes than this do not fit into one command together.
@@ -10,11 +10,11 @@ const MAX_LITERAL_BYTES: usize = 12 << 20;
 
 /// Replaces each of the documents `now` by its place in `wanted`, or deletes them.
 pub fn whole(
-    ids: impl Iterator<Item = Value>,
+    ids: impl Iterator<Item = RawValue>,
     now: RawBson,
     wanted: Option<RawBson>,
 ) -> Result<RawDocumentBuf> {
-    let ids = Value::array(ids).to_raw()?;
+    let ids = RawValue::array(ids).to_raw()?;
     let own = |list: RawBson| rawdoc! { "$arrayElemAt": [{ "$literal": list }, { "$indexOfArray": [{ "$literal": ids.clone() }, "$_id"] }] };
     let is_unchanged = rawdoc! { "$eq": ["$$ROOT", own(now)] };
     let Some(wanted) = wanted else {
@@ -24,18 +24,18 @@ pub fn whole(
     Ok(rawdoc! { "q": { "_id": { "$in": ids.clone() } }, "u": [{ "$replaceWith": next }], "multi": true })
 }
 
-fn literal(value: Option<&Value>) -> Result<RawBson> {
+fn literal(value: Option<&RawValue>) -> Result<RawBson> {
     let Some(value) = value else { return Ok("$$REMOVE".into()) };
-    Ok(rawdoc! { "$first": { "$literal": Value::array([value.clone()]).to_raw()? } }.into())
+    Ok(rawdoc! { "$first": { "$literal": RawValue::array([value.clone()]).to_raw()? } }.into())
 }
 
 /// Compares and sets only the fields that differ. In a large document, a renamed value moves back on the server.
-pub fn by_field(id: &Value, now: &Fields, wanted: &Fields) -> Result<RawDocumentBuf> {
+pub fn by_field(id: &RawValue, now: &RawFields, wanted: &RawFields) -> Result<RawDocumentBuf> {
     let is_large = now.size() + wanted.size() > MAX_LITERAL_BYTES;
     let path = |name: &[u8]| format!("${}", String::from_utf8_lossy(name));
     let renamed_to = |old: &[u8]| {
         let holds_it =
-            |(new, value): &&(_, Value)| wanted.get(old) == Some(value) && wanted.get(new) != Some(value);
+            |(new, value): &&(_, RawValue)| wanted.get(old) == Some(value) && wanted.get(new) != Some(value);
         now.0.iter().find(holds_it).map(|(new, _)| new).filter(|_| is_large)
     };
     let (mut conditions, mut set, mut order) =
@@ -60,7 +60,7 @@ pub fn by_field(id: &Value, now: &Fields, wanted: &Fields) -> Result<RawDocument
 }
 
 /// An insert turns a top-level `Timestamp(0, 0)` into the present time. This turns them back, if there are any.
-pub fn empty_timestamps(inserted: &Fields) -> Option<RawDocumentBuf> {
+pub fn empty_timestamps(inserted: &RawFields) -> Option<RawDocumentBuf> {
     let mut set = RawDocumentBuf::new();
     for (name, _) in inserted.0.iter().filter(|(name, value)| value.is_empty_timestamp() && name != "_id") {
         set.append(String::from_utf8_lossy(name), Timestamp { time: 0, increment: 0 });

@@ -6,7 +6,7 @@ use futures_util::{Stream, TryStreamExt};
 use mongodb::bson::{Bson, Document, doc};
 use serde::Serialize;
 
-use super::{CollectionSnapshot, Snapshot, copy, snapshot::COLLECTION};
+use super::{CollectionSnapshot, ScratchSnapshot, copy, snapshot::COLLECTION};
 use crate::{
     error::Result,
     model::{
@@ -22,7 +22,7 @@ const EXAMPLE_WIDTH: usize = 60;
 
 #[derive(Default, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Change {
+pub struct CollectionChange {
     #[serde(skip)]
     pub at: Namespace,
     pub collection: String,
@@ -45,11 +45,16 @@ pub struct Example {
 }
 
 /// The order of fields aside. With `mask`, each change has an example.
-pub async fn changes(before: &Snapshot, after: &Snapshot, mask: Option<&Mask>) -> Result<Vec<Change>> {
+pub async fn changes(
+    before: &ScratchSnapshot,
+    after: &ScratchSnapshot,
+    mask: Option<&Mask>,
+) -> Result<Vec<CollectionChange>> {
     let mut all = vec![];
     for at in before.keys().chain(after.keys()).collect::<BTreeSet<_>>() {
         let (old, new) = (before.get(at), after.get(at));
-        let mut change = Change { at: at.clone(), collection: at.to_string(), ..Change::default() };
+        let mut change =
+            CollectionChange { at: at.clone(), collection: at.to_string(), ..CollectionChange::default() };
         let [had, has] =
             [old, new].map(|state| state.map(CollectionSnapshot::definitions).unwrap_or_default());
         change.definitions.extend(had.difference(&has).map(|gone| format!("removed {gone}")));
@@ -115,7 +120,7 @@ pub async fn twins(batch: &[Document], state: Option<&CollectionSnapshot>) -> Re
 /// A path, with its old and its new value.
 pub type Differing<'a> = (String, Option<&'a Bson>, Option<&'a Bson>);
 
-impl Change {
+impl CollectionChange {
     pub fn documents(&self) -> u64 {
         self.inserted + self.changed + self.deleted
     }

@@ -9,19 +9,19 @@ use mongodb::{
 
 use crate::model::values::as_stored;
 
-pub type Documents = Collection<RawDocumentBuf>;
+pub type RawCollection = Collection<RawDocumentBuf>;
 
 /// Documents for each reply, which would otherwise hold 16 MB.
 pub const BATCH: u32 = 500;
 const BATCH_BYTES: usize = 1 << 20;
 const DUPLICATE_KEY: i32 = 11000;
 
-pub async fn all(from: &Documents, to: &Documents, is_validated: bool) -> Result<()> {
+pub async fn all(from: &RawCollection, to: &RawCollection, is_validated: bool) -> Result<()> {
     pour(from.find(doc! {}).batch_size(BATCH).await?, to, is_validated).await
 }
 
 /// Passes over the documents that `to` has already. Old ones need not fit today's validator.
-pub async fn pour(mut cursor: Cursor<RawDocumentBuf>, to: &Documents, is_validated: bool) -> Result<()> {
+pub async fn pour(mut cursor: Cursor<RawDocumentBuf>, to: &RawCollection, is_validated: bool) -> Result<()> {
     let (mut batch, mut bytes) = (vec![], 0);
     loop {
         let next = cursor.try_next().await?;
@@ -51,7 +51,7 @@ fn forgive_duplicates(cause: Error) -> Result<()> {
 }
 
 pub async fn read(
-    collection: &Documents,
+    collection: &RawCollection,
     filter: Document,
 ) -> Result<impl Stream<Item = Result<Document>> + Unpin + use<>> {
     Ok(collection.find(filter).batch_size(BATCH + 1).await?.map(|raw| Ok(as_stored(raw?)?)))

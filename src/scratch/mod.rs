@@ -13,7 +13,7 @@ use std::{
 
 use mongodb::{Database, bson::doc};
 
-use self::{copy::Documents, server::Throwaway};
+use self::{copy::RawCollection, server::Throwaway};
 use crate::{
     catalog::{self, indexes::live},
     config::{Settings, Undo, Uri},
@@ -25,7 +25,7 @@ use crate::{
     state::{Store, current_actor},
 };
 
-pub use self::snapshot::{CollectionSnapshot, Snapshot};
+pub use self::snapshot::{CollectionSnapshot, ScratchSnapshot};
 
 pub struct Scratch {
     /// A command that runs with it works on the scratch database.
@@ -34,7 +34,7 @@ pub struct Scratch {
     pub store: Store,
     /// Holds the snapshots' documents.
     vault: Database,
-    copies: Vec<Arc<Documents>>,
+    copies: Vec<Arc<RawCollection>>,
     copies_made: usize,
     /// The databases that the server had before, in lower case, if it tells.
     occupied: Option<Vec<String>>,
@@ -110,8 +110,8 @@ impl Scratch {
     }
 
     /// What is there now, miri's own state aside. It holds only until the next write.
-    pub async fn live(&self) -> Result<Snapshot> {
-        let mut live = Snapshot::new();
+    pub async fn live(&self) -> Result<ScratchSnapshot> {
+        let mut live = ScratchSnapshot::new();
         for (sibling, database) in self.databases() {
             let hashes = database.run_command(doc! { "dbHash": 1 }).await.unwrap_or_default();
             for (name, mut collection) in catalog::collections(&database).await? {
@@ -132,7 +132,7 @@ impl Scratch {
     }
 
     /// A snapshot that lasts. Only the collections that differ from `earlier` are copied.
-    pub async fn keep(&mut self, earlier: &Snapshot) -> Result<Snapshot> {
+    pub async fn keep(&mut self, earlier: &ScratchSnapshot) -> Result<ScratchSnapshot> {
         let mut snapshot = self.live().await?;
         for (at, state) in snapshot.iter_mut().filter(|(_, state)| !state.collection.is_view()) {
             state.documents = match earlier.get(at).filter(|earlier| earlier.has_documents_of(state)) {
@@ -148,10 +148,10 @@ impl Scratch {
     }
 
     /// An empty collection for a snapshot's documents. It is dropped some time after its last use.
-    pub async fn new_copy(&mut self, like: &Collection) -> Result<Arc<Documents>> {
+    pub async fn new_copy(&mut self, like: &Collection) -> Result<Arc<RawCollection>> {
         let unused: Vec<_> = self.copies.extract_if(.., |copy| Arc::strong_count(copy) == 1).collect();
         for copy in unused {
-            Documents::drop(&copy).await?;
+            RawCollection::drop(&copy).await?;
         }
         self.copies_made += 1;
         let name = format!("copy{}", self.copies_made);
@@ -168,13 +168,13 @@ impl Scratch {
     }
 
     /// Makes the server hold `snapshot`, copying only what differs.
-    pub async fn restore(&self, snapshot: &Snapshot) -> Result<()> {
+    pub async fn restore(&self, snapshot: &ScratchSnapshot) -> Result<()> {
         let mut live = self.live().await?;
         let differing: Vec<_> = live
             .extract_if(.., |at, state| !snapshot.get(at).is_some_and(|wanted| wanted.is_same(state)))
             .collect();
         for (_, state) in differing {
-            Documents::drop(&state.documents).await?;
+            RawCollection::drop(&state.documents).await?;
         }
         for (at, state) in snapshot.iter().filter(|(at, _)| !live.contains_key(at)) {
             let created = create(&beside(&self.store.database, &at.database), &at.collection, state).await;

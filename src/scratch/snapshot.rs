@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use super::copy::Documents;
+use super::copy::RawCollection;
 use crate::{
     definitions::schema,
     model::{
@@ -17,7 +17,7 @@ use crate::{
 
 pub const COLLECTION: &str = "the collection";
 
-pub type Snapshot = BTreeMap<Namespace, CollectionSnapshot>;
+pub type ScratchSnapshot = BTreeMap<Namespace, CollectionSnapshot>;
 
 /// One collection or view.
 #[derive(Clone)]
@@ -27,7 +27,7 @@ pub struct CollectionSnapshot {
     /// Of the documents. The server has none for some kinds of collection.
     pub hash: Option<String>,
     /// The collection itself, or a copy, which snapshots share while it does not change.
-    pub documents: Arc<Documents>,
+    pub documents: Arc<RawCollection>,
 }
 
 impl CollectionSnapshot {

@@ -3,15 +3,11 @@
 use swc_common::Spanned;
 use swc_ecma_ast::Expr;
 
-use super::{
-    Code,
-    analysis::{calls::starts_at_db, summary::plain_strings},
-    syntax::string_value,
-};
+use super::{Code, analysis::calls::starts_at_db, syntax::plain_strings, syntax::string_value};
 use crate::{error::Error, text::Place};
 
 #[derive(Debug, Clone, Copy)]
-enum Type {
+enum ExportType {
     Function,
     Flag,
     Names,
@@ -27,21 +23,21 @@ enum Needed {
     ToRun,
 }
 
-const EXPORTS: [(&str, Type, Needed); 14] = [
-    ("test", Type::Function, Needed::ToLoad),
-    ("up", Type::Function, Needed::ToLoad),
-    ("down", Type::Function, Needed::ToLoad),
-    ("idempotent", Type::Flag, Needed::ToLoad),
-    ("irreversible", Type::Flag, Needed::ToLoad),
-    ("retired", Type::Flag, Needed::ToLoad),
-    ("supersedes", Type::Names, Needed::ToLoad),
-    ("dependsOn", Type::Names, Needed::ToLoad),
-    ("replaces", Type::Names, Needed::ToLoad),
-    ("environments", Type::Names, Needed::ToLoad),
-    ("description", Type::Text, Needed::ToLoad),
-    ("transaction", Type::Flag, Needed::ToRun),
-    ("undo", Type::Flag, Needed::ToRun),
-    ("accepts", Type::Names, Needed::ToRun),
+const EXPORTS: [(&str, ExportType, Needed); 14] = [
+    ("test", ExportType::Function, Needed::ToLoad),
+    ("up", ExportType::Function, Needed::ToLoad),
+    ("down", ExportType::Function, Needed::ToLoad),
+    ("idempotent", ExportType::Flag, Needed::ToLoad),
+    ("irreversible", ExportType::Flag, Needed::ToLoad),
+    ("retired", ExportType::Flag, Needed::ToLoad),
+    ("supersedes", ExportType::Names, Needed::ToLoad),
+    ("dependsOn", ExportType::Names, Needed::ToLoad),
+    ("replaces", ExportType::Names, Needed::ToLoad),
+    ("environments", ExportType::Names, Needed::ToLoad),
+    ("description", ExportType::Text, Needed::ToLoad),
+    ("transaction", ExportType::Flag, Needed::ToRun),
+    ("undo", ExportType::Flag, Needed::ToRun),
+    ("accepts", ExportType::Names, Needed::ToRun),
 ];
 
 /// An export of the wrong type.
@@ -49,7 +45,7 @@ const EXPORTS: [(&str, Type, Needed); 14] = [
 pub struct Mistyped {
     pub place: Place,
     name: &'static str,
-    expected: Type,
+    expected: ExportType,
     needed: Needed,
 }
 
@@ -75,7 +71,7 @@ impl Mistyped {
     }
 }
 
-impl Type {
+impl ExportType {
     fn in_words(self) -> &'static str {
         match self {
             Self::Function => "a function",

@@ -11,7 +11,7 @@ use oxc_resolver::{
 
 const ENDINGS: &[&str] = &[".js", ".ts", ".cjs", ".mjs", ".json", ".JS", ".TS", ".mts", ".cts"];
 
-pub enum Target {
+pub enum ImportTarget {
     /// A file of the project, by its real path: a relative import, or an alias of `paths`.
     Local(PathBuf),
     /// The entry of a package, by its real path.
@@ -39,13 +39,13 @@ pub fn resolve_relative(importer: &Path, specifier: &str) -> Option<(PathBuf, St
 }
 
 /// What Node finds comes before what only an editor finds, so that an alias never redirects an import.
-pub fn resolve(importer: &Path, specifier: &str) -> Target {
+pub fn resolve(importer: &Path, specifier: &str) -> ImportTarget {
     if is_relative(specifier) {
         return resolve_relative(importer, specifier)
-            .map_or(Target::Missing, |(real, _)| Target::Local(real));
+            .map_or(ImportTarget::Missing, |(real, _)| ImportTarget::Local(real));
     }
     if ["node:", "file:", "data:"].iter().any(|scheme| specifier.starts_with(scheme)) {
-        return Target::BuiltIn;
+        return ImportTarget::BuiltIn;
     }
     let importer = std::path::absolute(importer).unwrap_or_else(|_| importer.into());
     let folder = importer.parent().unwrap_or(&importer);
@@ -55,8 +55,8 @@ pub fn resolve(importer: &Path, specifier: &str) -> Target {
         found.map(|found| found.into_path_buf())
     };
     match find("require", None).or_else(|_| find("import", None)) {
-        Ok(entry) => return Target::Package(entry),
-        Err(ResolveError::Builtin { .. }) => return Target::BuiltIn,
+        Ok(entry) => return ImportTarget::Package(entry),
+        Err(ResolveError::Builtin { .. }) => return ImportTarget::BuiltIn,
         Err(_) => {}
     }
     // The nearest config may be the one of `miri setup`, which has no `paths`.
@@ -65,9 +65,9 @@ pub fn resolve(importer: &Path, specifier: &str) -> Target {
     let aliased =
         configs.filter(|config| config.is_file()).find_map(|config| find("import", Some(config)).ok());
     match aliased {
-        Some(file) if is_installed(&file) => Target::Package(file),
-        Some(file) => Target::Local(file),
-        None => Target::Missing,
+        Some(file) if is_installed(&file) => ImportTarget::Package(file),
+        Some(file) => ImportTarget::Local(file),
+        None => ImportTarget::Missing,
     }
 }
 

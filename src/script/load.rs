@@ -9,8 +9,8 @@ use std::{
 
 use super::{
     Analyzer, Bundle, Code, Mistyped, Role, Script,
-    analysis::{Grain, Module, Slot, summary::summarize},
-    imports::{Target, is_relative, path_from, resolve, resolve_relative},
+    analysis::{Grain, Module, Slot},
+    imports::{ImportTarget, is_relative, path_from, resolve, resolve_relative},
     source::{Link, SourceFile},
     syntax::{self, Language},
     with_deep_stack,
@@ -93,7 +93,7 @@ impl<'a> Loader<'a> {
             let bundle = Arc::new(bundle);
             let code = Code { bundle: &bundle, modules, root: &self.analyzer.root };
             check_imports(&code)?;
-            Ok(check_exports(&code, id, path)?.then(|| summarize(self.analyzer, &code, id, bundle.clone())))
+            Ok(check_exports(&code, id, path)?.then(|| self.analyzer.script(&code, id, bundle.clone())))
         })
     }
 
@@ -111,7 +111,7 @@ impl<'a> Loader<'a> {
             for (specifier, span) in module.specifiers() {
                 // Node loads a driver-style script's imports, which may be the whole application.
                 if id.kind() == Kind::Driver {
-                    if let Target::Local(real) = resolve(entry, specifier) {
+                    if let ImportTarget::Local(real) = resolve(entry, specifier) {
                         self.imports().left_to_node.push(real);
                     }
                     continue;
@@ -161,7 +161,8 @@ impl<'a> Loader<'a> {
 
     fn aliased(&self, importer: &Path, specifier: &str) -> Option<PathBuf> {
         let key = (importer.with_file_name(""), specifier.to_owned());
-        let find = || if let Target::Local(real) = resolve(importer, specifier) { Some(real) } else { None };
+        let find =
+            || if let ImportTarget::Local(real) = resolve(importer, specifier) { Some(real) } else { None };
         self.imports().aliases.entry(key).or_insert_with(find).clone()
     }
 

@@ -21,5 +21,5 @@ pub use self::{
     exports::Mistyped,
     load::Loader,
     source::{Bundle, Export, Script},
-    syntax::with_deep_stack,
+    syntax::{plain_strings, with_deep_stack},
 };

@@ -9,4 +9,4 @@ mod words;
 pub use decode::{MAX_FILE_BYTES, read};
 pub use mask::Mask;
 pub use place::Place;
-pub use words::{closest, count, did_you_mean, nfc, sha256};
+pub use words::{closest, count, did_you_mean, lists, nfc, sha256};

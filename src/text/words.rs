@@ -35,3 +35,8 @@ pub fn closest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Opt
 pub fn did_you_mean<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>, otherwise: &str) -> String {
     closest(typed, known).map_or_else(|| otherwise.into(), |word| format!("did you mean `{word}`?"))
 }
+
+/// Whether `name` is among the space-separated `names`.
+pub fn lists(names: &str, name: &str) -> bool {
+    names.split(' ').any(|listed| listed == name)
+}

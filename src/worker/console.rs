@@ -20,13 +20,13 @@ pub enum Input {
 }
 
 /// `Input` as mongosh's arguments.
-pub struct Arguments {
+pub struct ConsoleArguments {
     words: Vec<OsString>,
     _decoded: Option<tempfile::NamedTempFile>,
 }
 
 impl Input {
-    pub fn into_arguments(self) -> Result<Arguments> {
+    pub fn into_arguments(self) -> Result<ConsoleArguments> {
         let (words, decoded): (Vec<OsString>, _) = match self {
             Self::Interactive => (vec!["--shell".into()], None),
             Self::Code(code) => (vec!["--norc".into(), format!("--eval={code}").into()], None),
@@ -54,7 +54,7 @@ impl Input {
                 (vec!["--norc".into(), file], decoded)
             }
         };
-        Ok(Arguments { words, _decoded: decoded })
+        Ok(ConsoleArguments { words, _decoded: decoded })
     }
 }
 
@@ -62,10 +62,10 @@ impl Input {
 pub async fn run(
     context: &Context,
     connection: &Connection,
-    arguments: &Arguments,
+    arguments: &ConsoleArguments,
     capture: bool,
 ) -> Result<(bool, String)> {
-    let target = launch::Target::new(&context.settings, connection).0;
+    let target = launch::ConnectOptions::new(&context.settings, connection).0;
     let mut command = launch::command(&context.settings, &super::Host::Mongosh, "session.js", &target, None)?;
     if capture {
         command.stdout(Stdio::piped());

@@ -9,7 +9,7 @@ use crate::{
     config::Settings,
     error::{Error, Result},
     model::Kind,
-    script::imports::{Target, resolve},
+    script::imports::{ImportTarget, resolve},
 };
 
 /// The first with module hooks, as major and minor version.
@@ -32,7 +32,7 @@ impl Host {
     /// `program` as the host of the scripts in `folder`, if they have a `mongodb` package.
     pub fn node(program: &Path, folder: &Path) -> Option<Self> {
         let importer = folder.canonicalize().or_else(|_| std::path::absolute(folder)).ok()?.join("script.js");
-        let has_driver = matches!(resolve(&importer, "mongodb"), Target::Package(_));
+        let has_driver = matches!(resolve(&importer, "mongodb"), ImportTarget::Package(_));
         has_driver.then(|| Self::Node { program: program.into(), importer })
     }
 

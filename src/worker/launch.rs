@@ -53,9 +53,9 @@ fn in_node_modules(settings: &Settings) -> Option<PathBuf> {
 }
 
 /// What `session.js` and the worker need to connect.
-pub struct Target(pub(super) Value);
+pub struct ConnectOptions(pub(super) Value);
 
-impl Target {
+impl ConnectOptions {
     pub fn new(settings: &Settings, connection: &Connection) -> Self {
         let store = Store::new(&connection.database, &settings.collection);
         let withheld = settings.variables.iter().filter(|(name, _)| PROXY_VARIABLES.contains(&name.as_str()));

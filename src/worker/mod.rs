@@ -12,7 +12,7 @@ mod worker;
 
 pub use self::{
     host::Host,
-    launch::{Target, find},
+    launch::{ConnectOptions, find},
     protocol::{Answers, Call, Fault, Reply, Seen},
     worker::Worker,
 };

@@ -25,7 +25,7 @@ use tokio::{
 };
 
 use super::{
-    Answers, Call, Fault, Host, Reply, Target,
+    Answers, Call, ConnectOptions, Fault, Host, Reply,
     launch::{self, cannot_start},
     output::Output,
     protocol::{Aftermath, Message},
@@ -189,7 +189,7 @@ impl Worker {
         self.request(&request).await.map(drop).map_err(|fault| fault.error)
     }
 
-    pub async fn connect(&mut self, target: &Target) -> Result<()> {
+    pub async fn connect(&mut self, target: &ConnectOptions) -> Result<()> {
         self.ready().await?;
         let connected = self.request(&target.0).await;
         self.context.stop.check()?;

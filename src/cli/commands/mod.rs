@@ -40,7 +40,7 @@ use super::{app::App, done::Done};
 use crate::error::Result;
 
 #[derive(Subcommand)]
-pub enum Command {
+pub enum CommandLine {
     Status(migrate::status::StatusArgs),
     Sync(migrate::sync::SyncArgs),
     /// Work with the init scripts
@@ -74,7 +74,7 @@ pub enum Command {
     Completions(project::completions::Completions),
 }
 
-impl Command {
+impl CommandLine {
     pub(super) async fn run(self, app: &App) -> Result<Done> {
         match self {
             Self::Status(command) => command.run(app).await,

@@ -12,7 +12,7 @@ use crate::{
     error::{Error, ErrorKind, Result},
     script::{
         Program,
-        emit::{NativeProgram, Probe, native},
+        emit::{NativeProgram, VariableOverrides, native},
         imports::is_relative,
     },
     text,
@@ -31,7 +31,7 @@ pub struct Evaluation {
     pub real: Value,
     /// Of the project's files that read variables.
     pub source: String,
-    probes: HashMap<Probe, Value>,
+    probes: HashMap<VariableOverrides, Value>,
     marks: Marks,
     deadline: Instant,
 }
@@ -55,7 +55,7 @@ impl Evaluation {
             worker.evaluate(Program::Native(program.clone())).await.map_err(|error| explain(error, path))?;
         let mut source = text::read(path)?;
         source.extend(listed(&real["readers"]).filter_map(|file| text::read(Path::new(file)).ok()));
-        let probes = HashMap::from([(Probe::new(), real.clone())]);
+        let probes = HashMap::from([(VariableOverrides::new(), real.clone())]);
         Ok(Self {
             worker,
             has_node,
@@ -87,7 +87,9 @@ impl Evaluation {
     /// The field over the variables that it is built from, with none of the config's own passwords.
     pub async fn template(&mut self, field: Field<'_>) -> Option<String> {
         let mut marks = std::mem::take(&mut self.marks);
-        let found = template::find(&mut Probing { evaluation: self, field }, &mut marks, &Probe::new()).await;
+        let found =
+            template::find(&mut Probing { evaluation: self, field }, &mut marks, &VariableOverrides::new())
+                .await;
         self.marks = marks;
         found.filter(|found| !self.marks.are_in(found))
     }
@@ -97,7 +99,7 @@ impl Evaluation {
         self.probes.values().any(|load| !load.is_null() && field.value_in(load) != field.value_in(&self.real))
     }
 
-    async fn load(&mut self, probe: &Probe) -> Value {
+    async fn load(&mut self, probe: &VariableOverrides) -> Value {
         if !self.probes.contains_key(probe) && Instant::now() < self.deadline {
             let mut program = NativeProgram { probe: Some(probe.clone()), ..self.program.clone() };
             program.written.for_node.clear();
@@ -171,7 +173,7 @@ struct Probing<'a> {
 }
 
 impl Config for Probing<'_> {
-    async fn load(&mut self, probe: &Probe) -> Load {
+    async fn load(&mut self, probe: &VariableOverrides) -> Load {
         let load = self.evaluation.load(probe).await;
         let is_marked = |text: &str| {
             probe

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::script::emit::Probe;
+use crate::script::emit::VariableOverrides;
 
 /// One load of the config, as far as one string goes.
 #[derive(Clone, Default)]
@@ -17,7 +17,7 @@ pub struct Load {
 }
 
 pub trait Config {
-    async fn load(&mut self, probe: &Probe) -> Load;
+    async fn load(&mut self, probe: &VariableOverrides) -> Load;
 }
 
 /// Each mark holds a number that passes for a port.
@@ -48,14 +48,19 @@ impl Marks {
 }
 
 /// The string as a template over the variables that `decided` leaves open.
-pub async fn find(config: &mut impl Config, marks: &mut Marks, decided: &Probe) -> Option<String> {
+pub async fn find(
+    config: &mut impl Config,
+    marks: &mut Marks,
+    decided: &VariableOverrides,
+) -> Option<String> {
     let here = config.load(decided).await;
     let open: Vec<_> = here.read.iter().filter(|(name, _)| !decided.contains_key(name)).collect();
     let unset: Vec<_> = open.iter().filter(|(_, real)| real.is_none()).collect();
     for (name, real) in &open {
         let mark = marks.of(name, real.as_deref());
-        let [with, without] = [Some(mark.clone()), None]
-            .map(|value| decided.clone().into_iter().chain([(name.clone(), value)]).collect::<Probe>());
+        let [with, without] = [Some(mark.clone()), None].map(|value| {
+            decided.clone().into_iter().chain([(name.clone(), value)]).collect::<VariableOverrides>()
+        });
         let number = marks.number(name);
         let shows = |load: &Load| load.text.as_ref().is_some_and(|text| text.contains(&number));
         let marked = config.load(&with).await;
@@ -136,7 +141,7 @@ mod tests {
     struct Function(Build, &'static [(&'static str, &'static str)]);
 
     impl Config for Function {
-        async fn load(&mut self, probe: &Probe) -> Load {
+        async fn load(&mut self, probe: &VariableOverrides) -> Load {
             let mut read = vec![];
             let text = self.0(&mut |name| {
                 let real = self.1.iter().find(|(set, _)| *set == name).map(|(_, value)| (*value).to_owned());
@@ -177,7 +182,8 @@ mod tests {
         for (build, template) in cases {
             for real in [&[("A", "a")][..], &[("A", "a"), ("B", "b"), ("USER", "u"), ("PASS", "@")]] {
                 let found =
-                    find(&mut Function(build, real), &mut Marks::default(), &Probe::new()).now_or_never();
+                    find(&mut Function(build, real), &mut Marks::default(), &VariableOverrides::new())
+                        .now_or_never();
                 assert_eq!(found.flatten().as_deref(), Some(template), "{real:?}");
             }
         }

@@ -7,8 +7,8 @@ use crate::{
     error::{Error, Result},
     model::ScriptId,
     plan::{Rule, Verdict},
-    scratch::compare::Change,
-    script::{Analyzer, Script, analysis::summary::plain_strings},
+    scratch::compare::CollectionChange,
+    script::{Analyzer, Script, plain_strings},
     text::did_you_mean,
 };
 
@@ -95,7 +95,7 @@ pub struct Finding {
     pub severity: Severity,
     pub message: String,
     pub details: Vec<String>,
-    pub changes: Vec<Change>,
+    pub changes: Vec<CollectionChange>,
 }
 
 impl Finding {

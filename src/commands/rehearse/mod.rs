@@ -37,7 +37,7 @@ use crate::{
 
 pub use self::{
     finding::{Finding, FindingCode, Gate, Severity, accepted},
-    report::{Definition, Rehearsal, Verdict},
+    report::{Definition, Rehearsal, StepResult},
 };
 
 /// A script that throws at a missing document hides what later ones miss, so each may cost a run.

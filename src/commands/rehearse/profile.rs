@@ -23,9 +23,9 @@ const READS: [&str; 6] = ["find", "aggregate", "count", "distinct", "findAndModi
 #[derive(Default)]
 pub struct Activity {
     /// In the order of their first use.
-    pub queries: Vec<Query>,
+    pub queries: Vec<QueryShape>,
     /// Of `$lookup` stages.
-    pub joins: BTreeSet<Link>,
+    pub joins: BTreeSet<Reference>,
     /// The collections that got an `updateMany`.
     pub updates_many: BTreeSet<Namespace>,
     /// From the first operation to the last.
@@ -34,7 +34,7 @@ pub struct Activity {
 
 /// The queries of one form, which differ in their values alone.
 #[derive(Default)]
-pub struct Query {
+pub struct QueryShape {
     pub at: Namespace,
     pub verb: String,
     pub fields: Fields,
@@ -52,7 +52,7 @@ pub struct Query {
 
 /// The values of one field name documents by another.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Link {
+pub struct Reference {
     pub from: (Namespace, String),
     pub to: (Namespace, String),
 }
@@ -132,17 +132,17 @@ impl Activity {
     fn add(&mut self, at: &Namespace, verb: &str, filter: Document, keys: Vec<Document>, scans: bool) {
         let keyed_by: Vec<String> = keys.iter().take(1).flat_map(Document::keys).cloned().collect();
         let fields: Fields = conditions(&filter).into_iter().map(|(field, _)| field.clone()).collect();
-        let is_it = |query: &Query| {
+        let is_it = |query: &QueryShape| {
             (&query.at, &*query.verb, &query.fields, &query.keyed_by) == (at, verb, &fields, &keyed_by)
         };
         let position = self.queries.iter().position(is_it).unwrap_or(self.queries.len());
         if position == self.queries.len() && position < MAX_QUERIES {
-            self.queries.push(Query {
+            self.queries.push(QueryShape {
                 at: at.clone(),
                 verb: verb.into(),
                 fields,
                 keyed_by,
-                ..Query::default()
+                ..QueryShape::default()
             });
         }
         let Some(query) = self.queries.get_mut(position) else { return };
@@ -178,7 +178,7 @@ impl Activity {
                         Some((of.clone(), local.strip_prefix(prefix)?.into()))
                     };
                     let from = joined.iter().rev().find_map(within).unwrap_or((at.clone(), local.clone()));
-                    self.joins.insert(Link { from, to: (other.clone(), foreign) });
+                    self.joins.insert(Reference { from, to: (other.clone(), foreign) });
                 }
                 None => self.add(&other, name, Document::new(), vec![], false),
             }
@@ -307,7 +307,7 @@ mod tests {
         let entry =
             doc! { "op": "command", "command": { "aggregate": "orders", "pipeline": pipeline.to_vec() } };
         activity.note(&at("tmp.agg_out"), &entry, &Footprint::default());
-        let link = |from, local: &str, to, foreign: &str| Link {
+        let link = |from, local: &str, to, foreign: &str| Reference {
             from: (at(from), local.into()),
             to: (at(to), foreign.into()),
         };

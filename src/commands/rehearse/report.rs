@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::{Finding, Severity};
 use crate::{
     event::{Action, Step},
-    scratch::compare::Change,
+    scratch::compare::CollectionChange,
 };
 
 #[derive(Default, Serialize)]
@@ -15,14 +15,14 @@ pub struct Rehearsal {
     pub copied_documents: u64,
     /// How often the plan ran, since a run that asks for more documents is followed by another.
     pub runs: usize,
-    pub patches: Vec<Verdict>,
+    pub patches: Vec<StepResult>,
     /// The index and schema steps that passed.
     pub definitions: Vec<Definition>,
     /// What stopped the sync, as it would stop the real one.
     pub failure: Option<Finding>,
     /// The steps that the failure left undone.
     pub not_done: Vec<Step>,
-    pub losses: Vec<Loss>,
+    pub losses: Vec<LostValues>,
     /// What was checked against all of the target.
     pub checked: Vec<String>,
     /// On the plan as a whole.
@@ -41,7 +41,7 @@ pub struct Definition {
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Verdict {
+pub struct StepResult {
     pub group: String,
     pub name: String,
     /// `revert` for the stored `down()` of a Changed or pruned patch.
@@ -53,7 +53,7 @@ pub struct Verdict {
     pub estimated_ms: Option<u64>,
     /// False if the sample gave it nothing to do. The three checks are then `None`.
     pub exercised: bool,
-    pub changes: Vec<Change>,
+    pub changes: Vec<CollectionChange>,
     pub converges: Option<bool>,
     pub repeatable: Option<bool>,
     pub reversible: Option<bool>,
@@ -67,7 +67,7 @@ pub struct Verdict {
 
 /// Values of the sample that the plan takes away for good.
 #[derive(Serialize)]
-pub struct Loss {
+pub struct LostValues {
     pub step: String,
     pub collection: String,
     /// `None` for whole documents.
@@ -93,13 +93,13 @@ impl Remarks {
     }
 }
 
-impl Verdict {
+impl StepResult {
     pub fn label(&self) -> String {
         format!("{}/{}", self.group, self.name)
     }
 }
 
-impl std::fmt::Display for Loss {
+impl std::fmt::Display for LostValues {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let documents = crate::text::count(self.documents, "sampled document");
         match &self.field {

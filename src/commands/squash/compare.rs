@@ -6,7 +6,7 @@ use mongodb::bson::{Bson, DateTime, Document, spec::BinarySubtype};
 
 use super::{
     picture::{Content, Picture, exactly, leaves},
-    replay::{Replay, Window},
+    replay::{Replay, TimeSpan},
 };
 
 /// Each with its collection.
@@ -46,7 +46,7 @@ pub struct Generated {
     steady: HashSet<String>,
     /// A UUID is an id only if a document has it as its `_id`. Any other may be a key or a token.
     ids: HashSet<String>,
-    windows: Vec<Window>,
+    windows: Vec<TimeSpan>,
 }
 
 fn id_in(value: &Bson) -> Option<String> {

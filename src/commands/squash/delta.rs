@@ -80,7 +80,7 @@ impl Delta {
         contents.sort_by_key(|(_, content)| content.collection.is_view());
         for (name, new) in contents {
             let old = replay.before.get(name).filter(|_| stays(name));
-            let finder = Finder { name, among: old.unwrap_or(&absent), generated, unsteady };
+            let finder = SeedFinder { name, among: old.unwrap_or(&absent), generated, unsteady };
             let documents = delta.documents(&finder, new);
             delta
                 .steps
@@ -97,7 +97,7 @@ impl Delta {
         delta
     }
 
-    fn documents(&mut self, finder: &Finder<'_>, new: &Content) -> Vec<Work> {
+    fn documents(&mut self, finder: &SeedFinder<'_>, new: &Content) -> Vec<Work> {
         let (had, has) = (by_id(finder.among), by_id(new));
         let (mut deletions, mut updates) = (vec![], vec![]);
         for old in &finder.among.documents {
@@ -184,14 +184,14 @@ fn with_definitions(old: Option<&Content>, new: &Content, documents: Vec<Work>) 
 }
 
 /// Finds an init script's document again in another database.
-struct Finder<'a> {
+struct SeedFinder<'a> {
     name: &'a str,
     among: &'a Content,
     generated: &'a Generated,
     unsteady: &'a Differences,
 }
 
-impl Finder<'_> {
+impl SeedFinder<'_> {
     /// By one field that stays as it is, if that tells it from the others: a retry then finds it too.
     fn filter(&self, old: &Document, new: &Document) -> Document {
         let is_steady = |(field, value): &(&String, &Bson)| {

@@ -8,7 +8,7 @@ use mongodb::bson::{Bson, Document};
 use super::{
     compare::{Generated, Token},
     delta::Lookup,
-    replay::Window,
+    replay::TimeSpan,
 };
 
 const WIDTH: usize = 100;
@@ -86,7 +86,7 @@ pub fn quote(text: &str) -> String {
 pub struct Literals<'a> {
     pub generated: &'a Generated,
     pub lookups: &'a [Lookup],
-    pub window: &'a Window,
+    pub window: &'a TimeSpan,
     /// The BSON classes that the code so far needs.
     pub classes: BTreeSet<&'static str>,
     pub uses_now: bool,

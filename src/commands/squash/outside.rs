@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use crate::text::lists;
 use crate::{
     engine::Sources,
     error::{Error, Result},
@@ -9,10 +10,7 @@ use crate::{
         Kind, SERVER_DATABASES, ScriptId,
         footprint::{ANY, CollectionUse, Effect, Footprint},
     },
-    script::{
-        Analyzer, Export, Script,
-        analysis::surroundings::{Surroundings, lists},
-    },
+    script::{Analyzer, Export, Script, analysis::surroundings::Surroundings},
 };
 
 const GLOBALS: &[(&str, &str)] = &[

@@ -4,7 +4,7 @@ use super::{
     compare::Generated,
     delta::{Delta, Work},
     literal::{Js, Literals, lookup_name, quote},
-    replay::Window,
+    replay::TimeSpan,
 };
 use crate::{model::ScriptId, plan::squash::MARK, text::count};
 
@@ -95,7 +95,7 @@ pub fn script(
     style: Style,
     delta: &Delta,
     generated: &Generated,
-    window: &Window,
+    window: &TimeSpan,
 ) -> String {
     let mut literals =
         Literals { generated, lookups: &delta.lookups, window, classes: <_>::default(), uses_now: false };

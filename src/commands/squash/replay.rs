@@ -24,7 +24,7 @@ use crate::{
 };
 
 /// Milliseconds since 1970.
-pub type Window = RangeInclusive<i64>;
+pub type TimeSpan = RangeInclusive<i64>;
 
 pub struct Replay {
     /// What the init scripts and the index and schema files have made.
@@ -32,7 +32,7 @@ pub struct Replay {
     /// After the last script that is squashed.
     pub after: Picture,
     pub end: Picture,
-    pub window: Window,
+    pub window: TimeSpan,
     /// Of each squashed `up()`: what its code says, and what the worker saw.
     pub footprints: HashMap<ScriptId, Footprint>,
 }

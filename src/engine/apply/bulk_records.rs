@@ -10,9 +10,9 @@ const FIRST_WINDOW: usize = 8;
 
 /// How many of the next patches have their tests taken together. It grows while the tests are 0, and closes when one
 /// is not, so that few tests are taken in vain.
-pub struct Window(usize);
+pub struct TestWindow(usize);
 
-impl Window {
+impl TestWindow {
     pub fn new(is_fresh_database: bool) -> Self {
         Self(if is_fresh_database { FIRST_WINDOW } else { 0 })
     }

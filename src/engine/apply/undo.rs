@@ -87,7 +87,8 @@ impl Undoer {
         step: &mut UndoRecord,
         reach: UndoReach,
     ) -> Result<Tally> {
-        let (fence, force, most_listed) = (&run.fence()?, self.force, self.most_listed);
+        let (fence, force) = (&run.fence()?, self.force);
+        let tally = Tally::new(timeline::outline(step).to_string(), self.most_listed);
         let (context, store) = (&run.session.context, &run.session.store);
         let mut restorer = Restorer {
             context,
@@ -95,10 +96,9 @@ impl Undoer {
             fence,
             force,
             is_sharded: run.session.connection.is_sharded(),
-            most_listed,
             step,
             later: &mut self.later,
-            tally: Tally::default(),
+            tally,
         };
         context
             .stop

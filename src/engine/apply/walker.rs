@@ -1,7 +1,7 @@
 //! Walks the steps of a plan, and has each decided at its turn. It knows no order of its own.
 
 use super::{
-    bulk_records::{self, Window},
+    bulk_records::{self, TestWindow},
     definitions,
     script_runner::{FIX_TEST, ScriptRunner},
     undo::Undoer,
@@ -26,7 +26,7 @@ pub struct PlanWalker<'a, O> {
     waiting_hooks: Vec<&'a Script>,
     /// A script has run or a definition has changed.
     has_worked: bool,
-    window: Window,
+    window: TestWindow,
 }
 
 impl<'a, O: Observer> PlanWalker<'a, O> {
@@ -37,7 +37,7 @@ impl<'a, O: Observer> PlanWalker<'a, O> {
         history: PatchHistory,
         undoer: Undoer,
     ) -> Self {
-        let window = Window::new(run.parts().is_ok_and(|(_, writer, _)| writer.is_empty()));
+        let window = TestWindow::new(run.parts().is_ok_and(|(_, writer, _)| writer.is_empty()));
         Self { run, job, observer, history, undoer, waiting_hooks: vec![], has_worked: false, window }
     }
 

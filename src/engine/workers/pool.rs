@@ -19,7 +19,7 @@ use crate::{
         emit::{native_program, shell_program},
     },
     state::{Store, orphans},
-    worker::{Answers, Call, Fault, Host, Reply, Seen, Target, Worker},
+    worker::{Answers, Call, ConnectOptions, Fault, Host, Reply, Seen, Worker},
 };
 
 /// Large enough to spread the rewriter's fixed cost.
@@ -36,7 +36,7 @@ pub enum Purpose {
 pub struct Workers {
     context: Context,
     analyzer: Arc<Analyzer>,
-    target: Target,
+    target: ConnectOptions,
     client: mongodb::Client,
     app_name: String,
     /// Ending this run's operations has failed once, and waiting for it again would only delay the exit.
@@ -72,7 +72,7 @@ impl Workers {
         Self {
             context: context.clone(),
             analyzer,
-            target: Target::new(&context.settings, connection),
+            target: ConnectOptions::new(&context.settings, connection),
             client: store.database.client().clone(),
             app_name: connection.app_name.clone(),
             is_cut_off: false,

@@ -7,7 +7,7 @@ use mongodb::bson::DateTime;
 use super::{Origin, Past, Record, attempt::*};
 use crate::model::ScriptId;
 
-struct Trace {
+struct JournalAccount {
     /// `None` between the `down` and the `up` of an edit.
     past: Option<Past>,
     first_applied: DateTime,
@@ -16,7 +16,7 @@ struct Trace {
 
 /// Gives each record its past. `journal` is oldest first.
 pub fn retrace(records: &mut HashMap<ScriptId, Record>, journal: &[Attempt]) {
-    let mut traces: HashMap<String, Trace> = HashMap::new();
+    let mut traces: HashMap<String, JournalAccount> = HashMap::new();
     let has_ended = |attempt: &&Attempt| {
         attempt.outcome == Outcome::Ok
             || records.get(&attempt.id()).is_some_and(|record| record.attempt == Some(attempt.key))
@@ -24,11 +24,14 @@ pub fn retrace(records: &mut HashMap<ScriptId, Record>, journal: &[Attempt]) {
     for attempt in journal.iter().filter(has_ended) {
         let name = attempt.id().to_string();
         let known = traces.remove(attempt.reason.strip_prefix(MOVED_FROM).unwrap_or(&name));
-        let mut trace =
-            known.unwrap_or(Trace { past: None, first_applied: attempt.started_at, was_edited: false });
+        let mut trace = known.unwrap_or(JournalAccount {
+            past: None,
+            first_applied: attempt.started_at,
+            was_edited: false,
+        });
         let origin = match attempt.direction {
             Direction::Down if attempt.then_up => {
-                traces.insert(name, Trace { past: None, was_edited: true, ..trace });
+                traces.insert(name, JournalAccount { past: None, was_edited: true, ..trace });
                 continue;
             }
             Direction::Down | Direction::Forget => continue,

@@ -77,11 +77,16 @@ impl Analyzer {
 
     /// A script from the source that a record or the journal holds.
     pub fn restore(&self, id: &ScriptId, bundle: Arc<Bundle>) -> Result<Script> {
-        self.with(&bundle, |code| summarize(self, code, id, bundle.clone()))
+        self.with(&bundle, |code| self.script(code, id, bundle.clone()))
+    }
+
+    /// The script that `code`, which is `bundle` parsed, describes.
+    pub fn script(&self, code: &Code<'_>, id: &ScriptId, bundle: Arc<Bundle>) -> Script {
+        summarize(code, id, bundle.clone(), self.footprints(id.kind(), bundle))
     }
 
     /// For a bundle that has parsed. It is parsed again when they are needed.
-    pub(super) fn footprints(&self, kind: Kind, bundle: Arc<Bundle>) -> LazyFootprints {
+    fn footprints(&self, kind: Kind, bundle: Arc<Bundle>) -> LazyFootprints {
         let analyzer = self.clone();
         LazyFootprints::new(move || {
             analyzer.with(&bundle, |code| footprints(code, kind)).unwrap_or_default().into()

@@ -4,7 +4,7 @@ use swc_common::Span;
 use swc_ecma_ast::*;
 use swc_ecma_visit::{Visit, VisitWith};
 
-use super::surroundings::lists;
+use crate::text::lists;
 use crate::{
     model::{
         mongodb_commands::CommandKind,
@@ -25,17 +25,17 @@ pub fn method(call: &CallExpr) -> Option<String> {
 /// Calls `found` for each call in `node`. With `into_functions` off, only for those that run at once.
 pub fn each_call<N>(node: &N, into_functions: bool, found: &mut dyn FnMut(&CallExpr))
 where
-    N: for<'a> VisitWith<Calls<'a>>,
+    N: for<'a> VisitWith<CallVisitor<'a>>,
 {
-    node.visit_with(&mut Calls { into_functions, found });
+    node.visit_with(&mut CallVisitor { into_functions, found });
 }
 
-pub struct Calls<'a> {
+pub struct CallVisitor<'a> {
     into_functions: bool,
     found: &'a mut dyn FnMut(&CallExpr),
 }
 
-impl Visit for Calls<'_> {
+impl Visit for CallVisitor<'_> {
     fn visit_call_expr(&mut self, call: &CallExpr) {
         (self.found)(call);
         match call.callee.as_expr().filter(|_| !self.into_functions).map(|callee| callee.unwrap_parens()) {
@@ -61,7 +61,7 @@ impl Visit for Calls<'_> {
 }
 
 /// The database writes in `node`, each with its method's name.
-pub fn writes<N: for<'a> VisitWith<Calls<'a>>>(node: &N, into_functions: bool) -> Vec<(Span, String)> {
+pub fn writes<N: for<'a> VisitWith<CallVisitor<'a>>>(node: &N, into_functions: bool) -> Vec<(Span, String)> {
     let mut found = vec![];
     each_call(node, into_functions, &mut |call| found.extend(write_in(call).map(|name| (call.span, name))));
     found
@@ -96,7 +96,7 @@ pub fn is_first_release_write(call: &CallExpr) -> bool {
 }
 
 /// Whether `node` may write: it has a writing call, or one whose effect cannot be read from the call alone.
-pub fn may_write<N: for<'a> VisitWith<Calls<'a>>>(node: &N) -> bool {
+pub fn may_write<N: for<'a> VisitWith<CallVisitor<'a>>>(node: &N) -> bool {
     let mut found = false;
     each_call(node, true, &mut |call| {
         found |= match method(call).and_then(|name| Method::named(&name)) {

@@ -26,7 +26,7 @@ pub struct Code<'a> {
 }
 
 /// An export's value, after following plain names and imports to it.
-pub struct Value<'a> {
+pub struct ExportValue<'a> {
     pub spot: Spot,
     pub expr: Cow<'a, Expr>,
     /// The items passed on the way, which say nothing that the value does not.
@@ -92,7 +92,7 @@ impl Code<'_> {
         if named.is_empty() { self.exported(0, &["default".into(), name.into()]) } else { named }
     }
 
-    pub fn value(&self, name: &str) -> Option<Value<'_>> {
+    pub fn value(&self, name: &str) -> Option<ExportValue<'_>> {
         let is_member = |spot: &Spot| match &self.item(*spot).role {
             Role::Export { slot: Slot::Named(named) | Slot::InDefault(named), .. } => named != "default",
             _ => false,
@@ -110,7 +110,7 @@ impl Code<'_> {
             match named.and_then(|name| self.definition(spot.0, &name.sym)).filter(|next| !via.contains(next))
             {
                 Some(next) => spot = next,
-                None => return Some(Value { spot, expr, via }),
+                None => return Some(ExportValue { spot, expr, via }),
             }
         }
     }

@@ -21,7 +21,7 @@ const CALLERS_AT_ONCE: &[&str] = &["forEach", "map", "flatMap", "filter", "reduc
 pub fn mark(module: &mut Module) {
     let is_acting = |role: &Role| match role {
         Role::Declaration { statement, .. } => {
-            let mut search = Search { module, entered: HashSet::new(), acts: false };
+            let mut search = SideEffectFinder { module, entered: HashSet::new(), acts: false };
             statement.visit_with(&mut search);
             // `var db = …` replaces the shell's.
             search.acts || (role.declares("db") && role.is_var())
@@ -37,13 +37,13 @@ pub fn mark(module: &mut Module) {
 }
 
 /// Walks the code that runs at once, and into the top-level functions and classes that it calls.
-struct Search<'a> {
+struct SideEffectFinder<'a> {
     module: &'a Module,
     entered: HashSet<Id>,
     acts: bool,
 }
 
-impl<'a> Search<'a> {
+impl<'a> SideEffectFinder<'a> {
     /// The variable at the root of `a.b.c`, unless it is local to a function.
     fn shared<'e>(&self, mut expr: &'e Expr) -> Option<&'e Ident> {
         while let Some(member) = as_member(expr) {
@@ -98,7 +98,7 @@ impl<'a> Search<'a> {
     }
 }
 
-impl Visit for Search<'_> {
+impl Visit for SideEffectFinder<'_> {
     fn visit_call_expr(&mut self, call: &CallExpr) {
         self.acts |= calls::is_first_release_write(call) || self.mutates(call) == Some(true);
         if let Some(callee) = call.callee.as_expr() {

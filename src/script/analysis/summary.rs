@@ -2,21 +2,18 @@
 
 use std::sync::Arc;
 
-use swc_ecma_ast::{Expr, ExprOrSpread, Lit};
+use swc_ecma_ast::{Expr, Lit};
 
+use crate::model::footprint::LazyFootprints;
 use crate::{
     model::{Kind, ScriptId},
-    script::{Analyzer, Bundle, Code, Mistyped, Script, draft, syntax::string_value},
+    script::{
+        Bundle, Code, Mistyped, Script, draft,
+        syntax::{plain_strings, string_value},
+    },
 };
 
-/// The strings of a list that is written out.
-pub fn plain_strings(list: &Expr) -> Option<Vec<String>> {
-    let text =
-        |item: &Option<ExprOrSpread>| string_value(&item.as_ref().filter(|item| item.spread.is_none())?.expr);
-    list.as_array()?.elems.iter().map(text).collect()
-}
-
-pub fn summarize(analyzer: &Analyzer, code: &Code<'_>, id: &ScriptId, bundle: Arc<Bundle>) -> Script {
+pub fn summarize(code: &Code<'_>, id: &ScriptId, bundle: Arc<Bundle>, footprints: LazyFootprints) -> Script {
     let flag = |name| match &*code.value(name)?.expr {
         Expr::Lit(Lit::Bool(flag)) => Some(flag.value),
         _ => None,
@@ -36,7 +33,7 @@ pub fn summarize(analyzer: &Analyzer, code: &Code<'_>, id: &ScriptId, bundle: Ar
         environments: names("environments"),
         may_keep_images: flag("undo") != Some(false),
         is_transactional: is_true("transaction"),
-        footprints: analyzer.footprints(id.kind(), bundle.clone()),
+        footprints,
         draft: draft::is_unedited(&bundle.files[0].text),
         has_down: code.value("down").is_some()
             || (id.kind() == Kind::Driver && code.modules[0].has_computed_exports()),

@@ -13,10 +13,10 @@ use crate::{
     error::Result,
     script::{
         Analyzer, Bundle, Code, Export, Role, Script,
-        imports::{Target, is_installed, resolve},
+        imports::{ImportTarget, is_installed, resolve},
         syntax::{Scopes, member_name, required, string_value},
     },
-    text,
+    text::{self, lists},
 };
 
 /// The globals that lead out of the database, or that run code which miri has not read.
@@ -39,10 +39,6 @@ pub struct Surroundings {
     pub modules: BTreeSet<String>,
     /// The JSON files from outside the migrations folder that it imports, as it names them.
     pub outer_files: BTreeSet<String>,
-}
-
-pub fn lists(names: &str, name: &str) -> bool {
-    names.split(' ').any(|listed| listed == name)
 }
 
 impl Surroundings {
@@ -87,7 +83,7 @@ impl Surroundings {
         for spot @ (file, _) in spots.iter().copied() {
             let (item, source) = (code.item(spot), &code.bundle.files[file]);
             let scopes = code.modules[file].scopes;
-            item.role.node().inspect(|node| node.visit_with(&mut Search { found: self, scopes }));
+            item.role.node().inspect(|node| node.visit_with(&mut SurroundingsFinder { found: self, scopes }));
             let stated = match &item.role {
                 Role::Import { from, .. } | Role::ExportAll { from } => Some(from),
                 _ => None,
@@ -99,10 +95,10 @@ impl Surroundings {
             for specifier in stated.into_iter().chain(inline) {
                 let is_bundled = source.linked(specifier).is_some();
                 match resolve(&code.root.join(&source.path), specifier) {
-                    Target::Local(path) if is_json(&path) => {
+                    ImportTarget::Local(path) if is_json(&path) => {
                         self.outer_files.extend((!path.starts_with(&root)).then(|| specifier.clone()))
                     }
-                    Target::Local(path) if !is_bundled && !is_installed(&path) => further.push(path),
+                    ImportTarget::Local(path) if !is_bundled && !is_installed(&path) => further.push(path),
                     // Stored code has its helpers with it, also where their files are gone.
                     _ if is_bundled => {}
                     _ => self.modules.extend([package_of(specifier).to_owned()]),
@@ -122,12 +118,12 @@ fn is_json(path: &Path) -> bool {
     path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("json"))
 }
 
-struct Search<'a> {
+struct SurroundingsFinder<'a> {
     found: &'a mut Surroundings,
     scopes: Scopes,
 }
 
-impl Visit for Search<'_> {
+impl Visit for SurroundingsFinder<'_> {
     fn visit_call_expr(&mut self, call: &CallExpr) {
         if call.callee.is_import() && call.args.first().and_then(|name| string_value(&name.expr)).is_none() {
             self.found.globals.insert(("import".into(), None));

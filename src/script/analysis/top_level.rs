@@ -16,7 +16,7 @@ pub fn read(program: Program, scopes: Scopes, grain: Grain) -> Module {
         Program::Script(script) => script.body.into_iter().map(ModuleItem::Stmt).collect(),
     };
     let is_esm = body.iter().any(ModuleItem::is_module_decl);
-    let mut reader = Reader { items: vec![], scopes, has_own_default: is_esm, grain };
+    let mut reader = TopLevelReader { items: vec![], scopes, has_own_default: is_esm, grain };
     for item in body {
         match item {
             ModuleItem::Stmt(statement) => reader.statement(statement),
@@ -28,14 +28,14 @@ pub fn read(program: Program, scopes: Scopes, grain: Grain) -> Module {
     module
 }
 
-struct Reader {
+struct TopLevelReader {
     items: Vec<Item>,
     scopes: Scopes,
     has_own_default: bool,
     grain: Grain,
 }
 
-impl Reader {
+impl TopLevelReader {
     fn push(&mut self, role: Role, span: Span) {
         self.items.push(self.item(role, span));
     }

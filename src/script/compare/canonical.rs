@@ -54,15 +54,15 @@ impl Visit for BindsThis {
 
     /// Its `this` is its own, and yet it may mention the outer function.
     fn visit_function(&mut self, inner: &Function) {
-        let mut names = Mentions(self.own_name.clone(), false);
+        let mut names = MentionFinder(self.own_name.clone(), false);
         inner.visit_with(&mut names);
         self.found |= names.1;
     }
 }
 
-struct Mentions(Option<Id>, bool);
+struct MentionFinder(Option<Id>, bool);
 
-impl Visit for Mentions {
+impl Visit for MentionFinder {
     fn visit_ident(&mut self, name: &Ident) {
         self.1 |= self.0 == Some(name.to_id());
     }

@@ -16,7 +16,7 @@ use crate::script::{
 /// For a script that is no patch: false if it imports or exports, or has what mongosh would refuse.
 pub fn runs_globally(code: &Code<'_>) -> bool {
     let module = &code.modules[0];
-    let mut search = Search {
+    let mut search = ExportsFinder {
         scopes: module.scopes,
         exports: false,
         tests_for_node: false,
@@ -63,7 +63,7 @@ pub(super) fn source(code: &Code<'_>) -> String {
     }
 }
 
-struct Search {
+struct ExportsFinder {
     scopes: Scopes,
     /// It mentions `module` or `exports`.
     exports: bool,
@@ -75,7 +75,7 @@ struct Search {
     depth: usize,
 }
 
-impl Search {
+impl ExportsFinder {
     fn enter(&mut self, function: &impl VisitWith<Self>) {
         self.depth += 1;
         function.visit_children_with(self);
@@ -83,7 +83,7 @@ impl Search {
     }
 }
 
-impl Visit for Search {
+impl Visit for ExportsFinder {
     fn visit_expr(&mut self, expr: &Expr) {
         let scopes = self.scopes;
         let is_nodes = |expr: &Expr| ["module", "exports"].iter().any(|name| is_global(expr, name, scopes));

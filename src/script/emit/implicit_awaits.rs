@@ -29,7 +29,7 @@ const LABEL_LENGTH: usize = 60;
 pub(super) fn awaits(code: &Code<'_>, file: usize, spots: &[Spot], called: Option<&[Export]>) -> Awaits {
     let entries: Vec<Span> =
         called.into_iter().flatten().filter_map(|export| entry(code, *export, spots)).collect();
-    let mut calls = Calls::new(code.modules[file].scopes, &entries);
+    let mut calls = AwaitFinder::new(code.modules[file].scopes, &entries);
     for role in spots.iter().map(|spot| &code.item(*spot).role) {
         calls.is_intricate |= matches!(role, Role::Import { .. } | Role::ExportAll { .. });
         role.node().inspect(|node| node.visit_with(&mut calls));
@@ -56,7 +56,7 @@ fn entry(code: &Code<'_>, export: Export, spots: &[Spot]) -> Option<Span> {
     (is_plain && !used.any(|spot| value.via.contains(&spot))).then(|| value.expr.span())
 }
 
-struct Calls<'a> {
+struct AwaitFinder<'a> {
     scopes: Scopes,
     entries: &'a [Span],
     /// Something is done with a call's result, or after it, without `await`.
@@ -67,7 +67,7 @@ struct Calls<'a> {
     in_try: bool,
 }
 
-impl<'a> Calls<'a> {
+impl<'a> AwaitFinder<'a> {
     fn new(scopes: Scopes, entries: &'a [Span]) -> Self {
         Self {
             scopes,
@@ -100,7 +100,7 @@ impl<'a> Calls<'a> {
     }
 }
 
-impl Visit for Calls<'_> {
+impl Visit for AwaitFinder<'_> {
     fn visit_expr(&mut self, expr: &Expr) {
         match expr {
             Expr::Await(awaited) => return self.handed_on(&awaited.arg),

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, path::Path};
 use swc_ecma_ast::{Expr, Id, Ident, ModuleDecl, ModuleItem, Pat, Program as Tree};
 use swc_ecma_visit::{Visit, VisitWith};
 
-use super::{NativeProgram, nodes::print, program::Source, translation::translate};
+use super::{NativeProgram, nodes::print, program::AuthoredFile, translation::translate};
 use crate::{
     error::Result,
     script::{
@@ -43,7 +43,7 @@ fn for_text(path: &Path, text: &str) -> Result<NativeProgram> {
     let loads_as_is = has_usual_ending
         && std::fs::read_to_string(&path).is_ok_and(|saved| saved.replace("\r\n", "\n") == text);
     let source = (!loads_as_is).then_some(entry.source);
-    let written = Source { text: text.into(), for_node: entry.specifiers };
+    let written = AuthoredFile { text: text.into(), for_node: entry.specifiers };
     let required = entry.facade.and(entry.required);
     let (is_esm, callbacks) = (entry.is_esm, BTreeMap::new());
     Ok(NativeProgram { path, is_esm, source, required, written, callbacks, probe: None })
@@ -76,17 +76,17 @@ fn callback_position(function: &Expr) -> Option<usize> {
     };
     let last = parameters.last()?.as_ident()?;
     // A parameter that is never used will never be called, and waiting for it would hang.
-    let mut mentions = Mentions { of: last.to_id(), count: 0 };
+    let mut mentions = MentionCounter { of: last.to_id(), count: 0 };
     function.visit_with(&mut mentions);
     (CALLBACK_NAMES.contains(&last.sym.as_str()) && mentions.count > 1).then(|| parameters.len() - 1)
 }
 
-struct Mentions {
+struct MentionCounter {
     of: Id,
     count: usize,
 }
 
-impl Visit for Mentions {
+impl Visit for MentionCounter {
     fn visit_ident(&mut self, name: &Ident) {
         self.count += usize::from(name.to_id() == self.of);
     }

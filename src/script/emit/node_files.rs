@@ -16,7 +16,7 @@ use crate::{
     error::Result,
     script::{
         Program,
-        imports::{Target, is_installed, is_relative, resolve},
+        imports::{ImportTarget, is_installed, is_relative, resolve},
         syntax::Language,
         with_deep_stack,
     },
@@ -70,7 +70,8 @@ impl News {
     fn link(&mut self, importer: &Path, specifiers: &[String]) -> Vec<PathBuf> {
         let mut imported = vec![];
         for specifier in specifiers {
-            let (Target::Local(file) | Target::Package(file)) = resolve(importer, specifier) else {
+            let (ImportTarget::Local(file) | ImportTarget::Package(file)) = resolve(importer, specifier)
+            else {
                 continue;
             };
             let is_plain_package = is_installed(&file) && !is_typed(&file);

@@ -34,7 +34,7 @@ pub struct File {
     #[serde(skip)]
     pub unit: Unit,
     #[serde(skip)]
-    pub written: Source,
+    pub written: AuthoredFile,
 }
 
 #[derive(Clone, Serialize)]
@@ -54,25 +54,25 @@ pub struct NativeProgram {
     /// A wrapper function, if the project compiles its `import` and `export` to CommonJS. It is tried first.
     pub required: Option<String>,
     #[serde(skip)]
-    pub written: Source,
+    pub written: AuthoredFile,
     /// For each function that ends by calling back, the position of that parameter.
     pub callbacks: BTreeMap<&'static str, usize>,
-    pub probe: Option<Probe>,
+    pub probe: Option<VariableOverrides>,
 }
 
 /// For another tool's config that has been loaded: load it afresh, with these variables set or unset.
-pub type Probe = BTreeMap<String, Option<String>>;
+pub type VariableOverrides = BTreeMap<String, Option<String>>;
 
 /// A file as its author wrote it.
 #[derive(Clone)]
-pub struct Source {
+pub struct AuthoredFile {
     pub text: Arc<str>,
     /// The specifiers that are left to Node.
     pub for_node: Vec<String>,
 }
 
 impl Program {
-    pub fn sources(&self) -> Vec<(&Path, &Source)> {
+    pub fn sources(&self) -> Vec<(&Path, &AuthoredFile)> {
         match self {
             Self::Shell { files, .. } => files.iter().map(|file| (&*file.path, &file.written)).collect(),
             Self::Native(program) => vec![(&program.path, &program.written)],

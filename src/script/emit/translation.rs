@@ -14,7 +14,7 @@ use crate::{
     script::{
         Role,
         analysis::{Grain, Module, Slot, top_level},
-        imports::{Target, resolve},
+        imports::{ImportTarget, resolve},
         syntax::{self, Language, METADATA},
         tsconfig::{Compiler, is_in_module_package},
     },
@@ -75,7 +75,7 @@ pub fn translate(path: &Path, text: &str, is_compiled: bool) -> Result<Translati
     };
     let required = (is_common_js || compiler.is_some()).then(|| {
         // tsc leaves an import behind `dotenv.config()`, where tsx and Node load it first.
-        let uses_ts_node = || matches!(resolve(path, "ts-node"), Target::Package(_));
+        let uses_ts_node = || matches!(resolve(path, "ts-node"), ImportTarget::Package(_));
         let hoists = !(is_common_js && common_js::has_late_imports(&tree) && uses_ts_node());
         if ties.awaits { common_js::REFUSAL.into() } else { common_js::wrap(tree, scopes, hoists, helpers) }
     });

@@ -12,7 +12,7 @@ use super::{
     global_scope::{self, runs_globally},
     implicit_awaits::{Awaits, Inserter, RESULT, awaits},
     nodes::quote,
-    program::{File, Source, Unit},
+    program::{AuthoredFile, File, Unit},
     traps::{LINK, Mender},
     wiring::Wiring,
 };
@@ -58,7 +58,7 @@ pub fn shell_program(code: &Code<'_>, wanted: Option<&[Export]>) -> Program {
             imports: file.imports.iter().map(|link| (link.specifier.clone(), link.file)).collect(),
             id: unit.id.clone(),
             unit,
-            written: Source { text: file.text.clone(), for_node },
+            written: AuthoredFile { text: file.text.clone(), for_node },
         }
     });
     Program::Shell { files: files.collect(), is_plain: wanted.is_none(), isolated }

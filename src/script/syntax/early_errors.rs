@@ -10,13 +10,13 @@ use swc_ecma_visit::{Visit, VisitWith};
 use super::{bindings, declared_names};
 
 pub fn first(program: &Program, global: SyntaxContext) -> Option<(Span, String)> {
-    let mut finder = Finder { global, ..Finder::default() };
+    let mut finder = EarlyErrorFinder { global, ..EarlyErrorFinder::default() };
     program.visit_with(&mut finder);
     finder.found
 }
 
 #[derive(Default)]
-struct Finder {
+struct EarlyErrorFinder {
     /// Marks the names that nothing declares.
     global: SyntaxContext,
     /// Each declared name, and whether it may be declared only once.
@@ -25,7 +25,7 @@ struct Finder {
     found: Option<(Span, String)>,
 }
 
-impl Finder {
+impl EarlyErrorFinder {
     fn declare(&mut self, name: &Ident, is_lexical: bool) {
         if self.declared.insert(name.to_id(), is_lexical).is_some_and(|was_lexical| was_lexical || is_lexical)
         {
@@ -40,7 +40,7 @@ impl Finder {
     }
 }
 
-impl Visit for Finder {
+impl Visit for EarlyErrorFinder {
     fn visit_var_decl(&mut self, variables: &VarDecl) {
         bindings(variables).iter().for_each(|name| self.declare(name, variables.kind != VarDeclKind::Var));
         variables.visit_children_with(self);

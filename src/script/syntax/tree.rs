@@ -88,3 +88,10 @@ impl Visit for Bindings {
 
     fn visit_expr(&mut self, _: &Expr) {}
 }
+
+/// The strings of a list that is written out.
+pub fn plain_strings(list: &Expr) -> Option<Vec<String>> {
+    let text =
+        |item: &Option<ExprOrSpread>| string_value(&item.as_ref().filter(|item| item.spread.is_none())?.expr);
+    list.as_array()?.elems.iter().map(text).collect()
+}

@@ -5,7 +5,7 @@ use crate::{
     model::Kind,
     script::{
         Code,
-        imports::{Target, resolve},
+        imports::{ImportTarget, resolve},
     },
 };
 
@@ -16,7 +16,9 @@ pub fn check(code: &Code<'_>, kind: Kind) -> Vec<LintFinding> {
             // mongosh's own driver stands in for a missing one.
             let is_provided =
                 file.linked(specifier).is_some() || (kind == Kind::Driver && specifier == "mongodb");
-            if !is_provided && matches!(resolve(&code.root.join(&file.path), specifier), Target::Missing) {
+            if !is_provided
+                && matches!(resolve(&code.root.join(&file.path), specifier), ImportTarget::Missing)
+            {
                 findings.push(LintFinding {
                     code: "unresolved-import",
                     place: code.place(position, span),

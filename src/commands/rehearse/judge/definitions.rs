@@ -11,7 +11,7 @@ use crate::{
     error::Result,
     event::Step,
     model::footprint::{Footprint, may_share},
-    scratch::Snapshot,
+    scratch::ScratchSnapshot,
     text::count,
 };
 
@@ -20,7 +20,7 @@ pub async fn check(
     sample: &mut Sample,
     step: &Step,
     footprint: &Footprint,
-    [before, after]: [&Snapshot; 2],
+    [before, after]: [&ScratchSnapshot; 2],
     writers: &Writers,
 ) -> Result<Vec<Finding>> {
     let mut findings = vec![];

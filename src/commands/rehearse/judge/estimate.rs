@@ -7,11 +7,15 @@ use mongodb::bson::Document;
 use crate::{
     commands::rehearse::sample::{Sample, lookups::Asker},
     model::footprint::Namespace,
-    scratch::compare::Change,
+    scratch::compare::CollectionChange,
 };
 
 /// Fills in each change's documents in the target, and returns the step's time there.
-pub async fn scale_up(sample: &mut Sample, asker: &Asker<'_>, changes: &mut [Change]) -> Option<u64> {
+pub async fn scale_up(
+    sample: &mut Sample,
+    asker: &Asker<'_>,
+    changes: &mut [CollectionChange],
+) -> Option<u64> {
     let (mut greatest, mut counting) = (1f64, Duration::ZERO);
     for change in changes.iter_mut().filter(|change| change.documents() > 0) {
         let (existing, started) = (change.changed + change.deleted, Instant::now());

@@ -6,11 +6,11 @@ use futures_util::TryStreamExt;
 use mongodb::bson::{Bson, Document};
 
 use crate::{
-    commands::rehearse::report::Loss,
+    commands::rehearse::report::LostValues,
     error::Result,
     model::{footprint::overlap, values::comparable},
     scratch::{
-        Snapshot,
+        ScratchSnapshot,
         compare::{batches, brief, differences, twins},
     },
     text::Mask,
@@ -21,18 +21,18 @@ const MAX_FIELDS: usize = 50;
 
 /// A step that its opposite does not take back.
 pub struct OneWay {
-    pub before: Snapshot,
+    pub before: ScratchSnapshot,
     /// After the step and its opposite, if it has one.
-    pub restored: Snapshot,
+    pub restored: ScratchSnapshot,
 }
 
 /// What the opposite does not bring back, and the data at the `end` of the plan lacks too.
 pub async fn tally(
     step: &str,
     OneWay { before, restored }: &OneWay,
-    end: &Snapshot,
+    end: &ScratchSnapshot,
     mask: Option<&Mask>,
-) -> Result<Vec<Loss>> {
+) -> Result<Vec<LostValues>> {
     let mut all = vec![];
     for (at, had) in before.iter().filter(|(_, state)| !state.collection.is_view()) {
         // A renamed collection is there under another name.
@@ -53,7 +53,7 @@ pub async fn tally(
                             format!("{} of _id {id}", brief(value, mask))
                         })
                     };
-                    let new = || Loss {
+                    let new = || LostValues {
                         step: step.into(),
                         collection: at.to_string(),
                         field: field.clone(),

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     commands::rehearse::{
-        Finding, FindingCode, Gate, Rehearsal, Verdict, leftovers,
+        Finding, FindingCode, Gate, Rehearsal, StepResult, leftovers,
         profile::{self, Activity},
         report::Remarks,
         sample::{
@@ -27,8 +27,8 @@ use crate::{
         footprint::{Footprint, Namespace},
     },
     scratch::{
-        Scratch, Snapshot,
-        compare::{Change, changes},
+        Scratch, ScratchSnapshot,
+        compare::{CollectionChange, changes},
     },
     script::{Export, Script},
     state::records,
@@ -53,7 +53,7 @@ pub struct Probe<'a> {
     scratch: &'a mut Scratch,
     sample: &'a mut Sample,
     /// The data as the step found it, and then as it left it.
-    kept: Snapshot,
+    kept: ScratchSnapshot,
     /// The script that has begun and not ended.
     running: Option<Script>,
     is_profiling: bool,
@@ -67,7 +67,7 @@ pub struct Probe<'a> {
 
 struct Judged {
     id: ScriptId,
-    verdict: Verdict,
+    verdict: StepResult,
     findings: Vec<Finding>,
     one_way: Option<OneWay>,
     /// The collections that it took away.
@@ -248,7 +248,7 @@ impl<'a> Probe<'a> {
             return Ok(());
         }
         findings.extend(shards::key_writes(self.sample, &activity, &changes));
-        let verdict = Verdict {
+        let verdict = StepResult {
             group: step.group.clone(),
             name: step.name.clone(),
             action: step.action,
@@ -269,7 +269,8 @@ impl<'a> Probe<'a> {
         let mut judged = Judged { id: script.id.clone(), verdict, findings, one_way: None, removed };
         if judged.verdict.exercised {
             self.probe(session, script, &mut judged, &doubts).await?;
-            let touched = judged.verdict.changes.iter().map(Change::documents).max().unwrap_or_default();
+            let touched =
+                judged.verdict.changes.iter().map(CollectionChange::documents).max().unwrap_or_default();
             judged.findings.extend(scans::findings(&activity, self.sample, &live, touched));
         } else {
             judged.findings.push(Finding::new(
@@ -346,8 +347,8 @@ impl<'a> Probe<'a> {
         session: &mut Session,
         script: &Script,
         export: Export,
-        expected: &Snapshot,
-    ) -> Result<Option<(Finding, Snapshot)>> {
+        expected: &ScratchSnapshot,
+    ) -> Result<Option<(Finding, ScratchSnapshot)>> {
         let (code, message) = match export {
             Export::Down => {
                 (FindingCode::NotReversible, "down() does not restore what was there before up()")

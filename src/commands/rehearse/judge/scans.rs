@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 use crate::{
     commands::rehearse::{
         Finding, FindingCode, Severity,
-        profile::{Activity, Query},
+        profile::{Activity, QueryShape},
         sample::{Sample, constraints::key_fields},
     },
     model::footprint::Namespace,
-    scratch::Snapshot,
+    scratch::ScratchSnapshot,
     text::count,
 };
 
@@ -20,7 +20,7 @@ const SEVERAL: u64 = 5;
 const SMALL: u64 = 100;
 
 /// Each by its collection, command and field names. Values are left out.
-pub fn findings(activity: &Activity, sample: &Sample, live: &Snapshot, touched: u64) -> Vec<Finding> {
+pub fn findings(activity: &Activity, sample: &Sample, live: &ScratchSnapshot, touched: u64) -> Vec<Finding> {
     let (mut once, mut repeated) = (BTreeSet::new(), BTreeSet::new());
     let mut add = |verb: &str, at: &Namespace, fields: Vec<&str>, times: u64, follows_data: bool| {
         let size = sample.sizes.get(at).and_then(|size| size.in_target);
@@ -61,7 +61,7 @@ pub fn findings(activity: &Activity, sample: &Sample, live: &Snapshot, touched: 
     [repeated, once].into_iter().filter(|finding| !finding.details.is_empty()).collect()
 }
 
-fn is_for_each_document(query: &Query, touched: u64) -> bool {
+fn is_for_each_document(query: &QueryShape, touched: u64) -> bool {
     let is_one_key_each = !query.keys.is_empty() && query.keys.len() as u64 <= query.scans;
     let is_each_in_the_code = query.keys.is_empty() && query.filters.len() as u64 == query.scans;
     (is_one_key_each && query.scans >= MANY) || (!is_each_in_the_code && query.scans >= SEVERAL.max(touched))
@@ -75,15 +75,15 @@ mod tests {
 
     #[test]
     fn only_scans_that_follow_the_data_are_repeated() {
-        let by_keys = |scans, keys| Query {
+        let by_keys = |scans, keys| QueryShape {
             scans,
             keys: (0..keys).map(|key: i32| (key.to_string(), doc! { "a": key })).collect(),
-            ..Query::default()
+            ..QueryShape::default()
         };
-        let by_filters = |scans, filters| Query {
+        let by_filters = |scans, filters| QueryShape {
             scans,
             filters: (0..filters).map(|n: i32| doc! { "a": n }).collect(),
-            ..Query::default()
+            ..QueryShape::default()
         };
         assert!(is_for_each_document(&by_keys(200, 150), 900), "one for each parent");
         assert!(is_for_each_document(&by_keys(6, 6), 6), "one for each of a few documents");

@@ -5,7 +5,7 @@ use mongodb::bson::Document;
 use crate::{
     commands::rehearse::{Finding, FindingCode, profile::Activity, sample::Sample},
     model::footprint::overlap,
-    scratch::{Snapshot, compare::Change},
+    scratch::{ScratchSnapshot, compare::CollectionChange},
 };
 
 fn in_words(key: &Document) -> String {
@@ -13,7 +13,7 @@ fn in_words(key: &Document) -> String {
 }
 
 /// A router changes a shard key only in one document at a time, and only by a filter that has the whole key.
-pub fn key_writes(sample: &Sample, activity: &Activity, changes: &[Change]) -> Vec<Finding> {
+pub fn key_writes(sample: &Sample, activity: &Activity, changes: &[CollectionChange]) -> Vec<Finding> {
     let each = changes.iter().filter_map(|change| {
         let key = sample.shard_keys.get(&change.at)?;
         let field = key.keys().find(|field| change.fields.iter().any(|changed| overlap(changed, field)))?;
@@ -32,7 +32,7 @@ pub fn key_writes(sample: &Sample, activity: &Activity, changes: &[Change]) -> V
 }
 
 /// Each shard checks only its own documents, so a unique index must begin with the shard key.
-pub fn unique_indexes(sample: &Sample, end: &Snapshot) -> Vec<Finding> {
+pub fn unique_indexes(sample: &Sample, end: &ScratchSnapshot) -> Vec<Finding> {
     let mut findings = vec![];
     for (at, key) in &sample.shard_keys {
         for index in end.get(at).into_iter().flat_map(|state| &state.collection.indexes) {

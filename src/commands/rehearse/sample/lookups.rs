@@ -7,7 +7,7 @@ use mongodb::bson::{Bson, Document, doc};
 use super::{Answer, Sample, paths};
 use crate::{
     commands::rehearse::{
-        profile::{Activity, Link, Query, is_key},
+        profile::{Activity, QueryShape, Reference, is_key},
         writers::Writers,
     },
     error::Result,
@@ -61,7 +61,7 @@ pub async fn answer(sample: &mut Sample, asker: &Asker<'_>) -> Result<BTreeSet<S
             Err(why) => drop(doubt(at, why)),
         }
     }
-    for join @ Link { from, to } in &asker.activity.joins {
+    for join @ Reference { from, to } in &asker.activity.joins {
         let is_plain =
             [from, to].iter().all(|(at, field)| is_as_in_target(sample, at, [field.clone()].into()));
         let keys = if is_plain { keys_of(sample, join).await? } else { vec![] };
@@ -173,7 +173,7 @@ async fn bring_all(sample: &mut Sample, at: &Namespace, filter: &Document, most:
     }
 }
 
-async fn keys_of(sample: &Sample, Link { from: (at, field), to }: &Link) -> Result<Vec<Document>> {
+async fn keys_of(sample: &Sample, Reference { from: (at, field), to }: &Reference) -> Result<Vec<Document>> {
     let (mut keys, most) = (BTreeMap::new(), (sample.size * ROOM).max(LEAST_ROOM) as usize);
     if let Some(state) = sample.snapshot.get(at).filter(|_| sample.is_partial(&to.0)) {
         paths::each_value(state, |path, value| {
@@ -187,7 +187,7 @@ async fn keys_of(sample: &Sample, Link { from: (at, field), to }: &Link) -> Resu
 }
 
 /// Where a look-up's keys came from. A script that throws at the first miss shows only one of them.
-async fn links_behind(sample: &Sample, asker: &Asker<'_>, query: &Query) -> Result<Vec<Link>> {
+async fn links_behind(sample: &Sample, asker: &Asker<'_>, query: &QueryShape) -> Result<Vec<Reference>> {
     let [field] = &query.keyed_by[..] else { return Ok(vec![]) };
     let asked = query.keys.values().filter_map(|key| key.get(field)).filter(|value| is_key(value));
     let asked: Vec<Bson> = asked.take(32).map(crate::model::values::plain_numbers).collect();
@@ -219,8 +219,9 @@ async fn links_behind(sample: &Sample, asker: &Asker<'_>, query: &Query) -> Resu
     }
     let links = sources.into_iter().take(3).flat_map(|from| {
         // A script that goes from each parent to its children leaves out those whose parent is missing.
-        let back = (from.1 == "_id" && to.1 != "_id").then(|| Link { from: to.clone(), to: from.clone() });
-        back.into_iter().chain([Link { from, to: to.clone() }])
+        let back =
+            (from.1 == "_id" && to.1 != "_id").then(|| Reference { from: to.clone(), to: from.clone() });
+        back.into_iter().chain([Reference { from, to: to.clone() }])
     });
     Ok(links.collect())
 }

@@ -14,8 +14,8 @@ use std::{
 
 use mongodb::bson::{Document, doc};
 
-use self::reader::Reader;
-use super::profile::Link;
+use self::reader::TimedReader;
+use super::profile::Reference;
 use crate::{
     catalog::{self, indexes::live},
     definitions::indexes::shard_key::ShardKey,
@@ -26,7 +26,7 @@ use crate::{
         Collection, SERVER_DATABASES,
         footprint::{ANY, Namespace},
     },
-    scratch::{CollectionSnapshot, Scratch, Snapshot, beside, copy},
+    scratch::{CollectionSnapshot, Scratch, ScratchSnapshot, beside, copy},
     state::Store,
 };
 
@@ -36,11 +36,11 @@ pub use self::reader::Answer;
 const ENOUGH: u64 = 100;
 
 pub struct Sample {
-    pub snapshot: Snapshot,
+    pub snapshot: ScratchSnapshot,
     pub sizes: BTreeMap<Namespace, Size>,
     /// Of the target's sharded collections.
     pub shard_keys: BTreeMap<Namespace, Document>,
-    pub reader: Reader,
+    pub reader: TimedReader,
     /// By subject: what was checked in all of the target, or why it was not.
     pub coverage: BTreeMap<String, Answer<String>>,
     /// Documents have come since it was last put on the scratch server.
@@ -53,7 +53,7 @@ pub struct Sample {
     size: u64,
     /// The questions that the target has had already.
     asked: HashSet<String>,
-    links: BTreeSet<Link>,
+    links: BTreeSet<Reference>,
     /// The sibling databases that could not be copied.
     uncopied: BTreeSet<String>,
 }
@@ -71,7 +71,7 @@ impl Sample {
     pub async fn draw(target: &Session, scratch: &mut Scratch, size: u64, time: Duration) -> Result<Self> {
         let (snapshot, sizes, shard_keys, coverage, asked, links, uncopied) = Default::default();
         let is_sharded = target.connection.is_sharded();
-        let (reader, target) = (Reader::new(&target.store.database, time), target.store.clone());
+        let (reader, target) = (TimedReader::new(&target.store.database, time), target.store.clone());
         let mut sample = Self {
             snapshot,
             sizes,

@@ -13,7 +13,7 @@ use crate::{
     model::{footprint::Namespace, values::integer},
     scratch::{
         beside,
-        copy::{self, Documents},
+        copy::{self, RawCollection},
     },
 };
 
@@ -23,17 +23,17 @@ const OUT_OF_TIME: &str = "--scan-time ran out";
 /// The error says why there is no answer.
 pub type Answer<T> = Result<T, String>;
 
-pub struct Reader {
+pub struct TimedReader {
     pub database: Database,
     left: Duration,
 }
 
-impl Reader {
+impl TimedReader {
     pub fn new(database: &Database, time: Duration) -> Self {
         Self { database: database.clone(), left: time }
     }
 
-    pub fn documents(&self, at: &Namespace) -> Documents {
+    pub fn documents(&self, at: &Namespace) -> RawCollection {
         beside(&self.database, &at.database).collection(&at.collection)
     }
 
@@ -90,7 +90,7 @@ impl Reader {
         at: &Namespace,
         filter: &Document,
         limit: u64,
-        to: &Documents,
+        to: &RawCollection,
     ) -> Answer<()> {
         let source = self.documents(at);
         self.timed(|time| async move {

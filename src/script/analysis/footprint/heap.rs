@@ -5,7 +5,7 @@ use std::{collections::HashMap, rc::Rc};
 use mongodb::bson::Bson;
 use swc_ecma_ast::{Expr, Id, Pat, Stmt};
 
-use super::shape::{Shape, Source};
+use super::shape::{Shape, StoredField};
 use crate::model::footprint::{ANY, Footprint, Namespace};
 
 /// More possibilities than this are as good as unknown.
@@ -30,7 +30,7 @@ pub enum Value {
     /// `bulk.find(filter)`.
     Selection(Namespace, Rc<Value>),
     Either(Vec<Value>),
-    Unknown(Vec<Source>),
+    Unknown(Vec<StoredField>),
 }
 
 pub const UNKNOWN: Value = Value::Unknown(Vec::new());
@@ -158,7 +158,7 @@ impl Heap<'_> {
 
     /// An unknown value that is computed from these.
     pub fn derived(&self, values: &[Value]) -> Value {
-        fn gather(shape: Shape, found: &mut Vec<Source>) {
+        fn gather(shape: Shape, found: &mut Vec<StoredField>) {
             match shape {
                 Shape::Unknown(sources) => found.extend(sources),
                 Shape::Object { members, .. } => {

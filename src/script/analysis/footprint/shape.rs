@@ -6,7 +6,7 @@ use serde_json::Value;
 use crate::model::footprint::{ANY, Namespace};
 
 /// A field of stored documents.
-pub type Source = (Namespace, String);
+pub type StoredField = (Namespace, String);
 
 #[derive(Debug, Clone)]
 pub enum Shape {
@@ -27,7 +27,7 @@ pub enum Shape {
     },
     Either(Vec<Shape>),
     /// Computed from these fields, or from none.
-    Unknown(Vec<Source>),
+    Unknown(Vec<StoredField>),
 }
 
 impl Shape {

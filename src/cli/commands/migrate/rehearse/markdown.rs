@@ -3,9 +3,9 @@
 
 use super::words::{self, printable};
 use crate::{
-    commands::rehearse::{Definition, Finding, FindingCode, Rehearsal, Verdict},
+    commands::rehearse::{Definition, Finding, FindingCode, Rehearsal, StepResult},
     event::Action,
-    scratch::compare::Change,
+    scratch::compare::CollectionChange,
 };
 
 const HEADINGS: &str = "| Step | Documents in the target | Fields | Time | Can be taken back | Result |\n|---|---|---|---|---|---|";
@@ -58,7 +58,7 @@ pub fn render(rehearsal: &Rehearsal, warnings: Vec<String>) -> String {
     parts.join("\n\n")
 }
 
-fn name(verdict: &Verdict, quote: fn(&str) -> String) -> String {
+fn name(verdict: &StepResult, quote: fn(&str) -> String) -> String {
     quote(&verdict.label()) + if verdict.action == Action::Revert { ", the stored `down()`" } else { "" }
 }
 
@@ -69,7 +69,7 @@ fn definition_row(Definition { step, in_target, estimated_ms }: &Definition) -> 
     format!("| {} {} | {documents} | | {time} | | {result} |", step.action.words().0, cell(&step.to_string()))
 }
 
-fn script_row(verdict: &Verdict) -> String {
+fn script_row(verdict: &StepResult) -> String {
     let touched = || verdict.changes.iter().filter(|change| change.documents() > 0);
     let documents = touched().map(|change| {
         format!(
@@ -80,7 +80,7 @@ fn script_row(verdict: &Verdict) -> String {
     });
     let fields = touched()
         .filter(|change| !change.fields.is_empty())
-        .map(|change: &Change| cell(&words::fields(change)));
+        .map(|change: &CollectionChange| cell(&words::fields(change)));
     let is_unknown =
         !verdict.exercised || verdict.remarks.iter().any(|finding| finding.code == FindingCode::Unknown);
     let way_back = match (verdict.reversible, verdict.undoable) {

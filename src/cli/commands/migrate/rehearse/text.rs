@@ -5,7 +5,7 @@ use console::style;
 use super::words::{self, printable};
 use crate::{
     cli::{table, ui::step_line},
-    commands::rehearse::{Finding, Rehearsal, Severity, Verdict},
+    commands::rehearse::{Finding, Rehearsal, Severity, StepResult},
     event::Action,
 };
 
@@ -41,7 +41,7 @@ pub fn render(rehearsal: &Rehearsal) -> String {
     lines.join("\n")
 }
 
-fn heading(verdict: &Verdict) -> String {
+fn heading(verdict: &StepResult) -> String {
     let (counts, time) =
         (table::counts(verdict.before, verdict.after), verdict.duration_ms.map(table::duration));
     let in_target = verdict.estimated_ms.filter(|time| verdict.exercised && *time >= 1000);
@@ -51,7 +51,7 @@ fn heading(verdict: &Verdict) -> String {
     format!("{}  ({notes})", style(verdict.label()).bold())
 }
 
-fn body(verdict: &Verdict) -> Vec<String> {
+fn body(verdict: &StepResult) -> Vec<String> {
     let checks = [
         ("converges", verdict.converges),
         ("repeatable", verdict.repeatable),

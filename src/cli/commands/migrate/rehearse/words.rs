@@ -2,7 +2,7 @@
 
 use crate::{
     commands::rehearse::{Finding, FindingCode, Rehearsal, Severity},
-    scratch::compare::Change,
+    scratch::compare::CollectionChange,
     text::count,
 };
 
@@ -51,12 +51,12 @@ pub fn severity(finding: &Finding) -> &'static str {
     }
 }
 
-pub fn fields(change: &Change) -> String {
+pub fn fields(change: &CollectionChange) -> String {
     Vec::from_iter(change.fields.iter().map(String::as_str)).join(", ")
 }
 
 /// To two digits, where it is scaled up from the sample.
-pub fn in_target(change: &Change) -> Option<String> {
+pub fn in_target(change: &CollectionChange) -> Option<String> {
     let number = change.in_target?;
     let unit = 10u64.pow(number.max(1).ilog10().saturating_sub(1));
     Some(if number == change.documents() {
@@ -76,7 +76,7 @@ pub fn rough_time(milliseconds: u64) -> String {
 }
 
 /// What happened to the collection, and below it the example.
-pub fn change(change: &Change) -> Vec<String> {
+pub fn change(change: &CollectionChange) -> Vec<String> {
     let counts = [(change.inserted, "inserted"), (change.changed, "changed"), (change.deleted, "deleted")];
     let counts =
         counts.iter().filter(|(number, _)| *number > 0).map(|(number, verb)| format!("{number} {verb}"));
