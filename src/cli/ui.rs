@@ -87,7 +87,7 @@ impl Ui {
         (text.unwrap_or_default(), std::mem::take(&mut locked(&self.warnings)))
     }
 
-    pub fn show_deployment(&self, settings: &crate::Settings) {
+    pub fn show_deployment(&self, settings: &crate::config::Settings) {
         let uri = crate::config::Uri { path: None, ..settings.uri.clone() }.masked();
         let target = Target { uri, database: settings.databases.join(", "), ..settings.target() };
         self.say(format!("{}, {}", target_line(&target), target.database));

@@ -164,7 +164,7 @@ async fn write_access(session: &Session) -> Result<String> {
     }
 }
 
-fn undo_advice(settings: &crate::Settings) -> &'static str {
+fn undo_advice(settings: &crate::config::Settings) -> &'static str {
     match (settings.undo.is_on, settings.protected) {
         (true, _) => "runs keep before-images",
         (false, true) => {

@@ -134,11 +134,13 @@ impl Settings {
         }
     }
 
-    pub(crate) fn require_one_database(&self) -> crate::Result<()> {
+    pub(crate) fn require_one_database(&self) -> crate::error::Result<()> {
         match self.databases.is_empty() {
             true => Ok(()),
-            false => Err(crate::Error::input("this works on one database, and `databases` names many")
-                .with_hint("choose one with `--database <name>`")),
+            false => {
+                Err(crate::error::Error::input("this works on one database, and `databases` names many")
+                    .with_hint("choose one with `--database <name>`"))
+            }
         }
     }
 

@@ -45,7 +45,7 @@ pub async fn primary(
                 let by_bastion = tunnel.and_then(|tunnel| tunnel.explain(&cause));
                 let error =
                     by_bastion.unwrap_or_else(|| driver_error::while_connecting(&cause, &context.settings));
-                let patience = if may_come_up && error.kind() == crate::ErrorKind::Connection {
+                let patience = if may_come_up && error.kind() == crate::error::ErrorKind::Connection {
                     wait
                 } else {
                     Duration::ZERO

@@ -112,7 +112,7 @@ pub struct Router {
 }
 
 impl Answers for Router {
-    fn answer(&mut self, question: Value) -> BoxFuture<'_, crate::Result<Value>> {
+    fn answer(&mut self, question: Value) -> BoxFuture<'_, crate::error::Result<Value>> {
         Box::pin(async move {
             let is_cut_short = self.fails_after.is_some_and(|most| self.writes.len() >= most);
             if self.halt.is_none() && !is_cut_short {

@@ -35,7 +35,7 @@ pub struct Call<'a> {
 
 /// Answers what the worker asks during a call.
 pub trait Answers: Send {
-    fn answer(&mut self, question: Value) -> BoxFuture<'_, crate::Result<Value>>;
+    fn answer(&mut self, question: Value) -> BoxFuture<'_, crate::error::Result<Value>>;
 }
 
 #[derive(Deserialize)]

@@ -11,6 +11,8 @@ mod drivers;
 mod faithful;
 mod files;
 mod indexes;
+mod layers;
+mod library;
 mod locking;
 mod output;
 mod patches;

@@ -12,6 +12,7 @@ macro_rules! snapshot {
             (r"\d+ ms|\d+\.\d s", "[time]"),
             (r"\d{4}-\d\d-\d\dT[\d:]+Z", "[date]"),
             (r"by \S+@\S+", "by [user]@[host]"),
+(r"\d+(\.\d+)? (Ki|k)?B *", "[size] "),
             (r#""durationMs": \d+"#, r#""durationMs": 0"#),
         ];
         let text = $text;
@@ -31,6 +32,40 @@ fn a_life_cycle() {
         &["status --check", "patch diff", "sync", "history version-1", "rollback --dry-run --json"],
     );
     snapshot!(text);
+}
+
+#[test]
+fn every_other_command() {
+    let p = Project::new();
+    p.copy_in(&repository("fixtures/demo/migrations"));
+    p.write("_schema/goods.json", r#"{ "validator": { "cents": { "$type": "number" } } }"#);
+    p.configure(json!({ "undo": true }));
+    let commands = [
+        "init status",
+        "init apply",
+        "indexes status",
+        "indexes sync",
+        "patch apply version-1 01-full-name",
+        "schema status",
+        "sync",
+        "undo --dry-run",
+        "undo --yes",
+        "baseline --dry-run",
+        "patch sync",
+        "schema sync",
+        "patch accept version-1",
+        "rollback",
+        "patch remove --no-exec version-1 01-full-name",
+        "patch forget",
+        "patch status",
+        "repair",
+        "unlock",
+        "indexes pull --dry-run",
+        "schema pull --dry-run",
+        "check",
+        "setup --dry-run",
+    ];
+    snapshot!(transcript(&p, &commands));
 }
 
 #[test]

@@ -124,6 +124,19 @@ fn a_protected_environment_asks_once() {
 }
 
 #[test]
+fn the_images_of_protected_databases_are_deleted_after_one_yes() {
+    let tenants = Tenants::new(2, &["a"]);
+    let p = &tenants.p;
+    p.configure(json!({ "protected": true, "undo": true }));
+    p.ok("sync");
+    let mut terminal = Terminal::start(&mut p.command("undo --forget"));
+    terminal.wait_for("Type `yes`");
+    terminal.type_line("yes");
+    terminal.finish("Deleted the images", 0);
+    assert!(tenants.all.iter().all(|db| db.count("migrations_undo", doc! {}) == 0));
+}
+
+#[test]
 fn killed_and_raced_syncs_apply_each_patch_once_to_fifty_tenants() {
     let (tenants, mut random) = (Tenants::new(50, &[]), fastrand::Rng::with_seed(1));
     let p = &tenants.p;

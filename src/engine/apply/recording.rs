@@ -90,7 +90,7 @@ pub async fn of_definitions(
     session: &Session,
     writer: &mut StateWriter,
     work: StepKind,
-    steps: &[crate::Step],
+    steps: &[crate::event::Step],
 ) -> Result<Option<ImageRecorder>> {
     let Some(first) = steps.first().filter(|_| session.context.settings.undo.is_on) else { return Ok(None) };
     let names: Vec<&str> = steps.iter().map(|step| step.name.as_str()).collect();

@@ -133,7 +133,7 @@ impl Project {
 
     /// Makes the state what the first release would have stored.
     pub fn as_first_release(&self) {
-        self.db.update("migrations", doc! {}, doc! { "$unset": { "past": 1 } });
+        self.db.update("migrations", doc! {}, doc! { "$unset": { "past": 1, "comparisonRules": 1 } });
         self.db.update("migrations_journal", doc! {}, doc! { "$unset": { "firstOrder": 1 } });
         self.db.delete("miri_projects", doc! {});
     }

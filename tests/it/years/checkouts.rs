@@ -72,6 +72,19 @@ fn git_shows_it_where_no_patch_does() {
 }
 
 #[test]
+fn status_and_sync_agree_that_a_checkout_is_behind() {
+    let p = Project::with(&["a"]);
+    let old = p.commit();
+    p.write("g/a.js", marker("a") + "export const retired = true;");
+    p.commit();
+    p.ok("sync");
+    p.git(&format!("checkout -q {old}"));
+    p.db.delete("done", doc! {});
+    p.ok("sync --degraded").has("there is no patch to repair");
+    assert_eq!(p.tested_statuses(), "a Superseded");
+}
+
+#[test]
 fn a_later_commit_may_delete_files_and_indexes() {
     let p = Project::with(&["b"]);
     this_week(&p);

@@ -148,9 +148,24 @@ fn an_edit_that_only_newer_rules_see_is_held() {
     p.edit("g/a.js", "all, 1", "all, 2");
     p.ok("sync").has("may have seen no change in this edit");
     assert_eq!((p.log(), p.statuses()), ("up 1".into(), "a Changed".into()));
-    p.db.update("migrations", doc! {}, doc! { "$set": { "past": record.get("past") } });
+    let stored_today = doc! { "past": record.get("past"), "comparisonRules": record.get("comparisonRules") };
+    p.db.update("migrations", doc! {}, doc! { "$set": stored_today });
     p.ok("sync");
     assert_eq!(p.log(), "down a, up 2");
+}
+
+#[test]
+fn an_upgrade_reverts_nothing_where_only_a_longer_table_of_writes_sees_an_edit() {
+    let p = Project::new();
+    let hiding = |name: &str| format!("const hidden = db.done.hideIndex('{name}');\n{}", marker("a"));
+    p.db.create_indexes("done", [("one", doc! { "x": 1 }), ("two", doc! { "y": 1 })]);
+    p.write("g/a.js", hiding("one"));
+    p.ok("sync");
+    // The second release stored no version of its rules.
+    p.db.update("migrations", doc! {}, doc! { "$unset": { "comparisonRules": 1 } });
+    p.write("g/a.js", hiding("two"));
+    p.ok("sync").has("may have seen no change in this edit");
+    assert_eq!(p.log(), "up a");
 }
 
 #[test]

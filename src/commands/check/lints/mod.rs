@@ -8,6 +8,8 @@ mod export_type;
 mod likely_superseded;
 mod mongosh_traps;
 mod test_writes;
+#[cfg(test)]
+mod tests;
 mod top_level_write;
 mod unresolved_import;
 mod unwritten;

@@ -1,9 +1,11 @@
+//! The steps that each status gets, and their order in a sync.
+
 use std::sync::Arc;
 
 use mongodb::bson::doc;
 use proptest::prelude::*;
 
-use super::{
+use crate::plan::{
     sync::{SyncOptions, SyncScope},
     *,
 };

@@ -1,0 +1,7 @@
+//! The planner on projects that exist only in memory.
+
+mod decisions;
+mod hazards;
+mod order;
+mod project;
+mod undo;

@@ -1,0 +1,104 @@
+//! Builds a planner's input from the text of patches.
+
+use std::sync::Arc;
+
+use crate::{
+    error::Result,
+    model::{ScriptId, stored::Record},
+    plan::{
+        Applied, Plan, PlanInput, ScriptEntry,
+        history::PatchHistory,
+        sync::{self, SyncOptions, SyncScope},
+    },
+    script::{Analyzer, Bundle, Difference, Script},
+};
+
+/// A patch on `users` whose `test()` counts `filter`.
+pub fn updating(filter: &str, up: &str, down: &str) -> String {
+    format!(
+        "export const test = () => db.users.countDocuments({filter});
+         export const up = () => db.users.updateMany({filter}, {up});
+         export const down = () => db.users.updateMany({{}}, {down});"
+    )
+}
+
+pub fn renaming(from: &str, to: &str) -> String {
+    let rename = |from, to| format!("{{ $rename: {{ '{from}': '{to}' }} }}");
+    updating(&format!("{{ '{from}': {{ $exists: true }} }}"), &rename(from, to), &rename(to, from))
+}
+
+/// Gives the users that lack `field` the value of the aggregation expression `value`.
+pub fn filling(field: &str, value: &str) -> String {
+    updating(
+        &format!("{{ {field}: {{ $exists: false }} }}"),
+        &format!("[{{ $set: {{ {field}: {value} }} }}]"),
+        &format!("{{ $unset: {{ {field}: 1 }} }}"),
+    )
+}
+
+pub fn id(name: &str) -> ScriptId {
+    ScriptId::new("g", &format!("{name}.js"))
+}
+
+fn script(name: &str, text: &str) -> Script {
+    let bundle = Arc::new(Bundle::single(format!("g/{name}.js"), text));
+    Analyzer::new("".into()).restore(&id(name), bundle).unwrap()
+}
+
+/// The patches of the group `g`. The applied ones were applied in the order in which they are added.
+#[derive(Default)]
+pub struct Project {
+    entries: Vec<ScriptEntry>,
+}
+
+impl Project {
+    pub fn pending(mut self, name: &str, text: &str) -> Self {
+        self.entries.push(ScriptEntry::new(&id(name), Some(script(name, text))));
+        self
+    }
+
+    pub fn applied(self, name: &str, text: &str) -> Self {
+        self.recorded(name, text, Some(text), Some(Difference::None))
+    }
+
+    pub fn edited(self, name: &str, stored: &str, file: &str) -> Self {
+        self.recorded(name, stored, Some(file), Some(Difference::Up))
+    }
+
+    pub fn removed(self, name: &str, stored: &str) -> Self {
+        self.recorded(name, stored, None, None)
+    }
+
+    fn recorded(
+        mut self,
+        name: &str,
+        stored: &str,
+        file: Option<&str>,
+        difference: Option<Difference>,
+    ) -> Self {
+        let stored = script(name, stored);
+        let order = self.entries.len() as i64 + 1;
+        let record = Record { hash: Some(stored.hash.clone()), ..Record::new(&id(name), order, "run") };
+        let applied = Applied { record, script: Some(stored), difference, is_newly_changed: false };
+        let entry = ScriptEntry::new(&id(name), file.map(|text| script(name, text)));
+        self.entries.push(ScriptEntry { applied: Some(applied), ..entry });
+        self
+    }
+
+    pub fn input(&self) -> PlanInput {
+        let mut entries = self.entries.clone();
+        entries.sort_by_key(|entry| entry.id.clone());
+        let history = PatchHistory::new(&entries, "app", false);
+        PlanInput { history, entries, database: "app".into(), ..PlanInput::default() }
+    }
+
+    pub fn sync(&self, options: &SyncOptions) -> Result<Plan> {
+        sync::plan(&self.input(), options, SyncScope::Everything)
+    }
+
+    /// The whole text of the error with which a sync is refused.
+    pub fn refusal(&self, options: &SyncOptions) -> String {
+        let error = self.sync(options).err().expect("a refusal");
+        format!("{}; {}", error.message(), error.details().join("; "))
+    }
+}
