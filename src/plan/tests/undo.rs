@@ -4,7 +4,7 @@ use mongodb::bson::{DateTime, oid::ObjectId};
 
 use crate::{
     model::{
-        collection::Collection,
+        Collection,
         stored::{SavedState, StepEnding, StepKind, TouchedCollection, UndoRecord},
     },
     plan::{
@@ -18,7 +18,13 @@ const NOW: DateTime = DateTime::from_millis(1000);
 /// A step that began `at` that millisecond and changed one document.
 fn step(run: &str, name: &str, work: StepKind, at: i64) -> UndoRecord {
     let users = Some(Collection { name: "users".into(), ..Collection::default() });
-    let place = TouchedCollection { before: users.clone(), after: users, documents: 1, ..<_>::default() };
+    let place = TouchedCollection {
+        name: "users".into(),
+        before: users.clone(),
+        after: users,
+        documents: 1,
+        ..<_>::default()
+    };
     UndoRecord {
         key: ObjectId::new(),
         run: run.into(),
