@@ -12,7 +12,7 @@ use crate::{
     state::Store,
 };
 
-/// What a server answers to a collation that is wrong, as opposed to a command that it does not offer.
+/// The error codes for a collation that is wrong, as opposed to a command that the server does not offer.
 const MALFORMED: &[i32] = &[2, 9, 14, 51024, 40414, 40415];
 
 pub async fn ask(store: &Store, collations: Vec<Document>) -> Result<Collations> {
@@ -33,7 +33,7 @@ pub async fn ask(store: &Store, collations: Vec<Document>) -> Result<Collations>
     Ok(all)
 }
 
-/// A `mongos` has it in each shard's part.
+/// The expanded collation in an `explain` reply. A `mongos` reports it in each shard's part.
 fn explained(reply: &Document) -> Option<&Document> {
     let planner = reply.get_document("queryPlanner").ok()?;
     let shard = || planner.get_document("winningPlan").ok()?.get_array("shards").ok()?.first()?.as_document();

@@ -8,10 +8,11 @@ use crate::model::values::{comparable, sorted};
 
 const BY_LOCALE: [&str; 5] = ["caseFirst", "alternate", "maxVariable", "normalization", "backwards"];
 
+/// The server's expansions of the collations that are being compared.
 #[derive(Default)]
 pub struct Collations {
     expanded: HashMap<String, Document>,
-    /// Those that the server would not fill in.
+    /// The collations whose defaults the server would not fill in.
     unexpanded: Vec<Document>,
 }
 
@@ -45,7 +46,7 @@ impl Collations {
         full
     }
 
-    /// Equal for collations that mean the same. `None` for binary comparison.
+    /// A string that is equal for collations that mean the same, or `None` for binary comparison.
     pub fn comparable(&self, collation: &Document) -> Option<String> {
         let mut full = self.expand(collation);
         // Where the locale's defaults are unknown, only what a file names can differ.
@@ -64,7 +65,8 @@ impl Collations {
         doc! { "locale": collation.get("locale") }
     }
 
-    /// Only what differs from `base`, a locale's defaults, which must have been asked for.
+    /// Keeps only the fields that differ from `base`, which stands for a locale's defaults. The server must
+    /// have been asked about `base`.
     pub fn shorten(&self, collation: &Document, base: &Document) -> Document {
         let (mut short, defaults) = (Self::locale_of(collation), self.expand(base));
         let differs = |(key, value): &(&String, &Bson)| {

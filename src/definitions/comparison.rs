@@ -23,9 +23,11 @@ pub struct Comparison {
     pub schemas: Vec<schema::SchemaDiff>,
 }
 
+/// The kind of definitions that one step of a sync brings up to date.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Part {
-    /// The missing ones. Unless `validated`, those that scripts will write to come without their validators.
+    /// The missing collections. Unless `validated` is set, those that scripts will write to are created
+    /// without their validators.
     Collections {
         validated: bool,
     },
@@ -34,26 +36,29 @@ pub enum Part {
     Schemas,
 }
 
+/// A change to the schema or the indexes of one collection.
 #[derive(Clone)]
 pub enum DefinitionChange {
     Schema(Box<schema::SchemaDiff>),
-    /// All rows of one collection, which are built together.
+    /// The diffs of all indexes of one collection, which are built together.
     Indexes(Vec<indexes::IndexDiff>),
 }
 
-/// What a recheck leaves alone.
+/// The changes that a `PlanStep::Recheck` must leave out.
 #[derive(Debug, Clone, Default)]
 pub struct Limits {
-    /// Whatever would take something back: the checkout is older than the database.
+    /// Nothing is changed or removed, because the checkout is older than the database.
     pub only_adds: bool,
-    /// These collections, since a patch renames another to them, or has taken them.
+    /// The collections to leave alone, because a patch renames another collection to them, or has removed
+    /// them.
     pub except: BTreeSet<String>,
     /// The missing collections whose validators need not wait, since no pending script writes to them.
     pub untouched: BTreeSet<String>,
 }
 
 impl Comparison {
-    /// Also returns the steps that `only_adds` holds back.
+    /// Leaves out the changes that `limits` forbid, and returns the rest with the steps that `only_adds`
+    /// holds back.
     pub fn within(mut self, limits: &Limits) -> (Self, Vec<event::Step>) {
         self.indexes.retain(|row| !limits.except.contains(&row.collection));
         self.schemas.retain(|row| !limits.except.contains(&row.name));
@@ -61,7 +66,7 @@ impl Comparison {
         if !limits.only_adds {
             return (self, vec![]);
         }
-        // A lifetime that the later checkout has taken out would delete again.
+        // A TTL index that the later checkout has removed would start deleting documents again.
         let only_adds = |row: &indexes::IndexDiff| matches!(&row.fix, indexes::IndexFix::Create(new) if !new.shape.has("expireAfterSeconds"));
         let mut held = indexes::spare(&mut self.indexes, "held", |row| !only_adds(row));
         held.extend(
@@ -112,7 +117,7 @@ impl DefinitionChange {
         }
     }
 
-    /// It is equal for two changes to the same definitions of the same collection.
+    /// A key that is equal for two changes to the same kind of definition on the same collection.
     pub fn subject(&self) -> (StepKind, String) {
         (self.kind(), self.collection().into())
     }

@@ -16,7 +16,7 @@ use crate::{
     text::{self, closest, json, nfc},
 };
 
-/// What a known option takes.
+/// The type of value that a known option takes.
 #[derive(Clone, Copy)]
 pub enum Takes {
     Flag,
@@ -42,7 +42,8 @@ const COLLATION: &[(&str, Takes)] = &[
     ("version", Takes::Text),
 ];
 
-/// An option that is unknown, and no slip for a known one, is passed on: newer servers have more.
+/// Reads and checks the options of a definition. An unknown option that does not look like a typo is passed
+/// on, since newer servers have more options.
 pub fn read_options(written: &Map<String, Value>, known: &[(&str, Takes)]) -> Result<Document> {
     let mut options = Document::new();
     for (name, value) in written.iter().filter(|(name, _)| !["//", "$schema"].contains(&name.as_str())) {
@@ -94,10 +95,11 @@ fn read_value(name: &str, value: &Value, takes: Takes) -> Result<Bson> {
     })
 }
 
+/// A definition file that `pull` has written, or found up to date.
 #[derive(Serialize)]
 pub struct Pulled {
     pub path: PathBuf,
-    /// False if the file already said the same.
+    /// False if the file already had the same text.
     pub written: bool,
 }
 
@@ -130,7 +132,8 @@ pub fn write_all(files: Vec<(PathBuf, String)>, force: bool, dry_run: bool) -> R
     each.collect()
 }
 
-/// By renaming, so that a link in the file's place is replaced and not followed out of the folder.
+/// Writes the file by renaming a temporary one, so that a symbolic link in its place is replaced and not
+/// followed out of the folder.
 fn replace(path: &Path, text: &str) -> std::io::Result<()> {
     use std::os::unix::fs::PermissionsExt;
     let folder = path.parent().unwrap_or(Path::new("."));

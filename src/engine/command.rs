@@ -9,7 +9,7 @@ pub trait Command: Sized + Sync {
 
     fn run(&self, invocation: &Invocation) -> impl Future<Output = Result<Self::Report>> + Send;
 
-    /// The same command as a dry run. It is `None` for a command that writes nothing as it is.
+    /// The same command as a dry run, or `None` if the command already writes nothing.
     fn as_dry_run(&self) -> Option<Self> {
         None
     }
@@ -19,12 +19,13 @@ pub trait Command: Sized + Sync {
         vec![]
     }
 
-    /// Whether it needs consent even in an environment that is not protected.
+    /// Whether the command needs consent even in an environment that is not protected.
     fn always_asks(&self) -> bool {
         false
     }
 
-    /// For a command that takes the last run back, which must leave out the databases that this run never reached.
+    /// Which run the command takes back, if any. Such a command must leave out the databases which that run
+    /// never reached.
     fn takes_back(&self) -> Option<TakesBack> {
         None
     }
@@ -37,6 +38,6 @@ pub enum TakesBack {
     AppliedPatches,
     /// The last run whose work is not undone.
     Images,
-    /// The last undo that left something for `--force`, or else as `Images`.
+    /// The last undo that left something for `--force`, or else the same run as `Images`.
     RefusedImages,
 }

@@ -9,6 +9,7 @@ use crate::{
     model::agreement,
 };
 
+/// Asks for consent to destructive steps, and remembers which steps have it.
 pub struct Consent {
     context: Context,
     /// An undo asks in any environment, and other commands only in a protected one.
@@ -58,7 +59,8 @@ impl Consent {
     }
 }
 
-/// The question may block, so it gets a thread of its own, and the lock is renewed in the meantime.
+/// Asks `question`, and fails if the answer is no. The question may block, so it runs on its own thread while
+/// the lock keeps being renewed.
 pub async fn ask(stop: &Stop, question: impl FnOnce() -> bool + Send + 'static) -> Result<()> {
     match stop.or(async { Ok(tokio::task::spawn_blocking(question).await.unwrap_or_default()) }).await? {
         true => Ok(()),

@@ -17,7 +17,7 @@ impl Invocation {
         Self { context: context.clone(), tenant: None }
     }
 
-    /// The project's files, which many databases parse only once.
+    /// The project's files, which are parsed only once for all databases of a command.
     pub fn sources(&self) -> Result<Sources> {
         match self.tenant.as_ref().map(|tenant| &tenant.deployment) {
             Some(shared) => shared.sources.get_or_init(|| Sources::load(&shared.context)).clone(),

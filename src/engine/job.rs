@@ -11,6 +11,7 @@ use crate::{
     script::Script,
 };
 
+/// What a command asks the engine to read and do, apart from the plan itself.
 #[derive(Default)]
 pub struct Job<'a> {
     /// The index and schema files to compare with the server.
@@ -23,15 +24,15 @@ pub struct Job<'a> {
     pub takes_tests: bool,
     /// The run brings the database to this checkout, so its commit and its failure are remembered.
     pub is_deploy: bool,
-    /// For `miri undo`, whose planner also needs the steps that have before-images.
+    /// The options of `miri undo`, whose planner also needs the steps that have before-images.
     pub undo: Option<UndoOptions>,
 }
 
 /// What is read of the state beyond the records and the open journal entries.
 #[derive(Clone, Copy, Default)]
 pub struct ReadOptions {
-    /// Also read the code of records that have no file, and the journal's account of the first release's records.
-    /// Otherwise that happens only if some file differs from its record.
+    /// Also read the code of records that have no file, and the journal entries that explain records written
+    /// by miri's first release. Otherwise both are read only if some file differs from its record.
     pub whole_history: bool,
     /// Take the stored code in the place of the files.
     pub remote: bool,
@@ -43,7 +44,8 @@ impl ReadOptions {
 
 /// Looks on while a plan is applied. `rehearse`, `squash` and `undo` make their reports this way.
 pub trait Observer: Send {
-    /// Whether it reads or writes the database between two steps, so that no test may be taken ahead of its turn.
+    /// Whether the observer reads or writes the database between two steps, in which case no `test()` may run
+    /// ahead of its turn.
     const INTERVENES: bool = true;
 
     fn planned(&mut self, _plan: &Plan) {}

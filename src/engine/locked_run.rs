@@ -21,13 +21,14 @@ use crate::{
     },
 };
 
+/// One run of a command that writes, with its session, its lock and its report.
 pub struct LockedRun {
     pub session: Session,
-    /// A dry run takes no lock, and has nothing to write with.
+    /// The lock and the state writer. A dry run has neither.
     held: Option<(Lock, StateWriter)>,
     pub consent: Consent,
     pub reporter: Reporter,
-    /// For a deploy that has begun: the project's state, to which a failure is added.
+    /// The project's state once a deploy has begun. A failure of the run is added to it.
     pub deploying: Option<ProjectState>,
 }
 
@@ -52,7 +53,8 @@ impl LockedRun {
         Ok(Self { session, held, consent, reporter, deploying: None })
     }
 
-    /// Tells the run what the state holds. `commit` goes into its journal entries.
+    /// Gives the state writer the stored records and attempts, or fails if their format is too new. `commit`
+    /// goes into the run's journal entries.
     pub fn start_from(
         &mut self,
         entries: &[ScriptEntry],
@@ -93,7 +95,7 @@ impl LockedRun {
     pub async fn finish(mut self, mut outcome: Result<()>) -> Result<Report> {
         if let Some((mut lock, mut writer)) = self.held.take() {
             if let Err(error) = &outcome {
-                // What failed with an answer has nothing left on the server.
+                // An operation that the server answered with an error is no longer running there.
                 let was_answered =
                     matches!(error.kind(), ErrorKind::Input | ErrorKind::NeedsRepair | ErrorKind::Script);
                 let has_ended = self.session.workers.end_operations().await;
@@ -106,7 +108,8 @@ impl LockedRun {
                     _ => error,
                 });
             }
-            // An outcome that is not stored is read from the record, or else as Interrupted.
+            // If an outcome cannot be stored, the next run infers it from the record, or else finds the step
+            // Interrupted.
             let patience = Duration::from_secs(if lock.has_orphans { 5 } else { 30 });
             let is_stored = matches!(timeout(patience, writer.flush(&self.session)).await, Ok(Ok(())));
             if !is_stored && !outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::LockLost) {
@@ -121,7 +124,8 @@ impl LockedRun {
             {
                 let failed_run = Some(FailedRun { run: self.session.actor.run.clone(), at: DateTime::now() });
                 let project = ProjectState { failed_run, ..project };
-                // Without it, `rollback --last-run` still knows of a failure inside an `up()`.
+                // If this write fails, `rollback --last-run` still finds a failure inside an `up()` in the
+                // journal.
                 let _ =
                     timeout(patience, projects::write(&self.session.store, &writer.fence, &project)).await;
             }

@@ -5,6 +5,7 @@ use crate::{
     event::{Event, Report, Step},
 };
 
+/// Builds the report of a run, and emits an event for each finished step.
 pub struct Reporter {
     context: Context,
     pub report: Report,
@@ -21,7 +22,7 @@ impl Reporter {
             outline.into();
     }
 
-    /// From now until it is done, a failure leaves this step partly done.
+    /// Marks a step as begun, so that a failure before it is done reports it as partly done.
     pub fn may_write(&mut self, step: Step) {
         self.report.partly_done = Some(step);
     }
@@ -31,7 +32,7 @@ impl Reporter {
         self.note_done(step);
     }
 
-    /// For a step whose `Finished` event has been sent already.
+    /// Adds a step to the report when its `Finished` event has been sent already.
     pub fn note_done(&mut self, step: Step) {
         let is_it = |planned: &Step| {
             (planned.subject, &planned.group, &planned.name) == (step.subject, &step.group, &step.name)

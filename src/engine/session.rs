@@ -18,6 +18,7 @@ use crate::{
     worker::Worker,
 };
 
+/// Everything that a command needs to read one database and to run scripts on it.
 pub struct Session {
     pub context: Context,
     pub actor: Actor,
@@ -26,7 +27,8 @@ pub struct Session {
     pub analyzer: Arc<Analyzer>,
     pub workers: Workers,
     pub(super) tests_ahead: TestsAhead,
-    /// A trial has begun, so no copies of an earlier run are left.
+    /// A trial has begun in this session, so the copies that an earlier run may have left are dropped
+    /// already.
     pub(super) has_tried: bool,
     tenant: Option<Arc<Tenant>>,
 }
@@ -43,7 +45,7 @@ impl Session {
         let mut processes =
             tenant.as_ref().map(|tenant| std::mem::take(&mut *tenant.slot.processes())).unwrap_or_default();
         if starts_mongosh && processes.worker.is_none() {
-            // If mongosh is missing, that is said once it is really needed.
+            // A missing mongosh is reported later, when a script needs it.
             processes.worker = Worker::spawn(context).ok();
         }
         let actor = tenant.as_ref().map_or_else(current_actor, |tenant| tenant.deployment.actor.clone());
@@ -82,7 +84,8 @@ impl Session {
         Catalog { context: &self.context, connection: &self.connection, store: &self.store }
     }
 
-    /// The patch's `test()`. The outer error means that no script can run, and the inner one is this script's.
+    /// Runs the patch's `test()`. The outer error means that no script can run, and the inner error comes
+    /// from this script.
     pub async fn remaining(&mut self, script: &Script) -> Result<Result<u64>> {
         self.tests_ahead.remaining(&mut self.workers, script).await
     }
@@ -96,7 +99,7 @@ impl Session {
         }
     }
 
-    /// One of many databases waits here before its first step.
+    /// If the database is one of many, waits until it may take its first step.
     pub(super) async fn wait_for_turn(&self) -> Result<()> {
         match &self.tenant {
             Some(tenant) => tenant.wait_for_turn(&self.context.stop).await,

@@ -13,10 +13,11 @@ use crate::{
     text::{count, did_you_mean, nfc},
 };
 
+/// The parsed scripts, index files and schema files of a project.
 #[derive(Clone)]
 pub struct Sources {
     pub analyzer: Arc<Analyzer>,
-    /// In order, hooks included.
+    /// The scripts in the order of their names, hooks included.
     pub scripts: Vec<Script>,
     pub indexes: Vec<IndexFile>,
     pub schemas: Vec<SchemaFile>,
@@ -25,13 +26,14 @@ pub struct Sources {
 }
 
 impl Sources {
-    /// For commands that work from the database alone.
+    /// Sources without any files, for commands that work from the database alone.
     pub fn none(context: &Context) -> Self {
         let analyzer = Arc::new(Analyzer::new(context.settings.migrations.clone()));
         Self { analyzer, scripts: vec![], indexes: vec![], schemas: vec![], has_checkout: false }
     }
 
-    /// Leaves out the hooks of other environments, which have no status to show.
+    /// Reads all files, and fails if any has an error. The hooks of other environments are left out, since
+    /// they have no status to show.
     pub fn load(context: &Context) -> Result<Self> {
         let (mut sources, errors) = Self::load_readable(context)?;
         let chosen = context.settings.environment.as_deref();
@@ -39,7 +41,7 @@ impl Sources {
         Error::gather(errors).map(|()| sources)
     }
 
-    /// The files that are sound, and the errors of the others.
+    /// Returns the files that can be read, and the errors of the others.
     pub fn load_readable(context: &Context) -> Result<(Self, Vec<Error>)> {
         let settings = &context.settings;
         let layout = Layout::discover(&settings.migrations, settings.migration_file_extension.as_deref())?;
@@ -126,7 +128,8 @@ impl Sources {
     }
 }
 
-/// A merge may bring such a file back, and a squash that was killed leaves some.
+/// Leaves out, with a warning, the files that a squash replaces. A merge may bring such a file back, and a
+/// `miri squash` that was killed leaves some.
 fn drop_replaced(context: &Context, scripts: &mut Vec<Script>) {
     let squashes =
         scripts.iter().filter(|script| !script.replaces.is_empty() && script.id.kind().is_versioned());

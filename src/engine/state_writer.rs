@@ -24,15 +24,18 @@ use crate::{
     },
 };
 
+/// Writes the records and the journal for a run that holds the lock, and keeps them in memory.
 pub struct StateWriter {
     pub fence: Fence,
     records: HashMap<ScriptId, Record>,
-    /// The journal entries that the script's next step settles.
+    /// For each script, the open journal entries that its next step settles.
     open: HashMap<ScriptId, Vec<Attempt>>,
-    /// Outcomes that a record already proves. They wait, and share the next intent's majority write.
+    /// Journal writes that can wait, because a record already proves their outcomes. They share the next
+    /// intent's majority write.
     deferred: Vec<Document>,
     last_order: i64,
-    /// When the lock was checked for the last record. The next intent follows at once.
+    /// When the lock was checked for the last record. The next intent follows at once, and can reuse that
+    /// check.
     last_check: Option<Instant>,
     /// The git commit that the journal entries name.
     commit: Option<String>,
@@ -54,7 +57,8 @@ impl StateWriter {
         }
     }
 
-    /// `open` are the open journal entries, each with whether its step did finish.
+    /// Takes over the stored records and attempts. `open` has the open journal entries, each with whether its
+    /// step did finish.
     pub fn start_from(&mut self, entries: &[ScriptEntry], open: &[(Attempt, bool)], commit: Option<String>) {
         self.commit = commit;
         let replaced = entries.iter().flat_map(|entry| &entry.squash).flat_map(|squash| &squash.replaced);
@@ -106,7 +110,7 @@ impl StateWriter {
         Attempt { commit: self.commit.clone(), ..Attempt::new(id, direction, reason, &session.actor) }
     }
 
-    /// Makes the intent durable. It takes the place of the script's earlier attempts.
+    /// Stores the intent to run a script in the journal, and closes the script's earlier attempts.
     pub async fn begin(
         &mut self,
         session: &Session,
@@ -159,7 +163,8 @@ impl StateWriter {
         Ok(())
     }
 
-    /// A record is the only proof of its step until the outcome is stored, so that comes before the record changes.
+    /// Flushes the journal if it holds an unwritten entry of this script. Until an outcome is stored, the
+    /// record is its only proof and must not change.
     async fn flush_for(&mut self, session: &Session, id: &ScriptId) -> Result<()> {
         let is_waiting = |entry: &Document| {
             entry.get_str("group") == Ok(&id.group) && entry.get_str("name") == Ok(&id.name)
@@ -167,8 +172,8 @@ impl StateWriter {
         if self.deferred.iter().any(is_waiting) { self.flush(session).await } else { Ok(()) }
     }
 
-    /// The record that says `script` is applied. One that exists keeps its place in the order of
-    /// application: repairing a degraded patch does not make it the newest.
+    /// Builds the record that says `script` is applied. An existing record keeps its place in the order of
+    /// application, so repairing a degraded patch does not make it the newest.
     pub async fn draft_record(
         &mut self,
         session: &Session,
@@ -199,7 +204,7 @@ impl StateWriter {
         Ok((record, document))
     }
 
-    /// For a record that the worker has stored.
+    /// Remembers a record that is stored already, for example by the worker's transaction.
     pub fn adopt(&mut self, record: Record) {
         self.records.insert(record.id.clone(), record);
     }
@@ -228,7 +233,7 @@ impl StateWriter {
         Ok(())
     }
 
-    /// As `record`, for scripts that have neither a record nor an open attempt.
+    /// Records, with one write, scripts that have neither a record nor an open attempt.
     pub async fn record_new(
         &mut self,
         session: &Session,

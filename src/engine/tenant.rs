@@ -49,7 +49,7 @@ pub struct Tenant {
     pub deployment: Arc<Deployment>,
     pub slot: Arc<WorkerSlot>,
     pub position: usize,
-    /// Whether it was allowed to work. It is set when the run first has something to do.
+    /// Whether the database was allowed to start. This is set when its run first has something to do.
     pub is_admitted: OnceLock<bool>,
 }
 
@@ -84,7 +84,7 @@ impl Tenant {
         }
     }
 
-    /// Whether it had work to do, and did not start it because another database had failed.
+    /// Whether the database had work to do, and did not start it because another database had failed.
     pub fn was_turned_away(&self) -> bool {
         self.is_admitted.get() == Some(&false)
     }

@@ -35,11 +35,11 @@ impl Forced {
     }
 }
 
-/// How one script is treated.
+/// The choices of a command that decide which steps one script gets.
 #[derive(Clone, Copy, Default)]
 pub struct Policy {
     pub degraded: bool,
-    /// Why `up()` runs whatever `test()` says.
+    /// The flag that makes `up()` run whatever `test()` says, if one was given.
     pub forced_by: Option<Forced>,
     pub retry: bool,
     /// A squash runs although the database has data.
@@ -64,28 +64,29 @@ impl Policy {
         if self.forced_by.is_some() { Extent::All } else { Extent::Counted }
     }
 
-    /// For a step that must not stay pending.
+    /// The guard for a step that must not stay pending: the patch is recorded instead of being skipped.
     fn settling_guard(self) -> Option<Guard> {
         self.guard().map(|guard| if guard == Guard::Skip { Guard::Record } else { guard })
     }
 }
 
-/// How much a person has said about a `down()`.
+/// How directly the user has asked for a `down()`. The more direct the request, the fewer hazards refuse it.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Asked {
-    /// It follows from an edit, or from `--prune`.
+    /// The revert follows from an edited file, or from `--prune`.
     Implicitly,
     ByRollback,
     ByName,
 }
 
+/// Collects the script steps and the warnings of a plan.
 pub struct PlanBuilder<'a> {
     input: &'a PlanInput,
-    /// As it will be after the steps so far.
+    /// The patch history as it will be after the steps that are planned so far.
     history: PatchHistory,
     pub steps: Vec<ScriptStep>,
     pub warnings: Vec<String>,
-    /// What `holds_edits` has left out.
+    /// The steps that `Policy::holds_edits` has left out, in words.
     pub held: Vec<String>,
 }
 
@@ -121,7 +122,7 @@ impl<'a> PlanBuilder<'a> {
         }
     }
 
-    /// So that an older checkout runs none of them.
+    /// Records the scripts that a squash replaces, so that an older checkout runs none of them.
     fn record_replaced(&mut self, entry: &ScriptEntry) {
         let Some((squashed, script)) = entry.squash.as_ref().zip(entry.local.as_ref()) else { return };
         self.steps.extend(squashed.missing.iter().map(|id| {
@@ -229,7 +230,7 @@ impl<'a> PlanBuilder<'a> {
                     && other.status() == Status::Changed
                     && other.record().is_some_and(|record| record.origin() == Origin::Ran)
             };
-            // Its `down()` would run on what this one's new `up()` has written.
+            // The later patch's `down()` would run on what this patch's new `up()` has written.
             if then_up && asked == Asked::Implicitly && self.input.entries.iter().any(is_edited) {
                 return Err(refusal(&format!("{later} wrote {fields} after it, and is Changed too"))
                     .with_hint(format!(
@@ -330,7 +331,8 @@ impl<'a> PlanBuilder<'a> {
         chosen.iter().for_each(|entry| self.push(entry, Task::Forget, reason));
     }
 
-    /// For a script of other environments. Its record learns of that, since `--remote` goes by the records.
+    /// Plans for a script that is meant for other environments. Its record still gets the new `environments`,
+    /// because `--remote` reads only the records.
     fn pass_by(&mut self, entry: &ScriptEntry, script: &Script, policy: Policy) -> Result<()> {
         if entry.needs_settling() {
             return Err(entry.unsettled_error());
@@ -427,7 +429,7 @@ impl<'a> PlanBuilder<'a> {
         Ok(())
     }
 
-    /// For a script whose `up` is applied as it stands.
+    /// Plans for a script whose applied `up()` matches its file.
     fn add_applied(&mut self, entry: &ScriptEntry, script: &Script, policy: Policy) -> Result<()> {
         let stored = entry.applied.as_ref().and_then(|applied| applied.script.as_ref());
         let refresh = match entry.status() {

@@ -1,29 +1,30 @@
-//! Decides a step from the evidence at its turn. The run, the preview and `status` all ask here.
+//! Decides a step from the evidence at its turn. The run, the preview and `status` share this decision.
 
 use super::{Guard, ScriptStep, Verdict, history::Backlog};
 
 /// What the database says about one step.
 #[derive(Default)]
 pub struct Evidence {
-    /// The patch's `test()`, if it was taken.
+    /// The result of the patch's `test()`, if that has run.
     pub remaining: Option<u64>,
     /// In a preview: an earlier step of the plan may give the patch work that its `test()` does not count yet.
     pub may_get_work: bool,
-    /// The first hazard that the documents bear out.
+    /// The verdict of the first hazard that the documents confirm.
     pub hazard: Option<Verdict>,
     /// Why the first run of a new or edited `up()` would take what a skipped patch still needs.
     pub stranding: Option<Verdict>,
-    /// In a preview: no query speaks against the step, and a trial on copies will have the last word.
+    /// No query has found a hazard, so a trial on copies has to decide.
     pub awaits_trial: bool,
 }
 
+/// What happens to a step when its turn comes.
 pub enum Decision {
     Run,
     /// The patch is applied, and no document waits for it.
     NothingToDo,
-    /// Its `up()` must not run, and the plan goes on without it.
+    /// The patch's `up()` must not run, and the plan goes on without it.
     Skip(Verdict),
-    /// Its `up()` must not run, but its code is stored so that it does not stay pending.
+    /// The patch's `up()` must not run, but its code is stored so that it does not stay pending.
     RecordOnly(Verdict),
     /// The whole run stops here.
     Refuse(Verdict),

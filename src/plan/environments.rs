@@ -1,4 +1,4 @@
-//! `environments`: where a script is Skipped, and the names that it may hold.
+//! The `environments` export: where a script is Skipped, and which names the export may hold.
 
 use super::ScriptEntry;
 use crate::{
@@ -8,7 +8,8 @@ use crate::{
     text::did_you_mean,
 };
 
-/// With no environment chosen, a script that names some is for none.
+/// Whether the script is Skipped in the `chosen` environment. If none is chosen, every script that exports
+/// `environments` is Skipped.
 pub fn skips(script: &Script, chosen: Option<&str>) -> bool {
     script.environments.as_ref().is_some_and(|names| names.iter().all(|name| Some(name.as_str()) != chosen))
 }
@@ -21,7 +22,7 @@ pub fn limit(script: &Script) -> String {
     }
 }
 
-/// For a command that names the script.
+/// Fails if a script that the command names is Skipped in this environment.
 pub fn refuse_skipped(entry: &ScriptEntry) -> Result<()> {
     entry.local.as_ref().filter(|_| entry.is_skipped).map_or(Ok(()), |script| {
         Err(Error::input(format!("{} is Skipped: it is {}", entry.id, limit(script)))
@@ -29,7 +30,8 @@ pub fn refuse_skipped(entry: &ScriptEntry) -> Result<()> {
     })
 }
 
-/// They are the same whichever environment is chosen, so that production is not the first to see them.
+/// The errors in the `environments` exports. They do not depend on the chosen environment, so production is
+/// not the first to see them.
 pub fn mistakes(scripts: &[Script], known: &[String]) -> Vec<Error> {
     let mut errors = vec![];
     for script in scripts.iter().filter(|script| script.environments.is_some()) {

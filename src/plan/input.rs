@@ -1,4 +1,4 @@
-//! All that a planner is told.
+//! The input of a planner.
 
 use std::collections::HashSet;
 
@@ -10,43 +10,45 @@ use crate::{
     script::Script,
 };
 
+/// Everything that a planner knows about the files, the database and the settings.
 #[derive(Default)]
 pub struct PlanInput {
-    /// In order, without hooks.
+    /// The scripts in the order in which they run, without hooks.
     pub entries: Vec<ScriptEntry>,
     pub hooks: Vec<Script>,
     pub catalog: Comparison,
     pub history: PatchHistory,
     /// Why this checkout may not take back what the database has.
     pub mismatch: Option<CheckoutMismatch>,
-    /// The state bears this project's name, so it is no other service's.
+    /// The stored state has this project's name, so it does not belong to another service.
     pub is_named: bool,
     /// The last deploy, if it failed.
     pub failed_run: Option<FailedRun>,
-    /// Dead runs whose operations miri could not look for.
+    /// The ids of dead runs that may still be writing, because miri could not look for their operations.
     pub unchecked_runs: HashSet<String>,
-    /// The target's name.
+    /// The name of the target database.
     pub database: String,
     pub on_change: OnChange,
-    /// migrate-mongo's `useFileHash`.
+    /// Whether a driver-style script runs again when its file changes, as with migrate-mongo's `useFileHash`.
     pub rerun_drivers: bool,
     /// Who holds the lock, if another run is inside a step.
     pub other_run: Option<String>,
-    /// It is read for `miri undo` alone.
+    /// The input of an undo. It stays empty for every command but `miri undo`.
     pub undo: UndoInput,
-    /// The answer to a plan's `count_first`.
+    /// The degraded patches that were found for `Plan::count_first`, when the planner runs a second time.
     pub degraded: Option<HashSet<ScriptId>>,
 }
 
+/// Why the checkout seems to be older than the database, or to belong to another project.
 #[derive(Debug, Clone, PartialEq)]
 pub enum CheckoutMismatch {
     /// The database has these applied patches, which sort after all the local ones.
     LaterPatches(Vec<ScriptId>),
-    /// It was last deployed from this commit, which descends from HEAD.
+    /// The database was last deployed from this commit, which descends from HEAD.
     LaterCommit(String),
-    /// It was last deployed from this commit, which has edited files that HEAD has as they were before.
+    /// The database was last deployed from this commit of another branch, whose edits HEAD lacks.
     OtherBranch(String),
-    /// Its state bears this name, and the checkout has none.
+    /// The stored state has this project name, and the checkout sets none.
     Named(String),
 }
 

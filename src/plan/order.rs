@@ -1,4 +1,4 @@
-//! `dependsOn`: the order that it gives, and the names that it and `supersedes` may hold.
+//! Orders the patches by `dependsOn`, and checks the names in `dependsOn` and `supersedes`.
 
 use super::squash::{Names, id_of};
 use crate::{
@@ -18,7 +18,7 @@ fn needs(scripts: &[(&ScriptId, Option<&Script>)]) -> Vec<Vec<usize>> {
     each.collect()
 }
 
-/// The way by which `from` comes to depend on `to`.
+/// A chain of dependencies that leads from `from` to a position that `to` accepts.
 fn way(
     needs: &[Vec<usize>],
     from: usize,
@@ -85,7 +85,8 @@ pub fn by_dependencies(scripts: &[(&ScriptId, Option<&Script>)]) -> Vec<usize> {
     walk.order
 }
 
-/// Unknown names and circles. `all` has every file, also those that could not be read.
+/// The errors for unknown names and circular dependencies. `all` has every file, including those that could
+/// not be read.
 pub fn mistakes(scripts: &[Script], all: &[&ScriptId]) -> Vec<Error> {
     let (mut errors, replaced) = (vec![], Names::replaced_by(scripts));
     for script in scripts {

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::{Plan, PlanStep, Task};
 use crate::model::footprint::{Effect, Footprint, Namespace};
 
+/// A set of MongoDB privilege actions, each with the collection on which it is needed.
 pub type Privileges = BTreeSet<(&'static str, Namespace)>;
 
 pub fn of(plan: &Plan) -> Privileges {

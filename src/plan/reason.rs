@@ -13,9 +13,9 @@ pub enum Reason {
     MarkedApplied,
     /// An edited backfill goes on from the checkpoints of its last attempt.
     Resumed,
-    /// A backfill gives those checkpoints up.
+    /// A backfill discards the checkpoints of its last attempt, and starts afresh.
     Restarted,
-    /// Words for people alone, which have no effect on what the step does.
+    /// A description for people, which has no effect on what the step does.
     Described(String),
 }
 

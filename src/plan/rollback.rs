@@ -1,4 +1,4 @@
-//! What `rollback` reverts: by the order of application, not of names.
+//! Plans a `rollback`, which follows the order in which the patches were applied, and not their names.
 
 use std::cmp::Reverse;
 
@@ -21,9 +21,9 @@ use crate::{
 pub enum Rollback {
     /// This many patches, newest first.
     Steps(usize),
-    /// All that were applied after this `group/patch` or `group`, which stays applied.
+    /// All patches that were applied after this `group/patch` or `group`, which stays applied.
     To(String),
-    /// All that the newest run applied, which is nothing if that run failed at once.
+    /// All patches that the newest run applied, which is none if that run failed at once.
     LastRun,
 }
 
@@ -65,7 +65,7 @@ pub fn plan(input @ PlanInput { entries, .. }: &PlanInput, extent: &Rollback) ->
     applied.truncate(how_many);
     by_first_application(&mut applied);
 
-    // Asking again is a person's answer to a `down` that threw.
+    // A second rollback of a patch whose `down` threw counts as the user's decision to retry it.
     let is_asked_again = |entry: &ScriptEntry| {
         entry.status() == Status::Failed && applied.iter().any(|(chosen, _)| chosen.id == entry.id)
     };
@@ -94,7 +94,8 @@ pub fn plan(input @ PlanInput { entries, .. }: &PlanInput, extent: &Rollback) ->
     builder.finish()
 }
 
-/// A run that was killed, or was an older miri's, has only its open `up` to show.
+/// The newest failed run. A run that was killed, or was made by an older miri, is known only by its open `up`
+/// in the journal.
 fn last_failure(input: &PlanInput) -> Option<FailedRun> {
     let open = input.entries.iter().filter_map(|entry| Some(&entry.unfinished.as_ref()?.attempt));
     let ups = open.filter(|attempt| attempt.direction == Direction::Up);

@@ -9,38 +9,42 @@ use crate::{
     script::{Difference, Script},
 };
 
+/// One script's file, record and unfinished attempt, side by side.
 #[derive(Clone)]
 pub struct ScriptEntry {
     pub id: ScriptId,
     pub local: Option<Script>,
     pub applied: Option<Applied>,
     pub unfinished: Option<Unfinished>,
-    /// Its `environments` leave the chosen one out.
+    /// The script's `environments` leave out the chosen environment.
     pub is_skipped: bool,
-    /// For a script that `replaces` others.
+    /// The state of the replaced scripts, if this script is a squash.
     pub squash: Option<Squashed>,
 }
 
+/// What the database holds of the scripts that a squash replaces.
 #[derive(Clone)]
 pub struct Squashed {
-    /// Those that have a record. They are in no other list.
+    /// The replaced scripts that have a record. They appear in no other list of entries.
     pub replaced: Vec<ScriptEntry>,
     pub missing: Vec<ScriptId>,
-    /// Where none has a record: a collection with data that no init script explains.
+    /// If no replaced script has a record, this names a collection with data that no init script explains.
     pub occupied: Option<String>,
 }
 
+/// The record of an applied script, and how its stored code compares with the file.
 #[derive(Clone)]
 pub struct Applied {
     pub record: Record,
     /// The stored code, if it was needed and can be read.
     pub script: Option<Script>,
-    /// From the local file, if there is one and the stored code can be read.
+    /// How the stored code differs from the file, if there is a file and the stored code can be read.
     pub difference: Option<Difference>,
     /// `up` differs only in code that the release which stored the record may not have counted.
     pub is_newly_changed: bool,
 }
 
+/// A script's last attempt, if that left work unfinished.
 #[derive(Clone)]
 pub struct Unfinished {
     pub trouble: Trouble,
@@ -51,6 +55,7 @@ pub struct Unfinished {
     pub backfills: Vec<Backfill>,
 }
 
+/// Why an attempt is unfinished.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Trouble {
     Running,
@@ -69,7 +74,7 @@ pub fn conclusion(attempt: &Attempt, record: Option<&Record>, live_run: Option<&
         _ if is_reverted => attempt.then_up.then_some(Trouble::OwesUp),
         Outcome::Ok => None,
         Outcome::Started if live_run == Some(attempt.run.as_str()) => Some(Trouble::Running),
-        // Its record would have committed with it, so none of it has happened.
+        // The record would have been committed in the same transaction, so none of the step has happened.
         _ if attempt.transaction.as_ref().is_some_and(|whole| !whole.follows_trouble) => None,
         _ if attempt.transaction.is_some() && attempt.direction == Direction::Up => Some(Trouble::Failed),
         Outcome::Started | Outcome::Interrupted => Some(Trouble::Interrupted),
@@ -82,7 +87,7 @@ impl ScriptEntry {
         Self { id: id.clone(), local, applied: None, unfinished: None, is_skipped: false, squash: None }
     }
 
-    /// Before any `test()`, which can turn Ok into Degraded.
+    /// The status before any `test()` has run. A `test()` can still turn Ok into Degraded.
     pub fn status(&self) -> Status {
         match (self.trouble(), &self.applied, &self.local) {
             (Some(Trouble::Running), ..) => Status::Running,
@@ -112,7 +117,7 @@ impl ScriptEntry {
         self.record().map(|record| &record.id).filter(|recorded| **recorded != self.id)
     }
 
-    /// Whether its `down()` began and did not end well.
+    /// Whether the script's `down()` began and did not succeed.
     pub fn is_half_reverted(&self) -> bool {
         self.unfinished.as_ref().is_some_and(|unfinished| {
             unfinished.attempt.direction == Direction::Down && unfinished.trouble != Trouble::OwesUp
@@ -124,7 +129,7 @@ impl ScriptEntry {
     }
 
     /// Whether a backfill has written, and its code was edited since. Starting afresh would update some
-    /// documents twice, and going on would leave those as the old code made them.
+    /// documents twice, and resuming would leave them as the old code made them.
     pub fn is_mended_backfill(&self) -> bool {
         let (Some(unfinished), Some(local)) = (&self.unfinished, &self.local) else { return false };
         let is_edited = match unfinished.attempt.direction {
@@ -140,7 +145,7 @@ impl ScriptEntry {
             && unfinished.backfills.iter().any(Backfill::may_have_written)
     }
 
-    /// Whether its failed `up()` may have changed documents in a way that a second run would do again.
+    /// Whether the script's failed `up()` may have made changes that a second run would make again.
     pub fn may_be_half_done(&self) -> bool {
         let is_repeatable =
             self.id.kind() == Kind::Repeatable || self.local.as_ref().is_some_and(|script| script.idempotent);
@@ -150,7 +155,7 @@ impl ScriptEntry {
         !is_repeatable && self.unfinished.as_ref().is_some_and(has_changed)
     }
 
-    /// For a failed `up()` that `sync` does not run again unasked.
+    /// The error for a failed `up()` that `sync` runs again only with `--retry`.
     pub fn retry_refusal(&self) -> Error {
         Error::new(ErrorKind::NeedsRepair, format!("{} failed in up() after it had changed documents", self.id))
             .with_field("group", &self.id.group)
@@ -160,7 +165,7 @@ impl ScriptEntry {
             .with_hint("once up() skips the documents that it has done, `sync` retries it unasked; `miri repair` shows more choices")
     }
 
-    /// The commands that settle its unfinished step.
+    /// The commands that settle the script's unfinished step.
     pub fn ways_to_settle(&self) -> Vec<String> {
         choices(&self.id, self.is_half_reverted(), self.is_mended_backfill())
     }
@@ -252,8 +257,8 @@ impl ScriptEntry {
             (None, Some(applied)) => (applied.script.as_ref(), applied.difference),
             (None, None) => (None, None),
         };
-        // After a failure, a mended `down` beside the same `up` is the way out. A record of the npm
-        // tool lacks the helpers that the same functions in the file have.
+        // After a failure, the file's `down` is used if only that was fixed. The file is also preferred to
+        // equal stored code, because a record of the npm tool lacks the file's helper functions.
         let prefers_local = match difference {
             Some(Difference::None) => true,
             Some(Difference::Beside) => self.unfinished.is_some(),
@@ -278,7 +283,7 @@ pub fn refuse_unsettled<'a>(entries: impl IntoIterator<Item = &'a ScriptEntry>) 
         .map_or(Ok(()), |entry| Err(entry.unsettled_error()))
 }
 
-/// The commands that settle a script's `up()` or, `in_down`, its `down()`.
+/// The commands that settle a script's `up()`, or its `down()` if `in_down` is set.
 pub fn ways_to_settle(id: &ScriptId, in_down: bool) -> Vec<String> {
     choices(id, in_down, false)
 }

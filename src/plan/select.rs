@@ -7,7 +7,7 @@ use crate::{
     text::{did_you_mean, nfc},
 };
 
-/// With or without its extension.
+/// Finds the script `name` in `group`. The name may lack its extension.
 pub fn named<'a>(entries: &'a [ScriptEntry], group: &str, name: &str) -> Result<&'a ScriptEntry> {
     let is_it = |id: &ScriptId| id.group == nfc(group.trim_end_matches('/')) && id.answers_to(name);
     if !entries.iter().any(|entry| is_it(&entry.id)) {

@@ -10,6 +10,7 @@ use crate::{
     model::Status,
 };
 
+/// The user's choice of how `miri repair` settles a step.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Settlement {
     Retry,
@@ -36,7 +37,7 @@ pub fn plan(
 ) -> Result<Plan> {
     let mut candidates = unsettled(entries);
     candidates.retain(|entry| named.is_none_or(|named| named.id == entry.id));
-    // What blocks `sync` comes before a failure that `sync` would retry by itself.
+    // A step that blocks `sync` comes before a failure that `sync` would retry by itself.
     if candidates.iter().any(|entry| entry.needs_settling()) {
         candidates.retain(|entry| entry.needs_settling());
     }

@@ -1,4 +1,5 @@
-//! What the commands that name one script do: `patch apply`, `patch remove`, `patch forget` and their `init` twins.
+//! Plans the commands that name their scripts: `patch apply`, `patch remove`, `patch accept`, `patch forget`
+//! and their `init` counterparts.
 
 use super::{
     Plan, PlanInput, ScriptEntry, Task, Trouble,
@@ -11,6 +12,7 @@ use crate::{
     model::{Kind, Status},
 };
 
+/// The `--no-exec` and `--force` flags of `patch apply` and `init apply`.
 #[derive(Clone, Copy)]
 pub struct Flags {
     pub no_exec: bool,
@@ -67,7 +69,8 @@ pub fn remove(
             builder.push(entry, Task::Forget, "its down() has already run")
         }
         Kind::Patch | Kind::Driver if !no_exec => {
-            // Asking for this very `down` is a person's answer to its failure.
+            // Naming the patch counts as the user's decision about its failure, so that failure does not
+            // block the revert.
             refuse_unsettled(
                 entries.iter().filter(|other| other.id != entry.id || other.status() != Status::Failed),
             )?;
@@ -89,7 +92,8 @@ pub fn accept(input: &PlanInput, chosen: &[&ScriptEntry]) -> Result<Plan> {
     builder.finish()
 }
 
-/// Deletes the records of Removed scripts: those that `names` mean, each a group or `group/name`, or else all.
+/// Deletes the records of the Removed scripts that `names` select, each as a group or `group/name`. Without
+/// names, it deletes the records of all Removed scripts.
 pub fn forget(input @ PlanInput { entries, .. }: &PlanInput, names: &[String]) -> Result<Plan> {
     let is_removed = |entry: &&ScriptEntry| entry.status() == Status::Removed;
     let mut named = vec![];

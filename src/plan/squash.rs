@@ -1,5 +1,5 @@
-//! A script that `replaces` others stands for their records. Those stay the truth, so that an older checkout
-//! and an older miri agree with it.
+//! Plans for a squash, which is a script that `replaces` others and stands for their records. Those records
+//! stay authoritative, so that an older checkout and an older miri see the same state.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -15,7 +15,8 @@ use crate::{
     text::count,
 };
 
-/// Ends the stem of a squash. In `replaces` such a name needs no record: the names that it replaced stand there too.
+/// The end of a squash's file stem. A name with this mark in `replaces` needs no record, because the scripts
+/// which that squash replaced are listed too.
 pub const MARK: &str = ".squashed";
 
 fn is_marked(id: &ScriptId) -> bool {
@@ -36,7 +37,7 @@ pub fn names_for(scripts: &[Script]) -> Vec<String> {
     each.collect()
 }
 
-/// What `scripts` say that they supersede, beyond each other.
+/// The names in the `supersedes` exports of `scripts`, apart from the names of `scripts` themselves.
 pub fn superseded_by(scripts: &[Script]) -> Vec<String> {
     let own =
         Names::of(scripts.iter().map(|script| script.id.clone()).chain(Names::replaced_by(scripts).whole));
@@ -73,8 +74,8 @@ impl Names {
             && (self.whole.contains(id) || self.stems.contains(id) || self.whole.contains(&bare(id)))
     }
 
-    /// Whether one of `others` has to be judged with these: it sorts among them, as after a late merge, or was applied
-    /// before one of them.
+    /// Whether one of `others` has to be judged together with the scripts of this set, because it sorts among
+    /// them, as after a late merge, or was applied before one of them.
     pub fn surround<'a>(
         &self,
         others: impl IntoIterator<Item = &'a Script>,
@@ -91,7 +92,7 @@ impl Names {
     }
 }
 
-/// `scripts` are without those that are replaced.
+/// The errors in the `replaces` exports. `scripts` must not include the scripts that are replaced.
 pub fn mistakes(scripts: &[Script]) -> Vec<Error> {
     let (mut errors, mut first) = (vec![], None::<&Script>);
     for script in scripts.iter().filter(|script| !script.replaces.is_empty()) {
@@ -113,7 +114,8 @@ pub fn mistakes(scripts: &[Script]) -> Vec<Error> {
     errors
 }
 
-/// Moves the entries of replaced scripts into that of their squash. One with an unfinished step stays in sight.
+/// Moves the entries of replaced scripts into the entry of their squash. A script with an unfinished step
+/// keeps its own entry.
 pub fn fold(entries: &mut BTreeMap<ScriptId, ScriptEntry>) {
     let squashes =
         entries.values().filter_map(|entry| entry.local.clone().filter(|script| !script.replaces.is_empty()));
@@ -138,13 +140,14 @@ fn unfolded(mut entry: ScriptEntry) -> Vec<ScriptEntry> {
     inner.into_iter().chain([entry]).collect()
 }
 
-/// Makes a squash applied where all that it replaces is, and gives it their place in the order of application.
-/// Unless it has run, that record is stored nowhere.
+/// Marks a squash as applied if all that it replaces is applied, and gives it their place in the order of
+/// application. Unless the squash itself has run, its record exists only in memory.
 pub fn conclude(entry: &mut ScriptEntry) {
     let (Some(squash), Some(script)) = (&entry.squash, &entry.local) else { return };
     let records =
         || squash.replaced.iter().filter(|entry| !is_marked(&entry.id)).filter_map(ScriptEntry::record);
-    // Beside records of names alone, others are missing only because their run was cut short.
+    // If the existing records hold only names, the squash has run, and the rest are missing only because that
+    // run was cut short. Otherwise the database has just a part of the squash.
     if !squash.missing.is_empty() && records().any(|record| record.hash.is_some() || record.is_legacy()) {
         entry.applied = None;
     }
@@ -161,7 +164,8 @@ pub fn conclude(entry: &mut ScriptEntry) {
     }
 }
 
-/// What stands for a replaced script in the record that holds its name alone. It has no hash.
+/// A script without code or hash, from which the record of a replaced script is made. That record holds only
+/// the name.
 pub fn name_alone(id: &ScriptId, squash: &Script) -> Script {
     let bundle = Bundle::single(String::new(), "").into();
     Script {
@@ -174,7 +178,8 @@ pub fn name_alone(id: &ScriptId, squash: &Script) -> Script {
     }
 }
 
-/// The entries to judge with each other. The replaced ones count only for a patch that came among them.
+/// The entries that the patch history compares with each other. Replaced scripts are included only if another
+/// patch came among them.
 pub fn for_lineage(entries: &[ScriptEntry]) -> Vec<&ScriptEntry> {
     let (mut all, scripts) =
         (Vec::from_iter(entries), || entries.iter().filter_map(|entry| entry.local.as_ref()));
@@ -189,14 +194,15 @@ pub fn for_lineage(entries: &[ScriptEntry]) -> Vec<&ScriptEntry> {
     all
 }
 
-/// Whether it would run, unless the database has data.
+/// Whether the entry is a squash that would run, provided that the database has no data.
 pub fn is_due(entry: &ScriptEntry) -> bool {
     entry.applied.is_none()
         && entry.unfinished.is_none()
         && entry.squash.as_ref().is_some_and(|squash| squash.replaced.is_empty())
 }
 
-/// A squash is right only for a fresh database. Who names it vouches for the data.
+/// Fails if a squash would run on a database that is not fresh. With `is_named`, the user vouches for the
+/// existing data.
 pub fn refuse_unfit(entry: &ScriptEntry, is_named: bool) -> Result<()> {
     let Some(squash) = entry.squash.as_ref().filter(|_| entry.applied.is_none()) else { return Ok(()) };
     let id = &entry.id;
@@ -222,7 +228,7 @@ pub fn refuse_unfit(entry: &ScriptEntry, is_named: bool) -> Result<()> {
         .with_hint("deploy the commit before the squash first"))
 }
 
-/// What a squash's script makes, in words.
+/// Lists the collections that a squash writes to, for a message.
 fn work_of(entry: &ScriptEntry) -> Option<String> {
     let writes = entry.local.as_ref()?.footprints.up.writes().filter(|touch| touch.at.is_known());
     let each =
@@ -230,7 +236,8 @@ fn work_of(entry: &ScriptEntry) -> Option<String> {
     Some(each.collect::<Vec<_>>().join(", ")).filter(|work| !work.is_empty())
 }
 
-/// A baseline says that the database has all that the squash makes, and nothing checks that later.
+/// The warning for a baseline of a squash. A baseline claims that the database has all that the squash makes,
+/// and nothing checks that later.
 pub fn baseline_warning(entry: &ScriptEntry) -> Option<String> {
     let work = work_of(entry).filter(|_| is_due(entry))?;
     Some(format!(
@@ -239,7 +246,7 @@ pub fn baseline_warning(entry: &ScriptEntry) -> Option<String> {
     ))
 }
 
-/// For `status`.
+/// The note that `status` shows for a squash that cannot run on this database.
 pub fn note(entry: &ScriptEntry) -> Option<String> {
     let squash = entry.squash.as_ref()?;
     let why = match refuse_unfit(entry, false).err().and(Some(&squash.occupied))? {
@@ -255,7 +262,7 @@ pub fn revert_refusal(id: &ScriptId) -> Error {
     ))
 }
 
-/// For a name on the command line that only `replaces` still has.
+/// Fails if a name on the command line belongs to a script that a squash has replaced.
 pub fn refuse_replaced(entries: &[ScriptEntry], is_named: impl Fn(&ScriptId) -> bool) -> Result<()> {
     let mut scripts = entries.iter().filter_map(|entry| entry.local.as_ref());
     let found = scripts

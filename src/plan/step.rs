@@ -12,22 +12,25 @@ use crate::{
     script::Script,
 };
 
+/// The steps that a command is going to take, with its warnings.
 #[derive(Default)]
 pub struct Plan {
     pub steps: Vec<PlanStep>,
     pub warnings: Vec<String>,
-    /// `--steps` counts degraded patches too: find this many, and plan again.
+    /// With `--steps`, degraded patches count too. The engine then finds up to this many, and calls the
+    /// planner again.
     pub count_first: Option<usize>,
-    /// The checkout has given up what the database had ahead of it.
+    /// The plan gives up what the database had ahead of the checkout, so the checkout counts as current.
     pub accepts_checkout: bool,
-    /// For an undo: what it will not take back.
+    /// The work that an undo will not take back. It is empty for other commands.
     pub left_behind: LeftBehind,
 }
 
+/// One item of a plan.
 pub enum PlanStep {
-    /// Waits for the first later step that touches data, and runs just before it.
+    /// A hook that runs just before the first later step that touches data.
     BeforeWork(Script),
-    /// Runs if an earlier step has touched data.
+    /// A hook that runs if an earlier step has touched data.
     AfterWork(Script),
     Script(ScriptStep),
     /// Scripts make collections and indexes too. If anything has run by now, the server is compared with
@@ -40,15 +43,18 @@ pub enum PlanStep {
     Undo(UndoStep),
 }
 
+/// A step that runs one script or changes its record.
 #[derive(Clone)]
 pub struct ScriptStep {
     pub id: ScriptId,
     pub task: Task,
     pub reason: Reason,
-    /// What happens if, at its turn, the patch proves Superseded. `None` runs it all the same.
+    /// What happens if a hazard is confirmed at the step's turn. With `None`, the patch runs without that
+    /// check.
     pub guard: Option<Guard>,
     pub extent: Extent,
-    /// It is the first run of a new or an edited `up()`, and stops the run at its turn if it would strand documents.
+    /// The step is the first run of a new or an edited `up()`, and stops the run at its turn if it would
+    /// strand documents.
     pub spares_stranded: bool,
     pub precheck: Option<Box<Precheck>>,
 }
@@ -56,30 +62,33 @@ pub struct ScriptStep {
 /// Which documents a patch that runs again is meant to change.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Extent {
-    /// Those that its `test()` counts.
+    /// Only the documents that the patch's `test()` counts.
     Counted,
-    /// Any, as with `--all`.
+    /// Any document, as with `--all`.
     All,
 }
 
 /// What a trial on copies must show before the plan's first step. `refusal` is the error if it does not.
 #[derive(Clone)]
 pub enum Precheck {
-    /// The stored `up()` brings back all that the stored `down()` takes, after what the `later` patches did.
-    /// Nor does it give the `pending` ones anything to carry over the values of documents that are ahead of them.
+    /// The stored `up()` must bring back all that the stored `down()` removes, after what the `later` patches
+    /// did. It also must not add values that the `pending` patches would copy over those of documents already
+    /// in their shape.
     CanBeRedone { later: Vec<Footprint>, pending: Vec<Script>, refusal: Error },
     /// `up()` leaves alone what its failed run has done. `failed` is that run's code, if the file was edited since.
     CanBeRetried { failed: Option<Box<Script>>, refusal: Error },
 }
 
+/// What a step does when a hazard keeps its `up()` from running.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Guard {
     Skip,
-    /// Stores its code, and runs nothing.
+    /// Stores the patch's code, and runs nothing.
     Record,
     Refuse,
 }
 
+/// What a `ScriptStep` does with its script or its record.
 #[derive(Clone)]
 pub enum Task {
     Apply(Script, When),
@@ -97,6 +106,7 @@ pub enum Task {
     Forget,
 }
 
+/// The condition under which a `Task::Apply` runs `up()`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum When {
     Always,
@@ -111,7 +121,8 @@ impl Plan {
         self.steps.iter().filter_map(PlanStep::as_script)
     }
 
-    /// The steps as people and JSON get them. `of_script` may leave one out, or add what it knows.
+    /// The steps as they are shown in text and JSON output. `of_script` may leave a script's step out, or add
+    /// details to it.
     pub fn outline(&self, mut of_script: impl FnMut(&ScriptStep) -> Option<event::Step>) -> Vec<event::Step> {
         let mut each = vec![];
         for step in &self.steps {
@@ -160,7 +171,8 @@ impl ScriptStep {
         Self { guard: Some(Guard::Skip), ..step }
     }
 
-    /// What becomes of this step if its `up()` must not run, and it must not stay pending either.
+    /// The step that replaces this one if its `up()` must not run, and the patch must not stay pending
+    /// either.
     pub fn only_recorded(&self) -> Self {
         let task = match &self.task {
             Task::Apply(script, _) if self.reason == Reason::New => Task::Record(script.clone()),

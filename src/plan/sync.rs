@@ -41,12 +41,13 @@ pub struct SyncOptions {
     pub dry_run: bool,
 }
 
+/// The part of a project that a sync works on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum SyncScope {
     Everything,
     Init,
     Patches,
-    /// Patches, by the code that the database holds.
+    /// Only the patches, using the code that the database holds instead of the files.
     Remote,
     Indexes,
     Schemas,
@@ -63,7 +64,7 @@ impl SyncScope {
     }
 }
 
-/// The order of a sync.
+/// Plans a sync, and fixes the order of its hooks, scripts, indexes and schemas.
 pub fn plan(input: &PlanInput, options: &SyncOptions, scope: SyncScope) -> Result<Plan> {
     let mismatch = input
         .mismatch
@@ -162,7 +163,8 @@ fn untouched(input: &PlanInput, coming: &[(Kind, Footprint)]) -> BTreeSet<String
     let is_touched = |name: &str| {
         let at = Namespace { database: String::new(), collection: name.into() };
         coming.iter().any(|(kind, footprint)| {
-            // A driver-style script in which no write shows has left them to a package.
+            // A driver-style script that shows no write probably writes through a package, so it may write
+            // anything.
             let is_opaque = *kind == Kind::Driver && footprint.writes().next().is_none();
             is_opaque || footprint.writes().any(|touch| touch.at.may_be(&at))
         })
@@ -178,7 +180,7 @@ fn arrivals(coming: &[(Kind, Footprint)]) -> BTreeSet<String> {
     arriving.map(|touch| touch.at.collection.clone()).collect()
 }
 
-/// Also says whether `--to` or `--steps` leaves patches pending.
+/// Plans the script steps of a sync, and returns whether `--to` or `--steps` leaves patches pending.
 fn scripts<'a>(
     input: &'a PlanInput,
     options: &SyncOptions,
@@ -192,7 +194,8 @@ fn scripts<'a>(
     let (mut pending_left, prune) = (options.steps.unwrap_or(usize::MAX), options.prune && !holds_edits);
     for (position, entry) in input.entries.iter().enumerate() {
         let kind = entry.id.kind();
-        // Pruning comes after the init scripts and before the patches, which may build on its absence.
+        // Pruning comes after the init scripts and before the patches, which may rely on the pruned patches
+        // being reverted.
         if let Some(removed) = removed.take_if(|_| kind != Kind::Init) {
             handle_removed(&mut builder, removed, prune)?;
         }
@@ -251,7 +254,7 @@ fn handle_removed(builder: &mut PlanBuilder<'_>, mut removed: Vec<&ScriptEntry>,
     Ok(())
 }
 
-/// The position of the last script that `--to` takes in.
+/// The position of the last script that `--to` includes.
 fn last_of(entries: &[ScriptEntry], to: Option<&str>) -> Result<usize> {
     let named = to.map(|to| select::target(entries, to)).transpose()?.unwrap_or_default();
     Ok(named

@@ -10,28 +10,29 @@ use crate::{
 /// What a verdict rests on. `docs/concepts/repairs.md` has the rules.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Rule {
-    /// `supersedes`, `retired`, the footprints, or an earlier trial.
+    /// The verdict rests on `supersedes`, `retired`, the footprints, or an earlier trial.
     Known,
-    /// Its `test()` counts its documents again once the later patches have run.
+    /// The patch's `test()` counts its documents again once the later patches have run.
     DoesNotSettle,
-    /// It would replace a value that a later patch may have put there.
+    /// The patch would replace a value that a later patch may have put there.
     MayBeNewer,
-    /// It would replace a value that `test()` does not object to.
+    /// The patch would replace a value that its `test()` does not object to.
     Overwrites,
-    /// It would take the inputs of a patch that is skipped.
+    /// The patch would remove the inputs of a patch that is skipped.
     Strands,
-    /// It cannot be tried, and may not be safe without.
+    /// The patch cannot be tried on copies, and may not be safe without a trial.
     Untried,
 }
 
+/// The reason why a patch's `up()` must not run, with advice for the user.
 #[derive(Clone)]
 pub struct Verdict {
     pub rule: Rule,
     pub by: Option<ScriptId>,
-    /// Otherwise it is held, until a person settles it.
+    /// Whether the patch is Superseded. Otherwise it is held until a person settles it.
     pub is_superseded: bool,
     pub why: String,
-    /// The line or the command that settles it, where the code does not.
+    /// The edit or the command that settles the verdict, if the user has to act.
     pub advice: Option<String>,
     /// Other documents need a patch before the next one runs, so going on would lose their values.
     pub stops_the_run: bool,
@@ -40,11 +41,12 @@ pub struct Verdict {
 /// A collection, and a filter for the documents in it that would be harmed.
 pub type Proof = (Namespace, Document);
 
-/// A verdict that holds outright, or if a document matches.
+/// A verdict that applies outright if it has no `proof`, and otherwise only if a document matches the proof.
 pub struct Hazard {
     pub verdict: Verdict,
     pub proof: Option<Proof>,
-    /// In the proof's collection, the documents for whose sake it stops the run.
+    /// A filter for the documents in the proof's collection that still need the patch. If one matches, the
+    /// verdict stops the run.
     pub in_need: Option<Document>,
 }
 
@@ -86,7 +88,7 @@ impl Verdict {
     }
 }
 
-/// The two lines by which a person says whether `later` supersedes `earlier`.
+/// Advises the two `supersedes` exports by which the user says whether `later` supersedes `earlier`.
 pub fn declare_supersedes(earlier: &ScriptId, later: &ScriptId) -> String {
     format!(
         "if it must never run again, add `export const supersedes = [{}]` to {later}; if that patch leaves its documents repairable, add `export const supersedes = []`",
@@ -94,7 +96,7 @@ pub fn declare_supersedes(earlier: &ScriptId, later: &ScriptId) -> String {
     )
 }
 
-/// For a repair that harms documents by itself.
+/// The advice for a repair whose `up()` changes more than its `test()` counts.
 pub fn narrow_up(id: &ScriptId) -> String {
     format!(
         "let up() change only what test() counts, and store that edit with `miri patch accept {0}`; or, if this change is meant, run `miri patch apply --force {0}`",

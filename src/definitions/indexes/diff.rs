@@ -1,4 +1,5 @@
-//! Pure: a collection's declared and existing indexes in, what to do about each out.
+//! Compares a collection's declared and existing indexes, and decides what to do about each. Nothing here
+//! does I/O.
 
 use std::collections::HashSet;
 
@@ -13,19 +14,21 @@ use crate::{
     model::{Collection, Status},
 };
 
+/// A declared or an existing index.
 #[derive(Debug, Clone)]
 pub struct Index {
     pub name: String,
-    /// Ready for `createIndexes`.
+    /// The specification in the form that `createIndexes` takes.
     pub spec: Document,
     pub shape: IndexShape,
 }
 
+/// What miri does to make one index match its file.
 #[derive(Debug, Clone)]
 pub enum IndexFix {
     None,
     Create(Index),
-    /// `collMod` of these options, to the values in `wanted`.
+    /// Runs `collMod` to set these options to their values in `wanted`.
     Modify {
         wanted: Index,
         options: Vec<String>,
@@ -35,6 +38,7 @@ pub enum IndexFix {
     Drop,
 }
 
+/// How one index differs between the file and the server, and the fix for that.
 #[derive(Debug, Clone)]
 pub struct IndexDiff {
     pub collection: String,
@@ -46,10 +50,11 @@ pub struct IndexDiff {
     pub definition: String,
     pub reason: String,
     pub stake: Stake,
-    /// It is left alone because the user may not read the shard key.
+    /// The index is left alone because the user may not read the shard key.
     pub may_be_shard_key: bool,
 }
 
+/// The settings and the server's abilities that decide how an index can be changed.
 #[derive(Clone, Copy)]
 pub struct IndexRules {
     pub undeclared: Undeclared,
@@ -60,10 +65,11 @@ pub struct IndexRules {
     pub is_standalone: bool,
 }
 
+/// A collection and its indexes as they exist on the server.
 pub struct Live<'a> {
     pub collection: &'a Collection,
     pub indexes: &'a [Document],
-    /// The names of those whose build is under way, and may still fail.
+    /// The names of the indexes whose build is under way, and may still fail.
     pub building: &'a [String],
     pub collations: &'a Collations,
 }
@@ -73,7 +79,8 @@ impl Index {
         let mut shape = IndexShape::of(spec, inherited, live.collations);
         shape.has_coarse_signature = rules.has_coarse_signatures;
         let mut spec: Document = spec.clone().into_iter().filter(|(name, _)| name != "ns").collect();
-        // Without this, it would take the collection's collation, or be refused for it.
+        // Without an explicit simple collation, the index would inherit the collection's collation, or be
+        // refused because of it.
         if live.collection.options.contains_key("collation") && !shape.has("collation") {
             spec.insert("collation", doc! { "locale": "simple" });
         }
@@ -132,7 +139,8 @@ impl IndexDiff {
     }
 }
 
-/// `_id_`, a clustered index, and those that a time series and Queryable Encryption get by themselves.
+/// Whether the server makes this index by itself: `_id_`, a clustered index, or an index of a time series or
+/// of Queryable Encryption.
 pub fn is_built_in(spec: &Document, collection: &Collection) -> bool {
     let keys = spec.get_document("key").map(default_name).unwrap_or_default();
     let series = collection.options.get_document("timeseries").ok();
@@ -266,7 +274,7 @@ fn pair(
 ) -> Vec<Option<(usize, Kinship)>> {
     let kinship = |wanted: &Index, old: &Index| {
         let name_fits = match wanted.name.is_empty() {
-            // Its name may be wanted for other keys.
+            // An unnamed entry fits any name, unless another entry declares that name.
             true => declared.iter().all(|other| other.name != old.name),
             false => wanted.name == old.name,
         };
@@ -324,7 +332,8 @@ fn free_name(wanted: &Index, old: Option<&Index>, declared: &[Index], taken: &mu
     std::iter::once(usual.clone()).chain(numbered).find(|name| taken.insert(name.clone())).unwrap_or_default()
 }
 
-/// Spares the rows that `is_kept`, and those whose builds the kept indexes are in the way of. Returns their steps.
+/// Cancels the fixes of the rows that `is_kept` accepts, and of the rows whose builds a kept index blocks.
+/// Returns the cancelled steps.
 pub fn spare(rows: &mut [IndexDiff], why: &str, is_kept: impl Fn(&IndexDiff) -> bool) -> Vec<Step> {
     let kept = rows.iter().filter(|row| is_kept(row));
     let kept: Vec<(String, Index)> =

@@ -46,11 +46,12 @@ const OPTIONS: &[(&str, Takes)] = &[
 const FORM: &str =
     r#"each entry is { "field": 1 } or [{ "field": 1 }, { "unique": true }]; [] declares no indexes"#;
 
+/// The indexes that one file declares for a collection.
 #[derive(Clone)]
 pub struct IndexFile {
     pub collection: String,
     pub path: String,
-    /// In the form of `createIndexes`; `name` only where the file gives one.
+    /// The indexes in the form that `createIndexes` takes. Each has a `name` only if the file gives one.
     pub specs: Vec<Document>,
     /// What the collection will be created as, if it is missing.
     pub planned: Collection,
@@ -86,7 +87,8 @@ impl IndexFile {
         Ok(file)
     }
 
-    /// Run again once the collection's collation is known, which can make two entries the same.
+    /// Fails if two entries cannot exist side by side. This runs again once the collection's collation is
+    /// known, which can make two entries the same.
     pub(super) fn refuse_twins(&self, shapes: &[IndexShape]) -> Result<()> {
         for (later, shape) in shapes.iter().enumerate() {
             for (earlier, other) in shapes[..later].iter().enumerate() {
@@ -158,14 +160,15 @@ fn directions(keys: &Document) -> Document {
     keys.iter().map(|(field, value)| (field.clone(), direction(value))).collect()
 }
 
-/// `{ m: 1 }` and `{ m: 2 }` mean the same, and yet the server holds both.
+/// Whether two keys differ only in the size of a direction. `{ m: 1 }` and `{ m: 2 }` mean the same, and yet
+/// the server holds both.
 fn are_twins(spec: &Document, other: &Document) -> bool {
     let (Ok(keys), Ok(others)) = (spec.get_document("key"), other.get_document("key")) else { return false };
     default_name(keys) != default_name(others)
         && default_name(&directions(keys)) == default_name(&directions(others))
 }
 
-/// Each direction as 1 or -1, unless only its number tells the index from a twin.
+/// Rewrites each direction as 1 or -1, unless only its number tells the index apart from another.
 pub fn with_plain_directions(specs: Vec<Document>) -> Vec<Document> {
     let plain = |spec: &Document| {
         let (mut plain, keys) = (spec.clone(), spec.get_document("key").cloned().unwrap_or_default());

@@ -1,4 +1,4 @@
-//! What an index is, whoever wrote it down and however the server rewrote it.
+//! Normalizes an index, so that a file's definition and the server's version of it compare equal.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,7 +9,7 @@ use crate::{
     model::values::{comparable, is_truthy, number, plain_numbers, sorted},
 };
 
-/// These say nothing about what the index is. The last three are left by old drivers.
+/// The fields that are not compared as options. The last three are left by old drivers.
 pub const IGNORED: &[&str] = &["key", "name", "v", "ns", "background", "dropDups", "safe", "w"];
 pub const FLAGS: &[&str] = &["unique", "sparse", "hidden", "prepareUnique"];
 pub const DEFAULTS: &[(&str, &str)] = &[
@@ -19,14 +19,16 @@ pub const DEFAULTS: &[(&str, &str)] = &[
     ("min", "-180"),
     ("max", "180"),
 ];
-/// Any other option may be one that the server adds, so it counts only where a file states it.
+/// The options that only a user sets. Any other option may be one that the server adds, so it counts only
+/// where a file states it.
 const ONLY_FROM_USERS: &str = "unique prepareUnique sparse hidden expireAfterSeconds partialFilterExpression \
     collation weights default_language language_override wildcardProjection storageEngine bits min max";
-/// With the keys, these decide whether the server takes two definitions for one index.
+/// The options that, with the keys, decide whether the server treats two definitions as one index.
 const SIGNATURE: &[&str] =
     &["unique", "sparse", "partialFilterExpression", "collation", "wildcardProjection"];
 const TEXT: &str = "\"text\"";
 
+/// The keys and options of an index in a normalized form, without its name.
 #[derive(Debug, Clone, PartialEq)]
 pub struct IndexShape {
     /// All text fields are one key here, and their names are in the `weights` option.
@@ -94,7 +96,7 @@ impl IndexShape {
         self.keys.iter().any(|(_, kind)| kind == TEXT)
     }
 
-    /// Only ascending and descending keys, and no wildcard.
+    /// Whether the index has only ascending and descending keys, and no wildcard.
     pub fn is_ordinary(&self) -> bool {
         self.keys.iter().all(|(field, kind)| ["1", "-1"].contains(&kind.as_str()) && !field.ends_with("$**"))
     }
@@ -108,7 +110,7 @@ impl IndexShape {
         self.keys == other.keys && SIGNATURE.iter().chain(&["weights"]).all(same)
     }
 
-    /// Whether the server refuses to hold both, whatever their names.
+    /// Whether the server refuses to hold both indexes, whatever their names.
     pub fn excludes(&self, other: &Self) -> bool {
         let is_alike =
             self.keys == other.keys && self.options.get("collation") == other.options.get("collation");
@@ -117,7 +119,7 @@ impl IndexShape {
             || (self.has_coarse_signature && is_alike)
     }
 
-    /// The options in which `existing` is not what this declares.
+    /// The names of the options in which `existing` differs from this declared index.
     pub fn differences(&self, existing: &Self) -> Vec<String> {
         let names: BTreeSet<&String> = self.options.keys().chain(existing.options.keys()).collect();
         let counts = |name: &str| self.has(name) || ONLY_FROM_USERS.split(' ').any(|option| option == name);
@@ -193,7 +195,7 @@ fn conditions(filter: &Document) -> BTreeSet<String> {
     all
 }
 
-/// `$type` takes names and numbers, alone or in a list.
+/// The type numbers that a `$type` operand means. The operand has names or numbers, alone or in a list.
 fn type_numbers(types: &Bson) -> BTreeSet<String> {
     const NAMES: &str = "double string object array binData undefined objectId bool date null regex dbPointer javascript symbol javascriptWithScope int timestamp long decimal";
     let numbered = |kind: &Bson| match NAMES.split(' ').position(|name| kind.as_str() == Some(name)) {

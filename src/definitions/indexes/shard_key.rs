@@ -5,9 +5,10 @@ use mongodb::bson::{Document, doc};
 use super::{Index, IndexDiff, IndexFix, diff, shape::IndexShape};
 use crate::definitions::Collations;
 
-/// The reason of a row that is held for want of knowing the key.
+/// The reason that is shown for an index which is left alone because the shard key is unknown.
 const UNKNOWN: &str = "it may be the shard key's index, and this user may not read config.collections";
 
+/// A collection's shard key, as far as the user may read it.
 pub enum ShardKey {
     None,
     Is(Document),
@@ -18,7 +19,7 @@ pub fn takes_away(row: &IndexDiff) -> bool {
     matches!(row.fix, IndexFix::Drop | IndexFix::Hide | IndexFix::Replace(_))
 }
 
-/// `rows` are one collection's.
+/// Cancels the fixes that would drop, hide or replace the shard key's index. `rows` belong to one collection.
 pub fn spare(rows: &mut [IndexDiff], key: &ShardKey) {
     let keys = match key {
         ShardKey::None => return,

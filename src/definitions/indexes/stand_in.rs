@@ -4,8 +4,9 @@ use mongodb::bson::Document;
 
 use super::{Index, IndexDiff, shape::IndexShape};
 
-/// An index with its directions turned round enforces the same uniqueness, and the server takes it
-/// for another index. Fails with the index for which there is no such twin.
+/// Makes temporary unique indexes for the time of a rebuild. An index with its directions reversed enforces
+/// the same uniqueness, and the server treats it as another index. The error is the index that has no such
+/// stand-in.
 pub fn stand_ins<'a>(
     wanted: &[&'a Index],
     blockers: &[&Index],
@@ -36,7 +37,7 @@ pub fn stand_ins<'a>(
             "key",
             shape.keys.iter().map(|(field, kind)| (field.clone(), direction(kind))).collect::<Document>(),
         );
-        // It must not delete documents on the strength of a definition that may yet fail.
+        // A stand-in must not delete documents because of a TTL whose definition may yet fail.
         spec.remove("expireAfterSeconds");
         let name = format!("{}_stand_in_{}", index.name, mongodb::bson::oid::ObjectId::new());
         made.push(Index { name: String::new(), spec, shape }.named(&name));

@@ -1,4 +1,4 @@
-//! Pure: a declared collection or view against the live one.
+//! Compares a declared collection or view with the one on the server. Nothing here does I/O.
 
 use std::collections::BTreeSet;
 
@@ -15,6 +15,7 @@ use crate::{
     },
 };
 
+/// What miri does to make a collection or a view match its file.
 #[derive(Clone)]
 pub enum SchemaFix {
     None,
@@ -24,6 +25,7 @@ pub enum SchemaFix {
     Impossible(Error),
 }
 
+/// How a collection or a view differs from its file, and the fix for that.
 #[derive(Clone)]
 pub struct SchemaDiff {
     pub name: String,
@@ -33,11 +35,11 @@ pub struct SchemaDiff {
     pub differences: Vec<String>,
     pub fix: SchemaFix,
     pub stake: Stake,
-    /// Its validator is at the level `constraint` now.
+    /// The collection's `validationLevel` on the server is `constraint`.
     pub is_constrained: bool,
-    /// No pending script writes to it, so a new one gets its validator at once.
+    /// No pending script writes to the collection, so a new one gets its validator at once.
     pub is_untouched: bool,
-    /// It is created without its validator, which a later step adds.
+    /// The collection is created without its validator, which a later step adds.
     pub validator_follows: bool,
 }
 
@@ -69,7 +71,7 @@ impl SchemaDiff {
         Some(Step::new(Subject::Schema, &self.name, "", action, &reason).at_stake(&self.stake))
     }
 
-    /// The row with no validation rules, for a collection whose patches are still to run.
+    /// The same diff without validation rules, for a collection whose patches are still to run.
     pub fn unvalidated(&self) -> Self {
         let declared: Document =
             self.declared.clone().into_iter().filter(|(option, _)| !option.starts_with("validat")).collect();
@@ -84,7 +86,7 @@ impl SchemaDiff {
         }
     }
 
-    /// The commands that carry the row out.
+    /// The commands that carry out the fix.
     pub fn commands(&self) -> Vec<Document> {
         let on = |command: &str, fields: Document| {
             [(command.to_owned(), self.name.as_str().into())].into_iter().chain(fields).collect()
@@ -109,7 +111,7 @@ impl SchemaDiff {
         [before, vec![change], after].concat().into_iter().map(|fields| on("collMod", fields)).collect()
     }
 
-    /// The validator, if this row would bring it in or enforce it differently.
+    /// The declared validator, if the fix would add it or enforce it differently.
     pub fn new_validator(&self) -> Option<&Document> {
         let changes = self.differences.iter().any(|option| option.starts_with("validat"));
         self.declared.get_document("validator").ok().filter(|rules| changes && !rules.is_empty())
@@ -145,7 +147,7 @@ pub fn diff(file: &SchemaFile, live: Option<&Collection>, collations: &Collation
         ("collation", Bson::Document(collation)) => collations.comparable(collation),
         // Servers before 6.2 round the size up.
         ("size", size) => Some((number(size)? / 256.0).ceil().to_string()),
-        // A view's numbers reach its readers.
+        // Numeric types count in a pipeline, because the readers of the view see them.
         ("pipeline", stages) => Some(comparable_by_type(stages)),
         ("encryptedFields", fields) => Some(comparable(&sorted_deeply(fields))),
         (_, value) => Some(comparable(value)),

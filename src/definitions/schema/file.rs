@@ -42,14 +42,15 @@ const PARTS: &[(&str, &[&str])] = &[
     ("clusteredIndex", &["key", "unique", "name"]),
     ("changeStreamPreAndPostImages", &["enabled"]),
 ];
-/// Beside `OPTIONS`, what `pull` writes out.
+/// The options that `pull` writes in addition to `OPTIONS`.
 const STORAGE: &[&str] = &["storageEngine", "indexOptionDefaults"];
 
+/// The options that one file declares for a collection or a view.
 #[derive(Clone)]
 pub struct SchemaFile {
     pub name: String,
     pub path: String,
-    /// In the form of the `create` command.
+    /// The options in the form that the `create` command takes.
     pub options: Document,
 }
 
@@ -125,7 +126,8 @@ pub fn without_defaults(options: &Document) -> Document {
     kept
 }
 
-/// `live` without what a server may have added: all that miri does not know and `declared` does not name.
+/// `live` without the fields that a server may have added, which are those that miri does not know and
+/// `declared` does not name.
 pub fn without_additions(live: &Document, declared: &Document) -> Document {
     fn as_named(live: &Bson, declared: Option<&Bson>, known: &[&str]) -> Bson {
         match (live, declared) {

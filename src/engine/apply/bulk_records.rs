@@ -8,8 +8,8 @@ use crate::{
 
 const FIRST_WINDOW: usize = 8;
 
-/// How many of the next patches have their tests taken together. It grows while the tests are 0, and closes when one
-/// is not, so that few tests are taken in vain.
+/// How many of the next patches have their tests run together. The window grows while the tests return 0, and
+/// closes when one does not, so that few tests run in vain.
 pub struct TestWindow(usize);
 
 impl TestWindow {
@@ -22,7 +22,8 @@ impl TestWindow {
         self.0 = if was_needed { 0 } else { FIRST_WINDOW };
     }
 
-    /// The leading steps that apply New patches if their tests are above 0, as far as the window goes.
+    /// The leading steps, up to the size of the window, that apply a New patch only if its `test()` is above
+    /// 0.
     pub fn candidates<'a>(
         &self,
         writer: &StateWriter,
@@ -45,7 +46,8 @@ pub fn only_recording<'a>(writer: &StateWriter, steps: &'a [PlanStep]) -> Vec<(&
     unrecorded(writer, steps, |step| if let Task::Record(script) = &step.task { Some(script) } else { None })
 }
 
-/// The leading steps that `script_of` takes and whose scripts the database knows nothing of. One alone is no bulk.
+/// The leading steps that `script_of` accepts, and whose scripts have no record and no open attempt. A single
+/// step is not worth a bulk write, so the list is then empty.
 fn unrecorded<'a>(
     writer: &StateWriter,
     steps: &'a [PlanStep],

@@ -22,7 +22,8 @@ pub async fn apply(
     PlanWalker::new(run, job, observer, history, Undoer::new(undo)).walk(&plan.steps).await
 }
 
-/// This comes before the first step, since a deploy that fails may still leave its indexes.
+/// Stores the project's state. This comes before the first step, since a deploy that fails may still leave
+/// its indexes.
 async fn store_project(run: &mut LockedRun, project: &ProjectState, stored: &ProjectState) -> Result<()> {
     if project == stored {
         return Ok(());

@@ -41,7 +41,8 @@ fn entry(session: &Session, work: StepKind, group: &str, name: &str, started_at:
     }
 }
 
-/// Before the attempt's intent, which takes the place of the script's earlier attempts.
+/// Starts the before-images of a script's step. Call this before the intent is journalled, because the intent
+/// closes the earlier attempts that are saved here.
 pub async fn of_script(
     session: &Session,
     writer: &mut StateWriter,
@@ -85,7 +86,7 @@ pub async fn of_script(
     start(session, writer, step).await.map(Some)
 }
 
-/// For the steps that change one collection's indexes or options.
+/// Starts the before-images of the steps that change one collection's indexes or options.
 pub async fn of_definitions(
     session: &Session,
     writer: &mut StateWriter,
@@ -104,7 +105,8 @@ pub async fn of_definitions(
     Ok(Some(recorder))
 }
 
-/// For a step that no longer writes. Returns what was not kept. One that cannot be closed counts as killed.
+/// Seals the before-images of a step that no longer writes, and returns warnings about what was not kept. A
+/// step that cannot be sealed counts as killed.
 pub async fn close(
     session: &Session,
     writer: &mut StateWriter,

@@ -9,7 +9,8 @@ use crate::{
     state::{checkpoints, records::source_from_bson},
 };
 
-/// A retry of the same code goes on from its checkpoints; edited code starts afresh, unless its user has chosen.
+/// Returns the key of the attempt's checkpoints. A retry of the same code keeps the earlier key, and edited
+/// code starts afresh, unless the user chose `--resume` or `--restart`.
 pub async fn resume_token(
     session: &Session,
     earlier: Option<&Attempt>,
@@ -39,7 +40,7 @@ pub async fn resume_token(
     }
 }
 
-/// Journals the intent, and then drops the checkpoints that it does not go on from.
+/// Journals the intent, and then deletes the earlier checkpoints unless this attempt resumes from them.
 pub async fn journal_intent(
     session: &Session,
     writer: &mut StateWriter,

@@ -30,6 +30,7 @@ const NONE_OF_IT: &str = "it ran in a transaction, so nothing was written; fix t
 const ALL_OR_NOTHING: &str =
     "it ran in a transaction, so all of it has happened or nothing; `miri status` shows which";
 
+/// Carries out the steps that run a script or change its record.
 pub struct ScriptRunner<'a> {
     pub session: &'a mut Session,
     pub writer: &'a mut StateWriter,
@@ -37,7 +38,7 @@ pub struct ScriptRunner<'a> {
 }
 
 impl ScriptRunner<'_> {
-    /// Starts the patch afresh. A failure is journalled.
+    /// Loads the patch afresh, and runs the `test()` that precedes its `up()`. A failure is journalled.
     async fn first_test(&mut self, step: &ScriptStep, script: &Script) -> Result<u64> {
         let workers = &mut self.session.workers;
         workers.prepare(script, Purpose::Apply).await?;
@@ -60,7 +61,8 @@ impl ScriptRunner<'_> {
         }
     }
 
-    /// Runs `up()` between its intent and its record. `counted` is its `test()`, if that was taken to decide the step.
+    /// Journals the intent, runs `up()` and stores the record. `counted` is the result of `test()`, if that
+    /// already ran to decide the step.
     pub async fn apply(
         &mut self,
         step: &ScriptStep,
@@ -118,7 +120,8 @@ impl ScriptRunner<'_> {
         };
         let (stored, tested) = match recorder {
             None => tokio::join!(writer.store(&records, record, document), testing(session)),
-            // What the application writes during a long `test()` must not pass for the step's.
+            // The images are sealed first, so that the application's writes during a long `test()` are not
+            // taken for the step's.
             Some(_) => {
                 let stored = writer.store(&records, record, document).await;
                 attempt.warnings = recording::close(session, writer, recorder, false).await;
@@ -289,7 +292,7 @@ impl ScriptRunner<'_> {
         Err(self.fail(attempt.clone(), started, fault, true).with_hint(format!("{hint}{or_undo}")))
     }
 
-    /// Hooks have no record, and one that fails or is cut short blocks nothing.
+    /// Runs a hook. Hooks have no record, so one that fails or is cut short does not block later runs.
     pub async fn hook(&mut self, hook: &Script) -> Result<()> {
         let Self { session, writer, reporter } = self;
         session.context.emit(Event::Started(hook.id.to_string()));
@@ -311,7 +314,7 @@ impl ScriptRunner<'_> {
         Ok(())
     }
 
-    /// The steps that change a record and run nothing.
+    /// Carries out a step that changes a record and runs nothing.
     pub async fn amend(&mut self, step: &ScriptStep) -> Result<()> {
         let (Self { session, writer, .. }, started) = (&mut *self, Instant::now());
         let (direction, script) = match &step.task {
@@ -332,7 +335,8 @@ impl ScriptRunner<'_> {
                 writer.record(session, script, origin).await?;
             }
             None => {
-                // First, or an open `down` beside no record would read as one that ran through.
+                // The attempts are closed first, because an open `down` without a record would look like one
+                // that finished.
                 writer.settle(&step.id);
                 writer.flush(session).await?;
                 writer.forget(session, &step.id).await?;
@@ -350,7 +354,7 @@ impl ScriptRunner<'_> {
         step
     }
 
-    /// With `began`, the script may have written, and its entry stays open.
+    /// Journals a failed attempt. With `began`, the script may have written, so its entry stays open.
     fn fail(&mut self, mut attempt: Attempt, started: Instant, fault: Fault, began: bool) -> Error {
         conclude(self.session, &mut attempt, started);
         attempt.error = Some(journal_text(&fault.error));

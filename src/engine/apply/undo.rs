@@ -23,6 +23,7 @@ const AMENDED: [&str; 7] =
 /// Unless all are asked for, only this many conflicts of each step are kept for the report.
 const LISTED_CONFLICTS: usize = 5;
 
+/// Carries out the steps of an undo, and remembers what the steps already undone have changed.
 pub struct Undoer {
     force: bool,
     most_listed: usize,
@@ -44,7 +45,8 @@ impl Undoer {
         Self { force: options.force, most_listed, journal, later: LaterUndos::among(records) }
     }
 
-    /// Breaks off at a killed step with changes that cannot be verified, since earlier steps lie beneath those.
+    /// Carries out one step. Returns `Break` at a killed step whose changes cannot be verified, since the
+    /// earlier steps cannot be undone beneath those changes.
     pub async fn carry_out(
         &mut self,
         run: &mut LockedRun,
@@ -114,7 +116,8 @@ impl Undoer {
         Ok(tally)
     }
 
-    /// With anything unverified, the step stays unfinished.
+    /// Restores a step's data, and then its record. If any change cannot be verified, the undo of the step
+    /// stays unfinished.
     async fn take_back(&mut self, run: &mut LockedRun, step: &mut UndoRecord) -> Result<Tally> {
         let id = &timeline::present_name(step, &self.journal);
         let is_amended = step.work == StepKind::Up && timeline::is_amended(step, id, &self.journal);

@@ -1,4 +1,4 @@
-//! Walks the steps of a plan, and has each decided at its turn. It knows no order of its own.
+//! Walks the steps of a plan in the planner's order, and decides each step when its turn comes.
 
 use super::{
     bulk_records::{self, TestWindow},
@@ -15,11 +15,12 @@ use crate::{
     script::Script,
 };
 
+/// Carries out the steps of a plan one after another.
 pub struct PlanWalker<'a, O> {
     run: &'a mut LockedRun,
     job: &'a Job<'a>,
     observer: &'a mut O,
-    /// It is kept up to date with each step.
+    /// The patch history, which is updated after each step.
     history: PatchHistory,
     undoer: Undoer,
     /// The hooks that wait for the first step that touches data.
@@ -78,7 +79,7 @@ impl<'a, O: Observer> PlanWalker<'a, O> {
         Ok(ScriptRunner { session, writer, reporter })
     }
 
-    /// Comes before anything that touches data.
+    /// Waits for this database's turn and runs the waiting hooks. Call this before anything touches data.
     async fn start_work(&mut self) -> Result<()> {
         self.run.session.wait_for_turn().await?;
         self.has_worked = true;
@@ -88,7 +89,7 @@ impl<'a, O: Observer> PlanWalker<'a, O> {
         Ok(())
     }
 
-    /// Records as many of the leading steps as need nothing else, and returns their number.
+    /// Records the leading steps that need not run with one write, and returns their number.
     async fn record_in_bulk(&mut self, steps: &'a [PlanStep]) -> Result<usize> {
         let (_, writer, _) = self.run.parts()?;
         let (mut new, mut origin) = (bulk_records::only_recording(writer, steps), Origin::Baseline);
@@ -110,7 +111,7 @@ impl<'a, O: Observer> PlanWalker<'a, O> {
         Ok(new.len())
     }
 
-    /// Tells the history of a step that is done.
+    /// Updates the patch history with a step that is done.
     fn follow(&mut self, step: &ScriptStep) -> Result<()> {
         let (_, writer, _) = self.run.parts()?;
         self.history.follow(step, writer.record_of(&step.id));
@@ -171,7 +172,8 @@ impl<'a, O: Observer> PlanWalker<'a, O> {
         self.follow(step)
     }
 
-    /// `script` is the code whose `up()` is to run. What a trial finds for good is stored in the patch's record.
+    /// Gathers the evidence and decides the step. `script` is the code whose `up()` is to run. If a trial
+    /// finds the patch Superseded, that is stored in its record.
     async fn decide(
         &mut self,
         step: &ScriptStep,
@@ -200,7 +202,7 @@ impl<'a, O: Observer> PlanWalker<'a, O> {
     ) -> Result<()> {
         let workers = &mut self.run.session.workers;
         workers.prepare(script, Purpose::Revert).await?;
-        // The old version must not go for a new one that cannot be loaded, or must not run.
+        // The old version must not be reverted if the new one cannot be loaded, or must not run.
         if let Some(Task::Apply(successor, _)) = next.filter(|_| then_up).map(|next| &next.task) {
             workers.require_loadable(successor).await?;
             if let Decision::Refuse(verdict) = self.decide(step, successor, None).await? {

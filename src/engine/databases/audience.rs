@@ -1,4 +1,5 @@
-//! What the caller of a command on many databases chooses, and how it hears of each database.
+//! The options of a command on many databases, and the trait through which its caller gets each database's
+//! results.
 
 use std::sync::Arc;
 
@@ -8,11 +9,11 @@ use crate::{context::Listener, error::Result, event::Step};
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct DatabasesOptions {
-    /// Only those of `databases` that match this name or pattern.
+    /// Work only on the configured databases that match this name or pattern.
     pub only: Option<String>,
-    /// How many to work on at a time. The default is 4.
+    /// How many databases to work on at a time. The default is 4.
     pub parallel: usize,
-    /// Go on with the others after one has failed.
+    /// Go on with the other databases after one has failed.
     pub keep_going: bool,
 }
 
@@ -28,24 +29,25 @@ pub struct DatabasePlan {
     pub steps: Result<Vec<Step>>,
 }
 
-/// Is shown the plans of all databases at once, and may block.
+/// A callback that gets the plans of all databases at once, and returns whether they may run. It may block.
 pub type ConfirmAll = Arc<dyn Fn(&[DatabasePlan]) -> bool + Send + Sync>;
 
 /// Gets the events and the report of each database. It turns a report into its `Outcome` at once, since thousands
 /// of whole reports would take much memory.
 pub trait Audience<Report>: Sync {
-    /// What it keeps while one database is served.
+    /// The state that the audience keeps while the command works on one database.
     type Pending: Send;
     type Outcome: Send;
 
-    /// A database begins, which is one of `total`. Its events go to the listener.
+    /// Called when work begins on `database`, which is one of `total`. Its events go to the returned
+    /// listener.
     fn begin(&self, database: &str, total: usize) -> (Listener, Self::Pending);
 
     fn end(&self, pending: Self::Pending, report: Result<Report>) -> Self::Outcome;
 
     fn progress(&self, _done: usize, _total: usize) {}
 
-    /// Who is asked once for all databases. Without one, each database asks as it would alone.
+    /// The callback that is asked once for all databases. Without one, each database asks as it would alone.
     fn confirm_all(&self) -> Option<ConfirmAll> {
         None
     }

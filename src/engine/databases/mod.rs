@@ -1,4 +1,5 @@
-//! Runs one command on each of `databases`, as if it had been called for that one alone.
+//! Runs one command on each database of the `databases` setting, as if it had been called for that database
+//! alone.
 
 mod audience;
 mod newest_runs;

@@ -18,7 +18,7 @@ use crate::{
 
 const CONCURRENT_DATABASES: usize = 16;
 
-/// Those of `names` whose last run belongs to the newest deploy.
+/// The databases among `names` whose last run belongs to the newest deploy.
 pub async fn reached(
     context: &Context,
     client: &mongodb::Client,
@@ -75,7 +75,8 @@ async fn newest_run(store: &Store, force: bool) -> Result<Option<(DateTime, Stri
     Ok(standing.first().map(|step| (step.started_at(), step.run().into())))
 }
 
-/// The newest run, and those that raced it and so share its databases. `last` has each database's last step.
+/// The ids of the newest run, and of the runs that overlapped it in time and so shared the databases with it.
+/// `last` has the time and the run of each database's last step.
 fn together<'a>(last: impl Iterator<Item = &'a (DateTime, String)>) -> HashSet<&'a String> {
     let mut spans: HashMap<&String, (DateTime, DateTime)> = HashMap::new();
     for (time, run) in last {

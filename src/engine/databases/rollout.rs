@@ -161,7 +161,7 @@ impl Tenants {
         pass.outcomes.into_inner().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Serves the next database in line, again and again, up to the position `until`.
+    /// Runs the command on one waiting database after another, up to the position `until`.
     async fn serve<C: Command, A: Audience<C::Report>>(
         &self,
         pass: &Pass<'_, C, A>,

@@ -13,8 +13,8 @@ use crate::{
     script::{Export, Script},
 };
 
-/// Adds what queries can tell to `counted`, which has the step's `test()` if that was taken. This writes nothing at
-/// all, so a preview and `status` can use it.
+/// Adds what queries can tell to `counted`, which has the result of the step's `test()` if that has run. This
+/// writes nothing at all, so a preview and `status` can use it.
 pub async fn by_queries(
     session: &Session,
     history: &PatchHistory,
@@ -64,7 +64,7 @@ pub async fn by_trials(
     Ok(evidence)
 }
 
-/// Says that a patch does not run. Only what a person can settle is a warning.
+/// Tells the user that a patch does not run. A verdict with advice is a warning, and any other is a note.
 pub fn tell(session: &Session, id: &ScriptId, verdict: &Verdict) {
     match &verdict.advice {
         Some(advice) => session.context.warn(format!("{}; {advice}", verdict.sentence(id))),

@@ -1,4 +1,4 @@
-//! The footprints name what may stand against a repair, and a query on the data decides. Nothing here writes.
+//! Confirms or dismisses the hazards of a step by queries on the data. Nothing here writes.
 
 use futures_util::TryStreamExt;
 use mongodb::{
@@ -35,7 +35,7 @@ pub async fn without_trial(
     }
 }
 
-/// The verdict of the first obstacle that the data bears out.
+/// The verdict of the first hazard that the data confirms.
 pub async fn first_proved(
     session: &Session,
     obstacles: impl IntoIterator<Item = Hazard>,
@@ -75,7 +75,7 @@ pub fn collection(session: &Session, at: &Namespace) -> Collection<Document> {
     database.collection(&at.collection)
 }
 
-/// Matching documents, with their `_id`s alone. The inner error is the server's reason for refusing.
+/// Finds the `_id`s of up to `most` matching documents. The inner error is the server's reason for refusing.
 pub async fn ids_of(
     session: &Session,
     at: &Namespace,

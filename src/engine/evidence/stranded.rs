@@ -21,7 +21,7 @@ pub struct StrandedDocuments {
     pub warnings: Vec<String>,
 }
 
-/// `None` where the footprints cannot tell which documents those are.
+/// Counts the documents that skipping `id` strands. Returns `None` if the footprints cannot identify them.
 pub async fn stranded_documents(
     session: &Session,
     history: &PatchHistory,

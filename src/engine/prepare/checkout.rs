@@ -1,4 +1,5 @@
-//! How the checkout stands to the database: whose it is, and whether it is older.
+//! Compares the checkout with the database: whether they are of the same project, and whether the checkout is
+//! older.
 
 use super::StateSnapshot;
 use crate::{
@@ -9,9 +10,11 @@ use crate::{
     state::{git, journal},
 };
 
+/// The checkout's git commit, and how it relates to what was last deployed.
 pub struct Checkout {
     pub head: Option<String>,
-    /// With the journal's last commit, where the first release left none.
+    /// The stored project state. If it has no commit, as after miri's first release, the journal's last
+    /// commit fills in.
     project: ProjectState,
     pub mismatch: Option<CheckoutMismatch>,
 }

@@ -1,4 +1,5 @@
-//! Gathers the planner's input: the state, the server's definitions, and how the checkout stands to both.
+//! Gathers the planner's input: the stored state, the server's definitions, and how the checkout compares
+//! with both.
 
 use super::{StateSnapshot, checkout::Checkout};
 use crate::{
@@ -8,10 +9,11 @@ use crate::{
     state::takeover,
 };
 
+/// The planner's input, with the other things that were read to build it.
 pub struct Gathered {
     pub input: PlanInput,
     pub checkout: Checkout,
-    /// What else was read of the state. Its entries have moved into `input`.
+    /// The rest of the stored state. Its entries have moved into `input`.
     pub snapshot: StateSnapshot,
 }
 

@@ -15,7 +15,8 @@ use crate::{
     state::Store,
 };
 
-/// Tells a squash that is due of a collection with documents, unless init scripts or hooks may have put them there.
+/// Sets `Squashed::occupied` of a squash that is due, if a collection has documents that no init script or
+/// hook explains.
 pub async fn note(store: &Store, sources: &Sources, entries: &mut [ScriptEntry]) -> Result<()> {
     let Some(due) = entries.iter().position(squash::is_due) else { return Ok(()) };
     let mut explained = Footprint::default();

@@ -25,13 +25,14 @@ pub struct Prepared {
 }
 
 impl Prepared {
-    /// A repair counts for the progress bar even while it is not known to have work.
+    /// The total for the progress bar. A repair counts even while it is not known to have work.
     pub fn steps_to_consider(&self) -> usize {
         self.outline.len() + self.plan.scripts().filter_map(ScriptStep::repair).count()
     }
 }
 
-/// It reads under the lock, so a run that had to wait plans from what the other one left.
+/// Reads the state and makes the plan. This happens under the lock, so a run that had to wait plans from what
+/// the other run left.
 pub async fn prepare(
     run: &mut LockedRun,
     sources: &Sources,
@@ -96,7 +97,8 @@ async fn make_plan(
     planner(input)
 }
 
-/// The workers boot beside the work before their first script. If one is missing, that shows before an index changes.
+/// Starts the workers early, so that they boot during the steps before their first script, and a missing
+/// program is reported before an index changes.
 fn start_workers(session: &mut Session, plan: &Plan) -> Result<()> {
     let mut kinds: Vec<_> =
         plan.scripts().filter(|step| step.runs_a_script()).map(|step| step.id.kind()).collect();
@@ -104,7 +106,8 @@ fn start_workers(session: &mut Session, plan: &Plan) -> Result<()> {
     kinds.into_iter().try_for_each(|kind| session.workers.start_host(kind))
 }
 
-/// For a person who reads the steps first, those that only the data decides are judged on the data as it is now.
+/// The plan's steps as people see them. For a dry run or a prompt, the steps that depend on the data are
+/// judged on the data as it is now.
 async fn outline(
     session: &mut Session,
     plan: &Plan,
@@ -117,7 +120,7 @@ async fn outline(
         return Ok(unjudged);
     }
     let preview = Preview::take(session, plan, history.clone(), usize::MAX).await?;
-    // A real run says this at the step's turn.
+    // A real run reports each verdict at the step's turn instead.
     for (id, verdict) in preview.verdicts.iter().filter(|_| dry_run) {
         tell(session, id, verdict);
     }

@@ -10,9 +10,10 @@ use crate::{
     plan::{Decision, Evidence, Plan, ScriptStep, Task, Verdict, decide, history::PatchHistory},
 };
 
+/// What the steps of a plan would do on the data as it is now.
 #[derive(Default)]
 pub struct Preview {
-    /// The repairs that would run, with their `test()`.
+    /// The repairs that would run, each with the result of its `test()`.
     repairs: HashMap<ScriptId, u64>,
     /// The repairs that have nothing to do now, each with an earlier step that may change that.
     given_work_by: HashMap<ScriptId, ScriptId>,
@@ -34,7 +35,7 @@ impl Preview {
         Ok(Self::take(session, plan, history, limit).await?.repairs.into_keys().collect())
     }
 
-    /// Stops looking once it has found `most_repairs`.
+    /// Decides the steps in order, and stops once it has found `most_repairs` repairs with work to do.
     pub async fn take(
         session: &mut Session,
         plan: &Plan,

@@ -1,4 +1,4 @@
-//! Holds a plan against the privileges of the user that is logged in.
+//! Checks a plan against the privileges of the user that is logged in.
 
 use crate::{
     connect::{Need, Rights},
@@ -6,7 +6,8 @@ use crate::{
     plan::{Plan, privileges},
 };
 
-/// Those that the plan needs and the user lacks, in words. A server that will not tell is taken to allow all.
+/// Describes the privileges that the plan needs and the user lacks. If the server does not list the user's
+/// privileges, nothing is reported.
 pub async fn lacking_privileges(session: &Session, plan: &Plan) -> Option<String> {
     let (store, target) = (&session.store, session.store.database.name());
     if session.context.settings.uri.login().is_empty() {

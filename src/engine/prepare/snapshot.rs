@@ -23,12 +23,13 @@ use crate::{
     },
 };
 
+/// The stored state of a database at one moment, matched with the project's files.
 pub struct StateSnapshot {
-    /// In order, without hooks.
+    /// The scripts in the order in which they run, without hooks.
     pub entries: Vec<ScriptEntry>,
     /// The open journal entries, oldest first, each with whether its step did finish.
     pub open: Vec<(Attempt, bool)>,
-    /// Another run that is at work.
+    /// The holder of the lock, if another run is at work.
     pub holder: Option<Holder>,
     pub project: ProjectState,
     /// The error for a command that would write beside records in a format that this release does not know.
@@ -152,7 +153,8 @@ impl StateSnapshot {
     }
 }
 
-/// Writing beside records that this release does not understand could lose what they hold.
+/// The error for a record or a journal entry in a newer format. Writing beside those could lose what they
+/// hold.
 fn newer_format(entries: &[ScriptEntry], open: &[(Attempt, bool)]) -> Option<Error> {
     let in_records = entries.iter().filter_map(|entry| Some((entry.id.clone(), entry.record()?.format?)));
     let in_journal = open.iter().map(|(attempt, _)| (attempt.id(), attempt.format));
@@ -182,7 +184,8 @@ fn in_running_order(entries: Vec<ScriptEntry>) -> Vec<ScriptEntry> {
     order.into_iter().filter_map(|position| entries[position].take()).collect()
 }
 
-/// The npm tool's manual says that `name` is the file name; take one without its extension too.
+/// Matches records of the npm tool whose `name` lacks the extension, although that tool's manual says that
+/// `name` is the file name.
 fn adopt_bare_names(records: &mut HashMap<ScriptId, Record>, entries: &BTreeMap<ScriptId, ScriptEntry>) {
     for id in entries.keys() {
         let bare = ScriptId { group: id.group.clone(), name: id.stem().into() };

@@ -10,7 +10,7 @@ use crate::{
     text::count,
 };
 
-/// Stops before running again what another tool has applied.
+/// Fails if the plan would run a driver-style script that another tool has applied.
 pub async fn refuse_unimported(session: &Session, plan: &Plan) -> Result<()> {
     let applies =
         plan.scripts().filter(|step| step.id.kind() == Kind::Driver && matches!(step.task, Task::Apply(..)));

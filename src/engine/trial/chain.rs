@@ -14,13 +14,14 @@ use crate::{
 /// Which of the later patches run.
 #[derive(Clone, Copy)]
 pub enum Reach<'a> {
-    /// Those that a sync would run on these documents.
+    /// Only the patches that a sync would run on these documents.
     SetOff,
-    /// Also those that no sync runs again, and those that may disturb this footprint whatever their `test()` says.
-    /// The database's documents have been through them all.
+    /// Also the patches that no sync runs again, and those that may disturb this footprint whatever their
+    /// `test()` says. The database's documents have been through them all.
     Whole(&'a Footprint),
 }
 
+/// The result of running the later patches on the copies.
 pub struct Chain {
     /// The later patches that changed something, by their positions.
     pub runs: Vec<(usize, TrialRun)>,
@@ -30,7 +31,8 @@ pub struct Chain {
 }
 
 impl Trial<'_> {
-    /// Starts with the documents in `start`, of which those in the collections `changed` are of interest.
+    /// Runs the later patches on the documents in `start`. Only a patch that works on one of the `changed`
+    /// collections runs.
     pub(super) async fn chain(
         &mut self,
         start: &Snapshot,

@@ -28,10 +28,11 @@ use crate::{
     worker::Fault,
 };
 
+/// One trial, which runs scripts on copies of a sample of the documents.
 pub struct Trial<'a> {
     session: &'a mut Session,
     router: Router,
-    /// What the last `up()` sent.
+    /// The footprint of the commands that the last `up()` sent.
     seen: Footprint,
 }
 
@@ -55,10 +56,11 @@ pub fn way_outside(session: &Session, script: &Script, exports: &[Export]) -> Op
 }
 
 impl<'a> Trial<'a> {
-    /// `aims` are what the script does, and then each patch after it. They guide the sample.
+    /// Starts a trial. `aims` are the footprints of the script and of each patch after it, and they guide the
+    /// choice of the sample.
     async fn begin(session: &'a mut Session, aims: Vec<Footprint>) -> Result<Self> {
         if !std::mem::replace(&mut session.has_tried, true) {
-            // Whatever keeps this from working keeps the copies from being made, and is reported there.
+            // If old copies cannot be dropped, making the new ones fails too, and that error is reported.
             let _ = session.store.drop_copies().await;
         }
         let router = Router::new(Copies::new(&session.store), aims);
@@ -71,7 +73,7 @@ impl<'a> Trial<'a> {
         let dropped =
             tokio::time::timeout(std::time::Duration::from_secs(10), self.router.copies.drop_all()).await;
         if !matches!(dropped, Ok(Ok(()))) {
-            // The next trial then looks for them.
+            // The next trial then tries again to drop the copies.
             self.session.has_tried = false;
             context.warn(format!(
                 "the collections {}* hold copies for a trial, and could not be dropped",
@@ -94,7 +96,8 @@ impl<'a> Trial<'a> {
         way_outside(self.session, script, exports).map_or(Ok(()), |why| Err(Halt::CannotTell(why)))
     }
 
-    /// The inner error is what the script threw. `resume` names the checkpoints of its backfills.
+    /// Calls one function of the script on the copies. The inner error is what the script threw. `resume`
+    /// names the checkpoints of its backfills.
     async fn call(
         &mut self,
         script: &Script,
@@ -134,7 +137,7 @@ impl<'a> Trial<'a> {
         self.call(script, Export::Test, "").await?.map_err(Halt::CannotTell)
     }
 
-    /// Takes the patch's `test()` for the first time, which copies a sample of what it counts.
+    /// Runs the patch's `test()` for the first time, which copies a sample of the documents that it counts.
     async fn sample_for(&mut self, script: &Script) -> Tried<u64> {
         self.router.phase = Phase::Counting;
         let count = self.count(script).await;
@@ -147,12 +150,14 @@ impl<'a> Trial<'a> {
         self.count(script).await
     }
 
-    /// Runs the functions in turn, while their commands fetch the documents that they ask for. Afterwards no more come.
+    /// Runs the functions in turn, and copies the documents that their commands ask for. After this, the
+    /// sample is fixed.
     async fn explore(&mut self, calls: &[(&Script, Export)]) -> Tried<TrialRun> {
         let mut failure = self.call_each(calls).await?;
         self.router.phase = Phase::Comparing;
         let originals = self.router.copies.originals();
-        // A document that came late has missed the earlier writes, and an open transaction does not see it at all.
+        // A document that was copied late has missed the earlier writes, and an open transaction does not see
+        // it at all.
         if self.router.has_explored_partial_copy {
             self.router.copies.load(&originals).await?;
             failure = self.call_each(calls).await?;
@@ -160,7 +165,7 @@ impl<'a> Trial<'a> {
         self.run_since(self.router.copies.originals(), failure).await
     }
 
-    /// Stops at the first that throws, and returns its error.
+    /// Calls the functions in turn, stops at the first that throws, and returns its error.
     async fn call_each(&mut self, calls: &[(&Script, Export)]) -> Tried<Option<String>> {
         for (script, export) in calls {
             if let Err(failure) = self.call(script, *export, &ObjectId::new().to_hex()).await? {

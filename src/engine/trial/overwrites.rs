@@ -15,11 +15,11 @@ use crate::{
     script::{Export, Script},
 };
 
-/// Each question costs a call of `test()`, so of many alike only this many are asked.
+/// Checking a value costs a call of `test()`, so only this many similar values are checked.
 const MAX_QUESTIONS: usize = 24;
-/// Each field costs a run of `up()`.
+/// The most fields that are checked, since each costs a run of `up()`.
 const MAX_FIELDS: usize = 16;
-/// A field that no script knows. One that removes it removes whatever it does not know.
+/// A field that no script knows. A script that removes it would remove any field that it does not know.
 const UNKNOWN_FIELD: &str = "__miriUnknownField";
 
 impl Trial<'_> {
@@ -43,7 +43,8 @@ impl Trial<'_> {
         let still_matched = self.router.matched_by_test().await?.len();
         let counted = self.count_on(&run.before, script).await?;
         let matched = self.router.matched_by_test().await?;
-        // Then `test()` is the sum of its filters' matches, and they say which documents it counts.
+        // If the counts equal the matches, `test()` is the sum of its filters' matches, and the filters say
+        // which documents it counts.
         let is_plain = (counted, repaired) == (matched.len() as u64, still_matched as u64);
         let is_matched = |loss: &Change| matched.iter().any(|(at, key)| *at == loss.at && *key == loss.key);
         let mut asked = HashSet::new();
@@ -107,7 +108,7 @@ impl Trial<'_> {
         }
     }
 
-    /// Those of the `removed` values beside which the script also removes a field that it cannot know.
+    /// The `removed` values next to which the script also removes `UNKNOWN_FIELD`.
     async fn swept_away<'c>(
         &mut self,
         script: &Script,
@@ -127,7 +128,8 @@ impl Trial<'_> {
         Ok(removed.into_iter().filter(|loss| after.value_of(&beside(loss)).is_none()).collect())
     }
 
-    /// Those of `losses` whose documents end the same if the value was another. `varying` differs in any two runs.
+    /// The `losses` that the script does not read: their documents end up the same when the old value is
+    /// altered. `varying` are the values that differ between any two runs.
     async fn unread<'c>(
         &mut self,
         script: &Script,
@@ -141,7 +143,7 @@ impl Trial<'_> {
         let start = losses
             .iter()
             .fold(usual.before.clone(), |start, loss| with(start, loss, loss.old.as_ref().map(altered)));
-        // A script that throws at the other value leaves it in place, and so shows that it reads it.
+        // A script that throws on the altered value leaves it in place, which shows that the script reads it.
         let mut effects = usual.after.changes_to(&self.run_on(&start, script, Export::Up).await?.after);
         effects.retain(|effect| !varying.iter().any(|other| other.overlaps(effect)));
         Ok(losses
@@ -151,7 +153,8 @@ impl Trial<'_> {
             .collect())
     }
 
-    /// Either the value alone makes a repaired document count, or the document no longer counts without it.
+    /// Whether the lost value is why `test()` counts the document: either the value alone makes a repaired
+    /// document count, or the document no longer counts without it.
     async fn is_why_it_is_counted(&mut self, script: &Script, run: &TrialRun, loss: &Change) -> Tried<bool> {
         let repaired = self.count_on(&run.after, script).await?;
         if self.count_on(&with(run.after.clone(), loss, loss.old.clone()), script).await? > repaired {
@@ -176,7 +179,7 @@ impl Trial<'_> {
     }
 }
 
-/// With `value` in the place that `change` is about.
+/// Returns the snapshot with `value` at the document and path of `change`.
 fn with(snapshot: Snapshot, change: &Change, value: Option<Bson>) -> Snapshot {
     match snapshot.document_of(change).map(|document| with_value(document, &change.path, value)) {
         Some(edited) => snapshot.with_document(&change.at, edited),

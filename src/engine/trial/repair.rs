@@ -123,8 +123,8 @@ impl Case<'_> {
             )));
         }
 
-        // Before a pending patch, this is the last chance of the documents that need the repair. So it runs, unless
-        // others already have that patch's shape, and would be harmed.
+        // The repair is the last chance for its documents before a pending patch runs. So it runs, unless
+        // other documents already have that patch's shape, and would be harmed.
         let harm = self.harm(trial, &run, &chain, later_patches, cause.is_some()).await?;
         match (harm, cause) {
             (Some(harm), Some(position)) if harm.rule != Rule::Strands => {
@@ -223,7 +223,8 @@ impl Case<'_> {
         Ok(None)
     }
 
-    /// Such a repair may well settle, as when it unsets a name that a later patch has put to new use.
+    /// Holds a repair that replaces a value which a later patch may have written. Such a repair may still
+    /// bring `test()` to 0, as when it unsets a field that a later patch reuses.
     fn value_that_may_be_newer(
         &self,
         trial: &Trial<'_>,
@@ -241,7 +242,8 @@ impl Case<'_> {
                 value_at(document, &Vec::from_iter(field.split('.').map(String::from)))
             };
             let asked = trial.router.asked_fields(at);
-            // What the filter asks of a document is all that speaks for deleting it.
+            // For a deleted document, the values at stake are those that the filter asks for, since they
+            // caused the deletion.
             let at_stake: Vec<(String, Option<&Bson>)> = match loss.is_of_whole_document() {
                 true => asked.iter().map(|field| (field.clone(), value_of(old, field))).collect(),
                 false => vec![(loss.field(), loss.old.as_ref())],
@@ -249,7 +251,8 @@ impl Case<'_> {
             let named = |field: &str, value: Option<&Bson>| {
                 value.and_then(|value| filters().map(|filter| naming(filter, field, value)).max())
             };
-            // A marker that the patch itself moves on, such as a schema version, proves the whole document old.
+            // A marker that the patch itself advances, such as a schema version, proves that the whole
+            // document is old.
             let mut own =
                 run.losses().filter(|other| other.is_in_document_of(loss) && !other.is_of_whole_document());
             if own.any(|other| named(&other.field(), other.old.as_ref()) == Some(Naming::Value)) {
@@ -299,7 +302,8 @@ impl Case<'_> {
         if let found @ Some(_) = lost_only_with(run, chain, &without) {
             return Ok(found);
         }
-        // A repair that would take the value in any case hides the loss, and may yet be held at its own turn.
+        // A later repair that would remove the value anyway hides the loss, and may yet be held at its own
+        // turn. So the chains run again without such repairs.
         let mut others = later_patches.to_vec();
         let takes_anyway = |(position, step): &&(usize, TrialRun)| {
             !later_patches[*position].is_pending && step.losses().next().is_some()
@@ -324,7 +328,8 @@ fn is_exposed_by(repair: &TrialRun, loss: &Change) -> bool {
         && repair.changes.iter().any(|gain| gain.is_addition() && gain.is_in_document_of(loss))
 }
 
-/// A value that the later patches replace `with` the repair and keep `without` it, and the first of them to blame.
+/// A value that the later patches replace `with` the repair and keep `without` it, and the position of the
+/// first patch that replaces it.
 fn lost_only_with(repair: &TrialRun, with: &Chain, without: &Chain) -> Option<(usize, Change)> {
     let is_new =
         |loss: &Change| is_exposed_by(repair, loss) && !repair.losses().any(|own| own.overlaps(loss));
@@ -336,7 +341,7 @@ fn lost_only_with(repair: &TrialRun, with: &Chain, without: &Chain) -> Option<(u
     })
 }
 
-/// The values that have given way to others, and the documents that are gone.
+/// The values that were replaced by others, and the documents that were deleted.
 fn replaced(before: &Snapshot, after: &Snapshot) -> Vec<Change> {
     let mut all = before.changes_to(after);
     all.retain(|change| change.is_loss() && (change.new.is_some() || change.is_of_whole_document()));

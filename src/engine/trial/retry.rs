@@ -15,10 +15,11 @@ use crate::{
     script::{Export, Script},
 };
 
-/// Each costs two runs.
+/// The most kinds of write that are tried, since each costs two runs.
 const MAX_KINDS_OF_WRITE: usize = 8;
 
-/// Why `script` must not run again unasked, if it must not. `failed` is the code that failed, where that was another.
+/// Why `script` must not be retried without `--retry`, if it must not. `failed` is the code that failed, if
+/// the file was edited since.
 pub async fn judge(
     session: &mut Session,
     script: &Script,
@@ -51,7 +52,8 @@ async fn changed_twice(
     [script, first]
         .into_iter()
         .try_for_each(|script| trial.require_inside(script, &[Export::Test, Export::Up]))?;
-    // The failed code's `test()` knows what that has done, in the whole collection.
+    // The sample comes from the failed code's `test()`, which can tell in the whole collection which
+    // documents that code has done.
     if script.id.kind() == Kind::Patch {
         trial.sample_for(first).await?;
     }

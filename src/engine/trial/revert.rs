@@ -1,5 +1,5 @@
-//! Beneath later patches, a revert must be one that can be redone: the stored `down()` and the stored `up()` must
-//! bring every value back.
+//! Judges the revert of a patch that later patches have built on. The stored `down()` followed by the stored
+//! `up()` must bring every value back.
 
 use mongodb::bson::Bson;
 
@@ -63,7 +63,7 @@ async fn lost_for_good(trial: &mut Trial<'_>, stored: &Script, first: &[&Script]
         start = trial.run_on(&start, script, Export::Down).await?.succeeded()?.after;
     }
     let changes = start.changes_to(&explored.after);
-    // A document with a generated `_id` returns as another one.
+    // A document with a generated `_id` comes back under another `_id`.
     let mut made: Vec<String> = changes
         .iter()
         .filter(|new| new.is_of_whole_document())
@@ -85,7 +85,7 @@ async fn lost_for_good(trial: &mut Trial<'_>, stored: &Script, first: &[&Script]
                 && varying.iter().any(|other| other.overlaps(loss)))
         });
     }
-    // What a script that throws has lost says less than its error.
+    // If a script threw, its error is more useful than the values that it lost.
     explored.succeeded()?;
     Ok(lost.first().map(|loss| (*loss).clone()))
 }

@@ -14,7 +14,8 @@ use crate::{
 };
 
 impl Trial<'_> {
-    /// `run` is the patch's own, and `end` is where the later patches take its documents.
+    /// Finds out whether the patch strands documents of the `skipped` patches. `run` is the patch's own run,
+    /// and `end` has its documents after the later patches.
     pub(super) async fn stranding(
         &mut self,
         history: &PatchHistory,
@@ -24,7 +25,7 @@ impl Trial<'_> {
     ) -> Tried<Option<Verdict>> {
         for earlier in skipped.iter().filter(|_| run.losses().next().is_some()) {
             let stranded = match self.stranded_by(history, earlier, run, end).await {
-                // The footprints have had their say on such a patch.
+                // The footprints have already judged a patch that cannot be tried.
                 Err(Halt::CannotTell(_)) => None,
                 stranded => stranded?,
             };
@@ -63,7 +64,8 @@ impl Trial<'_> {
         if counted == 0 {
             return Ok(None);
         }
-        // The earlier patch then objects to the value itself, and would not find it again.
+        // If the count falls, the earlier patch matches on the removed value itself, and would not find the
+        // document again.
         let hides_documents = self.count_on(&after, earlier).await? < counted;
         let in_time = self.run_on(&before, earlier, Export::Up).await?;
         let too_late = self.run_on(&after, earlier, Export::Up).await?;

@@ -15,7 +15,7 @@ use crate::{
 
 const EVERY: Duration = Duration::from_secs(2);
 
-/// Goes on until it is dropped. A server that refuses is not asked again.
+/// Emits progress events until the future is dropped. A server that refuses is not asked again.
 pub async fn report(context: &Context, client: &Client, app_name: &str) -> Infallible {
     let filter =
         doc! { "appName": app_name, "op": { "$in": ["update", "remove"] }, "secs_running": { "$gte": 1 } };

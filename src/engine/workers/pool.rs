@@ -22,7 +22,8 @@ use crate::{
     worker::{Answers, Call, ConnectOptions, Fault, Host, Reply, Seen, Worker},
 };
 
-/// Large enough to spread the rewriter's fixed cost.
+/// How many scripts are sent to the worker at once. A large batch spreads the fixed cost of mongosh's async
+/// rewriter.
 const BATCH: usize = 100;
 
 /// Decides which of a script's functions are sent.
@@ -33,6 +34,7 @@ pub enum Purpose {
     Revert,
 }
 
+/// Runs the scripts of one session in mongosh or Node.js.
 pub struct Workers {
     context: Context,
     analyzer: Arc<Analyzer>,
@@ -42,9 +44,9 @@ pub struct Workers {
     /// Ending this run's operations has failed once, and waiting for it again would only delay the exit.
     is_cut_off: bool,
     pub lease: Option<watch::Receiver<Instant>>,
-    /// What will be asked for, in order.
+    /// The scripts that are expected to be called, in order.
     expected: Vec<(Script, Purpose)>,
-    /// How many calls may have written. A count that was taken before the last of them is void.
+    /// How many calls may have written. A `test()` count from before the last such call is out of date.
     pub(super) writing_calls: u64,
     /// The program that runs driver-style scripts.
     driver_host: Host,
@@ -86,7 +88,8 @@ impl Workers {
         }
     }
 
-    /// Ends mongosh and whatever this run still has going on the server. False if that is not certain.
+    /// Kills the workers, and ends this run's operations on the server. Returns false if some may still be
+    /// running.
     pub async fn end_operations(&mut self) -> bool {
         self.kill().await;
         let own = [self.app_name.as_str()];
@@ -95,7 +98,7 @@ impl Workers {
         !self.is_cut_off
     }
 
-    /// An interrupted call's operations could not be ended.
+    /// Whether an interrupted call may still be writing, because its operations could not be ended.
     pub fn may_still_write(&self) -> bool {
         self.is_cut_off
     }
@@ -114,7 +117,7 @@ impl Workers {
         if kind == Kind::Driver { self.driver_host.clone() } else { Host::Mongosh }
     }
 
-    /// The workers, for the next database.
+    /// Releases the worker processes, so that the next database can use them.
     pub async fn hand_back(&mut self) -> WorkerProcesses {
         self.processes.turn_to(Host::Mongosh);
         self.processes.release().await;
@@ -128,7 +131,7 @@ impl Workers {
         self.processes.worker.as_mut().map(Worker::take_output).filter(|output| !output.is_empty())
     }
 
-    /// Says what will be run, so that it can be sent in batches.
+    /// Announces the scripts that will be called, so that they can be sent in batches.
     pub fn expect(&mut self, scripts: impl IntoIterator<Item = (Script, Purpose)>) {
         self.expected = scripts.into_iter().collect();
     }
@@ -147,7 +150,7 @@ impl Workers {
         }
     }
 
-    /// Starts the program that runs such scripts, unless it is running, and does not wait for it.
+    /// Starts the program that runs scripts of this kind, unless it is running, and does not wait for it.
     pub fn start_host(&mut self, kind: Kind) -> Result<()> {
         self.processes.turn_to(self.host_for(kind));
         if self.processes.worker.as_ref().is_none_or(|worker| !worker.is_alive()) {
@@ -156,7 +159,7 @@ impl Workers {
         Ok(())
     }
 
-    /// Starts its host if need be, and gives it the script.
+    /// Starts the script's host if necessary, and sends it the script.
     pub async fn prepare(&mut self, script: &Script, purpose: Purpose) -> Result<()> {
         self.processes.turn_to(self.host_of(script));
         let is_ready =
@@ -245,7 +248,8 @@ impl Workers {
         self.call_guarded(script, purpose, call, None, None).await
     }
 
-    /// With before-images, or in a transaction, or both.
+    /// Like `call`, but keeps before-images if there is a `recorder`, and runs in a transaction if one is
+    /// given.
     pub async fn call_guarded(
         &mut self,
         script: &Script,
@@ -327,14 +331,15 @@ impl Workers {
         worker.take_output();
         worker.take_warnings();
         let left = worker.aftermath.take();
-        // What is still running would go on with the real collections. Of a driver-style script miri cannot see that.
+        // Work that the script left running would go on with the real collections, so the worker is killed.
+        // For a driver-style script miri cannot see such work, and always kills it.
         if left.as_ref().is_none_or(|left| left.has_left_work) || script.id.kind() == Kind::Driver {
             worker.kill().await;
         }
         Ok((replied, left.unwrap_or_default().seen))
     }
 
-    /// Takes the patch's `test()` by itself. The outer error means that no script can run.
+    /// Runs the patch's `test()` alone. The outer error means that no script can run.
     pub(super) async fn test(&mut self, script: &Script) -> Result<Result<u64>> {
         self.prepare(script, Purpose::Test).await?;
         let call = ScriptCall { export: Export::Test, fresh: true, resume: None, deadline: self.deadline() };
@@ -343,7 +348,8 @@ impl Workers {
         Ok(replied.map(|reply| reply.count.unwrap_or_default()).map_err(|fault| fault.error))
     }
 
-    /// Starts the `test()` with which applying `patch` begins, if the worker has its code. The call picks the reply up.
+    /// Starts the first `test()` of `patch` early, if the worker has its code. The later `call` picks up the
+    /// reply.
     pub(super) fn start_test(&mut self, patch: &Script) {
         let program = key(patch, Purpose::Apply);
         if let Some(worker) =
@@ -361,13 +367,14 @@ impl Workers {
         }
     }
 
-    /// Takes the leading tests that only read side by side, and returns their counts by program. A count is `None` if
-    /// that test must run alone after all. The inner error means that the worker could not take them together.
+    /// Runs the leading read-only tests concurrently, and returns their counts by program. A count is `None`
+    /// if that test must run alone after all. The inner error means that the worker could not run them
+    /// together.
     pub(super) async fn test_together(
         &mut self,
         tests: &[(Script, Purpose)],
     ) -> Result<std::result::Result<Vec<(String, Option<u64>)>, Fault>> {
-        // A time limit is for one test alone.
+        // A time limit applies to a single test, so with a limit the tests run one by one.
         let may_share = tests.len() > 1 && self.context.settings.step_timeout.is_none();
         let mut programs = vec![];
         for batch in if may_share { tests } else { &[] }.chunks(BATCH) {
@@ -425,6 +432,7 @@ async fn in_time(
     })
 }
 
+/// The arguments for calling one function of a script.
 #[derive(Clone, Copy)]
 pub struct ScriptCall<'a> {
     pub export: Export,

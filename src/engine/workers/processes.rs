@@ -4,17 +4,18 @@ use std::collections::HashMap;
 
 use crate::worker::{Host, Worker};
 
-/// What ends with the worker's process, which may serve many databases in turn.
+/// A worker process with the state that lasts as long as it does. The process may serve many databases in
+/// turn.
 #[derive(Default)]
 pub struct WorkerProcesses {
     pub worker: Option<Worker>,
     pub(super) host: Host,
-    /// The other host's, in a project that has two.
+    /// The worker of the other host, in a project that needs both mongosh and Node.js.
     pub(super) other: Option<Box<WorkerProcesses>>,
     pub(super) is_connected: bool,
     /// The worker is on this run's database, and bound to its lease.
     pub(super) is_attached: bool,
-    /// Each program, and whether it is a test that may run beside others.
+    /// The programs that the worker has been sent, each with whether it is a test that may run beside others.
     pub(super) defined: HashMap<String, bool>,
 }
 
@@ -23,7 +24,7 @@ impl WorkerProcesses {
         self.worker.iter_mut().chain(self.other.as_mut().and_then(|other| other.worker.as_mut()))
     }
 
-    /// Puts this host's worker in front.
+    /// Makes the worker of `host` the current one, and keeps the previous worker in `other`.
     pub fn turn_to(&mut self, host: Host) {
         if self.host != host {
             let front = Self { host, ..*self.other.take().unwrap_or_default() };

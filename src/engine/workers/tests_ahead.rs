@@ -12,12 +12,14 @@ use crate::{
 };
 
 const MOST_TOGETHER: usize = 1000;
-/// Each write wastes the counts that were taken ahead, so after this many the tests run at their turn.
+/// Each write wastes the counts that were taken ahead. After this many such writes, the tests run at their
+/// turn.
 const MOST_WASTED: usize = 3;
 
+/// The results of the tests that ran before their turn.
 #[derive(Default)]
 pub struct TestsAhead {
-    /// Counts by program. One is `None` if that test must run alone.
+    /// The counts by program. A count is `None` if that test must run alone.
     counts: HashMap<String, Option<u64>>,
     /// The workers' `writing_calls` when the counts were taken.
     taken_at: u64,
@@ -27,7 +29,8 @@ pub struct TestsAhead {
 }
 
 impl TestsAhead {
-    /// The patch's `test()`, taken together with those that the workers expect next. This serves `status` and repairs.
+    /// Runs the patch's `test()` together with the tests that the workers expect next. This speeds up
+    /// `status` and repairs.
     pub async fn remaining(&mut self, workers: &mut Workers, script: &Script) -> Result<Result<u64>> {
         if std::mem::replace(&mut self.taken_at, workers.writing_calls) != workers.writing_calls {
             self.times_wasted += usize::from(!self.counts.is_empty());
@@ -48,7 +51,8 @@ impl TestsAhead {
         }
     }
 
-    /// How many of these New patches, from the first on, have a `test()` of 0. This serves a fresh database.
+    /// How many of these New patches, from the first on, have a `test()` of 0. This speeds up the sync of a
+    /// fresh database.
     pub async fn leading_zeros(&mut self, workers: &mut Workers, patches: &[&Script]) -> Result<usize> {
         if off("2") {
             return Ok(0);

@@ -17,8 +17,9 @@ use crate::{
     },
 };
 
-/// A new version of the application, or an init script, may write documents in the shape of a patch that is
-/// still pending. This one would give them empty values, and that one would carry those over the real ones.
+/// A new version of the application, or an init script, may write documents in the shape of a later patch
+/// that is still pending. The patch `id` would give them empty values, which the later patch would copy over
+/// the real ones.
 pub fn against_patch<'a>(history: &'a PatchHistory, id: &ScriptId) -> impl Iterator<Item = Hazard> + use<'a> {
     let own = history.member(id).filter(|(_, own)| own.code.up.is_readable());
     own.into_iter().flat_map(move |(position, own)| {

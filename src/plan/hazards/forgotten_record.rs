@@ -6,7 +6,7 @@ use crate::{
     plan::history::{PatchHistory, overlap::pairs},
 };
 
-/// The applied patches that only this one's record may keep from being repaired.
+/// The applied patches whose repair may be prevented only by the record of `id`.
 pub fn shielded_by<'a>(history: &'a PatchHistory, id: &ScriptId) -> Vec<&'a ScriptId> {
     let Some((own, later)) = history.member(id).and_then(|(own, later)| Some((own, later.applied.as_ref()?)))
     else {

@@ -9,7 +9,7 @@ use crate::{
     plan::history::{PatchHistory, overlap::pairs},
 };
 
-/// The first later patch that has taken what a patch which is not applied yet reads.
+/// Says which later patch has removed data that the unapplied patch `id` reads, if one has.
 pub fn taken_before(history: &PatchHistory, id: &ScriptId) -> Option<String> {
     let own = history.member(id)?.1;
     let inferred = history.undeclared(id).find_map(|(later, applied)| {

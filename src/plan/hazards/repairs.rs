@@ -6,7 +6,7 @@ use crate::{
     plan::{Hazard, Rule, Verdict, declare_supersedes, history::PatchHistory},
 };
 
-/// Everything that the declarations and the footprints hold against a repair, the surest first.
+/// The hazards that the declarations and the footprints show for a repair, the most certain first.
 pub fn against_repair(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
     let Some((_, own)) = history.member(id) else { return vec![] };
     let mut all = Vec::from_iter(history.declared(id).map(|verdict| verdict.given(None)));

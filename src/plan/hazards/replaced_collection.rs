@@ -14,7 +14,8 @@ pub fn against_repair(own: &Member) -> Option<Hazard> {
     Some(Verdict::held(Rule::Known, why).advising(advice.to_owned()).given(Some((at.clone(), doc! {}))))
 }
 
-/// The collection that `up` replaces by one that it uses up. A second run would keep only what came since the first.
+/// The collection that `up` replaces with the contents of another, which it removes. A second run would keep
+/// only the documents that arrived after the first.
 fn overwritten(up: &Footprint) -> Option<&Namespace> {
     let is_replaced = |touch: &&CollectionUse| {
         touch.does(Effect::Overwrites) || (touch.does(Effect::Drops) && !touch.removes_collection())

@@ -1,4 +1,5 @@
-//! What an earlier patch would destroy of a later one's work, although the later one has taken nothing from it.
+//! A repair that would destroy a later patch's work, because the later patch reuses a field or a collection
+//! that the earlier one removes.
 
 use mongodb::bson::{Bson, Document};
 
@@ -25,7 +26,7 @@ pub fn against_repair(own: &Member, later: &Application) -> Vec<(String, Option<
     each.collect()
 }
 
-/// What `earlier` clears away, and `later` has given a new use.
+/// The fields or the collection that `earlier` removes and `later` uses again.
 pub fn reuse(earlier: &CollectionUse, later: &CollectionUse) -> Option<Loss> {
     if !earlier.at.is_known()
         || earlier.at != later.at
@@ -47,7 +48,7 @@ pub fn reuse(earlier: &CollectionUse, later: &CollectionUse) -> Option<Loss> {
     let spares_new_values = |filter: &Document| {
         filter.iter().any(|(field, condition)| match condition {
             _ if reused.iter().any(|taken| overlap(taken, field)) => is_particular(condition),
-            // A marker that the patch itself moves on, such as a schema version.
+            // The filter asks for a marker that the patch itself advances, such as a schema version.
             _ => earlier.writes.contains(field) && *condition != Bson::Null && is_particular(condition),
         })
     };
@@ -61,7 +62,7 @@ fn is_particular(condition: &Bson) -> bool {
     !condition.as_document().is_some_and(|operators| operators.keys().all(is_open))
 }
 
-/// In words, the first thing of that kind.
+/// Describes the first field or collection that `earlier` removes and `later` uses again.
 pub fn reused_by(earlier: &Footprint, later: &Footprint) -> Option<String> {
     pairs(earlier, later).find_map(|(earlier, later)| Some(describe_reuse(later, &reuse(earlier, later)?)))
 }

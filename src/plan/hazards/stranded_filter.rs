@@ -10,24 +10,26 @@ use crate::{
     plan::history::overlap::{presence, scope},
 };
 
+/// Describes the documents of one collection that still need a skipped patch.
 pub struct Stranded {
     /// The skipped patch.
     pub patch: ScriptId,
     pub at: Namespace,
     pub inputs: Fields,
-    /// Where later patches have left its result.
+    /// The fields that hold the patch's result, after later patches have moved it.
     pub homes: Fields,
     /// False if no later patch has moved the result.
     pub has_moved: bool,
     /// `supersedes` or `retired` keeps the patch from running, whatever its filter says.
     pub is_declared: bool,
-    /// Its filter asks for the inputs and for the lack of the result already.
+    /// The patch's own filter already requires the inputs to be present and the result to be missing.
     pub is_narrow: bool,
     pub filter: Document,
 }
 
 impl Stranded {
-    /// `later` is what the patches after it do to the collection. `None` where the footprints cannot tell.
+    /// Builds the filter for the documents that skipping `patch` strands. `later` is what the patches after
+    /// it do to the collection. Returns `None` if the footprints cannot tell.
     pub fn by(
         patch: &ScriptId,
         test: Option<&CollectionUse>,
@@ -44,7 +46,7 @@ impl Stranded {
             if heirs.contains(ANY) || (touch.takes.contains(ANY) && touch.writes.contains(ANY)) {
                 return None;
             }
-            // A name in new use holds no input.
+            // A field that a later patch reuses no longer holds an input.
             inputs = &inputs - &shared(&inputs, &(&touch.writes - &touch.reads));
             if let taken @ [_, ..] = &Vec::from_iter(shared(&homes, &touch.takes))[..] {
                 homes.retain(|home| !taken.contains(home));
@@ -69,7 +71,7 @@ impl Stranded {
         })
     }
 
-    /// The filter to add, and the commands to type.
+    /// Tells the user which filter to add to the patch, and which commands to run.
     pub fn advice(&self) -> String {
         let names = self.patch.as_arguments();
         if self.is_narrow {

@@ -22,7 +22,8 @@ pub fn against_repair(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
     strandings(history, id, |_, earlier| earlier.backlog != Backlog::Settled)
 }
 
-/// What stands against the first run of a new or an edited `up()`. No later patch can go on without that run.
+/// The hazards of the first run of a new or an edited `up()`. Each stops the run, because the later patches
+/// depend on that `up()`.
 pub fn against_first_run(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
     let mut all = strandings(history, id, |stranded, earlier| match earlier.backlog {
         Backlog::Unknown => stranded.has_moved || stranded.is_declared,
@@ -58,7 +59,7 @@ pub fn stranded_by_skipping(history: &PatchHistory, id: &ScriptId) -> Vec<Strand
     each.collect()
 }
 
-/// The patches before this one that do not run, and may need what it takes away.
+/// The patches before `id` that do not run, and may need the fields that `id` removes.
 pub fn skipped_before(history: &PatchHistory, id: &ScriptId) -> Vec<(Script, Backlog)> {
     let backlog = |earlier: &Member| match earlier.backlog {
         Backlog::Unknown if earlier.is_changed => Backlog::Skipped,
@@ -102,7 +103,7 @@ fn strandings(
     all
 }
 
-/// The applied patches before this one from whose documents it may take something that they read.
+/// The applied patches before `id` that may read a field which `id` removes or overwrites.
 fn needing_what_it_takes<'a>(history: &'a PatchHistory, id: &ScriptId) -> Vec<&'a Member> {
     let Some((position, own)) = history.member(id) else { return vec![] };
     let up = own.up_as_seen();

@@ -1,4 +1,4 @@
-//! What a later patch has taken from an earlier one, and the documents that would show it.
+//! A repair of a patch whose fields or collection a later patch has removed or renamed.
 
 use mongodb::bson::{Document, doc};
 
@@ -17,10 +17,11 @@ use crate::{
     script::Script,
 };
 
+/// What a later patch has removed of the data that an earlier one works on.
 pub enum Loss {
     Collection,
     Fields(Fields),
-    /// A computed name leaves it open.
+    /// A computed name hides whether anything was removed.
     Unknown,
 }
 
@@ -43,7 +44,7 @@ pub fn against_repair(history: &PatchHistory, own: &Member, later: &Member) -> V
     each.collect()
 }
 
-/// The fields that it relies on. Its own temporary ones are not among them.
+/// The fields that a script relies on in one collection, apart from its own temporary fields.
 fn relied_on(touch: &CollectionUse) -> Fields {
     let temporary = &touch.writes & &touch.takes;
     let all = touch.reads.iter().chain(&touch.writes).chain(&touch.seeds).chain(&touch.takes);
@@ -64,7 +65,8 @@ pub fn loss(earlier: &CollectionUse, later: &CollectionUse) -> Option<Loss> {
     }
 }
 
-/// Where the values of `taken` live on, through every rename since, and whether all of them surely do.
+/// The fields that hold the values of `taken` after every later rename, and whether all the values are sure
+/// to have survived.
 pub fn heirs(later: &CollectionUse, taken: &Fields, since: &[&CollectionUse]) -> (Fields, bool) {
     let heirs_of = |touch: &CollectionUse, fields: &Fields| -> Fields {
         let is_held = |from: &String| !shared(&[from.clone()].into(), fields).is_empty();
@@ -117,7 +119,8 @@ fn new_shape(
     doc! { "$or": signs }
 }
 
-/// With `may_have`, a loss that cannot be read counts too.
+/// Describes what `later` has removed of the data that `earlier` works on. With `may_have`, a `Loss::Unknown`
+/// counts too.
 pub fn describe(
     later: &ScriptId,
     earlier: &CollectionUse,
@@ -133,8 +136,8 @@ pub fn describe(
     }
 }
 
-/// Each patch that a later one may supersede, with the first such one and what it takes. Those that say
-/// so themselves are left out.
+/// Each patch that a later one may supersede, with the first such later patch and the data that it removes.
+/// Patches that `supersedes` or `retired` already covers are left out.
 pub fn likely_pairs(scripts: &[Script]) -> Vec<(&Script, &Script, String)> {
     let versioned: Vec<&Script> = scripts.iter().filter(|script| script.id.kind().is_versioned()).collect();
     let declared: Vec<&String> =

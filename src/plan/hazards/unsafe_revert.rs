@@ -16,19 +16,20 @@ use crate::{
     script::Script,
 };
 
-/// What later patches have taken that this one's `down()` and a new `up()` would need.
+/// Describes what later patches have removed that the `down()` and a new `up()` of `id` would need.
 pub fn takings(history: &PatchHistory, id: &ScriptId) -> Vec<String> {
     let Some((own, applied)) = history.member(id).and_then(|(_, own)| Some((own, own.applied.as_ref()?)))
     else {
         return vec![];
     };
-    // Apart, or a field that `up` sets and `down` unsets would pass for a temporary one.
+    // The two footprints stay separate, or a field that `up` sets and `down` unsets would look temporary.
     let halves = [&applied.ran.up, &applied.ran.down];
     let mut all = Vec::from_iter(
         history.declared(id).filter(|verdict| verdict.by.is_some()).map(|verdict| verdict.why),
     );
     for (later, theirs) in history.undeclared(id) {
-        // Where names are computed, a trial decides about a patch. A driver-style script gets none.
+        // Where names are computed, a trial decides about a patch. A driver-style script gets no trial, so a
+        // possible loss counts.
         let (may_have, work) = (id.kind() != Kind::Patch, &theirs.ran.up);
         let mut all_pairs = halves.iter().flat_map(|half| pairs(half, work));
         let taken = all_pairs.find_map(|(earlier, taker)| describe(&later.id, earlier, taker, may_have));
@@ -41,8 +42,8 @@ pub fn takings(history: &PatchHistory, id: &ScriptId) -> Vec<String> {
     all
 }
 
-/// A pending patch that puts to new use what this one's `up()` clears away. A new version of the application may
-/// be writing there already.
+/// Describes a pending patch that reuses what the `up()` of `id` removes. A new version of the application
+/// may be writing there already.
 pub fn pending_reuse(history: &PatchHistory, id: &ScriptId) -> Option<String> {
     let own = &history.member(id)?.1.code.up;
     let mut pending =
@@ -53,7 +54,7 @@ pub fn pending_reuse(history: &PatchHistory, id: &ScriptId) -> Option<String> {
     })
 }
 
-/// The pending patches that may work on this one's fields.
+/// The pending patches that may work on the fields of `id`.
 pub fn pending_on_its_fields(history: &PatchHistory, id: &ScriptId) -> Vec<Script> {
     let own = history.footprint(id);
     let may_work_on = |(own, later): (&CollectionUse, &CollectionUse)| {
@@ -67,7 +68,8 @@ pub fn pending_on_its_fields(history: &PatchHistory, id: &ScriptId) -> Vec<Scrip
     pending.filter(|later| pairs(&own, &later.up).any(may_work_on)).filter_map(|later| later.script).collect()
 }
 
-/// The later patches that may have changed this one's fields or its inputs, so that a revert must be tried first.
+/// The later patches that may have changed the fields or the inputs of `id`, so that its revert needs a trial
+/// first.
 pub fn disturbers(history: &PatchHistory, id: &ScriptId) -> Vec<LaterPatch> {
     let Some(own) = history.member(id).and_then(|(_, own)| own.applied.as_ref()) else { return vec![] };
     let mut both = own.ran.up.clone();
@@ -76,7 +78,7 @@ pub fn disturbers(history: &PatchHistory, id: &ScriptId) -> Vec<LaterPatch> {
     later.filter(|later| later.may_disturb(&both).is_some()).collect()
 }
 
-/// The later patches that write fields which this one does, each with those fields.
+/// The later patches that write fields which `id` also changes, each with those fields.
 pub fn overwriters<'a>(history: &'a PatchHistory, id: &ScriptId) -> Vec<(&'a ScriptId, String)> {
     let Some(own) = history.member(id).and_then(|(_, own)| own.applied.as_ref()) else { return vec![] };
     let each = history.later(id).filter_map(|(later, applied)| {
@@ -90,7 +92,8 @@ pub fn overwriters<'a>(history: &'a PatchHistory, id: &ScriptId) -> Vec<(&'a Scr
     each.collect()
 }
 
-/// Whether the file has no collection in common with an applied `up()` that changed data.
+/// If the file shares no collection with its applied `up()`, which changed data, returns the collections that
+/// the applied code and the file write to.
 pub fn is_stranger(history: &PatchHistory, id: &ScriptId) -> Option<(String, String)> {
     let own = history.member(id)?.1;
     let (applied, new) = (own.applied.as_ref()?, || own.code.up.0.iter().chain(&own.code.test.0));
@@ -103,7 +106,7 @@ pub fn is_stranger(history: &PatchHistory, id: &ScriptId) -> Option<(String, Str
         .then(|| (names(&applied.ran.up), names(&own.code.up)))
 }
 
-/// In words, data whose only copy `down` would destroy, because of what `later` did after `up`.
+/// Describes the data whose only copy `down` would destroy, because of what `later` did after `up`.
 pub fn destroys_only_copy(up: &Footprint, down: &Footprint, later: &Footprint) -> Option<String> {
     let discards = |touch: &CollectionUse| touch.does(Effect::Deletes) || touch.removes_collection();
     let gives_up = |touch: &CollectionUse| discards(touch) || touch.takes.iter().any(|field| field != ANY);

@@ -1,4 +1,4 @@
-//! A repair that cannot be tried on copies, beneath later patches that work on its fields.
+//! A repair that cannot be tried on copies, while later patches work on its fields.
 
 use crate::{
     model::ScriptId,
@@ -8,8 +8,8 @@ use crate::{
     },
 };
 
-/// For a repair that a trial could not take through `later_patches`, because of `cause`. It may run only if they
-/// leave its fields alone.
+/// Judges a repair that a trial could not take through `later_patches`, because of `cause`. The repair may
+/// run only if those patches leave its fields alone.
 pub fn against_repair(
     history: &PatchHistory,
     id: &ScriptId,

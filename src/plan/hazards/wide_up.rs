@@ -17,7 +17,8 @@ use crate::{
     },
 };
 
-/// For a repair that cannot be tried at all: the documents that it would change, and its `test()` does not count.
+/// Judges a repair that cannot be tried at all, by the documents that it would change although its `test()`
+/// does not count them.
 pub fn against_repair(history: &PatchHistory, id: &ScriptId) -> Option<Hazard> {
     let code = &history.member(id)?.1.code;
     let is_rebuilt = |(test, up): &(&CollectionUse, &CollectionUse)| {
@@ -40,7 +41,8 @@ pub fn against_repair(history: &PatchHistory, id: &ScriptId) -> Option<Hazard> {
     Some(Verdict::held(Rule::Overwrites, why).advising(narrow_up(id)).given(Some((up.at.clone(), exposed))))
 }
 
-/// What `test()` counts and what `up()` does there, if `up()` replaces values without asking what `test()` asks.
+/// How `test()` and `up()` use a collection in which `up()` replaces values without checking the fields that
+/// `test()` checks.
 pub fn wider_than_test(code: &Footprints) -> Option<(&CollectionUse, &CollectionUse)> {
     pairs(&code.test, &code.up).find(|(test, up)| {
         let is_unasked =

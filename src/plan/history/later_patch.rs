@@ -9,19 +9,21 @@ use crate::{
     script::Script,
 };
 
+/// A patch that comes after the one being judged, with what is known of its writes.
 #[derive(Clone)]
 pub struct LaterPatch {
     pub id: ScriptId,
-    /// `None` where its file is gone and its record holds no code.
+    /// The patch's code, or `None` if its file is gone and its record holds no code.
     pub script: Option<Script>,
-    /// What its code says of `up`, as it ran and as it is now.
+    /// The footprint of `up()`, both as it ran and as its code is now.
     pub up: Footprint,
-    /// What the worker saw `up` send, here or in a trial.
+    /// The footprint of the commands that the worker saw `up()` send, on the target or in a trial.
     pub seen: Footprint,
     pub is_pending: bool,
-    /// False for one that no `sync` runs again: a driver-style, retired, superseded or removed script.
+    /// Whether a `sync` may still run the script. This is false for an applied script that is driver-style,
+    /// retired, superseded or removed.
     pub may_run: bool,
-    /// It exports `supersedes`, which replaces what miri would infer about it.
+    /// The patch exports `supersedes`, which replaces what miri would infer about it.
     pub is_declared: bool,
 }
 
@@ -34,7 +36,8 @@ impl LaterPatch {
         self.touches(at).next().is_some() && self.up.writes().chain(self.seen.writes()).next().is_some()
     }
 
-    /// Whether a value in `field` may be its work. Computed names are taken to be those that it was seen to write.
+    /// Whether this patch may have written the value in `field`. Computed names are assumed to be those that
+    /// the patch was seen to write.
     pub fn may_fill(&self, at: &Namespace, field: &str) -> bool {
         let (field, was_seen) = (Fields::from([field.into()]), self.was_seen_to_name_fields());
         self.touches(at).any(|touch| {
@@ -59,12 +62,12 @@ impl LaterPatch {
         self.touches(at).any(|touch| may_share(&touch.takes, &[field.into()].into()))
     }
 
-    /// Whether it takes fields away that its code does not name.
+    /// Whether this patch removes fields that its code does not name.
     pub fn takes_unnamed_fields(&self, at: &Namespace) -> bool {
         self.touches(at).any(|touch| touch.takes.contains(ANY))
     }
 
-    /// In words, how it may have changed what `earlier` reads or writes.
+    /// Describes how this patch may have changed what `earlier` reads or writes.
     pub fn may_disturb(&self, earlier: &Footprint) -> Option<String> {
         let all = pairs(earlier, &self.up).chain(pairs(earlier, &self.seen));
         all.filter(|(own, other)| own.may_meet(other)).find_map(|(own, other)| {

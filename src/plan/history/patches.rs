@@ -20,36 +20,40 @@ use crate::{
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Backlog {
     Unknown,
-    /// No document is waiting for it: its `test()` is 0, or it is repaired.
+    /// No document is waiting for the patch: its `test()` is 0, or it has been repaired.
     Settled,
-    /// Documents may be waiting for it, and it does not run.
+    /// Documents may be waiting for the patch, and it does not run.
     Skipped,
 }
 
+/// The versioned scripts of a project, and which of them are applied at one moment of a run.
 #[derive(Clone, Default)]
 pub struct PatchHistory {
-    /// In the order of a sync.
+    /// The scripts, in the order in which a sync runs them.
     pub members: Vec<Member>,
     positions: HashMap<ScriptId, usize>,
     database: Arc<str>,
     last_rank: usize,
 }
 
+/// One versioned script in a `PatchHistory`.
 #[derive(Clone)]
 pub struct Member {
     pub id: ScriptId,
-    /// The file, or else the stored code.
+    /// The code of the file, or the stored code if there is no file.
     pub script: Option<Script>,
     /// The code whose `supersedes`, `retired` and `dependsOn` count.
     pub declaring: Option<Script>,
-    /// Of `script`.
+    /// The footprints of `script`.
     pub code: LazyFootprints,
-    /// Names its code in a stored verdict. It is the record's as long as the file differs only in layout.
+    /// Identifies the code in a stored verdict. This is the record's hash as long as the file differs only in
+    /// layout.
     pub code_hash: String,
     pub superseded: Option<Superseded>,
     pub backlog: Backlog,
     pub has_file: bool,
-    /// Its file is Changed. A plan that leaves it so has no step that would find out its fate.
+    /// The file is Changed. If the plan leaves it Changed, no step finds out whether documents wait for the
+    /// patch.
     pub is_changed: bool,
     pub is_skipped: bool,
     pub applied: Option<Application>,
@@ -58,9 +62,9 @@ pub struct Member {
 /// An `up` that is in effect, at least in part.
 #[derive(Clone, Default)]
 pub struct Application {
-    /// In the order of first application.
+    /// The patch's position in the order in which the patches were first applied.
     pub rank: usize,
-    /// What its code says, and what the worker saw.
+    /// The footprints of the code that ran, together with what the worker saw it send.
     pub ran: LazyFootprints,
     pub past: Past,
 }
@@ -126,13 +130,13 @@ impl PatchHistory {
         script.map(|script| script.footprints.clone()).unwrap_or_default().within(&self.database, seen)
     }
 
-    /// Takes a step as done. `record` is what it stored, once that is known.
+    /// Updates the history as if `step` were done. `record` is what the step stored, once that is known.
     pub fn follow(&mut self, step: &ScriptStep, record: Option<&Record>) {
         let Some(&position) = self.positions.get(&step.id) else { return };
         self.last_rank += 1;
         let rank = self.members[position].applied.as_ref().map_or(self.last_rank, |applied| applied.rank);
         self.members[position].applied = match &step.task {
-            // It keeps its place, since its `up` follows at once.
+            // The patch stays applied and keeps its rank. After such a revert, its new `up` follows at once.
             Task::Revert { then_up: true, .. } | Task::Move { .. } | Task::Refresh(_) => return,
             Task::Apply(..) if record.is_none() && step.repair().is_some() => return,
             Task::Revert { .. } | Task::Forget => None,
@@ -152,7 +156,7 @@ impl PatchHistory {
         self.member(id).is_some_and(|(_, member)| member.applied.is_some())
     }
 
-    /// What to store of a trial which found that `by` supersedes the patch.
+    /// The verdict to store when a trial has found that `by` supersedes the patch.
     pub fn to_remember(&self, id: &ScriptId, by: &ScriptId) -> Option<Superseded> {
         let (own, later) = (self.member(id)?.1, self.member(by)?.1);
         Some(Superseded { code: own.code_hash.clone(), by: by.to_string(), by_code: later.code_hash.clone() })
@@ -169,7 +173,7 @@ impl PatchHistory {
             .filter_map(|(position, member)| Some((position, member, member.applied.as_ref()?)))
     }
 
-    /// The applied patches that run after this one in a sync, or were first applied after it.
+    /// The applied patches that run after `id` in a sync, or were first applied after it.
     pub fn later(&self, id: &ScriptId) -> impl Iterator<Item = (&Member, &Application)> {
         let own = self
             .member(id)
@@ -182,12 +186,12 @@ impl PatchHistory {
             .map(|(_, member, applied)| (member, applied))
     }
 
-    /// The later patches that leave it to miri what they supersede.
+    /// The later patches that export no `supersedes`, so that miri has to infer what they supersede.
     pub fn undeclared(&self, id: &ScriptId) -> impl Iterator<Item = (&Member, &Application)> {
         self.later(id).filter(|(member, _)| member.supersedes().is_none())
     }
 
-    /// What the patches themselves say. It needs no look at the data.
+    /// The verdict that a `supersedes` or `retired` export gives on the patch. It needs no query.
     pub fn declared(&self, id: &ScriptId) -> Option<Verdict> {
         let verdict = |by, why| Verdict::superseded(Rule::Known, by, why);
         let names_it = |member: &Member| {
@@ -206,13 +210,13 @@ impl PatchHistory {
         self.members[own + 1..].iter().rfind(|member| member.applied.is_some()).map(|member| &member.id)
     }
 
-    /// An applied patch that depends on this one.
+    /// An applied patch that depends on `id`.
     pub fn dependent(&self, id: &ScriptId) -> Option<&ScriptId> {
         let needs_it = |member: &Member| member.depends_on().iter().any(|name| id.is_named(name));
         self.applied().find(|(_, member, _)| needs_it(member)).map(|(_, member, _)| &member.id)
     }
 
-    /// A patch that this one depends on, and that is not applied.
+    /// A patch that `id` depends on, and that is not applied.
     pub fn missing_dependency(&self, id: &ScriptId) -> Option<&ScriptId> {
         let needed = self.member(id)?.1.depends_on();
         let named =
@@ -220,7 +224,7 @@ impl PatchHistory {
         named.into_iter().find(|member| member.applied.is_none()).map(|member| &member.id)
     }
 
-    /// What an earlier trial found, as long as both patches have the code that it ran.
+    /// The stored verdict of an earlier trial, as long as both patches still have the code that was tried.
     pub fn remembered(&self, id: &ScriptId) -> Option<Verdict> {
         let own = self.member(id)?.1;
         let stored = own.superseded.as_ref().filter(|stored| own.code_hash == stored.code)?;
@@ -230,7 +234,7 @@ impl PatchHistory {
         Some(Verdict::superseded(Rule::Known, Some(&later.id), why))
     }
 
-    /// The patches after this one, applied ones first, in the order in which documents went through them.
+    /// The patches after `id`, applied ones first, in the order in which documents went through them.
     pub fn later_patches(&self, id: &ScriptId) -> Vec<LaterPatch> {
         let Some((position, _)) = self.member(id) else { return vec![] };
         let mut applied: Vec<_> = self.later(id).collect();
@@ -250,7 +254,8 @@ impl PatchHistory {
         if let Some(applied) = applied.filter(|applied| applied.ran.up != up) {
             up.add(&applied.ran.up);
         }
-        // A driver-style script in which no write shows has left them to a package.
+        // A driver-style script that shows no write probably writes through a package, so it may write
+        // anything.
         if member.id.kind() == Kind::Driver && up.writes().next().is_none() {
             up = Footprint::anything();
         }
@@ -315,7 +320,7 @@ impl Member {
         self.applied.is_none() && !self.is_skipped
     }
 
-    /// What its code says of `up`, and what the worker saw beyond that.
+    /// The footprint of the code of `up()`, together with the writes that the worker saw beyond it.
     pub fn up_as_seen(&self) -> Footprint {
         let mut up = self.code.up.clone();
         self.applied.iter().for_each(|applied| up.add(&applied.past.seen));

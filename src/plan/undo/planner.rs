@@ -66,8 +66,8 @@ fn warnings(input: &PlanInput, steps: &[UndoRecord], left_behind: &LeftBehind) -
     all
 }
 
-/// The scripts that were recorded without running, on the strength of what an undo of `oldest` takes back:
-/// those that had nothing to do, and the names that a squash stands for.
+/// The scripts that were recorded without running, based on data that an undo of `oldest` takes back. These
+/// are the patches that had nothing to do, and the names that a squash stands for.
 fn recorded_since<'r>(oldest: &UndoRecord, records: impl Iterator<Item = &'r Record>) -> Vec<ScriptId> {
     let is_name_alone = |record: &Record| record.hash.is_none() && record.run.as_ref() == Some(&oldest.run);
     let is_later = |record: &Record| record.applied_at >= Some(oldest.started_at);
@@ -77,7 +77,8 @@ fn recorded_since<'r>(oldest: &UndoRecord, records: impl Iterator<Item = &'r Rec
         .collect()
 }
 
-/// A patch that was recorded without running has no step that the undo would meet first.
+/// Fails if a patch that stays applied depends on one that is undone. This can happen because a patch that
+/// was recorded without running has no step that the undo would meet first.
 fn refuse_dependents(
     entries: &[ScriptEntry],
     steps: &[UndoRecord],

@@ -32,26 +32,28 @@ pub struct UndoInput {
     /// Every step that has before-images, oldest first.
     pub records: Vec<UndoRecord>,
     pub journal: Vec<Attempt>,
-    /// The steps to take back, newest first. Their images are known to be whole.
+    /// The steps to take back, newest first. Their images are known to be complete.
     pub chosen: Vec<UndoRecord>,
     /// The names of the collections that exist now, if a chosen step has dropped one.
     pub collections: BTreeSet<String>,
 }
 
+/// One step of `miri undo`.
 pub enum UndoStep {
-    /// Deletes the record of a script that never ran, and was only recorded on the data that is undone.
+    /// Deletes the record of a script that never ran, and was recorded only because of the data that is being
+    /// undone.
     Forget(ScriptId),
     /// Takes away the validators and indexes of this step ahead of its turn, since they may reject the old values.
     Loosen(Box<UndoRecord>),
     Restore(Box<UndoRecord>),
 }
 
-/// The work that an undo will not take back, in words. Any of it makes the command exit 3.
+/// The work that an undo will not take back, in words. Any entry makes the command exit 3.
 #[derive(Clone, Default)]
 pub struct LeftBehind {
     /// Writes of which no image could be kept.
     pub not_kept: Vec<String>,
-    /// Steps that belong with the undone ones. Each entry says how to go on.
+    /// The steps that belong with the undone ones, but stay in effect. Each entry says how to go on.
     pub not_undone: Vec<String>,
 }
 

@@ -1,4 +1,4 @@
-//! Pure: which steps an undo takes back, and what stands in its way.
+//! Works out which steps an undo takes back, and what stands in its way. Nothing here does I/O.
 
 use std::collections::HashSet;
 
@@ -17,14 +17,14 @@ use crate::{
     text::count,
 };
 
-/// A step whose work stands.
+/// A step that may have written, and has not been undone.
 pub enum StepInEffect<'a> {
     WithImages(&'a UndoRecord),
-    /// It has no images, or no longer has.
+    /// The step kept no images, or they are gone.
     WithoutImages(&'a Attempt),
 }
 
-/// Newest first.
+/// The steps that are still in effect, newest first.
 pub fn standing<'a>(kept: &'a [UndoRecord], journal: &'a [Attempt]) -> Vec<StepInEffect<'a>> {
     let undone: HashSet<ObjectId> = journal
         .iter()
@@ -138,7 +138,8 @@ pub fn present_name(step: &UndoRecord, journal: &[Attempt]) -> ScriptId {
     )
 }
 
-/// Whether the script's record has got other code or another name since, with nothing run.
+/// Whether the script's record has been given other code or another name since `step`, without the script
+/// running.
 pub fn is_amended(step: &UndoRecord, id: &ScriptId, journal: &[Attempt]) -> bool {
     let amends = |entry: &&Attempt| {
         matches!(entry.direction, Direction::Refresh | Direction::Record | Direction::Move)
@@ -178,7 +179,7 @@ fn effect(place: &TouchedCollection, ending: StepEnding) -> Option<String> {
     (!parts.is_empty()).then(|| format!("{}: {}", place.label(), parts.join(", ")))
 }
 
-/// What an undo of the step leaves as it is.
+/// Describes the writes of the step that an undo cannot take back.
 pub fn gaps(step: &UndoRecord) -> Vec<String> {
     let unknown =
         step.places.iter().filter(|place| place.inserts_unknown && step.ending == StepEnding::Unknown);
@@ -197,7 +198,7 @@ fn has_effect(step: &UndoRecord) -> bool {
     step.places.iter().any(|place| effect(place, step.ending).is_some())
 }
 
-/// The earlier attempts of these steps' scripts, which began the work that the steps finished.
+/// Describes the unfinished earlier attempts of the scripts in `steps`, whose work this undo leaves in place.
 pub fn earlier_attempts(steps: &[UndoRecord], standing: &[StepInEffect<'_>]) -> Vec<String> {
     let each = steps.iter().filter(|step| step.work == StepKind::Up).filter_map(|step| {
         let is_older = |other: &&StepInEffect<'_>| other.started_at() < step.started_at;
