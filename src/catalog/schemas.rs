@@ -22,7 +22,7 @@ use crate::{
     text::count,
 };
 
-/// One row for each file.
+/// Compares each schema file with the server, and returns one diff for each.
 pub async fn compare(store: &Store, files: &[&SchemaFile]) -> Result<Vec<SchemaDiff>> {
     if files.is_empty() {
         return Ok(vec![]);
@@ -49,7 +49,8 @@ pub async fn rejected(database: &Database, row: &SchemaDiff) -> Result<Option<u6
     counted.map(Some).map_err(|cause| refused(row, cause))
 }
 
-/// Returns a warning, if documents do not fit a validator that lets them be.
+/// Applies the fix. Returns a warning if existing documents fail a validator whose level or action tolerates
+/// them.
 pub async fn apply(database: &Database, row: &SchemaDiff) -> Result<Option<String>> {
     if let Some(error) = row.impossibility() {
         return Err(Error::database(error.message()).with_hint(error.hint().unwrap_or_default()));

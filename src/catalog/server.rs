@@ -40,7 +40,8 @@ impl Catalog<'_> {
         }
     }
 
-    /// An index that another project of this database declares stays as it is.
+    /// Compares the index files with the server. An index that another project of this database declares
+    /// stays as it is.
     pub async fn index_rows(
         &self,
         files: &[&IndexFile],
@@ -61,7 +62,7 @@ impl Catalog<'_> {
         Ok(rows)
     }
 
-    /// The files against the server: those that `part` needs, or all.
+    /// Compares the files that `part` needs with the server, or all files if `part` is `None`.
     pub async fn compare(&self, files: &DefinitionFiles<'_>, part: Option<Part>) -> Result<Comparison> {
         let indexes = if part.is_none_or(|part| part == Part::Indexes) { &files.indexes[..] } else { &[] };
         let schemas = if part != Some(Part::Indexes) { &files.schemas[..] } else { &[] };

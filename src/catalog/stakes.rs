@@ -91,7 +91,7 @@ pub async fn measure_schema(database: &Database, row: &mut schema::SchemaDiff) -
     Ok(())
 }
 
-/// The documents past the newest that fit.
+/// Counts the oldest documents, which would no longer fit into the capped collection.
 async fn beyond_cap(database: &Database, name: &str, declared: &Document) -> Result<u64> {
     let limit =
         |option| declared.get(option).and_then(number).filter(|limit| *limit > 0.0).unwrap_or(f64::INFINITY);

@@ -17,7 +17,7 @@ use crate::{
 #[derive(Clone)]
 pub struct Sources {
     pub analyzer: Arc<Analyzer>,
-    /// The scripts in the order of their names, hooks included.
+    /// The scripts in sorted order, hooks included.
     pub scripts: Vec<Script>,
     pub indexes: Vec<IndexFile>,
     pub schemas: Vec<SchemaFile>,

@@ -1,4 +1,4 @@
-//! Carries out one collection's rows: changes in place, then builds, then drops.
+//! Applies the index fixes of one collection: first the changes in place, then the builds, then the drops.
 
 use std::time::Instant;
 
@@ -23,6 +23,7 @@ const INDEX_NOT_FOUND: i32 = 27;
 
 const MISSING: &str = "the old index may be gone, and the new one unfinished; run `miri indexes sync` again to finish the change";
 
+/// Changes the indexes of one collection on the server.
 pub struct Applier<'a> {
     pub context: &'a Context,
     pub store: &'a Store,
@@ -32,10 +33,12 @@ pub struct Applier<'a> {
     pub done: &'a mut Vec<Step>,
 }
 
+/// Whether all fixes of a collection could be applied as planned.
 #[derive(PartialEq)]
 pub enum ApplyResult {
     All,
-    /// An index could not be made unique in place. Diff again without that, and a new one is built.
+    /// An index could not be made unique in place. The caller compares again without `converts_in_place`, so
+    /// that a new index is built.
     NeedsRebuild,
 }
 
@@ -180,7 +183,8 @@ impl Applier<'_> {
                 prepared => prepared.map_err(|cause| self.refused(name, cause))?,
             }
             if let Err(cause) = self.context.stop.or(self.collmod(name, doc! { "unique": true })).await? {
-                // While prepared, the index refuses the application's duplicates.
+                // While `prepareUnique` is set, the index rejects the application's duplicates, so it is
+                // unset again.
                 let undone = self.collmod(name, doc! { "prepareUnique": false }).await?;
                 undone.map_err(|cause| self.refused(name, cause))?;
                 return Err(self.explain(cause, &[&wanted.clone().named(name)]).await);
@@ -204,7 +208,7 @@ impl Applier<'_> {
         }
     }
 
-    /// In one command, so that the server scans the collection once.
+    /// Builds the indexes with one command, so that the server scans the collection once.
     async fn build(&self, indexes: &[&Index], must_finish: bool) -> Result<()> {
         if indexes.is_empty() {
             return Ok(());
@@ -238,7 +242,8 @@ impl Applier<'_> {
         error.within(self.subject(indexes)).with_hint(hint)
     }
 
-    /// `None` if there are no examples, and nothing to say in their place.
+    /// The error for duplicate keys, with examples from the collection or else the lines of `otherwise`.
+    /// Returns `None` if there are neither.
     async fn duplicates(&self, indexes: &[&Index], otherwise: Vec<String>) -> Option<Error> {
         let collection = self.store.database.collection(self.collection);
         let mut examples = vec![];

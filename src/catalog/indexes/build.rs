@@ -18,23 +18,27 @@ use crate::{
 
 /// How long a command is sent again while no build begins.
 const RESEND_FOR: Duration = Duration::from_secs(60);
-/// A build that ends unseen and without its index has most likely failed, and would again.
+/// How often a build may begin. One that ends without its index while the connection is cut has most likely
+/// failed, and would fail again.
 const MAX_BUILDS: usize = 2;
 
+/// One `createIndexes` command for a collection.
 pub struct IndexBuild<'a> {
     pub context: &'a Context,
     pub store: &'a Store,
     pub fence: &'a Fence,
     pub collection: &'a str,
     pub indexes: &'a [&'a Index],
-    /// The collection has neither the old index nor the new until this ends, so nothing stops it.
+    /// The collection has neither the old index nor the new until the build ends, so the server must finish
+    /// it even if the run stops.
     pub must_finish: bool,
 }
 
+/// How an index build ended.
 pub enum BuildEnding {
     Built,
     Failed(mongodb::error::Error),
-    /// It failed while the connection was cut, and took its reason with it.
+    /// The build failed while the connection was cut, so its error is unknown.
     Vanished,
 }
 
@@ -50,7 +54,7 @@ impl IndexBuild<'_> {
         self.context.emit(Event::Started(label.clone()));
         let stopped = async {
             let reason = self.context.stop.triggered().await;
-            // Time for the command to reach the server.
+            // A build that must finish gets a second for its command to reach the server.
             sleep(Duration::from_secs(self.must_finish.into())).await;
             reason
         };
@@ -98,7 +102,7 @@ impl IndexBuild<'_> {
                 return Ok(BuildEnding::Failed(cause));
             }
             sleep(Duration::from_millis(250)).await;
-            // For an index that is there, this only waits for a majority.
+            // If the index exists already, sending the command again only waits for a majority.
             answer = self.send().await?;
         }
     }
@@ -112,7 +116,7 @@ impl IndexBuild<'_> {
         Ok(raw_commands::change(&self.store.database, command).await)
     }
 
-    /// `None` while the server cannot be reached.
+    /// How far the build has come, or `None` while the server cannot be reached.
     async fn phase(&self) -> Result<Option<BuildPhase>> {
         let listing = match live::list(&self.store.database, self.collection, true).await {
             Err(error) if error.kind() == ErrorKind::Connection => return Ok(None),
@@ -127,7 +131,8 @@ impl IndexBuild<'_> {
         }))
     }
 
-    /// Some proxies drop a connection without a word, and then no answer ever comes.
+    /// Returns once the indexes are seen to be built. Some proxies drop a connection silently, and then the
+    /// command never gets an answer.
     async fn built_unanswered(&self) {
         let mut sightings = 0;
         while sightings < 2 {

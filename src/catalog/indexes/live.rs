@@ -31,14 +31,16 @@ use crate::{
 const NAMESPACE_NOT_FOUND: i32 = 26;
 const IS_A_VIEW: i32 = 166;
 
+/// The indexes that the server lists for one collection.
 #[derive(Default)]
 pub(super) struct Listing {
     pub specs: Vec<Document>,
-    /// The names of those whose build is under way, where the server tells.
+    /// The names of the indexes whose build is under way, if the server reports that.
     pub building: Vec<String>,
 }
 
-/// A standalone server marks no index as unfinished, and its statistics tell.
+/// Lists a collection's indexes. A standalone server marks no index as unfinished, so there the builds are
+/// read from `$collStats`.
 pub(super) async fn list(database: &Database, collection: &str, may_be_standalone: bool) -> Result<Listing> {
     let mut listed =
         raw_commands::list(database, doc! { "listIndexes": collection, "includeBuildUUIDs": true }).await;
@@ -64,7 +66,7 @@ pub(super) async fn list(database: &Database, collection: &str, may_be_standalon
     Ok(listing)
 }
 
-/// The rows of each file, in order.
+/// Compares each index file with the server, and returns the diffs in the order of the files.
 pub async fn compare(store: &Store, files: &[&IndexFile], rules: IndexRules) -> Result<Vec<IndexDiff>> {
     if files.is_empty() {
         return Ok(vec![]);
@@ -124,14 +126,16 @@ pub async fn pull(store: &Store, name: &str, collection: &Collection) -> Result<
     Ok(entries)
 }
 
+/// The size of an index and how often it was used, if the server reports them.
 #[derive(Default, Clone, Copy)]
 pub struct Usage {
     pub bytes: Option<u64>,
-    /// Since the primary started.
+    /// The number of uses since the primary started.
     pub uses: Option<u64>,
 }
 
-/// Nothing, where the user may not read them.
+/// Runs a statistics stage on the collection. The result is empty if that fails, as when the user lacks the
+/// privilege.
 async fn statistics(database: &Database, collection: &str, stage: Document) -> Vec<Document> {
     let read =
         async { database.collection::<Document>(collection).aggregate([stage]).await?.try_collect().await };
@@ -144,7 +148,7 @@ async fn storage_stats(database: &Database, collection: &str) -> Vec<Document> {
     shards.iter().filter_map(|shard| shard.get_document("storageStats").ok().cloned()).collect()
 }
 
-/// By index name.
+/// The usage of each index of the collection, by index name.
 pub async fn usage(database: &Database, collection: &str) -> HashMap<String, Usage> {
     let (sizes, accesses) = tokio::join!(
         storage_stats(database, collection),

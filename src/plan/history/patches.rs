@@ -136,7 +136,8 @@ impl PatchHistory {
         self.last_rank += 1;
         let rank = self.members[position].applied.as_ref().map_or(self.last_rank, |applied| applied.rank);
         self.members[position].applied = match &step.task {
-            // The patch stays applied and keeps its rank. After such a revert, its new `up` follows at once.
+            // The history stays as it is. A patch that is reverted for an edit keeps its rank, since its new
+            // `up` follows at once.
             Task::Revert { then_up: true, .. } | Task::Move { .. } | Task::Refresh(_) => return,
             Task::Apply(..) if record.is_none() && step.repair().is_some() => return,
             Task::Revert { .. } | Task::Forget => None,
