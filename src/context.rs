@@ -14,8 +14,11 @@ use crate::{
     model::agreement::Agreement,
 };
 
+/// A callback that gets each event of a call.
 pub type Listener = Arc<dyn Fn(&Event) + Send + Sync>;
+/// A callback that gets the steps of a plan, and returns whether they may run.
 pub type Confirm = Arc<dyn Fn(&[Step]) -> bool + Send + Sync>;
+/// A callback that reads the answer to ssh's question for a passphrase.
 pub type ReadPassphrase = Arc<dyn Fn() -> Option<String> + Send + Sync>;
 
 /// How ssh may ask for a passphrase.
@@ -29,13 +32,15 @@ pub enum Prompting {
     Relay { program: PathBuf, read: ReadPassphrase },
 }
 
+/// The settings, the callbacks and the stop switch of one call.
 #[derive(Clone)]
 pub struct Context {
     pub settings: Arc<Settings>,
     pub listener: Listener,
-    /// Asked before destructive steps in a protected environment. `None` when nobody can answer.
+    /// The callback that is asked before destructive steps in a protected environment, and before an undo. It
+    /// is `None` when nobody can answer.
     pub confirm: Option<Confirm>,
-    /// The destructive steps that need no question.
+    /// The values of `--agree`, which allow destructive steps without a question.
     pub agreements: Vec<Agreement>,
     /// Messages may name documents by their `_id`s.
     pub shows_ids: bool,
@@ -72,7 +77,7 @@ impl Context {
         self.emit(Event::Warning(message.into()));
     }
 
-    /// For work whose extent is unknown, until it is dropped.
+    /// Emits the elapsed seconds as progress until the future is dropped. This is for work of unknown size.
     pub async fn show_time(&self, label: String) -> std::convert::Infallible {
         let mut done = 0;
         loop {

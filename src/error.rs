@@ -159,7 +159,7 @@ impl Error {
         self
     }
 
-    /// Says what was being done, or to what.
+    /// Prefixes the message with what was being done, or to what.
     pub(crate) fn within(mut self, subject: impl fmt::Display) -> Self {
         self.0.message = format!("{subject}: {}", self.0.message);
         self

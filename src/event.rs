@@ -1,4 +1,4 @@
-//! What a run tells its caller, while it goes and when it ends.
+//! The events and the report through which a run informs its caller.
 
 use std::fmt;
 
@@ -38,7 +38,7 @@ pub struct Target {
     pub database: String,
     /// The chosen environment of `.mirirc`.
     pub environment: Option<String>,
-    /// The SSH bastion on the way.
+    /// The SSH bastion that the connection goes through, if any.
     pub ssh: Option<String>,
 }
 
@@ -99,7 +99,7 @@ pub enum Action {
 }
 
 impl Action {
-    /// The verb for a plan, and the one for a report.
+    /// The action's verb for a plan, and its past tense for a report.
     pub(crate) fn words(self) -> (&'static str, &'static str) {
         match self {
             Self::Apply => ("apply", "applied"),
@@ -117,7 +117,7 @@ impl Action {
         }
     }
 
-    /// Whatever it works on.
+    /// Whether the action is destructive, whatever its subject is.
     pub(crate) fn is_destructive(self) -> bool {
         matches!(self, Self::Revert | Self::Replace | Self::Drop | Self::Undo)
     }
@@ -135,36 +135,37 @@ pub(crate) struct Stake {
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Step {
-    /// What it works on.
+    /// What the step works on.
     pub subject: Subject,
     /// The script's group, or the collection.
     pub group: String,
     /// The script's file name, or the index name. Empty for a collection or view.
     pub name: String,
-    /// What it does.
+    /// What the step does.
     pub action: Action,
-    /// Why.
+    /// Why the step is in the plan.
     pub reason: String,
-    /// `test()` before `up()`.
+    /// The result of `test()` before `up()`.
     pub before: Option<u64>,
-    /// `test()` after `up()`. Above 0, the patch is Degraded.
+    /// The result of `test()` after `up()`. If it is above 0, the patch is Degraded.
     pub after: Option<u64>,
-    /// How long it took, once done.
+    /// How long the step took, once it is done.
     pub duration_ms: Option<u64>,
-    /// A protected environment asks before it.
+    /// Whether a protected environment asks for consent before this step.
     pub destructive: bool,
-    /// What is at stake in such a step: the documents, the index's size, the fields.
+    /// What a destructive step affects, such as the documents, the size of the index, or the fields.
     pub effect: Option<String>,
-    /// In a plan: it runs only if an earlier step gives it work.
+    /// In a plan, the step runs only if an earlier step gives it work.
     pub uncertain: bool,
-    /// In a plan: it is tried on copies of the documents first, and runs only if it harms none.
+    /// In a plan, the step is tried on copies of the documents first, and runs only if it harms none.
     pub tried_first: bool,
-    /// The server deletes documents for it, by a lifetime or a cap.
+    /// The step makes the server delete documents, through a TTL or the limit of a capped collection.
     #[serde(skip)]
     pub(crate) deletes_documents: bool,
 }
 
-/// What a person agrees to. It stays the same between a preview and the run, while counts and reasons may change.
+/// Identifies a step for consent. It stays the same between a preview and the run, while counts and reasons
+/// may change.
 pub(crate) type StepIdentity = (Action, Subject, String, String);
 
 impl Step {
@@ -199,7 +200,7 @@ impl Step {
         (self.action, self.subject, self.group.clone(), self.name.clone())
     }
 
-    /// Whether it changes documents or definitions, and not only miri's records.
+    /// Whether the step changes documents or definitions, and not only miri's records.
     pub(crate) fn touches_data(&self) -> bool {
         !matches!(self.action, Action::Record | Action::Refresh | Action::Move | Action::Forget)
     }

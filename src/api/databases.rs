@@ -23,9 +23,10 @@ use crate::{
     },
 };
 
-/// The databases that the setting `databases` names, from [`Miri::databases`](crate::Miri::databases). A call that
-/// writes begins with the canaries, and stops at the first failure. Its error is about the call as a whole, such as
-/// a server that cannot be reached; each database's own is in its [`DatabaseReport`].
+/// The databases that the setting `databases` names, from [`Miri::databases`](crate::Miri::databases). A call
+/// that writes begins with the canaries, and stops at the first failure. The error of a call concerns the
+/// call as a whole, such as a server that cannot be reached. Each database's own error is in its
+/// [`DatabaseReport`].
 #[derive(Clone)]
 pub struct Databases {
     context: Context,
@@ -41,7 +42,7 @@ type DatabaseListener = Arc<dyn Fn(&str, &Event) + Send + Sync>;
 pub struct DatabaseReport<T> {
     /// The database's name.
     pub database: String,
-    /// It is `None` if the call never started here, because another database had failed.
+    /// The result of the call, or `None` if it never started here because another database had failed.
     pub outcome: Option<Result<T>>,
 }
 
@@ -57,22 +58,23 @@ impl Databases {
         self
     }
 
-    /// As [`Miri::check_status`](crate::Miri::check_status).
+    /// Runs [`Miri::check_status`](crate::Miri::check_status) on each database.
     pub async fn check_status(&self, options: StatusOptions) -> Result<Vec<DatabaseReport<StatusReport>>> {
         self.run(StatusCommand::check(options)).await
     }
 
-    /// As [`Miri::sync`](crate::Miri::sync).
+    /// Runs [`Miri::sync`](crate::Miri::sync) on each database.
     pub async fn sync(&self, options: &SyncOptions) -> Result<Vec<DatabaseReport<Report>>> {
         self.run(SyncCommand::new(options.clone(), SyncScope::Everything)).await
     }
 
-    /// As [`Miri::rollback`](crate::Miri::rollback). The last run is taken back only where the newest deploy came.
+    /// Runs [`Miri::rollback`](crate::Miri::rollback) on each database. [`Rollback::LastRun`] applies only to
+    /// the databases that the newest deploy has reached.
     pub async fn rollback(&self, extent: &Rollback) -> Result<Vec<DatabaseReport<Report>>> {
         self.run(ScriptsCommand::new(ScriptsAction::Rollback(extent.clone()), false)).await
     }
 
-    /// As [`Miri::undo`](crate::Miri::undo), in the databases that the newest deploy has reached.
+    /// Runs [`Miri::undo`](crate::Miri::undo) on each database that the newest deploy has reached.
     pub async fn undo(&self, options: UndoOptions) -> Result<Vec<DatabaseReport<UndoReport>>> {
         self.run(options).await
     }

@@ -31,7 +31,7 @@ pub struct Miri {
 }
 
 impl Miri {
-    /// It prints nothing and asks nothing.
+    /// Creates an instance that prints nothing and asks nothing.
     pub fn new(settings: Settings) -> Self {
         Self { context: Context::new(settings) }
     }
@@ -69,8 +69,8 @@ impl Miri {
         self.run(ScriptsCommand::new(ScriptsAction::Rollback(extent.clone()), false)).await
     }
 
-    /// Takes back what the newest run did to the data, from its before-images. It asks the function of
-    /// [`Miri::on_confirm`] if there is one, and a protected environment needs that.
+    /// Takes back what the newest run did to the data, from its before-images. It first asks the callback of
+    /// [`Miri::on_confirm`], if there is one. A protected environment requires that callback.
     pub async fn undo(&self, options: UndoOptions) -> Result<UndoReport> {
         self.run(options).await
     }

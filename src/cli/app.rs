@@ -10,7 +10,7 @@ use crate::{
     error::Result,
 };
 
-/// What a command has at hand.
+/// The global flags, the output and the signal handling that every command gets.
 pub struct App {
     pub global: Global,
     pub ui: Arc<Ui>,
@@ -18,7 +18,8 @@ pub struct App {
 }
 
 impl App {
-    /// Runs `command` on the database, or on each of `databases`, and has `show` print each report.
+    /// Runs `command` on the database, or on each database of the `databases` setting, and has `show` print
+    /// each report.
     pub async fn run<C: Command>(
         &self,
         command: C,
@@ -27,7 +28,7 @@ impl App {
         self.run_with(self.builder(), command, show).await
     }
 
-    /// As `run`, for a command whose own flags are settings too.
+    /// Like `run`, for a command whose own flags override settings through `builder`.
     pub async fn run_with<C: Command>(
         &self,
         builder: SettingsBuilder,
@@ -59,7 +60,8 @@ impl App {
         Ok(self.context_for(self.narrowed(self.builder().load()?)?))
     }
 
-    /// For commands that reach no database, and so do not need its variables to be set.
+    /// The context for a command that reaches no database, and so does not need the connection's variables to
+    /// be set.
     pub fn context_offline(&self) -> Result<Context> {
         self.builder().offline().load().map(|settings| self.context_for(settings))
     }

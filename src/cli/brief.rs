@@ -1,4 +1,4 @@
-//! One line for a result, by which the summary of many databases groups those in the same state.
+//! Describes a result in one line. The summary of many databases groups those whose lines are equal.
 
 use std::collections::BTreeMap;
 
@@ -29,7 +29,7 @@ fn label(step: &Step) -> String {
 }
 
 pub fn of_steps(steps: &[Step], is_planned: bool) -> String {
-    // Only the first few are shown, and those that run something say more.
+    // Only the first few steps are shown, so those that run something come before those that only record.
     let (recorded, others): (Vec<&Step>, Vec<&Step>) =
         steps.iter().partition(|step| step.action == Action::Record);
     let words: Vec<String> = others

@@ -1,4 +1,5 @@
-//! Shows a command on many databases: those in the same state are one line, and failures are in full.
+//! Shows a command on many databases. Databases in the same state share one line, and failures are shown in
+//! full.
 
 use std::{marker::PhantomData, sync::Arc};
 
@@ -21,13 +22,15 @@ use crate::{
     text::count,
 };
 
-/// The exit code is the first of these that any database has. A stop by a signal is graver still.
+/// The exit codes in order of severity. The command exits with the first that any database has, unless a
+/// signal stopped it.
 const GRAVEST_FIRST: [u8; 5] = [5, 1, 2, 4, FOUND_SOMETHING];
 
 /// What is kept of one database until the summary.
 struct DatabaseOutput {
     done: Done,
-    /// The output that its own command would have printed, if its brief does not say enough.
+    /// The output that the command would have printed for this database alone. It is kept only if there is no
+    /// `Done::brief`.
     text: String,
     warnings: Vec<String>,
 }
@@ -98,7 +101,8 @@ impl<R, F: Fn(&Ui, R) -> Done + Sync> Audience<R> for Terminal<'_, R, F> {
     }
 }
 
-/// Each destructive plan is in full, as the first database that has it would show it.
+/// Describes the plans for the one prompt. Databases with the same plan are grouped, and a destructive plan
+/// is shown in full.
 fn describe_plans(plans: &[DatabasePlan]) -> String {
     let essence = |plan: &DatabasePlan| {
         plan.steps

@@ -7,8 +7,9 @@ use crate::error::Error;
 /// The exit code of a command that worked, and found something that needs attention.
 pub const FOUND_SOMETHING: u8 = 3;
 
+/// The result of a command: its JSON output and its exit code.
 pub struct Done {
-    /// The fields of its `--json` document.
+    /// The fields of the command's `--json` document.
     pub fields: Value,
     pub code: u8,
     /// The result in one line, for the summary of many databases. Without it, the whole output is shown there.

@@ -13,7 +13,7 @@ const GROUPS: &[(&str, &[&str])] = &[
 const NAME_WIDTH: usize = 13;
 const ABOUT_WIDTH: usize = 85;
 
-/// clap leaves a template's own text unwrapped.
+/// Wraps a command's description, because clap does not wrap the text of a template.
 fn folded(about: &str) -> String {
     match about.get(..=ABOUT_WIDTH).and_then(|line| line.rfind(' ')) {
         Some(end) => format!("{}\n  {:NAME_WIDTH$}{}", &about[..end], "", folded(&about[end + 1..])),

@@ -2,8 +2,8 @@
 
 use std::ffi::OsString;
 
-/// Each `user:password@`, with what is printed in its place. A password alone is left, since it may be a
-/// word such as the database's name.
+/// Each `user:password@` in the arguments, with what is printed in its place. A password on its own is not
+/// masked, since it may be a word such as the database's name.
 #[derive(Clone)]
 pub struct Logins(Vec<(String, String)>);
 

@@ -44,7 +44,8 @@ pub fn run_cli() -> ExitCode {
         Err(refusal) => return refuse_usage(&refusal, &words),
     };
     let ui = Arc::new(Ui::new(global.json, Logins::among(&words)));
-    // Two threads, so that the lock is renewed while the main one parses or waits on a full pipe.
+    // There are two worker threads, so that the lock is renewed while the main thread parses or waits on a
+    // full pipe.
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
     let outcome =
         runtime.map_err(|cause| Error::connection(format!("cannot start: {cause}"))).and_then(|runtime| {
@@ -52,15 +53,16 @@ pub fn run_cli() -> ExitCode {
                 let signals = Signals::listen(ui.clone());
                 command.run(&App { global, ui: ui.clone(), signals }).await
             });
-            // Never shut down: a prompt may still be waiting on stdin, and the driver's tasks can panic when
-            // they are dropped in the wrong order.
+            // The runtime is never shut down, because a prompt may still be waiting on stdin, and the
+            // driver's tasks can panic when they are dropped in the wrong order.
             std::mem::forget(runtime);
             outcome
         });
     ExitCode::from(ui.conclude(outcome))
 }
 
-/// As a folder or a name, it would be quoted in an error, with its password.
+/// Refuses a URI that follows no URI flag. If it were taken for a folder or a name, an error would quote it
+/// with its password.
 fn refuse_misplaced_uri(words: &[OsString]) -> std::result::Result<(), clap::Error> {
     // `-d` may end a cluster of short flags.
     let takes_a_uri = |flag: &str| match flag.strip_prefix("--") {

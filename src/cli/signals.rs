@@ -20,6 +20,7 @@ use crate::{
 
 const LAST_WORDS: Duration = Duration::from_millis(300);
 
+/// Turns Ctrl-C, SIGTERM and SIGHUP into a stop of the run.
 #[derive(Clone)]
 pub struct Signals {
     pub stop: Stop,
@@ -52,7 +53,8 @@ impl Signals {
                 }
                 let stopped = Error::new(ErrorKind::Stopped, format!("stopped by {name}"));
                 if std::mem::replace(&mut is_stopping, true) {
-                    // A reader that has stalled would hold up the last words.
+                    // A stalled reader could block the final output, so another thread exits after a short
+                    // wait.
                     let code = stopped.kind().exit_code().into();
                     std::thread::spawn(move || {
                         std::thread::sleep(LAST_WORDS);
@@ -66,7 +68,7 @@ impl Signals {
         signals
     }
 
-    /// For an interactive mongosh, where Ctrl-C only stops the current query.
+    /// Ignores Ctrl-C from here on, because in an interactive mongosh it only stops the current query.
     pub fn leave_ctrl_c_to_the_child(&self) {
         self.ignores_ctrl_c.store(true, Ordering::Relaxed);
     }

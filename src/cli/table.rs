@@ -4,7 +4,7 @@ use console::{measure_text_width, style};
 
 use crate::model::Status;
 
-/// A column in which every cell is empty is left out.
+/// Lays the rows out in aligned columns. A column in which every cell is empty is left out.
 pub fn render(headings: &[&str], rows: &[Vec<String>]) -> String {
     let width =
         |column: usize| rows.iter().map(|row| measure_text_width(&row[column])).max().unwrap_or_default();
@@ -33,7 +33,7 @@ pub fn status(status: Status) -> String {
     .to_string()
 }
 
-/// "2 Ok, 1 New".
+/// Counts the statuses, as in "2 Ok, 1 New".
 pub fn tally(statuses: impl Iterator<Item = Status>) -> String {
     let mut counts = std::collections::BTreeMap::new();
     statuses.for_each(|status| *counts.entry(status).or_insert(0) += 1);
@@ -44,7 +44,7 @@ pub fn optional(value: Option<impl ToString>) -> String {
     value.map(|value| value.to_string()).unwrap_or_default()
 }
 
-/// The first line of each part, so that a cell stays on its row.
+/// Joins the first line of each part, so that a cell stays on its row.
 pub fn notes<'a>(parts: impl IntoIterator<Item = Option<&'a str>>) -> String {
     parts.into_iter().flatten().filter_map(|part| part.lines().next()).collect::<Vec<_>>().join("; ")
 }
@@ -57,7 +57,7 @@ pub fn duration(milliseconds: u64) -> String {
     }
 }
 
-/// "test() 3 → 0".
+/// Shows the counts before and after `up()`, as in "test() 3 → 0".
 pub fn counts(before: Option<impl ToString>, after: Option<impl ToString>) -> Option<String> {
     let after = after.map(|after| format!(" → {}", after.to_string())).unwrap_or_default();
     before.map(|before| format!("test() {}{after}", before.to_string()))

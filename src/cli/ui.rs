@@ -25,29 +25,31 @@ use crate::{
 const PLAIN_PROGRESS_EVERY: Duration = Duration::from_secs(5);
 const NAMED_IN_SUMMARY: usize = 5;
 
+/// Prints results, progress and prompts, as text or as JSON.
 pub struct Ui {
     pub json: bool,
     logins: Logins,
     started: Instant,
     target: OnceLock<Target>,
     warnings: Mutex<Vec<String>>,
-    /// Draws nothing unless stderr is a terminal.
+    /// The progress bar, which exists only if stderr is a terminal.
     bar: Mutex<Option<ProgressBar>>,
     task: Mutex<Option<LongTask>>,
-    /// stdout belongs to mongosh.
+    /// stdout is reserved for mongosh or a Markdown report, so the line that names the database goes to
+    /// stderr.
     is_lent: AtomicBool,
     is_concluded: AtomicBool,
     within: Option<Within>,
 }
 
-/// For one of many databases, whose results wait for the summary.
+/// Captures the output of one of many databases until the summary is printed.
 struct Within {
     outer: Arc<Ui>,
     database: String,
     text: Mutex<String>,
 }
 
-/// An index build or a backfill.
+/// The progress of a long task, such as an index build or a backfill.
 struct LongTask {
     label: String,
     since: Instant,
@@ -123,7 +125,7 @@ impl Ui {
         }
     }
 
-    /// A line of the result, which `--json` replaces.
+    /// Prints a line of the result on stdout, unless `--json` replaces the text.
     pub fn say(&self, line: impl Display) {
         if let Some(within) = &self.within {
             *locked(&within.text) += &format!("{line}\n");
@@ -198,7 +200,8 @@ impl Ui {
         }
     }
 
-    /// Beside the step counter on a terminal, and as a plain line now and then elsewhere.
+    /// Shows a task's progress beside the step counter on a terminal, and elsewhere as a plain line every few
+    /// seconds.
     fn progress(&self, Progress { label, done, total }: &Progress, bar: Option<&ProgressBar>) {
         let (mut current, now) = (locked(&self.task), Instant::now());
         current.take_if(|task| task.label != *label || task.done_at_first > *done);
@@ -246,7 +249,7 @@ impl Ui {
         })
     }
 
-    /// Closes a command that writes. `idle` says why there was nothing to do.
+    /// Prints the summary of a command that writes. `idle` is the reason to show if there was nothing to do.
     pub fn report(&self, report: &Report, idle: &str) -> Done {
         self.end_progress();
         let steps = count(report.steps.len(), "step");
@@ -273,7 +276,7 @@ impl Ui {
         self.aside(format!("{} {error}\n", style("error:").for_stderr().red().bold()));
     }
 
-    /// Prints the error, if it is one.
+    /// Turns a command's outcome into a `Done`, and prints the error if it failed.
     pub fn settle(&self, outcome: Result<Done>) -> Done {
         self.end_progress();
         outcome.unwrap_or_else(|error| {

@@ -7,6 +7,7 @@ use crate::{
     worker::console::{self, Input},
 };
 
+/// How mongosh ended in `miri shell` or `miri exec`.
 pub struct ConsoleReport {
     pub has_succeeded: bool,
     /// What mongosh printed, if that was captured.

@@ -23,17 +23,17 @@ pub struct IndexStatus {
     pub collection: String,
     /// The index's name.
     pub name: String,
-    /// It is Removed if no file declares it.
+    /// The index's status, which is Removed if no file declares it.
     pub status: Status,
     /// The index as an entry of an index file.
     pub definition: String,
-    /// How it differs from its file, or why it is left alone.
+    /// How the index differs from its file, or why it is left alone.
     pub note: Option<String>,
-    /// Its size, where that was asked for and the server tells.
+    /// The index's size, if that was asked for and the server reports it.
     pub size_bytes: Option<u64>,
-    /// Its uses since the primary started, likewise.
+    /// The number of uses since the primary started, if that was asked for and the server reports it.
     pub uses: Option<u64>,
-    /// Whether `sync` would act on it.
+    /// Whether `sync` would act on the index.
     pub pending: bool,
 }
 
@@ -46,7 +46,7 @@ pub struct SchemaStatus {
     /// `collection` or `view`.
     #[serde(rename = "type")]
     pub kind: &'static str,
-    /// It is New if the server lacks it, and Changed if an option differs.
+    /// The status, which is New if the server lacks the collection or view, and Changed if an option differs.
     pub status: Status,
     /// The options that differ.
     pub differences: Vec<String>,

@@ -1,4 +1,4 @@
-//! `patch diff`.
+//! `miri patch diff`: how the stored code of each patch differs from its file.
 
 use serde::Serialize;
 use similar::TextDiff;
@@ -15,6 +15,7 @@ use crate::{
     },
 };
 
+/// How one script's file differs from its stored code.
 #[derive(Serialize)]
 pub struct PatchDiff {
     pub group: String,
@@ -26,7 +27,7 @@ pub struct PatchDiff {
 #[derive(Serialize)]
 pub struct ExportDiff {
     pub export: Export,
-    /// Unified, from the stored code to the local.
+    /// A unified diff from the stored code to the file.
     pub diff: String,
 }
 
@@ -54,7 +55,7 @@ async fn compare_all(session: &Session, sources: &Sources) -> Result<Vec<PatchDi
     each.collect()
 }
 
-/// Only for the exports that differ as code.
+/// The diffs of the exports whose code differs, apart from layout.
 fn export_diffs(session: &Session, entry: &ScriptEntry) -> Result<Vec<ExportDiff>> {
     let (stored, local) =
         (entry.applied.as_ref().and_then(|applied| applied.script.as_ref()), entry.local.as_ref());

@@ -23,6 +23,7 @@ use crate::{
 
 const NEEDED: &[&str] = &["find", "insert", "update", "remove", "createIndex", "dropIndex"];
 
+/// The result of one check of `miri doctor`.
 #[derive(Serialize)]
 pub struct DoctorCheck {
     pub name: &'static str,
@@ -38,7 +39,7 @@ impl DoctorCheck {
     }
 }
 
-/// A check that depends on a failed one is left out.
+/// Runs the checks in turn. A check that depends on a failed one is left out.
 pub async fn examine(context: &Context) -> Vec<DoctorCheck> {
     context.emit(Event::Connecting(context.settings.target()));
     let sources = Sources::load(context);
@@ -132,7 +133,7 @@ async fn connect(context: &Context, checks: &mut Vec<DoctorCheck>) -> Option<Con
 
 async fn write_access(session: &Session) -> Result<String> {
     let store = &session.store;
-    // It matches nothing, and so changes nothing, but the server checks the right and the pipeline first.
+    // The update matches nothing, but the server checks the privilege and the pipeline first.
     let probe =
         store.lock.update_one(doc! { "_id": { "$in": [] } }, vec![doc! { "$set": { "probe": "$$NOW" } }]);
     probe.await.map_err(Error::from).map_err(|error| {
@@ -187,7 +188,8 @@ async fn dead_runs(session: &Session) -> Result<String> {
     .into())
 }
 
-/// Whatever else keeps a sync from being planned is for `status` and `sync` to explain.
+/// Checks the privileges that the next sync needs. A sync that cannot be planned passes, since `status` and
+/// `sync` explain that.
 async fn next_sync(session: &Session, sources: &Sources) -> Result<String> {
     let job = Job { files: sources.all_definitions(), ..Job::default() };
     let gathered = gather(session, sources, &job).await;

@@ -20,6 +20,7 @@ use crate::{
     text::nfc,
 };
 
+/// One journal entry as `miri history` shows it.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct HistoryEntry {
@@ -43,6 +44,7 @@ pub struct HistoryEntry {
     pub warnings: Vec<String>,
 }
 
+/// A Failed, Interrupted or Running script, with its last attempt and the commands that settle it.
 #[derive(Serialize)]
 pub struct Unsettled {
     #[serde(flatten)]
@@ -53,7 +55,7 @@ pub struct Unsettled {
 }
 
 impl HistoryEntry {
-    /// An entry that says `started` is read with the records and the lock, as `status` reads it.
+    /// The outcome of an entry that says `started` is inferred from the records and the lock, as in `status`.
     fn new(attempt: Attempt, entries: &[ScriptEntry], open: &[(Attempt, bool)]) -> Self {
         let entry = entries.iter().find(|entry| {
             attempt.open && entry.unfinished.as_ref().is_some_and(|last| last.attempt.key == attempt.key)

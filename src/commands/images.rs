@@ -14,6 +14,7 @@ use crate::{
     text::count,
 };
 
+/// One row of `miri undo --list`.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct UndoableStep {
@@ -31,6 +32,7 @@ pub struct UndoableStep {
 /// Reports the steps that have before-images, newest first.
 pub struct ListImagesCommand;
 
+/// The report of `miri undo --list`.
 pub struct ImageList {
     pub steps: Vec<UndoableStep>,
     /// Whether the next run would keep images.
@@ -83,6 +85,7 @@ pub struct ForgetImagesCommand {
     pub dry_run: bool,
 }
 
+/// The report of `miri undo --forget`.
 #[derive(Default)]
 pub struct ForgottenImages {
     /// How many steps had images.
@@ -126,7 +129,7 @@ impl ForgetImagesCommand {
         run.ask_consent(&forgotten.plan, 0).await?;
         if !self.dry_run {
             run.fence()?.check().await?;
-            // The list goes first, since a step without its images must not pass for one that has them.
+            // The undo records are dropped first, so that no step seems to have images that are gone.
             store.undo.drop().await?;
             store.images.drop().await?;
         }

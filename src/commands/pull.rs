@@ -10,6 +10,7 @@ use crate::{
     text::did_you_mean,
 };
 
+/// The kind of definition file that `pull` writes.
 #[derive(Clone, Copy, PartialEq)]
 pub enum PullKind {
     Indexes,
@@ -59,7 +60,8 @@ async fn render(
             },
         };
         let existing = known.iter().find(|(known, _)| known == name).map(|(_, path)| path.clone());
-        // A file makes miri manage the collection, so one with nothing to say is written only on request.
+        // A file makes miri manage the collection, so an empty one is written only if the user names the
+        // collection.
         if only.is_none() && existing.is_none() && ["[]", "{}"].contains(&text.trim()) {
             continue;
         }

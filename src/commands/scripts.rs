@@ -15,6 +15,7 @@ use crate::{
     },
 };
 
+/// A command that runs scripts or changes their records, and leaves indexes and schemas alone.
 #[derive(Clone)]
 pub struct ScriptsCommand {
     pub action: ScriptsAction,
@@ -23,6 +24,7 @@ pub struct ScriptsCommand {
     pub verify: bool,
 }
 
+/// What a `ScriptsCommand` does, with its arguments.
 #[derive(Clone)]
 pub enum ScriptsAction {
     Rollback(Rollback),
@@ -43,7 +45,7 @@ pub enum ScriptsAction {
     },
     /// Deletes the records of Removed scripts. Each name is a group or `group/patch`, and none means all.
     Forget(Vec<String>),
-    /// The script needs a name only if several are unsettled.
+    /// Settles an unfinished step for `miri repair`. The script needs a name only if several are unsettled.
     Settle(Option<TypedName>, Settlement),
 }
 

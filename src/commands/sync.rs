@@ -21,7 +21,8 @@ impl SyncCommand {
         Self { options, scope, only: None }
     }
 
-    /// For `rehearse` and `squash`, which bring their own files and watch the run.
+    /// Runs the sync with the given `sources` and `observer`. `rehearse` and `squash` bring their own files,
+    /// and watch the run.
     pub async fn run_with(
         &self,
         invocation: &Invocation,

@@ -33,7 +33,7 @@ pub struct UndoReport {
     pub unverified: u64,
     /// How many things stay as they are, because they have changed since the step.
     pub conflict_count: u64,
-    /// Those conflicts, or a few for each step.
+    /// The conflicts themselves. Only a few are listed for each step, unless `lists_all_conflicts` is set.
     pub conflicts: Vec<Conflict>,
     /// The writes of which no image could be kept.
     pub not_kept: Vec<String>,

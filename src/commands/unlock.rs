@@ -9,7 +9,7 @@ use crate::{
 /// Frees the lock, and reports who held it.
 #[derive(Clone, Copy)]
 pub struct UnlockCommand {
-    /// Free it although it has not expired.
+    /// Free the lock although it has not expired.
     pub force: bool,
     pub dry_run: bool,
 }
@@ -28,7 +28,7 @@ impl Command for UnlockCommand {
     }
 }
 
-/// The lock is taken over first, which ends the holder's operations.
+/// Frees the lock by taking it over first, which ends the holder's operations.
 async fn unlock(
     session: &Session,
     UnlockCommand { force, dry_run }: UnlockCommand,

@@ -17,10 +17,12 @@ const NAMES: [(DestructiveKind, &str); 3] = [
     (DestructiveKind::DeleteDocuments, "delete-documents"),
 ];
 
+/// One value of `--agree`, which allows a kind of destructive step.
 #[derive(Debug, Clone)]
 pub struct Agreement {
     hazard: DestructiveKind,
-    /// A group or a collection, or one patch or index of it. `None` for all.
+    /// The group or collection, or the one patch or index, that the agreement is limited to. `None` allows
+    /// all.
     target: Option<String>,
 }
 
@@ -50,7 +52,7 @@ impl Agreement {
     }
 }
 
-/// Empty for a step that only `--yes` agrees to.
+/// The kinds of agreement that the step needs. The list is empty for a step that only `--yes` allows.
 fn hazards_of(step: &Step) -> Vec<DestructiveKind> {
     let by_action = match (step.subject, step.action) {
         (Subject::Script, Action::Revert) => Some(DestructiveKind::Down),

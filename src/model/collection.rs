@@ -6,12 +6,12 @@ use serde::{Deserialize, Serialize};
 /// The databases that belong to the server, and never to an application.
 pub const SERVER_DATABASES: [&str; 3] = ["admin", "config", "local"];
 
-/// Undo stores this value, so the names of its fields are part of the state's format.
+/// A collection or a view. Undo stores this value, so the names of its fields are part of the state's format.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Collection {
     pub name: String,
-    /// It follows the collection through renames. A view has none.
+    /// The UUID, which stays the same when the collection is renamed. A view has none.
     pub uuid: Option<Bson>,
     /// The options in the form of the `create` command.
     pub options: Document,

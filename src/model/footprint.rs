@@ -11,15 +11,17 @@ use serde::{Deserialize, Serialize};
 /// Stands for a name that is computed.
 pub const ANY: &str = "*";
 
-/// Keys that are data, as in a map of ids, would have no end.
+/// The most field names of each kind that a record stores. Without a limit, keys that are data, as in a map
+/// of ids, would grow the list without end.
 const MAX_STORED_FIELDS: usize = 100;
 
 /// Dotted paths, without array positions.
 pub type Fields = BTreeSet<String>;
 
+/// A collection with its database. Either name is `ANY` if the code computes it.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Namespace {
-    /// Empty for the target.
+    /// The database's name, which is empty for the target database.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub database: String,
     pub collection: String,
@@ -31,13 +33,13 @@ pub struct Namespace {
 pub enum Effect {
     Inserts,
     Deletes,
-    /// Or renames it away.
+    /// The collection is dropped, or renamed to another name.
     Drops,
-    /// Another collection is renamed to it.
+    /// Another collection is renamed to this one.
     Arrives,
-    /// Whatever it held is replaced, as by `dropTarget` or `$out`.
+    /// The collection's contents are replaced, as by `dropTarget` or `$out`.
     Overwrites,
-    /// Creates it, or changes its indexes or options.
+    /// The collection is created, or its indexes or options change.
     Defines,
 }
 
@@ -48,28 +50,30 @@ pub struct CollectionUse {
     #[serde(flatten)]
     pub at: Namespace,
     pub reads: Fields,
-    /// In documents that exist.
+    /// The fields that the code sets in existing documents.
     pub writes: Fields,
-    /// In new documents.
+    /// The fields that the code sets in the documents that it inserts.
     pub seeds: Fields,
-    /// Unsets or renames.
+    /// The fields that the code removes, by unsetting or renaming them.
     pub takes: Fields,
-    /// A field, and one that gets its value from it.
+    /// Pairs of a source field and a field that gets its value from it.
     pub moves: BTreeSet<(String, String)>,
     pub effects: BTreeSet<Effect>,
-    /// Each document that it works on matches one of these. Conditions that cannot be read are left out.
+    /// Each document that the code works on matches one of these filters. Conditions that cannot be read are
+    /// left out.
     #[serde(skip)]
     pub filters: Vec<Document>,
-    /// The `_id`s of those documents, if each filter names one.
+    /// The `_id`s of the documents that the code works on, if each filter names one.
     #[serde(skip)]
     pub ids: Option<BTreeSet<String>>,
 }
 
+/// What a piece of code does to each collection that it uses.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Footprint(pub Vec<CollectionUse>);
 
-/// One for each export. Each includes the script's top level.
+/// The footprint of each of a script's exports. Each includes the script's top level.
 #[derive(Debug, Clone, Default)]
 pub struct Footprints {
     pub test: Footprint,
@@ -77,7 +81,7 @@ pub struct Footprints {
     pub down: Footprint,
 }
 
-/// Worked out on first use and shared, since a run with nothing to do needs none.
+/// Footprints that are computed on first use and then shared, since a run with nothing to do needs none.
 #[derive(Debug, Clone)]
 pub struct LazyFootprints(Arc<LazyLock<Arc<Footprints>, Reading>>);
 
@@ -88,7 +92,8 @@ impl LazyFootprints {
         Self(Arc::new(LazyLock::new(Box::new(read))))
     }
 
-    /// As they apply to the database `target`, where the worker has `seen` more of `up`.
+    /// The footprints as they apply to the database `target`, with the writes that the worker has `seen`
+    /// added to `up`.
     pub fn within(&self, target: &Arc<str>, seen: Footprint) -> Self {
         let (code, target) = (self.clone(), target.clone());
         Self::new(move || {
@@ -124,12 +129,12 @@ pub fn overlap(a: &str, b: &str) -> bool {
     a != ANY && (a == b || is_within(a, b) || is_within(b, a))
 }
 
-/// Those of `these` that overlap one of `those`.
+/// The fields of `these` that overlap a field of `those`.
 pub fn shared(these: &Fields, those: &Fields) -> Fields {
     these.iter().filter(|this| those.iter().any(|that| overlap(this, that))).cloned().collect()
 }
 
-/// Also where a computed name leaves it open.
+/// Whether the two sets overlap, or might because of a computed name.
 pub fn may_share(these: &Fields, those: &Fields) -> bool {
     let is_open = |a: &Fields, b: &Fields| a.contains(ANY) && !b.is_empty();
     is_open(these, those) || is_open(those, these) || !shared(these, those).is_empty()
@@ -165,25 +170,25 @@ impl CollectionUse {
         self.effects.contains(&effect)
     }
 
-    /// The fields that it changes in documents that exist.
+    /// The fields that the code changes in existing documents.
     pub fn changes(&self) -> Fields {
         &self.writes | &self.takes
     }
 
-    /// Whether it may put other documents in the place of those that were there.
+    /// Whether the code may replace the collection's documents with others.
     pub fn rebuilds_documents(&self) -> bool {
         self.does(Effect::Overwrites)
             || ((self.does(Effect::Deletes) || self.does(Effect::Drops)) && self.fills())
     }
 
-    /// The fields whose values it takes away, or replaces without reading them.
+    /// The fields whose values the code removes, or replaces without reading them.
     pub fn taken_or_overwritten(&self) -> Fields {
         let mut all = &self.takes | &(&self.writes - &self.reads);
         all.extend(self.rebuilds_documents().then(|| ANY.into()));
         all
     }
 
-    /// Whether it may put values into the collection.
+    /// Whether the code may put values into the collection.
     pub fn fills(&self) -> bool {
         !self.writes.is_empty()
             || [Effect::Inserts, Effect::Arrives, Effect::Overwrites]
@@ -200,7 +205,8 @@ impl CollectionUse {
         self.does(Effect::Drops) && !self.does(Effect::Arrives) && !self.does(Effect::Inserts)
     }
 
-    /// False for other collections, and where both name their documents by different `_id`s.
+    /// Whether both may work on the same documents. They cannot if their collections differ, or if they name
+    /// different `_id`s.
     pub fn may_meet(&self, other: &Self) -> bool {
         let are_apart = || {
             self.ids.as_ref().zip(other.ids.as_ref()).is_some_and(|(ours, theirs)| ours.is_disjoint(theirs))
@@ -220,7 +226,7 @@ impl CollectionUse {
 }
 
 impl Footprint {
-    /// Of code that may do anything to any collection.
+    /// The footprint of code that may do anything to any collection.
     pub fn anything() -> Self {
         let any = || Fields::from([ANY.into()]);
         Self(vec![CollectionUse {
@@ -262,7 +268,8 @@ impl Footprint {
         }
     }
 
-    /// Ready to be compared, and without spare room, since thousands may be kept.
+    /// Works out the `ids` for comparisons, and frees spare capacity, since thousands of footprints may be
+    /// kept.
     pub fn finished(mut self) -> Self {
         self.0.shrink_to_fit();
         for touch in &mut self.0 {
@@ -272,7 +279,8 @@ impl Footprint {
         self
     }
 
-    /// With the target's own name, as in `getSiblingDB('shop')`, taken for the target.
+    /// The same footprint, in which a database that is named `target`, as in `getSiblingDB('shop')`, counts
+    /// as the target.
     pub fn seen_from(&self, target: &str) -> Self {
         let mut renamed = self.clone();
         renamed
@@ -285,7 +293,8 @@ impl Footprint {
         merged
     }
 
-    /// What it has beyond `known`, by name. A name that is a secret must not be stored.
+    /// The part of this footprint that `known` lacks. Names that are secrets are left out, because the result
+    /// is stored.
     pub fn beyond(&self, known: &Self, is_secret: impl Fn(&str) -> bool) -> Self {
         let none = CollectionUse::default();
         let each = self.0.iter().filter_map(|touch| {
@@ -310,14 +319,14 @@ impl Footprint {
                 effects: &touch.effects - &old.effects,
                 ..CollectionUse::default()
             };
-            // Where the code says all that is written, more reads are only a loop's look-ups.
+            // If the code shows all the writes, further reads are only the look-ups of a loop.
             let adds = more.is_write() || (!known.is_readable() && !more.reads.is_empty());
             (adds && !is_secret(&touch.at.to_string())).then_some(more)
         });
         Self(each.collect())
     }
 
-    /// Whether every name in it could be read.
+    /// Whether the footprint has no computed name.
     pub fn is_readable(&self) -> bool {
         let is_known = |touch: &CollectionUse| {
             [&touch.reads, &touch.writes, &touch.takes].iter().all(|fields| !fields.contains(ANY))
@@ -325,7 +334,7 @@ impl Footprint {
         self.0.iter().all(|touch| touch.at.is_known() && is_known(touch))
     }
 
-    /// "users (fullName), deletes from log".
+    /// Describes the writes, as in "users: fullName and log: deletes documents".
     pub fn describe_writes(&self) -> String {
         let each = self.writes().map(|touch| {
             let fields = touch

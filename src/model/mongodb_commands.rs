@@ -4,28 +4,28 @@ use std::{collections::HashMap, sync::LazyLock};
 
 use serde::Deserialize;
 
-/// The keys of the table.
+/// The kinds of command, which are the keys of `mongodb_commands.json`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum CommandKind {
-    /// They insert, change or delete documents.
+    /// Commands that insert, change or delete documents.
     DocumentWrites,
-    /// They create a collection, or change its indexes or options.
+    /// Commands that create a collection, or change its indexes or options.
     Definitions,
-    /// They change whole collections, users or the cluster.
+    /// Commands that change whole collections, users or the cluster.
     OtherWrites,
-    /// They write only if they are given a collection for their output.
+    /// Commands that write only if they are given a collection for their output.
     OutputsOnRequest,
-    /// They change no document and no definition, but weigh on the server.
+    /// Commands that change no document and no definition, but put load on the server.
     Maintenance,
-    /// They tell about the server or its catalog, and no transaction takes them.
+    /// Commands that describe the server or its catalog, and cannot run in a transaction.
     Descriptions,
-    /// They read documents, or manage cursors, sessions and logins.
+    /// Commands that read documents, or manage cursors, sessions and logins.
     Reads,
 }
 
 impl CommandKind {
-    /// The server takes some names in several spellings, so the table has them in lower case.
+    /// Looks a command up, ignoring case, because the server accepts some names in several spellings.
     pub fn of(name: &str) -> Option<Self> {
         static TABLE: LazyLock<HashMap<CommandKind, Vec<&str>>> =
             LazyLock::new(|| serde_json::from_str(include_str!("mongodb_commands.json")).unwrap_or_default());

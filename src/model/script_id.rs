@@ -33,7 +33,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// Has `up` and `down`, where the other kinds are plain scripts.
+    /// Whether scripts of this kind export `up` and `down`. The other kinds are plain scripts.
     pub fn is_versioned(self) -> bool {
         matches!(self, Self::Driver | Self::Patch)
     }
@@ -43,6 +43,7 @@ impl Kind {
     }
 }
 
+/// Identifies a script by its group and its file name. Ids sort by kind, then by group and name.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ScriptId {
     pub group: String,
@@ -76,13 +77,13 @@ impl ScriptId {
         self.name == name || self.stem() == name
     }
 
-    /// Whether a script means this one by `group/name`, with or without the extension.
+    /// Whether `path`, a `group/name` with or without the extension as in `dependsOn`, means this script.
     pub fn is_named(&self, path: &str) -> bool {
         let (group, name) = path.rsplit_once('/').unwrap_or((ROOT, path));
         (self.group == group || (!group.is_ascii() && self.group == nfc(group))) && self.answers_to(name)
     }
 
-    /// That name, as a string in JavaScript.
+    /// The `group/name` without the extension, as a JavaScript string literal.
     pub fn as_literal(&self) -> String {
         let path = format!("{}/{}", self.group, self.stem());
         format!("'{}'", path.replace('\\', r"\\").replace('\'', r"\'"))
@@ -93,7 +94,7 @@ impl ScriptId {
         format!("{} {}", quoted(&self.group), quoted(&self.name))
     }
 
-    /// The same as one word, `group/name`.
+    /// The script as one shell argument, `group/name`.
     pub fn as_argument(&self) -> String {
         quoted(&self.to_string())
     }

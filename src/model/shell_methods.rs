@@ -5,7 +5,7 @@
 pub enum Method {
     Find,
     Distinct,
-    /// It writes only if its pipeline ends in `$out` or `$merge`.
+    /// The method writes only if its pipeline ends in `$out` or `$merge`.
     Aggregate,
     Insert,
     Update,
@@ -15,13 +15,13 @@ pub enum Method {
     BulkWrite,
     Drop,
     Rename,
-    /// It creates a collection, or changes its indexes.
+    /// The method creates a collection, or changes its indexes.
     Define,
-    /// It writes something that footprints do not follow by this name, such as a user.
+    /// The method writes something that footprints do not track by the method's name, such as a user.
     OtherWrite,
-    /// It sends the command that it is given.
+    /// The method sends the command that it is given.
     RunCommand,
-    /// It may do anything to its collection.
+    /// The method may do anything to its collection.
     Unreadable,
 }
 
@@ -47,7 +47,7 @@ const METHODS: &[(Method, &[&str])] = &[
     (Method::Unreadable, &["mapReduce"]),
 ];
 
-/// Only collections have methods of these names, so they tell what an unknown receiver is.
+/// The methods that only collections have, so a call of one shows that an unknown receiver is a collection.
 const ONLY_OF_COLLECTIONS: &str = "countDocuments insertOne insertMany updateOne updateMany replaceOne deleteOne \
     deleteMany bulkWrite findOneAndUpdate findOneAndReplace findOneAndDelete findAndModify renameCollection";
 

@@ -1,4 +1,4 @@
-//! BSON values as definitions are compared and written.
+//! Helpers that compare BSON values and write them as JSON.
 
 use mongodb::bson::{self, Bson, Document, RawDocumentBuf};
 use serde_json::{Value, json};
@@ -9,12 +9,13 @@ pub fn comparable(value: &Bson) -> String {
     plain_numbers(value).into_relaxed_extjson().to_string()
 }
 
-/// Serde would take a stored `{ $numberLong: '5' }` for a Long, so it reads only strings that are not UTF-8.
+/// Converts a raw document without changing its values. Serde would read a stored `{ $numberLong: '5' }` as a
+/// Long, so it is only the fallback for strings that are not UTF-8.
 pub fn as_stored(raw: RawDocumentBuf) -> bson::de::Result<Document> {
     Document::try_from(raw.as_ref()).or_else(|_| bson::from_slice_utf8_lossy(raw.as_bytes()))
 }
 
-/// As `comparable`, but a Decimal or a small Long is not a plain number.
+/// Like `comparable`, but a Decimal or a small Long differs from a plain number of the same value.
 pub fn comparable_by_type(value: &Bson) -> String {
     let is_chosen = |leaf: &Bson| {
         matches!(leaf, Bson::Decimal128(_)) || leaf.as_i64().is_some_and(|long| i32::try_from(long).is_ok())
@@ -42,7 +43,7 @@ fn rebuilt(value: &Bson, leaf: &impl Fn(&Bson) -> Bson, document: &impl Fn(Docum
     }
 }
 
-/// With each whole number in the smallest type that holds it.
+/// The value with each whole number in the smallest type that holds it.
 pub fn plain_numbers(value: &Bson) -> Bson {
     let plain = |leaf: &Bson| match number(leaf).filter(|number| number.fract() == 0.0) {
         Some(whole) if whole.abs() <= f64::from(i32::MAX) => Bson::Int32(whole as i32),
@@ -58,7 +59,7 @@ pub fn sorted(document: &Document) -> Document {
     fields.into_iter().collect()
 }
 
-/// As the server reads a flag.
+/// Whether the server would read this value as a flag that is set.
 pub fn is_truthy(value: &Bson) -> bool {
     !matches!(value, Bson::Null | Bson::Undefined | Bson::Boolean(false)) && number(value) != Some(0.0)
 }
@@ -75,7 +76,7 @@ pub fn to_json(value: &Bson) -> Value {
     }
 }
 
-/// On one line, spaced as people write it.
+/// Writes JSON on one line, spaced as people write it.
 pub fn inline(value: &Value) -> String {
     match value {
         Value::Object(members) if !members.is_empty() => {
@@ -89,7 +90,7 @@ pub fn inline(value: &Value) -> String {
     }
 }
 
-/// A number of any BSON type: dumps and other drivers change one into another.
+/// Reads a number of any BSON type, since dumps and other drivers change one type into another.
 pub fn number(value: &Bson) -> Option<f64> {
     match value {
         Bson::Int32(number) => Some(f64::from(*number)),

@@ -67,7 +67,7 @@ impl Command for StatusCommand {
 }
 
 impl StatusCommand {
-    /// A check covers the init scripts too.
+    /// The command for `status --check`, which covers the init scripts too.
     pub fn check(options: StatusOptions) -> Self {
         Self { options: StatusOptions { all: true, ..options }, with_definitions: true }
     }

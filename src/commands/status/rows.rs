@@ -23,30 +23,31 @@ use crate::{
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct ScriptStatus {
-    /// Its folder, or `.` for a driver-style script.
+    /// The script's folder, or `.` for a driver-style script.
     pub group: String,
-    /// Its file name.
+    /// The script's file name.
     pub name: String,
-    /// Where it stands.
+    /// Where the script stands.
     pub status: Status,
-    /// What `test()` returned, if it ran. For a Superseded patch it is `stranded`, where miri can tell that.
+    /// What `test()` returned, if it ran. For a Superseded patch this is the number of stranded documents,
+    /// where miri can count them.
     pub remaining: Option<u64>,
-    /// Its `description` export.
+    /// The script's `description` export.
     pub description: Option<String>,
-    /// In RFC 3339.
+    /// When the script was applied, in RFC 3339.
     pub applied_at: Option<String>,
     /// Whatever else an operator should know.
     pub note: Option<String>,
-    /// For a Superseded patch, the later one, as `group/name`.
+    /// For a Superseded patch, the later patch that supersedes it, as `group/name`.
     pub superseded_by: Option<String>,
     /// For a Superseded patch, how many documents have its inputs and lack its result, if any do.
     pub stranded: Option<u64>,
-    /// A few of their `_id`s, in Extended JSON.
+    /// The `_id`s of a few stranded documents, in Extended JSON.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) stranded_ids: Vec<serde_json::Value>,
     /// Why `test()` failed, or why the last attempt did.
     pub error: Option<String>,
-    /// The progress of the backfills of its unfinished step.
+    /// The progress of the backfills of the script's unfinished step.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) backfills: Vec<Backfill>,
 }

@@ -9,25 +9,26 @@ use crate::model::ScriptId;
 
 pub const NOT_NEEDED: &str = "test() is 0, so up() was not needed";
 pub const MARKED_APPLIED: &str = "repair --mark-applied";
-/// Before the old name, in the reason for a move.
+/// The start of the reason for a `Direction::Move`. The script's old name follows it.
 pub const MOVED_FROM: &str = "same code as ";
 
 /// Who is running miri, as the lock and the journal note it.
 #[derive(Clone)]
 pub struct Actor {
-    /// Unique to one command.
+    /// The id of the run, which is unique to one command.
     pub run: String,
     pub user: String,
     pub host: String,
 }
 
+/// What a journal entry did to its script.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Direction {
-    /// `up()`, or a plain script.
+    /// Runs `up()`, or a plain script.
     Up,
     Down,
-    /// The rest change a record and run nothing.
+    /// This variant and those after it change a record and run nothing.
     Record,
     Refresh,
     Move,
@@ -35,16 +36,18 @@ pub enum Direction {
     Import,
 }
 
+/// How an attempt ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Outcome {
-    /// Under way, or its run died.
+    /// The attempt is under way, or its run died.
     Started,
     Ok,
     Failed,
     Interrupted,
 }
 
+/// One entry of the journal, which is one attempt to run a script or to change its record.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Attempt {
@@ -70,32 +73,36 @@ pub struct Attempt {
     pub output: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
-    /// A `down` that ends by deleting a record: the record's absence then proves that it ran through.
+    /// The script had a record when this `down` began, so a missing record proves that the `down` finished.
     #[serde(default)]
     pub had_record: bool,
-    /// A `down` of a Changed patch, whose new `up` is owed whatever `test()` says.
+    /// This is the `down` of a Changed patch, whose new `up` must follow whatever `test()` says.
     #[serde(default)]
     pub then_up: bool,
-    /// For such a `down`, and each try of that `up`: the place that the patch keeps in the order.
+    /// The position that an edited patch keeps in the order of application. It is set on the `down` and on
+    /// each attempt of the new `up`.
     pub first_order: Option<i64>,
     /// Whether a failed `up`, or an unsettled one before it, may have changed or deleted documents that existed.
     pub changed_documents: Option<bool>,
-    /// Names the backfill checkpoints. Retries of the same code share it.
+    /// The key of the backfill checkpoints. Retries of the same code share it.
     pub resume: Option<String>,
-    /// It runs in one transaction, which changes the record too.
+    /// This is set if the script runs in one transaction, which changes the record too.
     pub transaction: Option<Transaction>,
-    /// The step that this one, a `down` of `miri undo`, takes back.
+    /// For a `down` of `miri undo`, the key of the step that it takes back.
     pub undoes: Option<ObjectId>,
     /// The code that was attempted, kept while the entry is open.
     pub source: Option<Bson>,
 }
 
+/// What the journal notes about a script that runs in a transaction.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Transaction {
-    /// It took the place of an unsettled attempt, whose work stands if this one does not commit.
+    /// The attempt took the place of an unsettled one, whose writes remain if this transaction does not
+    /// commit.
     pub follows_trouble: bool,
-    /// The record that it stores, and the `_id`s of those that it deletes, while it is under way.
+    /// The record that the transaction stores, kept while it is under way. `deletes` has the `_id`s of the
+    /// records that it deletes.
     pub stores: Option<Document>,
     pub deletes: Vec<Bson>,
 }

@@ -4,13 +4,14 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+/// The progress of one backfill.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Backfill {
-    /// With its database, if that is not the target.
+    /// The collection's name, with its database if that is not the target.
     pub collection: String,
     pub read: u64,
     pub updated: u64,
-    /// Documents to read, as last estimated.
+    /// The number of documents to read, as last estimated.
     pub total: Option<u64>,
     pub finished: bool,
     /// Without transactions: the documents of the last batch, which may or may not be written.

@@ -18,10 +18,10 @@ pub const COMPARISON_RULES: i64 = 3;
 #[derive(Debug, Clone)]
 pub struct Record {
     pub key: Bson,
-    /// Older documents for the same script, which the npm tool may have left.
+    /// The `_id`s of older documents for the same script, which the npm tool may have left.
     pub twins: Vec<Bson>,
     pub id: ScriptId,
-    /// `None` for a record of the npm tool.
+    /// The version of the stored format, or `None` for a record of the npm tool.
     pub format: Option<i64>,
     pub hash: Option<String>,
     /// The order of application. The npm tool's records have 0, and their `_id`s break the tie.
@@ -31,11 +31,12 @@ pub struct Record {
     /// The journal entry that this record concludes.
     pub attempt: Option<ObjectId>,
     pub description: Option<String>,
-    /// `None` from the first release, until the journal has told it.
+    /// How the script was applied. This is `None` in a record of miri's first release, until `retrace` fills
+    /// it in from the journal.
     pub past: Option<Past>,
     /// The `COMPARISON_RULES` of the release that stored its code.
     pub comparison_rules: i64,
-    /// It lasts until the record is next written.
+    /// The stored verdict of a trial. It lasts until the record is next written.
     pub superseded: Option<Superseded>,
 }
 
@@ -55,12 +56,12 @@ pub struct Superseded {
 #[serde(default, rename_all = "camelCase")]
 pub struct Past {
     pub origin: Origin,
-    /// Its `order` before an edit reverted it and applied it again.
+    /// The record's `order` before an edit reverted the patch and applied it again.
     pub first_order: Option<i64>,
-    /// The documents that its first `up()` had to do.
+    /// The result of `test()` before the first `up()`.
     pub migrated: Option<i64>,
     pub changed_data: Option<bool>,
-    /// What the worker saw it do, where its code does not tell.
+    /// What the worker saw `up()` do beyond the footprint of its code.
     pub seen: Footprint,
     /// By the `_id`s of earlier records: whether their `test()` rose while this `up()` ran. Only an older miri, which
     /// may deploy to the same database, writes and reads it.
@@ -68,7 +69,8 @@ pub struct Past {
 }
 
 impl Past {
-    /// Takes in a run of `up()`. A baselined patch stays one, since a repair meets only a few of its documents.
+    /// Adds what a run of `up()` did. A baselined patch keeps that origin, since a repair meets only a few of
+    /// its documents.
     pub fn add_run(&mut self, run: Self) {
         if self.origin == Origin::NotNeeded {
             self.origin = Origin::Ran;
@@ -79,12 +81,13 @@ impl Past {
     }
 }
 
+/// How a script got its record.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Origin {
     #[default]
     Ran,
-    /// `test()` was 0.
+    /// `test()` was 0, so `up()` did not run.
     NotNeeded,
     /// Recorded by `baseline` or `--no-exec`.
     Baseline,
@@ -116,7 +119,7 @@ impl Record {
         let key = document.get("_id")?.clone();
         Some(Self {
             id: ScriptId::new(document.get_str("group").ok()?, document.get_str("name").ok()?),
-            // A format that is no number is none that this release knows.
+            // A format that is not a number counts as newer than any that this release knows.
             format: document.get("format").map(|_| integer(document, "format").unwrap_or(i64::MAX)),
             hash: text("sourceHash"),
             order: integer(document, "order").unwrap_or_default(),

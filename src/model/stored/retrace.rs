@@ -1,4 +1,4 @@
-//! Tells from the journal what the first release did not keep in its records.
+//! Reconstructs from the journal the `past` that miri's first release did not store in its records.
 
 use std::collections::HashMap;
 
@@ -8,13 +8,13 @@ use super::{Origin, Past, Record, attempt::*};
 use crate::model::ScriptId;
 
 struct JournalAccount {
-    /// `None` between the `down` and the `up` of an edit.
+    /// This is `None` between the `down` and the `up` of an edit.
     past: Option<Past>,
     first_applied: DateTime,
     was_edited: bool,
 }
 
-/// Gives each record its past. `journal` is oldest first.
+/// Fills in the `past` of each record that has none. `journal` is oldest first.
 pub fn retrace(records: &mut HashMap<ScriptId, Record>, journal: &[Attempt]) {
     let mut traces: HashMap<String, JournalAccount> = HashMap::new();
     let has_ended = |attempt: &&Attempt| {

@@ -5,10 +5,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Collection, ScriptId};
 
+/// What miri stores about one step so that `miri undo` can take it back, apart from the images themselves.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct UndoRecord {
-    /// That of its journal entry, if it has one.
+    /// The `_id` of the step's journal entry, if it has one.
     #[serde(rename = "_id")]
     pub key: ObjectId,
     pub run: String,
@@ -18,15 +19,15 @@ pub struct UndoRecord {
     pub started_at: DateTime,
     pub expires_at: DateTime,
     pub ending: StepEnding,
-    /// Also for one that left nothing to undo.
+    /// The step has been undone, or left nothing to undo.
     pub is_undone: bool,
-    /// Its undo left something that `--force` may yet bring back.
+    /// The step's undo left something that `--force` may yet bring back.
     #[serde(default)]
     pub has_refusals: bool,
-    /// Of the images, once the step has ended.
+    /// The number of images, which is set together with `bytes` once the step has ended.
     pub count: i64,
     pub bytes: i64,
-    /// What could not be kept.
+    /// Descriptions of the writes for which no image could be kept.
     pub gaps: Vec<String>,
     #[serde(with = "packed")]
     pub places: Vec<TouchedCollection>,
@@ -34,6 +35,7 @@ pub struct UndoRecord {
     pub state: SavedState,
 }
 
+/// What the step of an `UndoRecord` ran or changed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum StepKind {
@@ -44,10 +46,11 @@ pub enum StepKind {
     Schema,
 }
 
+/// How the step of an `UndoRecord` ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum StepEnding {
-    /// It is under way or was killed, so there is no record of what it left.
+    /// The step is under way or was killed, so there is no record of what it left.
     Unknown,
     Ok,
     Failed,
@@ -59,19 +62,20 @@ pub struct SavedState {
     pub records: Vec<Document>,
     pub attempts: Vec<Document>,
     pub checkpoints: Vec<Document>,
-    /// Names the checkpoints of the step itself.
+    /// The key of the checkpoints that the step itself writes.
     pub resume: Option<String>,
 }
 
-/// One collection or view that the step touched, through its renames. Its position names its images.
+/// One collection or view that the step touched, followed through its renames. Its images refer to it by its
+/// position in `UndoRecord::places`.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct TouchedCollection {
-    /// Empty for the target.
+    /// The database's name, which is empty for the target database.
     pub database: String,
-    /// The last that it had.
+    /// The last name that the collection had during the step.
     pub name: String,
-    /// `None` if it did not exist.
+    /// The collection's definition before the step, or `None` if it did not exist.
     pub before: Option<Collection>,
     pub after: Option<Collection>,
     pub is_dropped: bool,
@@ -79,30 +83,31 @@ pub struct TouchedCollection {
     pub inserts_unknown: bool,
     /// The server refused a write, so the constants in its images may never have been set.
     pub has_failed_write: bool,
-    /// Those with images, once the step has ended.
+    /// The number of documents that have images, once the step has ended.
     pub documents: i64,
-    /// An undo has begun on its documents.
+    /// An undo has begun to restore the collection's documents.
     pub is_begun: bool,
-    /// An undo has begun to make it again, or is done with it.
+    /// An undo has begun to create the dropped collection again.
     pub is_returning: bool,
     pub is_done: bool,
-    /// The step made it, and its undo has left it, since the application has written to it.
+    /// The step created the collection, and the undo has kept it, because the application has written to it.
     pub has_stayed: bool,
-    /// Its old name was taken, so an undo has copied its documents to the collection that has it.
+    /// The collection's old name was in use, so an undo has copied the documents to the collection with that
+    /// name.
     pub was_copied: bool,
     #[serde(rename = "debt")]
     pub unrestored: Unrestored,
 }
 
-/// What an undo still owes a collection, for this step or a later one.
+/// What an undo has not yet restored in a collection, for this step or a later one.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Unrestored {
     #[default]
     None,
-    /// The server refused some.
+    /// The server refused to restore some documents.
     Documents,
-    /// It was dropped, and has not returned.
+    /// The collection was dropped, and has not been restored.
     Collection,
 }
 
@@ -144,7 +149,8 @@ impl TouchedCollection {
     }
 }
 
-/// As the bytes of `{ v: value }`, since MongoDB 4.4 stores no key such as a validator's `$jsonSchema`.
+/// Stores a value as the BSON bytes of `{ v: value }`, since MongoDB 4.4 cannot store a key such as a
+/// validator's `$jsonSchema`.
 mod packed {
     use mongodb::bson::{self, Binary, spec::BinarySubtype};
     use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};

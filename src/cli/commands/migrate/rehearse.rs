@@ -76,7 +76,8 @@ impl Rehearse {
                 return Err(Error::input("--json and --format markdown both want stdout")
                     .with_hint("pass one of them"));
             }
-            // The target's address is not for a pull request.
+            // The line with the target's address goes to stderr, because it does not belong in a pull
+            // request.
             app.ui.lend_stdout();
         }
         let (mut context, (sender, warnings)) = (app.context()?, mpsc::channel());

@@ -67,7 +67,8 @@ impl SquashArgs {
     }
 }
 
-/// `unseen` is what stdout has not shown.
+/// Asks whether to delete the scripts. `unseen` are the lines of the plan that were not printed, because of
+/// `--json`.
 async fn ask(context: &Context, scripts: &str, unseen: Vec<String>) -> Result<()> {
     if context.confirm.is_none() {
         return Err(Error::input(format!(

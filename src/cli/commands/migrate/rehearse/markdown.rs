@@ -1,5 +1,5 @@
-//! The report for a pull request. Whatever comes from a document, a file or a server stands in code, where
-//! it makes no link, mention or markup.
+//! The report for a pull request. Text from a document, a file or a server is formatted as code, so that it
+//! makes no link, mention or markup.
 
 use super::words::{self, printable};
 use crate::{
@@ -10,7 +10,8 @@ use crate::{
 
 const HEADINGS: &str = "| Step | Documents in the target | Fields | Time | Can be taken back | Result |\n|---|---|---|---|---|---|";
 
-/// A reviewer does not see stderr, where `warnings` name the scripts that will not run.
+/// Renders the report. It includes `warnings`, which name the scripts that will not run, because a reviewer
+/// does not see stderr.
 pub fn render(rehearsal: &Rehearsal, warnings: Vec<String>) -> String {
     let mut parts = vec![format!("## Rehearsal of {}", words::tally(rehearsal))];
     let not_done = rehearsal.not_done.iter().enumerate().map(|(position, step)| {
@@ -118,7 +119,7 @@ fn finding(finding: &Finding) -> String {
     )
 }
 
-/// More backticks than the text has in a row.
+/// A run of at least `least` backticks that is longer than any run in the text.
 fn fence(text: &str, least: usize) -> String {
     let longest = text.split(|c| c != '`').map(str::len).max().unwrap_or_default();
     "`".repeat(least.max(longest + 1))
@@ -134,7 +135,8 @@ fn span(text: &str) -> String {
     format!("{0}{space}{text}{space}{0}", fence(&text, 1))
 }
 
-/// A bar ends a cell even inside code, and renderers disagree on a backslash before an escaped one.
+/// Formats text as code in a table cell. A `|` ends a cell even inside code, and renderers disagree on a
+/// backslash before an escaped one.
 fn cell(text: &str) -> String {
     span(&text.replace("\\|", "\\ |")).replace('|', "\\|")
 }

@@ -6,7 +6,8 @@ use crate::{
     text::count,
 };
 
-/// Names and messages come from documents, and must not steer a terminal or start a line.
+/// Escapes control characters, since names and messages come from documents, and must not control a terminal
+/// or start a line.
 pub fn printable(text: &str) -> String {
     let is_hidden =
         |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
@@ -19,7 +20,7 @@ pub fn copied(rehearsal: &Rehearsal) -> String {
     format!("Copied {documents} from {collections} to a scratch server.")
 }
 
-/// "2 scripts, 1 not exercised: 0 findings, 3 notes".
+/// Sums the rehearsal up, as in "2 scripts, 1 not exercised: 0 findings, 3 notes".
 pub fn tally(rehearsal: &Rehearsal) -> String {
     let some = |number: usize, text: String| if number > 0 { format!(", {text}") } else { String::new() };
     let idle = rehearsal.patches.iter().filter(|verdict| !verdict.exercised).count();
@@ -55,7 +56,8 @@ pub fn fields(change: &CollectionChange) -> String {
     Vec::from_iter(change.fields.iter().map(String::as_str)).join(", ")
 }
 
-/// To two digits, where it is scaled up from the sample.
+/// The number of documents that would change in the target, rounded to two digits if it is scaled up from the
+/// sample.
 pub fn in_target(change: &CollectionChange) -> Option<String> {
     let number = change.in_target?;
     let unit = 10u64.pow(number.max(1).ilog10().saturating_sub(1));
