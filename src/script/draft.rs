@@ -6,7 +6,8 @@ use crate::text::sha256;
 pub const PLACEHOLDER: &str = "miri: not written yet";
 const SEAL: &str = "// miri refuses this file until it is edited: ";
 
-/// Closes a user's template, which has no placeholder, with a line that vouches for its text.
+/// Appends a line with a hash of the text to a user's template, which has no placeholder to show that it is
+/// unedited.
 pub fn seal(text: &str) -> String {
     format!("{}\n\n{SEAL}{}\n", text.trim_end(), digest(text))
 }
@@ -16,7 +17,7 @@ pub fn is_unedited(text: &str) -> bool {
         || text.rsplit_once(SEAL).is_some_and(|(body, seal)| seal.trim() == digest(body))
 }
 
-/// Blind to the white space that an editor tidies on saving.
+/// A short hash that ignores white space, which an editor may tidy on saving.
 fn digest(text: &str) -> String {
     sha256(text.split_whitespace().collect::<String>())[..12].into()
 }

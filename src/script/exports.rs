@@ -14,12 +14,12 @@ enum ExportType {
     Text,
 }
 
-/// What a wrong type keeps the script from.
+/// When an export must have the right type.
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Needed {
-    /// The plan of any command depends on it.
+    /// The script does not load without the right type, because every command's plan depends on the export.
     ToLoad,
-    /// An applied script that has it wrong can stay as it is.
+    /// The type matters only when the script runs, so an applied script with a wrong type can stay as it is.
     ToRun,
 }
 
@@ -96,7 +96,7 @@ fn may_be_a_function(expr: &Expr, code: &Code<'_>) -> bool {
     let is_data = matches!(expr, Expr::Lit(_) | Expr::Object(_) | Expr::Array(_) | Expr::Tpl(_));
     // `export const up = db.users.drop()` would run on loading, during `status` too.
     let is_query = expr.as_call().is_some_and(starts_at_db);
-    // Only a statement could make a global of that name.
+    // An undeclared name has no value, unless a top-level statement creates a global of that name.
     let is_undeclared = expr.as_ident().is_some_and(|name| name.ctxt == module.scopes.global)
         && !module.items.iter().any(|item| item.role.acts());
     !is_data && !is_query && !is_undeclared

@@ -1,4 +1,4 @@
-//! Which file an import means.
+//! Resolves the specifier of an import to a file.
 
 use std::{
     path::{Path, PathBuf},
@@ -38,7 +38,8 @@ pub fn resolve_relative(importer: &Path, specifier: &str) -> Option<(PathBuf, St
     })
 }
 
-/// What Node finds comes before what only an editor finds, so that an alias never redirects an import.
+/// Resolves as Node does before it tries the `paths` of a tsconfig, so that an alias never redirects an
+/// import that Node can find.
 pub fn resolve(importer: &Path, specifier: &str) -> ImportTarget {
     if is_relative(specifier) {
         return resolve_relative(importer, specifier)
@@ -49,7 +50,8 @@ pub fn resolve(importer: &Path, specifier: &str) -> ImportTarget {
     }
     let importer = std::path::absolute(importer).unwrap_or_else(|_| importer.into());
     let folder = importer.parent().unwrap_or(&importer);
-    // A resolver remembers the disk, and a library's caller may edit it between two calls.
+    // The resolver is not reused: it caches the file system, which may change between two calls of the
+    // library.
     let find = |condition: &str, config: Option<PathBuf>| {
         let found = Resolver::new(options(condition, config)).resolve(folder, specifier);
         found.map(|found| found.into_path_buf())
@@ -59,7 +61,7 @@ pub fn resolve(importer: &Path, specifier: &str) -> ImportTarget {
         Err(ResolveError::Builtin { .. }) => return ImportTarget::BuiltIn,
         Err(_) => {}
     }
-    // The nearest config may be the one of `miri setup`, which has no `paths`.
+    // Every config up the tree is tried, since the nearest may be from `miri setup` and have no `paths`.
     let configs =
         folder.ancestors().flat_map(|at| ["tsconfig.json", "jsconfig.json"].map(|name| at.join(name)));
     let aliased =
@@ -94,7 +96,7 @@ fn options(condition: &str, config: Option<PathBuf>) -> ResolveOptions {
     }
 }
 
-/// The way from a folder to a file, both by their real paths.
+/// The relative path from `folder` to `file`. Both must be real paths.
 pub fn path_from(folder: &Path, file: &Path) -> PathBuf {
     let shared = folder.components().zip(file.components()).take_while(|(a, b)| a == b).count();
     let up = folder.components().skip(shared).map(|_| std::path::Component::ParentDir);

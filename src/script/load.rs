@@ -25,6 +25,7 @@ const MAX_BUNDLE_BYTES: usize = 2 * MAX_FILE_BYTES;
 const MAX_THREADS: usize = 4;
 const FILES_WORTH_A_THREAD: usize = 32;
 
+/// Loads scripts from disk, and reads each helper that they share only once.
 pub struct Loader<'a> {
     analyzer: &'a Analyzer,
     imports: Mutex<Imports>,
@@ -36,7 +37,7 @@ struct Imports {
     helpers: HashMap<PathBuf, Arc<str>>,
     /// The files that driver-style scripts import.
     left_to_node: Vec<PathBuf>,
-    /// By folder and specifier.
+    /// The local file that a non-relative specifier means, if any, by importing folder and specifier.
     aliases: HashMap<(PathBuf, String), Option<PathBuf>>,
 }
 
@@ -55,7 +56,7 @@ impl<'a> Loader<'a> {
             .is_ok_and(|real| helpers.keys().chain(left_to_node).any(|helper| helper.starts_with(&real)))
     }
 
-    /// False only for a sound file without `test`.
+    /// Returns false only for a file that parses and surely does not export `test`.
     pub fn may_be_a_patch(&self, path: &Path) -> bool {
         let bundle = text::read(path).map(|text| Bundle::single(path.to_string_lossy().into(), &text));
         let passes_exports_on =
@@ -67,7 +68,8 @@ impl<'a> Loader<'a> {
             .unwrap_or(true)
     }
 
-    /// In their order. Parsing is most of a run that has nothing to do, so many files get several threads.
+    /// Loads the files and keeps their order. Parsing takes most of the time of a run that has nothing to do,
+    /// so a long list is split among threads.
     pub fn load_all(&self, files: &[&(ScriptId, PathBuf)]) -> Vec<Result<Option<Script>>> {
         let load = |share: &[&(ScriptId, PathBuf)]| {
             with_deep_stack(|| share.iter().map(|(id, path)| self.load(id, path)).collect::<Vec<_>>())
@@ -86,7 +88,7 @@ impl<'a> Loader<'a> {
         })
     }
 
-    /// `None` for a file in the root that is no migration.
+    /// Returns `None` for a file directly in the migrations folder that is not a migration.
     pub fn load(&self, id: &ScriptId, path: &Path) -> Result<Option<Script>> {
         with_deep_stack(|| {
             let (bundle, modules) = self.gather(id, path)?;
@@ -175,7 +177,7 @@ impl<'a> Loader<'a> {
     }
 }
 
-/// Without `.` and inner `..`.
+/// Removes `.` and inner `..` from a path.
 fn tidy(path: &Path) -> String {
     let mut tidied = PathBuf::new();
     for part in path.components() {
@@ -188,7 +190,8 @@ fn tidy(path: &Path) -> String {
     tidied.to_string_lossy().into()
 }
 
-/// A misspelt import would be `undefined`, and in a filter that matches every document without the field.
+/// Refuses an import of a name that the helper does not export. The name would be `undefined`, which in a
+/// filter matches every document without the field.
 fn check_imports(code: &Code<'_>) -> Result<()> {
     for (file, item) in code
         .modules
@@ -227,7 +230,7 @@ fn check_imports(code: &Code<'_>) -> Result<()> {
     Ok(())
 }
 
-/// Whether the file is a script to run.
+/// Checks the exports that the script's kind requires, and returns whether the file is a migration at all.
 fn check_exports(code: &Code<'_>, id: &ScriptId, path: &Path) -> Result<bool> {
     let file = path.display();
     let lacks = |export: &&str| code.value(export).is_none();

@@ -1,8 +1,8 @@
-//! Finds, in a user's file, the place that a stack trace gives in the text that ran.
+//! Maps a position in a stack trace, which refers to the text that ran, back to the user's file.
 //!
-//! That text has passed through miri's wrapper and mongosh's rewriter, and the rewriter keeps no source
-//! map. But both leave names and literals in their order. So the name that the trace points at is looked
-//! up among the file's, by the names around it. Nothing is prepared for this, so only a failure pays.
+//! The text that ran has passed through miri's wrapper and mongosh's rewriter, which keeps no source map.
+//! Both leave names and literals in their order, so the name at the position is found in the file by the
+//! names around it. The work is done only after a failure, and costs a successful run nothing.
 
 use std::collections::HashSet;
 
@@ -12,11 +12,11 @@ use swc_ecma_visit::{Visit, VisitWith};
 
 use super::{syntax, with_deep_stack};
 
-/// The rewriter's own words, which a script may have too.
+/// The names that generated code adds. They are ignored, even where a script uses them too.
 const GENERATED: &[&str] = &["err", "sync", "async", "threw", "returned", "undefined", "__module", ""];
-/// How far two places are compared, in each direction.
+/// How many names before and after two positions are compared.
 const REACH: usize = 150;
-/// The most names that one side may have in a row and the other not.
+/// The most names in a row that may be skipped because only one of the two texts has them.
 const MAX_GAP: usize = 6;
 
 #[derive(Clone)]
@@ -25,7 +25,8 @@ struct Landmark {
     at: usize,
 }
 
-/// For each of `offsets` in `ran`, the offset in `text` of the file `file`. `None` for generated code.
+/// Maps each of `offsets` in `ran` to an offset in `text`, the source of `file`. Generated code maps to
+/// `None`.
 pub fn offsets_in_source(file: &str, text: &str, ran: &str, offsets: &[usize]) -> Vec<Option<usize>> {
     if ran == text {
         return offsets.iter().copied().map(Some).collect();
@@ -49,7 +50,7 @@ pub fn offsets_in_source(file: &str, text: &str, ran: &str, offsets: &[usize]) -
     })
 }
 
-/// The `throw` of a text or a plain object, which leaves no stack, if the file has just one.
+/// The offset of the file's only `throw` of a string or a plain object. Such a value has no stack trace.
 pub fn only_bare_throw(file: &str, text: &str) -> Option<usize> {
     struct Throws(Vec<usize>);
     impl Visit for Throws {
@@ -77,7 +78,8 @@ fn counterpart(ours: &[Landmark], position: usize, theirs: &[Landmark]) -> Optio
     candidates.max_by_key(fit).map(|(_, at)| theirs[at].at)
 }
 
-/// How well two runs of names agree from their starts: a shared name counts for, a skipped one against.
+/// Scores how well two sequences of names agree from their starts. Shared names add, and skipped ones
+/// subtract.
 fn likeness<'a>(
     ours: impl Iterator<Item = &'a Landmark>,
     theirs: impl Iterator<Item = &'a Landmark>,
@@ -137,13 +139,13 @@ impl Visit for Landmarks {
         new.visit_children_with(self);
     }
 
-    /// The rewriter and the wrapper may write a shorthand out.
+    /// A shorthand counts as both key and value, because the rewriter and the wrapper may expand it.
     fn visit_prop(&mut self, property: &Prop) {
         property.as_shorthand().inspect(|name| self.visit_ident(name));
         property.visit_children_with(self);
     }
 
-    /// In the order that the rewriter gives the parts.
+    /// Visits the parts of the loop in the order in which the rewriter prints them.
     fn visit_for_of_stmt(&mut self, each: &ForOfStmt) {
         each.right.visit_with(self);
         each.left.visit_with(self);

@@ -1,4 +1,4 @@
-//! A script as a plain value: its text with that of its local imports, and what it says of itself.
+//! A script as a plain value: its text, the text of its local imports, and the settings that it exports.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 use super::imports::is_relative;
 use crate::model::{ScriptId, footprint::LazyFootprints};
 
-/// All that a record needs to run a script again. The script itself comes first.
+/// The files that a record needs to run a script again: the script itself, then its local imports.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Bundle {
@@ -17,16 +17,17 @@ pub struct Bundle {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct SourceFile {
-    /// Relative to the migrations folder.
+    /// The file's path, relative to the migrations folder.
     pub path: String,
     pub text: Arc<str>,
     pub imports: Vec<Link>,
 }
 
+/// An import that refers to another file of the same bundle.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Link {
     pub specifier: String,
-    /// A position in the bundle.
+    /// The index of the imported file in the bundle.
     pub file: u32,
 }
 
@@ -35,7 +36,8 @@ impl Bundle {
         Self { files: vec![SourceFile { path, text: text.into(), imports: vec![] }] }
     }
 
-    /// Whether this is `stored` with no edit, and with the aliased files that an earlier miri left out.
+    /// Whether this bundle differs from `stored` only by files imported through aliases, which a bundle
+    /// stored by an earlier release lacks.
     pub fn only_adds_aliases_to(&self, stored: &Self) -> bool {
         let has_aliases = |bundle: &Self| {
             bundle.files.iter().flat_map(|file| &file.imports).any(|link| !is_relative(&link.specifier))
@@ -91,40 +93,42 @@ impl Export {
 pub struct Script {
     pub id: ScriptId,
     pub bundle: Arc<Bundle>,
-    /// Of the bundle.
+    /// The hash of the bundle.
     pub hash: String,
     pub description: Option<String>,
     pub idempotent: bool,
     pub irreversible: bool,
-    /// Once applied, it is never tested or repaired.
+    /// Whether the patch is never tested or repaired once it is applied.
     pub retired: bool,
-    /// As written. `None` leaves it to the footprints.
+    /// The patches named in the `supersedes` export. With `None`, miri infers them from the footprints.
     pub supersedes: Option<Vec<String>>,
     pub depends_on: Vec<String>,
     pub replaces: Vec<String>,
-    /// `None` for a script that runs in all of them.
+    /// The environments in which the script runs. `None` means all of them.
     pub environments: Option<Vec<String>>,
-    /// False if it exports `undo = false`.
+    /// False if the script exports `undo = false`.
     pub may_keep_images: bool,
     pub is_transactional: bool,
     pub footprints: LazyFootprints,
-    /// Still as `miri create` wrote it.
+    /// Whether the file is still as `miri create` wrote it.
     pub draft: bool,
     pub has_down: bool,
-    /// The exports that keep it from running.
+    /// The exports of the wrong type, which keep the script from running.
     pub mistyped: Vec<super::Mistyped>,
 }
 
-/// In the text, so that it survives the journal.
+/// The first line of a script that is rebuilt from a record of the npm tool. The mark is part of the text so
+/// that the journal keeps it.
 pub const REBUILT: &str = "// Rebuilt from a record of the npm tool.\n";
 
 impl Script {
-    /// What it says of its place among the others.
+    /// The exports that relate the script to other scripts: `retired`, `supersedes` and `dependsOn`.
     pub fn declarations(&self) -> (bool, &Option<Vec<String>>, &[String]) {
         (self.retired, &self.supersedes, &self.depends_on)
     }
 
-    /// Such code may lack helpers and statements that its file has, so it must never upgrade a record.
+    /// Whether the script was rebuilt from a record of the npm tool. Such code may lack helpers and
+    /// statements that its file has, so it must never be used to upgrade a record.
     pub fn is_rebuilt(&self) -> bool {
         self.bundle.files[0].text.starts_with(REBUILT)
     }

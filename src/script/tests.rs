@@ -8,7 +8,7 @@ use crate::model::ScriptId;
 
 const REST: &str = "export const test = () => 0; export const down = () => 0;";
 
-/// `g/a.js`, with `_lib/h.js` after a line of `---`.
+/// Loads the text as `g/a.js`. The part after a line of `---` becomes `_lib/h.js`.
 fn load(text: &str) -> (Analyzer, Script) {
     let folder = tempfile::tempdir().unwrap();
     let (patch, helper) = text.split_once("---").unwrap_or((text, ""));
@@ -328,7 +328,7 @@ fn trees() -> impl Strategy<Value = Tree> {
 
 struct Printer {
     style: fastrand::Rng,
-    /// The literal to alter, counted down.
+    /// The index of the literal to alter.
     alter: Option<usize>,
     literals: usize,
 }

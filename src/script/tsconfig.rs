@@ -8,14 +8,15 @@ use serde_json::{Value, json};
 use super::syntax::{Decorators, Dialect};
 use crate::text::json;
 
+/// The options of `tsconfig.json` that affect how a TypeScript file runs.
 pub struct Compiler {
     pub dialect: Dialect,
-    /// `module` is `commonjs`.
+    /// Whether the option `module` is `commonjs`.
     pub emits_common_js: bool,
 }
 
 impl Compiler {
-    /// By the nearest `tsconfig.json`.
+    /// Reads the options from the `tsconfig.json` that is nearest to `file`.
     pub fn of(file: &Path) -> Self {
         let mut configs = file.ancestors().skip(1).map(|folder| folder.join("tsconfig.json"));
         let options = configs.find(|config| config.is_file()).map(|config| options(&config));
@@ -42,9 +43,10 @@ impl Compiler {
     }
 }
 
-/// With those of the files that it extends, and under ts-node's own.
+/// The compiler options of `config`, including inherited ones. Those in its `ts-node` section take
+/// precedence.
 fn options(config: &Path) -> Value {
-    // The file that it extends may be in a package that production does not install.
+    // The config is also read on its own, since it may extend a package that production does not install.
     let own = json::read(config).unwrap_or_default();
     let mut options = match Resolver::new(ResolveOptions::default()).resolve_tsconfig(config) {
         Ok(whole) => {

@@ -15,7 +15,7 @@ pub struct CheckReport {
     /// The numbers of scripts, index files and schema files, in words.
     pub summary: String,
     pub findings: Vec<LintFinding>,
-    /// What is worth knowing and is no fault.
+    /// Remarks that do not change the exit code.
     pub notes: Vec<LintFinding>,
     /// The files and environments that cannot be read.
     pub errors: Vec<Error>,

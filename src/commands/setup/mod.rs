@@ -24,6 +24,7 @@ use crate::{
 
 const FIRST_GROUP: &str = "version-1";
 
+/// A file that `miri setup` or `miri create` is going to write.
 pub struct NewFile {
     pub path: PathBuf,
     pub text: String,
@@ -46,7 +47,7 @@ impl NewFile {
     }
 }
 
-/// What a project starts with.
+/// The files that a new project starts with.
 pub fn project(settings: &Settings, config_file: &Path) -> Vec<NewFile> {
     let root = &settings.migrations;
     let from_config = config_file.parent().and_then(|folder| root.strip_prefix(folder).ok());
@@ -76,7 +77,7 @@ pub fn project(settings: &Settings, config_file: &Path) -> Vec<NewFile> {
     files
 }
 
-/// The package's name, since folders are often just `app` or `backend`; or else the folder's.
+/// The name in `package.json`, or else the folder's name, which is often just `app` or `backend`.
 fn project_name(config_file: &Path) -> String {
     let file = std::path::absolute(config_file).unwrap_or_default();
     let package = text::json::read(&file.with_file_name("package.json")).unwrap_or_default();
@@ -89,9 +90,10 @@ fn project_name(config_file: &Path) -> String {
         .replace("${", "$${")
 }
 
+/// The arguments of `miri create`.
 pub struct Request<'a> {
     pub description: &'a str,
-    /// The last group if `None`.
+    /// The group to create the script in. `None` means the last group.
     pub group: Option<&'a str>,
     pub typescript: bool,
     pub template: Option<&'a Path>,

@@ -24,7 +24,7 @@ pub fn slug(description: &str) -> Result<String> {
     Ok(slug[..slug.floor_char_boundary(MAX_SLUG_BYTES)].trim_end_matches('-').into())
 }
 
-/// A timestamped name that sorts after `last`, even if that is from the future or starts with a letter.
+/// A timestamped name that sorts after `last`, even if `last` is dated in the future or starts with a letter.
 pub fn after(group: &str, last: Option<&ScriptId>, slug: &str, extension: &str, now: &DateTime) -> String {
     let stamp: String = timestamp(now).chars().filter(char::is_ascii_digit).collect();
     let name = |start: String| format!("{start}-{slug}.{extension}");
@@ -34,7 +34,7 @@ pub fn after(group: &str, last: Option<&ScriptId>, slug: &str, extension: &str, 
     let next = digits.parse::<u128>().ok().and_then(|number| number.checked_add(1));
     let starts =
         [Some(stamp.clone()), Some(format!("{prefix}{stamp}")), next.map(|next| format!("{prefix}{next}"))];
-    // Within one second, the number must rise too, or the order would hang on the description.
+    // The number must rise even within one second, or the order would depend on the description.
     let rises = |start: &String| !last.name.starts_with(start.as_str());
     let fitting =
         starts.into_iter().flatten().filter(rises).map(name).find(|name| ScriptId::new(group, name) > *last);

@@ -32,7 +32,7 @@ impl Analyzer {
         Self { root, helpers: Arc::default() }
     }
 
-    /// `position` is the file's in its bundle.
+    /// Parses one file. `position` is the file's index in its bundle, so any position above 0 is a helper.
     pub fn module(&self, file: &SourceFile, position: usize, helpers: Grain) -> Result<Arc<Module>> {
         let (is_helper, known) =
             (position > 0, || self.helpers.lock().unwrap_or_else(PoisonError::into_inner));
@@ -75,17 +75,18 @@ impl Analyzer {
         })
     }
 
-    /// A script from the source that a record or the journal holds.
+    /// Builds a script from the source that a record or the journal holds.
     pub fn restore(&self, id: &ScriptId, bundle: Arc<Bundle>) -> Result<Script> {
         self.with(&bundle, |code| self.script(code, id, bundle.clone()))
     }
 
-    /// The script that `code`, which is `bundle` parsed, describes.
+    /// Builds a script from `bundle`, which the caller has already parsed into `code`.
     pub fn script(&self, code: &Code<'_>, id: &ScriptId, bundle: Arc<Bundle>) -> Script {
         summarize(code, id, bundle.clone(), self.footprints(id.kind(), bundle))
     }
 
-    /// For a bundle that has parsed. It is parsed again when they are needed.
+    /// Defers the footprints until they are needed, and then parses the bundle again. The bundle must be
+    /// known to parse.
     fn footprints(&self, kind: Kind, bundle: Arc<Bundle>) -> LazyFootprints {
         let analyzer = self.clone();
         LazyFootprints::new(move || {

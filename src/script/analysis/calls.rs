@@ -1,4 +1,4 @@
-//! What code does, as far as its shape tells.
+//! Tells from the syntax alone which calls write to the database, and which code shares state.
 
 use swc_common::Span;
 use swc_ecma_ast::*;
@@ -22,7 +22,8 @@ pub fn method(call: &CallExpr) -> Option<String> {
     member_name(as_member(call.callee.as_expr()?)?)
 }
 
-/// Calls `found` for each call in `node`. With `into_functions` off, only for those that run at once.
+/// Calls `found` for each call in `node`. Without `into_functions`, it skips the bodies of functions that are
+/// not invoked immediately.
 pub fn each_call<N>(node: &N, into_functions: bool, found: &mut dyn FnMut(&CallExpr))
 where
     N: for<'a> VisitWith<CallVisitor<'a>>,
@@ -39,7 +40,7 @@ impl Visit for CallVisitor<'_> {
     fn visit_call_expr(&mut self, call: &CallExpr) {
         (self.found)(call);
         match call.callee.as_expr().filter(|_| !self.into_functions).map(|callee| callee.unwrap_parens()) {
-            // A function that is called where it stands runs at once.
+            // An immediately invoked function runs as part of the code around it.
             Some(Expr::Fn(called)) => called.function.body.visit_with(self),
             Some(Expr::Arrow(called)) => called.body.visit_with(self),
             _ => {}
@@ -79,7 +80,8 @@ pub fn write_in(call: &CallExpr) -> Option<String> {
     is_write.then_some(name)
 }
 
-/// Whether the first release took the call for a write. The comparison of code rests on this, so it must not change.
+/// Whether miri's first release counted the call as a write. The comparison of scripts depends on this rule,
+/// so the rule must not change.
 pub fn is_first_release_write(call: &CallExpr) -> bool {
     let Some((name, member)) = method(call).zip(call.callee.as_expr().and_then(|callee| as_member(callee)))
     else {
@@ -108,7 +110,7 @@ pub fn may_write<N: for<'a> VisitWith<CallVisitor<'a>>>(node: &N) -> bool {
     found
 }
 
-/// Whether the command that a `runCommand` is given writes. It is `None` if that cannot be read or is not known.
+/// Whether the command passed to `runCommand` writes, or `None` if the command is computed or unknown.
 fn command_effect(call: &CallExpr) -> Option<bool> {
     let command = call.args.first()?.expr.unwrap_parens();
     let members = command.as_object().map_or(&[][..], |object| &object.props);
@@ -143,13 +145,14 @@ pub fn makes_value(callee: &Expr, scopes: Scopes) -> bool {
     VALUE_MAKERS.split(' ').any(|name| is_global(callee, name, scopes))
 }
 
-/// Whether the code touches what other scripts see, so that it cannot run beside them.
+/// Whether the code touches state that other scripts see, so that it cannot run concurrently with them.
 pub fn shares_state(node: &impl VisitWith<Sharing>, scopes: Scopes) -> bool {
     let mut sharing = Sharing { scopes, found: false };
     node.visit_with(&mut sharing);
     sharing.found
 }
 
+/// The visitor of `shares_state`.
 pub struct Sharing {
     scopes: Scopes,
     found: bool,

@@ -1,4 +1,4 @@
-//! A parsed bundle, where each of its exports is, and which items that depends on.
+//! A parsed bundle: where each export is defined, and which top-level items the export depends on.
 
 use std::{borrow::Cow, collections::HashSet, path::Path, sync::Arc};
 
@@ -15,9 +15,10 @@ use crate::{
     text::Place,
 };
 
-/// An item: its file's position in the bundle, and its own in the file.
+/// The address of an item: the index of its file in the bundle, and its index in that file.
 pub type Spot = (usize, usize);
 
+/// A bundle together with the parsed `Module` of each of its files, in the same order.
 pub struct Code<'a> {
     pub bundle: &'a Bundle,
     pub modules: Vec<Arc<Module>>,
@@ -29,7 +30,7 @@ pub struct Code<'a> {
 pub struct ExportValue<'a> {
     pub spot: Spot,
     pub expr: Cow<'a, Expr>,
-    /// The items passed on the way, which say nothing that the value does not.
+    /// The items that lead from the export to its value. They only pass the value along.
     pub via: Vec<Spot>,
 }
 
@@ -57,7 +58,8 @@ impl Code<'_> {
             }
             seen.push(file);
             let path = match path {
-                // For `import` it is the exports as a whole; for `require`, a member like any other.
+                // To `import`, `default` means the whole of the exports. To `require`, it is an ordinary
+                // member.
                 [first, rest @ ..] if first == "default" && !self.modules[file].has_own_default => {
                     found.extend(self.spots(
                         file,
@@ -129,7 +131,7 @@ impl Code<'_> {
         }
     }
 
-    /// The source of an export's function. A plain script is all `up`.
+    /// The source of an export's function. The whole text of a plain script counts as its `up`.
     pub fn body(&self, id: &ScriptId, export: Export) -> Option<&str> {
         let whole = &*self.bundle.files[0].text;
         if !id.kind().is_versioned() {
@@ -145,15 +147,15 @@ impl Code<'_> {
         self.bundle.files[file].text.get(syntax::range(span))
     }
 
-    /// `roots` and all that they use, in the order of first use, so that moving a helper changes
-    /// nothing. Each file that is entered adds its top-level statements.
+    /// `roots` and every item that they use, in the order of first use, so that moving a helper changes
+    /// nothing. Each file that is reached adds its top-level statements.
     pub fn reach(&self, roots: &[Spot]) -> Vec<Spot> {
         let reached = self.reach_by_name(roots);
         let evaluated: Vec<Spot> = reached.iter().flat_map(|spot| self.evaluated_by(*spot)).collect();
         if evaluated.is_empty() { reached } else { self.reach_by_name(&[roots, &evaluated].concat()) }
     }
 
-    /// What the item passes to `eval`, where that is written out.
+    /// The argument of each `eval` call in the item, or `None` where the argument is no string literal.
     pub fn evaluated(&self, spot @ (file, _): Spot) -> Vec<Option<String>> {
         let mut texts = vec![];
         if let Some(node) =
@@ -182,7 +184,8 @@ impl Code<'_> {
             Some(text) => text
                 .split(|c: char| !c.is_alphanumeric() && !"_$".contains(c))
                 .any(|word| role.declares(word)),
-            // An edit to `down` or to the description must still be none to `up`.
+            // Computed text may mention any declaration. The script's exports are left out, so that an edit
+            // to `down` or to the description does not count as an edit to `up`.
             None => {
                 matches!(role, Role::Declaration { names, .. } if file > 0 || names.iter().all(|name| self.roots(name).is_empty()))
             }
@@ -190,7 +193,7 @@ impl Code<'_> {
         self.spots(file, |role| texts.iter().any(|text| is_mentioned(role, text)))
     }
 
-    /// Without what only `eval` reaches.
+    /// Like `reach`, but without the items that only `eval` reaches.
     pub fn reach_by_name(&self, roots: &[Spot]) -> Vec<Spot> {
         let (mut reached, mut seen, mut entered) = (vec![], HashSet::new(), HashSet::new());
         let mut pending: Vec<Spot> = roots.iter().rev().copied().collect();
@@ -209,7 +212,8 @@ impl Code<'_> {
         }
     }
 
-    /// A member that is no export, such as `hasOwnProperty`, may look at all of them.
+    /// The items that make up `path` of a file's exports. A member that is not an export, such as
+    /// `hasOwnProperty`, may look at all exports.
     fn taken(&self, file: usize, path: &[String]) -> Vec<Spot> {
         Some(self.exported(file, path))
             .filter(|named| !named.is_empty())
@@ -224,7 +228,7 @@ impl Code<'_> {
         self.resolve(spot.0, &item.uses, files)
     }
 
-    /// The items that `uses` in `file` mean. The files that they enter are added to `files`.
+    /// The items that `uses` in `file` refer to. Each imported file on the way is added to `files`.
     pub fn resolve(&self, file: usize, uses: &[Use], files: &mut Vec<usize>) -> Vec<Spot> {
         let mut imported = |from: &str, path: &[String]| {
             let target = self.bundle.files[file].linked(from);

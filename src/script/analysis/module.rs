@@ -11,34 +11,35 @@ use crate::script::syntax::Scopes;
 pub struct Module {
     pub items: Vec<Item>,
     pub scopes: Scopes,
-    /// Its default export is one export among others, and not `module.exports` as a whole.
+    /// Whether the default export is one export among others, and not `module.exports` as a whole.
     pub has_own_default: bool,
-    /// It uses `import` or `export` statements.
+    /// Whether the file uses `import` or `export` statements.
     pub is_esm: bool,
 }
 
-/// How a file's exported object is lowered.
+/// Whether the object that a file exports is split into its members.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Grain {
     /// Each member is an export of its own.
     Members,
-    /// It stays one value, as it would be in the file that uses it.
+    /// The object stays one value, as it would if it were declared in the file that uses it.
     Whole,
 }
 
-/// The local name of what `export { … as name } from` passes on.
+/// A made-up local name for the value that `export { … as name } from` re-exports.
 pub fn passed_on(name: &str) -> String {
     format!("__reexport_{}", hex::encode(name))
 }
 
+/// One top-level declaration, statement, import or export, with the names that it refers to.
 pub struct Item {
     pub role: Role,
     pub uses: Vec<Use>,
     pub span: Span,
 }
 
-/// `path` holds the members taken from the thing. With it, a patch that calls `helpers.a()` does not
-/// depend on `helpers.b`.
+/// A reference from an item to something outside it. `path` holds the members that are accessed, so that a
+/// patch that calls `helpers.a()` does not depend on `helpers.b`.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Use {
     Local {
@@ -59,6 +60,7 @@ pub enum Use {
     },
 }
 
+/// The kind of an `Item`, with its code.
 pub enum Role {
     /// One function, class or variable. It counts for the exports that reach it, or for all if it `acts`.
     Declaration {
@@ -91,6 +93,7 @@ pub enum Role {
     },
 }
 
+/// Where in a file's exports a value goes.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Slot {
     Named(String),
@@ -130,7 +133,7 @@ impl Role {
         }
     }
 
-    /// Whether it may affect every export, used or not.
+    /// Whether the item has side effects, and so may affect even the exports that do not use it.
     pub fn acts(&self) -> bool {
         matches!(
             self,
@@ -181,7 +184,7 @@ impl Role {
 }
 
 impl Module {
-    /// Every specifier that the file imports or requires, with where it does.
+    /// Every specifier that the file imports or requires, with the span of the item that names it.
     pub fn specifiers(&self) -> impl Iterator<Item = (&str, Span)> {
         self.items.iter().flat_map(|item| {
             let stated = match &item.role {
@@ -211,7 +214,7 @@ impl Module {
                 )
             }
             Role::ExportAll { .. } => true,
-            // As in `Object.assign(module.exports, …)`.
+            // A statement may add exports, as `Object.assign(module.exports, …)` does.
             role => role.acts() && item.uses.iter().any(|used| matches!(used, Use::Exports { .. })),
         })
     }

@@ -38,7 +38,7 @@ impl Collector<'_> {
         }
     }
 
-    /// Notes that `path` is taken from `expr`.
+    /// Records that the members in `path` are accessed on `expr`.
     fn take(&mut self, expr: &Expr, path: Vec<String>) {
         if let Some(member) = as_member(expr) {
             return self.member(member, path);
@@ -49,7 +49,7 @@ impl Collector<'_> {
             Expr::Ident(ident) => return self.identifier(ident, path),
             Expr::This(_) => return self.uses.extend(self.has_own_this.then_some(Use::This { path })),
             Expr::Await(awaited) => awaited.arg.unwrap_parens().as_call().and_then(imported),
-            // The members of an `import()` that is not awaited are a promise's.
+            // Without `await`, the members of `import()` belong to the promise and not to the module.
             Expr::Call(call) if call.callee.is_import() => {
                 self.uses.extend(imported(call).map(|from| Use::Module { from, path: vec![] }));
                 None
@@ -85,7 +85,7 @@ impl Visit for Collector<'_> {
         self.member(member, vec![]);
     }
 
-    /// `const { a } = helpers` takes `a` alone.
+    /// `const { a } = helpers` uses only the member `a` of `helpers`.
     fn visit_var_declarator(&mut self, declarator: &VarDeclarator) {
         let key = |property: &ObjectPatProp| match property {
             ObjectPatProp::KeyValue(pair) => key_name(&pair.key),

@@ -23,7 +23,7 @@ pub fn mark(module: &mut Module) {
         Role::Declaration { statement, .. } => {
             let mut search = SideEffectFinder { module, entered: HashSet::new(), acts: false };
             statement.visit_with(&mut search);
-            // `var db = …` replaces the shell's.
+            // `var db = …` replaces the shell's `db`.
             search.acts || (role.declares("db") && role.is_var())
         }
         _ => false,

@@ -1,4 +1,4 @@
-//! What a script says of itself, read without running it.
+//! Builds a `Script` from the settings that the file exports, such as `description`, without running it.
 
 use std::sync::Arc;
 

@@ -24,25 +24,25 @@ const OUTSIDE_GLOBALS: &str = "load cat edit fs fetch WebSocket http https http2
     worker_threads cluster vm snippet Mongo connect MongoClient eval Function require import globalThis global";
 const HARMLESS_OF_PROCESS: &str =
     "env stdout stderr exit nextTick hrtime memoryUsage cwd platform version versions";
-/// Built-ins and packages that only compute. Any other may do anything.
+/// The built-in modules and packages that only compute. Any other module may do anything.
 const COMPUTING_MODULES: &str = "assert buffer crypto events os path perf_hooks querystring string_decoder timers url \
     util zlib bson mongodb lodash lodash-es underscore ramda dayjs date-fns luxon moment moment-timezone uuid nanoid \
     slugify validator zod decimal.js big.js bignumber.js libphonenumber-js";
 
 #[derive(Default)]
 pub struct Surroundings {
-    /// Each global that it names, with the member that it takes from it, if that is written out.
+    /// Each global that the script names, with the member that it accesses, unless that member is computed.
     pub globals: BTreeSet<(String, Option<String>)>,
-    /// The names of members, and the strings that name one of the server's own collections.
+    /// The member names in the script, and its strings that start with `system.`.
     pub words: BTreeSet<String>,
-    /// The packages and built-ins that it imports.
+    /// The packages and built-in modules that the script imports.
     pub modules: BTreeSet<String>,
-    /// The JSON files from outside the migrations folder that it imports, as it names them.
+    /// The specifiers of the JSON files that the script imports from outside the migrations folder.
     pub outer_files: BTreeSet<String>,
 }
 
 impl Surroundings {
-    /// Of the top level and of `exports`.
+    /// Collects what the script's top level and the given `exports` use.
     pub fn of(analyzer: &Analyzer, script: &Script, exports: &[Export]) -> Result<Self> {
         let mut found = Self::default();
         let mut pending = analyzer.with(&script.bundle, |code| {
@@ -53,7 +53,7 @@ impl Surroundings {
             };
             found.search(code, &code.reach(&roots))
         })?;
-        // What a driver-style script imports is not in its bundle.
+        // The imports of a driver-style script are not in its bundle, so they are read from disk.
         let mut seen = BTreeSet::new();
         while let Some(path) = pending.pop() {
             if seen.insert(path.clone()) {
@@ -64,7 +64,7 @@ impl Surroundings {
         Ok(found)
     }
 
-    /// The first thing by which it may reach files, the network, a process or a connection of its own.
+    /// The first name through which the script may reach files, the network, a process or its own connection.
     pub fn way_outside(&self) -> Option<&str> {
         let leads_out = |(name, member): &&(String, Option<String>)| match (name.as_str(), member.as_deref())
         {
@@ -77,7 +77,7 @@ impl Surroundings {
         global.or(module).or(self.words.get("MongoClient")).map(String::as_str)
     }
 
-    /// Returns the project's files that `spots` import and the bundle lacks.
+    /// Records what `spots` use, and returns the project's files that they import and the bundle lacks.
     fn search(&mut self, code: &Code<'_>, spots: &[Spot]) -> Vec<PathBuf> {
         let (mut further, root) = (vec![], code.root.canonicalize().unwrap_or_default());
         for spot @ (file, _) in spots.iter().copied() {
@@ -99,7 +99,7 @@ impl Surroundings {
                         self.outer_files.extend((!path.starts_with(&root)).then(|| specifier.clone()))
                     }
                     ImportTarget::Local(path) if !is_bundled && !is_installed(&path) => further.push(path),
-                    // Stored code has its helpers with it, also where their files are gone.
+                    // A stored bundle includes its helpers, even if their files are gone.
                     _ if is_bundled => {}
                     _ => self.modules.extend([package_of(specifier).to_owned()]),
                 }
@@ -128,7 +128,7 @@ impl Visit for SurroundingsFinder<'_> {
         if call.callee.is_import() && call.args.first().and_then(|name| string_value(&name.expr)).is_none() {
             self.found.globals.insert(("import".into(), None));
         }
-        // A `require` of a written-out name is among the item's uses.
+        // A `require` of a string literal is already among the item's `uses`.
         if required(call, self.scopes).is_none() {
             call.visit_children_with(self);
         }
@@ -156,7 +156,7 @@ impl Visit for SurroundingsFinder<'_> {
         self.found.words.insert(name.sym.to_string());
     }
 
-    // As a value, any other word may be an action in a seeded permission.
+    // Other strings are left out, since they may be mere data, such as an action in a seeded permission.
     fn visit_str(&mut self, text: &Str) {
         self.found
             .words

@@ -101,7 +101,7 @@ impl TopLevelReader {
             ModuleDecl::ExportAll(export) => {
                 self.push(Role::ExportAll { from: export.src.value.to_atom_lossy().to_string() }, span);
             }
-            // Stripping the types rewrote or removed these.
+            // Stripping the types has already rewritten or removed these TypeScript forms.
             ModuleDecl::TsImportEquals(_)
             | ModuleDecl::TsExportAssignment(_)
             | ModuleDecl::TsNamespaceExport(_) => {}
@@ -163,7 +163,7 @@ impl TopLevelReader {
                 imports.into_iter().for_each(|import| self.push(import, span));
                 continue;
             }
-            // The wrapper's own `require` does the same, and knows the stored helpers.
+            // The script's own `require` is dropped. The wrapper provides one that also knows stored helpers.
             if declarator.name.as_ident().is_some_and(|name| name.sym == "require")
                 && declarator.init.as_ref().is_some_and(|value| value.is_call())
             {
@@ -177,7 +177,8 @@ impl TopLevelReader {
         }
     }
 
-    /// `const all = require("./x")`, `const a = require("./x").a` and `const { a, b: c } = require("./x")`.
+    /// Reads `const all = require("./x")`, `const a = require("./x").a` and
+    /// `const { a, b: c } = require("./x")` as imports.
     fn required_names(&self, declarator: &VarDeclarator) -> Option<Vec<Role>> {
         let value = declarator.init.as_deref()?.unwrap_parens();
         let (call, member) = match value {
@@ -219,7 +220,8 @@ impl TopLevelReader {
             && member_name(member).is_some_and(|name| name == "exports")
     }
 
-    /// Takes the statement if it assigns exports, also in a chain such as `exports.up = exports.down = f`.
+    /// Records the exports that `expr` assigns, also in a chain such as `exports.up = exports.down = f`.
+    /// Returns false if `expr` is an ordinary statement.
     fn common_js_export(&mut self, expr: &Expr, span: Span) -> bool {
         if let Some([target, name, _]) = expr.as_call().map(|call| call.args.as_slice()) {
             let is_marker = self.is_exports(&target.expr)
@@ -263,13 +265,13 @@ impl TopLevelReader {
         true
     }
 
-    /// `export default value` or `module.exports = value`. A plain object is split into its members, so
-    /// that an edit to `down` is no edit to `up`.
+    /// Records `export default value` or `module.exports = value`. A plain object is split into its members,
+    /// so that an edit to `down` does not count as an edit to `up`.
     fn export_object(&mut self, value: Box<Expr>, of_default: bool, span: Span) {
         let local = value.unwrap_parens().as_ident().map(|name| name.sym.to_string());
         let declared =
             local.as_ref().and_then(|name| self.items.iter().position(|item| item.role.declares(name)));
-        // A variable that is mentioned whole may have been given another value.
+        // A variable that a statement mentions without a member may have been reassigned.
         let whole = local.clone().map(|name| Use::Local { name, path: vec![] });
         let mentions = self
             .items
@@ -295,7 +297,8 @@ impl TopLevelReader {
     }
 }
 
-/// `const { a, b } = __env` as two declarators, so that adding `b` for `down` is no edit to `up`.
+/// Splits `const { a, b } = __env` into two declarators, so that adding `b` for `down` does not count as an
+/// edit to `up`.
 fn one_per_property(declarator: VarDeclarator, scopes: Scopes) -> Vec<VarDeclarator> {
     let mut source = declarator.init.as_deref().map(Expr::unwrap_parens);
     while let Some(Expr::Member(member)) =

@@ -13,7 +13,7 @@ pub fn form<N: VisitMutWith<Canonical> + Debug>(mut node: N) -> String {
     format!("{node:?}")
 }
 
-/// The form of a top-level value. A function's own name is left out.
+/// The canonical form of a top-level value. A function's own name is left out.
 pub fn value_form(value: Expr) -> String {
     match value {
         Expr::Fn(FnExpr { function, .. }) => form(as_arrow(FnExpr { ident: None, function })),
@@ -21,7 +21,7 @@ pub fn value_form(value: Expr) -> String {
     }
 }
 
-/// The function as an arrow, unless it uses what an arrow lacks.
+/// Rewrites a function as an arrow, unless it is a generator or uses `this`, `arguments` or its own name.
 pub fn as_arrow(declared: FnExpr) -> Expr {
     let mut binds = BindsThis {
         own_name: declared.ident.as_ref().map(Ident::to_id),
@@ -52,7 +52,7 @@ impl Visit for BindsThis {
         self.found |= name.sym == "arguments" || self.own_name == Some(name.to_id());
     }
 
-    /// Its `this` is its own, and yet it may mention the outer function.
+    /// An inner function has its own `this`, but it may still mention the outer function by name.
     fn visit_function(&mut self, inner: &Function) {
         let mut names = MentionFinder(self.own_name.clone(), false);
         inner.visit_with(&mut names);
@@ -68,6 +68,7 @@ impl Visit for MentionFinder {
     }
 }
 
+/// The visitor that normalizes a tree for `form`.
 pub struct Canonical;
 
 impl VisitMut for Canonical {
@@ -185,7 +186,7 @@ impl VisitMut for Canonical {
 
     fn visit_mut_stmt(&mut self, statement: &mut Stmt) {
         statement.visit_mut_children_with(self);
-        // Braces around one statement. The tree still tells to which `if` an `else` belongs.
+        // Braces around one statement are dropped. The tree still tells to which `if` an `else` belongs.
         if let Stmt::Block(block) = statement {
             match block.stmts.as_mut_slice() {
                 [] => *statement = Stmt::Empty(EmptyStmt { span: DUMMY_SP }),
@@ -207,14 +208,14 @@ impl VisitMut for Canonical {
 
     fn visit_mut_class_members(&mut self, members: &mut Vec<ClassMember>) {
         members.visit_mut_children_with(self);
-        // A field without a value is what stripping leaves of `name: Type;`.
+        // A field without a value is what remains of `name: Type;` once the types are stripped.
         members.retain(|member| {
             !member.is_empty() && member.as_class_prop().is_none_or(|field| field.value.is_some())
         });
     }
 }
 
-/// `a && (b && c)` is `a && b && c`, and Prettier drops those parentheses.
+/// Rewrites `a && (b && c)` as `a && b && c`, because Prettier drops those parentheses.
 fn lean_left(binary: &mut BinExpr) {
     if !matches!(binary.op, BinaryOp::LogicalAnd | BinaryOp::LogicalOr | BinaryOp::NullishCoalescing) {
         return;

@@ -10,29 +10,32 @@ use crate::{
     text::sha256,
 };
 
+/// Where two versions of a script differ.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Difference {
     None,
-    /// In `test` or `down` alone.
+    /// Only `test` or `down` differs.
     Beside,
-    /// In `up`, or anywhere in a plain script.
+    /// `up` differs, or any part of a plain script.
     Up,
 }
 
-/// Equal for scripts that are the same code, word for word.
+/// Hashes of the exports, which are equal for scripts that differ only in formatting and comments.
 pub fn fingerprints(analyzer: &Analyzer, script: &Script) -> Result<Fingerprints> {
     read(analyzer, script, Grain::Members, ComparisonRules::Current, literal_form)
 }
 
-/// How much of a file counts for an export.
+/// The rules that decide which of a file's items count as part of an export.
 #[derive(Clone, Copy, PartialEq)]
 pub enum ComparisonRules {
     Current,
-    /// Those of the first release, which saw neither `eval` nor what only running a declaration shows.
+    /// The rules of miri's first release, which ignored `eval` and the side effects that only the footprint
+    /// interpreter finds in a declaration.
     First,
 }
 
-/// The text that stands for an export, or for a plain script, with the items that count beside its own.
+/// Produces the text that is hashed for an export, or for a plain script if the export is `None`. The spots
+/// are further items to include.
 type Form = fn(&Code<'_>, Option<Export>, &[Spot]) -> String;
 
 fn read(
@@ -59,7 +62,7 @@ fn read(
                 .chain(evaluated)
                 .filter(|spot| !reached.contains(spot));
             let roots: Vec<Spot> = export.map_or(own, |_| vec![]).into_iter().chain(beside).collect();
-            // Evaluated text may mention any name.
+            // Text passed to `eval` may mention any name, so a renaming must count as a change.
             let evaluates = reached.iter().any(|spot| !code.evaluated(*spot).is_empty());
             sha256(if evaluates { literal_form } else { form }(code, export, &roots))
         };
@@ -74,8 +77,9 @@ pub fn difference(analyzer: &Analyzer, stored: &Script, local: &Script) -> Resul
     differing(analyzer, stored, local, ComparisonRules::Current).map(|exports| Difference::of(&exports))
 }
 
-/// An export is the same if any sound reading finds it so: word for word or up to names and a linter's
-/// fixes; by the members that it takes from helpers or, as when a constant has moved there, by whole objects.
+/// The exports that differ. An export is unchanged if any of these comparisons finds it equal: literally, or
+/// ignoring renamings and a linter's fixes; and with a helper's exported object split into members, or kept
+/// whole, which matches a constant that has moved into a helper.
 pub fn differing(
     analyzer: &Analyzer,
     stored: &Script,
@@ -106,7 +110,7 @@ impl Difference {
     }
 }
 
-/// One for each of `test`, `up` and `down`.
+/// One hash for each of `test`, `up` and `down`.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Fingerprints(pub(super) [String; 3]);
 
@@ -130,7 +134,7 @@ fn literal_form(code: &Code<'_>, export: Option<Export>, beside: &[Spot]) -> Str
     forms.collect::<Vec<_>>().join("\n")
 }
 
-/// All of its items but what it says of itself.
+/// All items of a plain script except its metadata exports, such as `description`.
 fn plain_script(code: &Code<'_>) -> Vec<Spot> {
     let is_metadata = |role: &Role| {
         ["description", "idempotent", "environments"].iter().any(|name| {
@@ -167,7 +171,8 @@ pub(super) fn form(code: &Code<'_>, spot: Spot, reached: &[Spot]) -> Option<Stri
         Role::Import { local, from, member, .. } if code.bundle.files[spot.0].linked(from).is_none() => {
             format!("{local:?} = {member:?} of {}", from.trim_start_matches("node:"))
         }
-        // Two names for one thing reach it once, so only the renaming tells which thing is meant.
+        // Importing one thing under two names reaches it only once, so the form must say which member a local
+        // name means.
         Role::Import { local: Some(local), member: Some(member), .. }
             if member != "default" && local != member && *local != passed_on(member) =>
         {
@@ -177,7 +182,7 @@ pub(super) fn form(code: &Code<'_>, spot: Spot, reached: &[Spot]) -> Option<Stri
     })
 }
 
-/// The name under which the `reached` code first uses a file's nameless export.
+/// The name under which the `reached` code first imports the default export of the file `target`.
 fn imported_as<'a>(code: &'a Code<'_>, target: usize, reached: &[Spot]) -> &'a str {
     let mut items = reached.iter().map(|spot| (&code.item(*spot).role, &code.bundle.files[spot.0]));
     let local = items.find_map(|(role, file)| match role {

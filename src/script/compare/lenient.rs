@@ -1,5 +1,5 @@
-//! A form of an export that is blind to the names of bindings, to a linter's safe fixes, and to the members
-//! of an object that the export does not use.
+//! A form of an export that ignores the names of variables, a linter's safe fixes, and the members of an
+//! object that the export does not use.
 
 use std::collections::{HashMap, HashSet};
 
@@ -30,7 +30,7 @@ pub fn form(code: &Code<'_>, export: Option<Export>, beside: &[Spot]) -> String 
             walk.forms.push(form);
             walk.files.extend(value.via.iter().map(|spot| spot.0));
             pending.extend(walk.used(value.spot.0, &code.item(value.spot).uses).into_iter().rev());
-            // A function's declaration mentions its own name.
+            // The export's declaration is already covered, although it mentions its own name.
             seen.insert((value.spot, None));
         }
         None => pending
@@ -52,15 +52,15 @@ pub fn form(code: &Code<'_>, export: Option<Export>, beside: &[Spot]) -> String 
 
 struct Walk<'a> {
     code: &'a Code<'a>,
-    /// By file and binding, in the order of first mention.
+    /// The number that replaces each variable's name, by file and variable, in the order of first mention.
     numbers: HashMap<(usize, Id), usize>,
-    /// Those whose top-level statements count.
+    /// The files whose top-level statements belong to the form.
     files: Vec<usize>,
     forms: Vec<String>,
 }
 
 impl Walk<'_> {
-    /// The declaration that a top-level name stands for, through named imports, with the files on the way.
+    /// Follows named imports to the file and name of a declaration, and adds the files on the way to `files`.
     fn origin(&mut self, mut file: usize, name: &str) -> (usize, String) {
         let mut name = name.to_owned();
         for _ in 0..self.code.modules.len() {
@@ -107,7 +107,8 @@ impl Walk<'_> {
         canonical::form(self.tidy(file, value))
     }
 
-    /// The member of a plain object that the item declares, unless it may reach the others through `this`.
+    /// One member of the object literal that the item declares, with its uses. Returns `None` if the member
+    /// may reach the other members through `this`.
     fn member(&self, spot: Spot, name: &str) -> Option<(Expr, Vec<Use>)> {
         let (object, mut found) = (self.code.item(spot).role.declared_value()?, None);
         for property in &object.as_object()?.props {
@@ -126,7 +127,7 @@ impl Walk<'_> {
             &Role::Export { slot: Slot::Whole, value: value.clone().into() },
             self.code.modules[spot.0].scopes,
         );
-        // A function that is only named here may use `this` as well.
+        // A function that the member only refers to by name may use `this` as well.
         let uses_this = |uses: &[Use]| uses.iter().any(|used| matches!(used, Use::This { .. }));
         let named = value.as_ident().and_then(|local| self.code.definition(spot.0, &local.sym));
         (!uses_this(&uses) && !named.is_some_and(|named| uses_this(&self.code.item(named).uses)))
@@ -188,7 +189,7 @@ impl Walk<'_> {
             }
             (Role::Directive | Role::ExportAll { .. }, _) => return vec![],
         };
-        // Which file an export is of matters where two are imported whole.
+        // If two files are imported whole, it matters which of them an export belongs to.
         let owner = matches!(item.role, Role::Export { .. }).then(|| self.label(file, ""));
         self.forms.push(format!("{owner:?} {form}"));
         self.used(file, member.as_ref().map_or(&item.uses, |(_, (_, uses))| uses))

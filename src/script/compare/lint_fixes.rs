@@ -1,5 +1,5 @@
-//! Erases from a tree what a rename or a linter's safe fix may change. It runs before `canonical`, since it
-//! needs the scopes that that erases.
+//! Erases from a tree what a rename or a linter's safe fix may change. It runs before `canonical`, which
+//! erases the scopes that are needed here.
 
 use swc_common::{DUMMY_SP, SyntaxContext, util::take::Take};
 use swc_ecma_ast::*;
@@ -8,7 +8,7 @@ use swc_ecma_visit::{VisitMut, VisitMutWith};
 use super::canonical::as_arrow;
 use crate::script::syntax::{Scopes, as_member, is_global, member_name, string_value};
 
-/// Puts a number in the place of each declared name.
+/// Replaces each declared name with a number.
 pub struct Renamer<'a> {
     pub scopes: Scopes,
     pub number: &'a mut dyn FnMut(&Ident) -> usize,
@@ -23,9 +23,10 @@ impl VisitMut for Renamer<'_> {
     }
 }
 
+/// Rewrites the spellings that a linter's safe fixes treat as equivalent into a single one.
 pub struct Unfixer(pub Scopes);
 
-/// The parts of a concatenation that yields a string, in which every part becomes one.
+/// The parts of a string concatenation or a template. Returns `None` unless the result is surely a string.
 fn parts(expr: &Expr) -> Option<Vec<Expr>> {
     match expr {
         Expr::Lit(Lit::Str(_)) => Some(vec![expr.clone()]),
@@ -86,7 +87,8 @@ fn variable(declarator: VarDeclarator) -> Stmt {
     VarDecl { kind: VarDeclKind::Let, decls: vec![declarator], ..Default::default() }.into()
 }
 
-/// One statement as the fewest levels of plain ones. Scopes keep apart the names that blocks did.
+/// Appends a statement to `flat` with as little nesting as possible. Blocks can go, because each name carries
+/// its scope.
 fn flatten(statement: Stmt, flat: &mut Vec<Stmt>) {
     match statement {
         Stmt::Block(block) => block.stmts.into_iter().for_each(|inner| flatten(inner, flat)),
@@ -112,7 +114,7 @@ fn flatten(statement: Stmt, flat: &mut Vec<Stmt>) {
 }
 
 impl Unfixer {
-    /// The older spelling of a global's member or of a call.
+    /// The older spelling of a global's member or of a call, such as `parseInt` for `Number.parseInt`.
     fn respelt(&self, expr: &Expr) -> Option<Expr> {
         let global = |name: &str| Expr::from(Ident::new(name.into(), DUMMY_SP, self.0.global));
         let named = |expr: &Expr, owner: &str| {
@@ -246,7 +248,7 @@ impl VisitMut for Unfixer {
 
     fn visit_mut_prop_name(&mut self, key: &mut PropName) {
         key.visit_mut_children_with(self);
-        // Written plainly, `__proto__` sets the prototype.
+        // `["__proto__"]` stays computed, because the plain key `__proto__` sets the prototype.
         if let Some(name) = key
             .as_computed()
             .and_then(|computed| string_value(&computed.expr))
@@ -256,7 +258,7 @@ impl VisitMut for Unfixer {
         }
     }
 
-    /// So that a key stays when its variable is renamed.
+    /// Expands shorthands and methods, so that a key keeps its name when its variable is renamed.
     fn visit_mut_prop(&mut self, property: &mut Prop) {
         let pair = |key: PropName, value: Expr| Prop::KeyValue(KeyValueProp { key, value: value.into() });
         match property {

@@ -11,7 +11,7 @@ use crate::{
     },
 };
 
-/// An export's source after that of all it reaches.
+/// The source of everything that an export reaches, followed by the export's own source.
 pub fn listing(analyzer: &Analyzer, script: &Script, export: Export) -> Result<String> {
     analyzer.with_grain(&script.bundle, Grain::Whole, |code| list(code, &script.id, export))
 }
@@ -36,7 +36,7 @@ fn source<'a>(code: &'a Code<'_>, spot: Spot) -> Option<&'a str> {
     let (file, span) = (&code.bundle.files[spot.0], code.item(spot).span);
     match &code.item(spot).role {
         _ if Language::of(&file.path) == Language::Json => Some(&file.text),
-        // The span is the specifier's, and the names stand before it.
+        // The span covers only the specifier, so the start of the statement is searched for before it.
         Role::Import { by_require: false, .. } => {
             let before = file.text.get(..syntax::range(span).end)?;
             Some(&before[["import", "export"].iter().filter_map(|word| before.rfind(word)).max()?..])

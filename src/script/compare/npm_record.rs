@@ -1,4 +1,4 @@
-//! Records of the npm tool, which hold each function's text and nothing that it reaches.
+//! Reads the records of the npm tool, which hold the text of each function but none of its helpers.
 
 use std::sync::Arc;
 
@@ -15,7 +15,8 @@ use crate::{
 /// The decoded bodies of `test`, `up` and `down`, where present.
 pub type Bodies = [Option<String>; 3];
 
-/// A script made of the bodies that can be read, if `up` is among them.
+/// Builds a script from the bodies that parse. Returns `None` if the body of `up` is missing or does not
+/// parse.
 pub fn restore(analyzer: &Analyzer, id: &ScriptId, bodies: &Bodies) -> Option<Script> {
     let path = format!("{}/{}.js", id.group, id.stem());
     let text = match id.kind().is_versioned() {
@@ -29,7 +30,7 @@ pub fn restore(analyzer: &Analyzer, id: &ScriptId, bodies: &Bodies) -> Option<Sc
     analyzer.restore(id, Arc::new(Bundle::single(path, &text))).ok()
 }
 
-/// The layout is unpublished, so a body is tried as a function, a method and a declaration.
+/// The npm tool's format is not documented, so a body is tried as a function, a method and a declaration.
 fn as_export(analyzer: &Analyzer, export: Export, bodies: &Bodies) -> Option<String> {
     let (name, body) = (export.name(), bodies[export as usize].as_deref()?.trim().trim_end_matches(';'));
     let (keyword, method) =
@@ -48,7 +49,7 @@ fn as_export(analyzer: &Analyzer, export: Export, bodies: &Bodies) -> Option<Str
     })
 }
 
-/// Compares function against function: the record knows nothing of helpers.
+/// Compares only the exported functions, because the record holds no helpers.
 pub fn difference(analyzer: &Analyzer, stored: &Script, local: &Script) -> Result<Difference> {
     if !local.id.kind().is_versioned() {
         return fingerprint::difference(analyzer, stored, local);

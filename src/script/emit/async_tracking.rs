@@ -1,5 +1,5 @@
-//! Lets the worker see the script's `async` functions that nobody awaits. One that waits for a hash or
-//! an HTTP reply has no database call in flight, and yet its writes are still to come.
+//! Lets the worker see the script's `async` functions that nobody awaits. A function that waits for a hash or
+//! an HTTP reply has no database call in flight, but may still write later.
 
 use swc_common::{DUMMY_SP, Spanned, util::take::Take};
 use swc_ecma_ast::*;
@@ -8,15 +8,16 @@ use swc_ecma_visit::{Visit, VisitMut, VisitMutWith, VisitWith};
 use super::nodes::{call, identifier, member_of};
 use crate::script::{Role, analysis::calls, syntax};
 
-/// `background.js` defines it.
+/// The global function that an `async` function calls when it starts. `background.js` defines it.
 const BEGIN: &str = "__miriBeginAsync";
 const END: &str = "__miriEndAsync";
 
-/// Makes each such body `const END = BEGIN(); try { body } finally { END(); }`.
+/// Rewrites the body of each `async` function as `const END = BEGIN(); try { body } finally { END(); }`.
 pub struct Announcer;
 
 impl Announcer {
-    /// None for code that calls `Promise.race` or `Promise.any`, whose losers are meant to be left behind.
+    /// Returns `None` for code that calls `Promise.race` or `Promise.any`, whose losers are meant to be left
+    /// running.
     pub fn for_code<'a>(roles: impl Iterator<Item = &'a Role>) -> Option<Self> {
         let mut races = false;
         for node in roles.filter_map(Role::node) {
@@ -86,8 +87,8 @@ fn directives(body: &[Stmt]) -> &[Stmt] {
     &body[..body.iter().take_while(|first| first.as_expr().is_some_and(|first| first.expr.is_lit())).count()]
 }
 
-/// The same for a script that runs from its own text. `functions.js` takes what stands between the marks
-/// out of `toString()`.
+/// Does the work of `Announcer` for a script that runs from its own text. The insertions stand between marker
+/// comments, by which `functions.js` removes them from `toString()`.
 pub fn announced_text(text: &str) -> String {
     let mut insertions = Insertions(vec![]);
     syntax::parse("script.js", text).iter().for_each(|(program, _)| program.visit_with(&mut insertions));
@@ -118,7 +119,7 @@ impl Insertions {
     }
 }
 
-/// Inner functions come first, since one may end where its outer one does.
+/// Inner functions are visited first, since one may end at the same offset as its outer function.
 impl Visit for Insertions {
     fn visit_function(&mut self, function: &Function) {
         function.visit_children_with(self);

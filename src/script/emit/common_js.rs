@@ -1,4 +1,4 @@
-//! A file with `import` or `export` as a function that `require` can run, as ts-node and tsx compile it.
+//! Compiles a file with `import` or `export` into a function that `require` can run, as ts-node and tsx do.
 
 use std::{collections::HashMap, fmt::Write};
 
@@ -9,14 +9,14 @@ use swc_ecma_visit::{Visit, VisitWith};
 use super::{nodes::quote, wiring::Wiring};
 use crate::script::syntax::{Scopes, declared_names, is_global, member_name};
 
-/// What ties a file to one kind of module.
+/// The features of a file that work only in CommonJS or only in an ES module.
 pub struct Ties {
     scopes: Scopes,
-    /// It has `module.exports` or `exports.name`.
+    /// Whether the file uses `module.exports` or `exports.name`.
     pub has_exports: bool,
-    /// It has `require`, `__dirname` or `__filename`.
+    /// Whether the file uses `require`, `__dirname` or `__filename`.
     pub has_names: bool,
-    /// At its top level.
+    /// Whether the file awaits at its top level.
     pub awaits: bool,
     functions: usize,
 }
@@ -37,7 +37,7 @@ impl Ties {
 
 impl Visit for Ties {
     fn visit_member_expr(&mut self, member: &MemberExpr) {
-        // `export =` has become an assignment whose `module` has no place in the text.
+        // Stripping the types turns `export =` into an assignment whose `module` has no span.
         let is_module =
             member.obj.as_ident().is_some_and(|name| name.sym == "module" && name.span.is_dummy())
                 || is_global(&member.obj, "module", self.scopes);
@@ -70,7 +70,7 @@ impl Visit for Ties {
     }
 }
 
-/// Stands for a file that awaits as it loads.
+/// The wrapper for a file with a top-level `await`, which `require` cannot load.
 pub const REFUSAL: &str = "function (__module) { __module.refuseAwait(); }";
 
 /// Whether a statement stands before an import, so that it matters when imports load.
@@ -79,7 +79,8 @@ pub fn has_late_imports(module: &Module) -> bool {
     after_code.any(|item| item.as_module_decl().is_some_and(ModuleDecl::is_import))
 }
 
-/// `helpers` are functions that the code calls. Without `hoists`, each import loads where it stands.
+/// Writes the wrapper function. `helpers` is the source of functions that the code calls. Without `hoists`,
+/// each import loads where it stands.
 pub fn wrap(module: Module, scopes: Scopes, hoists: bool, helpers: &str) -> String {
     let wiring = Wiring {
         top: scopes.top,
@@ -99,7 +100,7 @@ pub fn wrap(module: Module, scopes: Scopes, hoists: bool, helpers: &str) -> Stri
         }
     }
     let Writer { head, loads, body, .. } = writer;
-    // In the block, the file may declare the parameters' names again.
+    // The inner block lets the file declare the parameters' names again.
     format!(
         "function (__module, module, exports, require, __filename, __dirname) {{\n\
          'use strict';\n{{\n{head}{loads}{body}{helpers}}}}}"
@@ -128,7 +129,8 @@ fn imported_names(module: &Module) -> HashMap<String, (usize, Option<String>)> {
 struct Writer {
     wiring: Wiring<'static>,
     hoists: bool,
-    /// The exports, which a circle of imports may ask for before anything has run.
+    /// The code that binds the exports. It comes first, since a circular import may read them before the file
+    /// has run.
     head: String,
     loads: String,
     body: String,
@@ -182,14 +184,14 @@ impl Writer {
                 DefaultDecl::Class(class) => self.default_value(class.into()),
                 DefaultDecl::TsInterfaceDecl(_) => {}
             },
-            // Stripping the types rewrote or removed these.
+            // Stripping the types has already rewritten or removed these TypeScript forms.
             ModuleDecl::TsImportEquals(_)
             | ModuleDecl::TsExportAssignment(_)
             | ModuleDecl::TsNamespaceExport(_) => {}
         }
     }
 
-    /// `namespace` holds the module that it is taken from, if it is not the file's own.
+    /// Binds one export. For a re-export, `namespace` is the variable that holds the other module.
     fn specifier(&mut self, specifier: ExportSpecifier, namespace: Option<&String>) {
         match (specifier, namespace) {
             (ExportSpecifier::Named(named), _) => {

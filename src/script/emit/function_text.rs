@@ -1,4 +1,4 @@
-//! A function that goes to the database goes as its text. The wrapper prints functions anew, so each
+//! A function that is passed to the database is sent as its text. The wrapper reprints functions, so each
 //! carries the text that its author wrote, which `js-prelude/mongosh/functions.js` gives to `toString()`.
 
 use std::collections::HashMap;
@@ -11,9 +11,10 @@ use swc_ecma_visit::{Visit, VisitMut, VisitMutWith, VisitWith};
 use super::nodes::{print, sequence};
 use crate::script::syntax;
 
-/// Reads the functions before anything is added to them, and marks them after.
+/// Saves the text of each function before miri adds code to it, and embeds that text in the function
+/// afterwards.
 pub struct Originals<'a> {
-    /// Of the file. `None` for TypeScript, whose text the server could not run.
+    /// The text of the file. It is `None` for TypeScript, which the server could not run.
     pub text: Option<&'a str>,
     /// The functions that only miri calls.
     pub exempt: Vec<Span>,
@@ -79,7 +80,8 @@ impl VisitMut for Originals<'_> {
         arrow.visit_mut_children_with(self);
         match &mut *arrow.body {
             ArrowFunctionBody::FunctionBody(body) => self.mark_body(arrow.span, body),
-            // A `return` would be a new word, and a backfill's checkpoint knows its `update` by the words.
+            // The body stays an expression. A backfill's checkpoint recognizes its `update` by the words in
+            // its text, and a `return` would add one.
             ArrowFunctionBody::Expr(value) => {
                 if let Some(mark) = self.mark(arrow.span, "miri-arrow") {
                     **value = sequence(mark, value.take());

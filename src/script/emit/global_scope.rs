@@ -13,7 +13,8 @@ use crate::script::{
     syntax::{self, Scopes, is_global},
 };
 
-/// For a script that is no patch: false if it imports or exports, or has what mongosh would refuse.
+/// Whether a plain script can run unwrapped. It cannot if it imports or exports, or has syntax that mongosh
+/// would refuse.
 pub fn runs_globally(code: &Code<'_>) -> bool {
     let module = &code.modules[0];
     let mut search = ExportsFinder {
@@ -36,7 +37,7 @@ pub fn runs_globally(code: &Code<'_>) -> bool {
         && code.bundle.files.len() == 1
 }
 
-/// Where `export const environments = …` stands, which leaves a plain script what it is.
+/// The range of `export const environments = …`, the only export with which a script still runs globally.
 fn environments(code: &Code<'_>) -> Option<std::ops::Range<usize>> {
     let items = &code.modules[0].items;
     let mut exports = items.iter().filter(|item| matches!(item.role, Role::Export { .. }));
@@ -45,12 +46,12 @@ fn environments(code: &Code<'_>) -> Option<std::ops::Range<usize>> {
     (is_it && code.text(0, only.span)?.starts_with("export const")).then(|| syntax::range(only.span))
 }
 
-/// The text that such a script runs as.
+/// The text that is run for a script that `runs_globally`.
 pub(super) fn source(code: &Code<'_>) -> String {
     let file = &code.bundle.files[0];
     let mut written = file.text.to_string();
     if let Some(start) = environments(code).map(|range| range.start) {
-        // Of the same length, so that errors keep their places.
+        // The replacement has the same length, so that errors keep their positions.
         written.replace_range(start..start + "export const".len(), "var         ");
     }
     let stripped = without_types(file.path.as_ref(), &written).ok().flatten();
@@ -65,13 +66,13 @@ pub(super) fn source(code: &Code<'_>) -> String {
 
 struct ExportsFinder {
     scopes: Scopes,
-    /// It mentions `module` or `exports`.
+    /// Whether the script mentions `module` or `exports`.
     exports: bool,
-    /// It asks whether those exist, and so is written for mongosh too.
+    /// Whether the script checks `typeof module` or `typeof exports`, and so is written for mongosh too.
     tests_for_node: bool,
-    /// It has what mongosh itself would refuse in a file.
+    /// Whether the script has syntax that mongosh would refuse in a file, such as a top-level `await`.
     needs_wrapper: bool,
-    /// Of functions.
+    /// How many functions enclose the node that is being visited.
     depth: usize,
 }
 

@@ -1,5 +1,5 @@
-//! Who supplies the implicit awaits. mongosh's rewriter can do it for any code, and is slow.
-//! Most patches are a few plain statements, which miri can treat the same way at no cost.
+//! Decides how a script gets mongosh's implicit awaits. mongosh's rewriter can add them to any code, but is
+//! slow. Most patches are a few plain statements, to which miri can add the awaits itself.
 
 use swc_common::{DUMMY_SP, Span, Spanned, util::take::Take};
 use swc_ecma_ast::*;
@@ -12,20 +12,22 @@ use crate::script::{
     syntax::{self, Scopes, is_global},
 };
 
+/// How the implicit awaits get into one file.
 pub enum Awaits {
     /// Each call's result is only awaited or returned.
     Unneeded,
-    /// All calls are at the top level or directly in these functions, which only miri calls and so may
-    /// become `async` unnoticed.
+    /// miri inserts the awaits. All calls are at the top level or directly in the functions with these spans,
+    /// which only miri calls and which can therefore become `async`.
     Inserted(Vec<Span>),
     Rewriter,
 }
 
-/// The variable that inserted code holds a call's result in, for an instant.
+/// The temporary variable in which inserted code holds a call's result.
 pub const RESULT: &str = "__miriCallResult";
 const LABEL_LENGTH: usize = 60;
 
-/// `called` are the exports that miri will call, if `spots` are of a patch.
+/// Decides how `spots` get their awaits. `called` holds the exports that miri will call, and is `None` for a
+/// helper or a plain script.
 pub(super) fn awaits(code: &Code<'_>, file: usize, spots: &[Spot], called: Option<&[Export]>) -> Awaits {
     let entries: Vec<Span> =
         called.into_iter().flatten().filter_map(|export| entry(code, *export, spots)).collect();
@@ -41,14 +43,14 @@ pub(super) fn awaits(code: &Code<'_>, file: usize, spots: &[Spot], called: Optio
     }
 }
 
-/// The export's function, if none of `spots` can call it.
+/// The span of the export's function, if none of `spots` can call the function.
 fn entry(code: &Code<'_>, export: Export, spots: &[Spot]) -> Option<Span> {
     let value = code.value(export.name()).filter(|value| value.spot.0 == 0)?;
     let is_plain = match &*value.expr {
         Expr::Fn(FnExpr { ident, function }) => ident.is_none() && !function.is_generator,
         other => other.is_arrow(),
     };
-    // The function apart from its declaration, which mentions its name.
+    // The function is examined without its declaration, which always mentions the function's name.
     let alone = Role::Export { slot: Slot::Whole, value: Box::new(value.expr.clone().into_owned()) };
     let by_itself = code.resolve(0, &references::collect(&alone, code.modules[0].scopes), &mut vec![]);
     let others = spots.iter().filter(|spot| !value.via.contains(spot));
@@ -59,9 +61,9 @@ fn entry(code: &Code<'_>, export: Export, spots: &[Spot]) -> Option<Span> {
 struct AwaitFinder<'a> {
     scopes: Scopes,
     entries: &'a [Span],
-    /// Something is done with a call's result, or after it, without `await`.
+    /// Whether the code uses a call's result, or goes on after a call, without `await`.
     uses_a_result: bool,
-    /// Awaiting each call where it stands would not be all that the rewriter does.
+    /// Whether the code needs more from the rewriter than an `await` at each call.
     is_intricate: bool,
     in_other_function: bool,
     in_try: bool,
@@ -105,7 +107,7 @@ impl Visit for AwaitFinder<'_> {
         match expr {
             Expr::Await(awaited) => return self.handed_on(&awaited.arg),
             Expr::TaggedTpl(_) => self.leave_to_rewriter(),
-            // An await inside a chain would end it.
+            // An `await` inside an optional chain would end the chain.
             Expr::OptChain(chain) if !chain.optional || chain.base.is_call() => self.leave_to_rewriter(),
             _ if may_be_pending(expr, self.scopes) => {
                 self.uses_a_result = true;
@@ -196,12 +198,13 @@ fn may_be_pending(expr: &Expr, scopes: Scopes) -> bool {
 pub struct Inserter<'a> {
     pub scopes: Scopes,
     pub entries: &'a [Span],
-    /// Of the file.
+    /// The text of the file.
     pub text: &'a str,
 }
 
 impl Inserter<'_> {
-    /// V8 quotes the wrapping in its messages. `describe.js` puts this label in its place.
+    /// The start of a call's source. V8 quotes the inserted code in its error messages, and `describe.js`
+    /// replaces that code with this label.
     fn label(&self, span: Span) -> Expr {
         let source = self.text.get(syntax::range(span));
         let words = source.unwrap_or_default().split_whitespace().flat_map(|word| word.chars().chain([' ']));

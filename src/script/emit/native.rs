@@ -16,7 +16,7 @@ use crate::{
     text,
 };
 
-/// What the older tools took a last parameter's name to mean.
+/// The names by which other migration tools recognize a last parameter as a callback.
 const CALLBACK_NAMES: &[&str] = &["callback", "cb", "next", "done"];
 
 pub fn native_program(code: &Code<'_>) -> Result<Program> {
@@ -49,7 +49,7 @@ fn for_text(path: &Path, text: &str) -> Result<NativeProgram> {
     Ok(NativeProgram { path, is_esm, source, required, written, callbacks, probe: None })
 }
 
-/// A TypeScript file as a script for mongosh. `None` for any other file.
+/// Strips the types from a TypeScript file, so that mongosh can run it. Returns `None` for any other file.
 pub fn without_types(path: &Path, text: &str) -> Result<Option<String>> {
     let file = path.to_string_lossy();
     if Language::of(&file) != Language::TypeScript {
@@ -58,7 +58,7 @@ pub fn without_types(path: &Path, text: &str) -> Result<Option<String>> {
     with_deep_stack(|| {
         let (mut program, _) = syntax::parse(&file, text)?;
         refuse_decorators(&file, text, syntax::first_decorator(&program))?;
-        // What is left of `import type`.
+        // Stripping `import type` leaves an empty `export {}`, which a script may not have.
         if let Tree::Module(module) = &mut program {
             module.body.retain(|item| {
                 !matches!(item, ModuleItem::ModuleDecl(ModuleDecl::ExportNamed(list)) if list.specifiers.is_empty())

@@ -1,5 +1,5 @@
-//! What Node's loader must be told of the files that scripts leave to it: TypeScript without its types,
-//! and the imports that only an editor resolves. `js-prelude/node/files.js` is the other side.
+//! Prepares what Node's loader needs for the files that it loads itself: TypeScript without its types, and
+//! the imports that only an editor resolves. `js-prelude/node/files.js` receives the result.
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -23,16 +23,18 @@ use crate::{
     text,
 };
 
-/// Remembers what one worker has been told.
+/// Remembers which files one worker has already been told about.
 #[derive(Default)]
 pub struct NodeFiles {
     seen: HashSet<PathBuf>,
 }
 
+/// The translated files and resolved imports that a worker has not received yet.
 #[derive(Default, Serialize)]
 pub struct News {
     typed: BTreeMap<String, Translation>,
-    /// By importer and specifier. Node asks only where it finds nothing itself.
+    /// The file that each import means, by importer and specifier. Node uses a link only if its own lookup
+    /// fails.
     links: BTreeMap<String, BTreeMap<String, String>>,
 }
 
@@ -49,10 +51,10 @@ impl NodeFiles {
                     }
                     match with_deep_stack(|| news.add(&file, is_compiled)) {
                         Ok(imported) => pending.extend(imported),
-                        // Node has its own say on JavaScript.
+                        // Node reports the errors in a JavaScript file itself.
                         Err(_) if !is_typed(&file) => {}
                         Err(error) if matches!(program, Program::Native(_)) => return Err(error),
-                        // It fails the patches that import it, and not their whole batch.
+                        // The error fails only the patches that import the file, and not their whole batch.
                         Err(error) => {
                             let source = format!("throw new SyntaxError({});", quote(error.message()));
                             news.typed.insert(name(&file), Translation { source, ..Default::default() });
@@ -66,7 +68,7 @@ impl NodeFiles {
 }
 
 impl News {
-    /// Returns the files that may need help in their turn.
+    /// Records the imports that Node may not resolve, and returns the imported files to examine next.
     fn link(&mut self, importer: &Path, specifiers: &[String]) -> Vec<PathBuf> {
         let mut imported = vec![];
         for specifier in specifiers {

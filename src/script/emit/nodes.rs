@@ -23,7 +23,7 @@ pub fn quote(text: &str) -> String {
     serde_json::Value::from(text).to_string()
 }
 
-/// `(first, second)`.
+/// Builds the expression `(first, second)`.
 pub fn sequence(first: Expr, second: Box<Expr>) -> Expr {
     let both = SeqExpr { span: DUMMY_SP, exprs: vec![first.into(), second] };
     ParenExpr { span: DUMMY_SP, expr: both.into() }.into()
@@ -34,7 +34,7 @@ pub fn print<N: VisitMutWith<ForgetSpans> + swc_ecma_codegen::Node>(mut node: N)
     swc_ecma_codegen::to_code(&node)
 }
 
-/// The printer would look them up in a source map.
+/// Clears all spans, which the printer would otherwise look up in a source map.
 pub struct ForgetSpans;
 
 impl VisitMut for ForgetSpans {

@@ -1,4 +1,4 @@
-//! What the worker is sent.
+//! The forms in which scripts are sent to the worker.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -15,15 +15,16 @@ pub enum Program {
     Shell {
         /// The script first, then its local imports.
         files: Vec<File>,
-        /// It does its work as it loads, and need export nothing.
+        /// Whether the script does its work as it loads, and so needs no exports.
         is_plain: bool,
-        /// It only reads and shares nothing, so it may run beside others.
+        /// Whether the script only reads and shares no state, so that it may run concurrently with others.
         #[serde(skip)]
         isolated: bool,
     },
     Native(NativeProgram),
 }
 
+/// One file of a script that runs as mongosh code.
 #[derive(Serialize)]
 pub struct File {
     pub path: PathBuf,
@@ -37,6 +38,7 @@ pub struct File {
     pub written: AuthoredFile,
 }
 
+/// The wrapper function of one file. `rewrite` says whether mongosh's async rewriter must process it.
 #[derive(Clone, Serialize)]
 pub struct Unit {
     pub id: String,
@@ -44,30 +46,31 @@ pub struct Unit {
     pub rewrite: bool,
 }
 
+/// A driver-style script or another tool's config file, which Node's own loader runs.
 #[derive(Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct NativeProgram {
     pub path: PathBuf,
     pub is_esm: bool,
-    /// What to load in the place of the file, if that is gone, edited, or not JavaScript in UTF-8.
+    /// The source to load instead of the file, if the file is gone, edited, or not JavaScript in UTF-8.
     pub source: Option<String>,
     /// A wrapper function, if the project compiles its `import` and `export` to CommonJS. It is tried first.
     pub required: Option<String>,
     #[serde(skip)]
     pub written: AuthoredFile,
-    /// For each function that ends by calling back, the position of that parameter.
+    /// For each exported function that takes a callback, the position of that parameter.
     pub callbacks: BTreeMap<&'static str, usize>,
     pub probe: Option<VariableOverrides>,
 }
 
-/// For another tool's config that has been loaded: load it afresh, with these variables set or unset.
+/// The environment variables to set, or with `None` to unset, while another tool's config is loaded again.
 pub type VariableOverrides = BTreeMap<String, Option<String>>;
 
 /// A file as its author wrote it.
 #[derive(Clone)]
 pub struct AuthoredFile {
     pub text: Arc<str>,
-    /// The specifiers that are left to Node.
+    /// The import specifiers that Node resolves, because their files are not in the bundle.
     pub for_node: Vec<String>,
 }
 

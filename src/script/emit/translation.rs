@@ -20,22 +20,23 @@ use crate::{
     },
 };
 
+/// A file as JavaScript, for both `import` and `require`.
 #[derive(Clone, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Translation {
-    /// As JavaScript.
+    /// The file's text as JavaScript.
     pub source: String,
-    /// `source` can run as an ES module.
+    /// Whether `source` can run as an ES module.
     pub is_esm: bool,
-    /// Of a file with `import` or `export`: a wrapper function, for `require`.
+    /// A wrapper function through which `require` loads a file that has `import` or `export`.
     pub required: Option<String>,
-    /// Set if the project runs it as CommonJS. Then `import` too gets what `required` makes.
+    /// Set if the project runs the file as CommonJS. `import` then also gets the exports of `required`.
     pub facade: Option<Facade>,
     #[serde(skip)]
     pub specifiers: Vec<String>,
 }
 
-/// What an ES module that stands for the file must export.
+/// The exports of the ES module that stands in for a file that runs as CommonJS.
 #[derive(Clone, Serialize)]
 pub struct Facade {
     names: Vec<String>,
@@ -74,7 +75,7 @@ pub fn translate(path: &Path, text: &str, is_compiled: bool) -> Result<Translati
         _ => (compiler.is_some() || is_compiled || ties.has_names) && !is_in_module_package(path),
     };
     let required = (is_common_js || compiler.is_some()).then(|| {
-        // tsc leaves an import behind `dotenv.config()`, where tsx and Node load it first.
+        // tsc keeps an import after `dotenv.config()` in its place, whereas tsx and Node load it first.
         let uses_ts_node = || matches!(resolve(path, "ts-node"), ImportTarget::Package(_));
         let hoists = !(is_common_js && common_js::has_late_imports(&tree) && uses_ts_node());
         if ties.awaits { common_js::REFUSAL.into() } else { common_js::wrap(tree, scopes, hoists, helpers) }
@@ -86,7 +87,8 @@ pub fn translate(path: &Path, text: &str, is_compiled: bool) -> Result<Translati
     Ok(Translation { source, is_esm, required, facade: is_common_js.then(|| facade(&module)), specifiers })
 }
 
-/// TypeScript is mostly compiled to CommonJS, so its `import` stands beside these names.
+/// Declares `require`, `__filename` and `__dirname`. TypeScript is mostly compiled to CommonJS, so it often
+/// uses these names together with `import`.
 fn common_js_names(path: &Path, module: &Module) -> String {
     let [file, folder] = [path, path.parent().unwrap_or(path)].map(|at| quote(&at.to_string_lossy()));
     let require = "(await import('node:module')).createRequire(import.meta.url)".to_owned();

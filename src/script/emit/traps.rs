@@ -8,10 +8,10 @@ use swc_ecma_visit::{Visit, VisitMut, VisitMutWith, VisitWith};
 use super::nodes::{identifier, sequence};
 use crate::script::analysis::calls::starts_at_db;
 
-/// Holds a link of a chain, from its test to its use just after.
+/// The temporary variable that holds a link of an optional chain between its null check and its use.
 pub const LINK: &str = "__miriLink";
 
-/// Whether a link follows an optional one without a `?.` of its own, or is a call.
+/// Whether the rewriter breaks the chain: it has a call, or a link without `?.` after an optional link.
 fn is_broken(chain: &OptChainExpr) -> bool {
     match &*chain.base {
         OptChainBase::Member(member) => !chain.optional || member.obj.as_opt_chain().is_some_and(is_broken),
@@ -19,7 +19,7 @@ fn is_broken(chain: &OptChainExpr) -> bool {
     }
 }
 
-/// Where code falls into the traps.
+/// Collects the optional chains and `return` statements that the rewriter would get wrong.
 #[derive(Default)]
 pub struct Traps {
     pub chains: Vec<Span>,
@@ -70,6 +70,7 @@ impl Visit for Traps {
     }
 }
 
+/// Rewrites optional chains and `return` inside `try` into forms that the rewriter gets right.
 #[derive(Default)]
 pub struct Mender {
     pub uses_link: bool,
@@ -77,7 +78,7 @@ pub struct Mender {
 }
 
 impl Mender {
-    /// The chain without its `?.`. `ends` gets the test of each.
+    /// Returns the chain without its `?.` operators, and adds the null check of each operator to `ends`.
     fn unchain(&mut self, expr: Expr, ends: &mut Vec<Expr>) -> Expr {
         let Expr::OptChain(OptChainExpr { optional, base, span }) = expr else { return expr };
         let hold = |value: Box<Expr>| -> Expr {
@@ -145,7 +146,7 @@ impl VisitMut for Mender {
         self.in_try = outer;
     }
 
-    /// The rewriter awaits the parts of a sequence.
+    /// Wraps a value that is returned inside `try` in a sequence, whose parts the rewriter does await.
     fn visit_mut_return_stmt(&mut self, statement: &mut ReturnStmt) {
         statement.visit_mut_children_with(self);
         if let Some(value) = statement.arg.as_mut().filter(|value| self.in_try && !value.is_lit()) {

@@ -21,7 +21,7 @@ pub struct Wiring<'a> {
     pub announcer: Option<Announcer>,
     pub mender: Option<Mender>,
     pub originals: Option<Originals<'a>>,
-    /// Takes the effect from a function's `'use strict'`, as mongosh's rewriter does.
+    /// Whether to disable a function's `'use strict'`, as mongosh's rewriter does.
     pub is_sloppy: bool,
     pub top: SyntaxContext,
     /// For each imported name, the number of its import and the member.

@@ -64,7 +64,8 @@ pub fn shell_program(code: &Code<'_>, wanted: Option<&[Export]>) -> Program {
     Program::Shell { files: files.collect(), is_plain: wanted.is_none(), isolated }
 }
 
-/// Nothing else can be left out unseen: any other value may do something as it is made.
+/// Whether the item only defines a function. Only such an item is safe to leave out, since computing any
+/// other value may have side effects.
 fn is_only_a_function(code: &Code<'_>, role: &Role) -> bool {
     let is_function = |value: &Expr| matches!(value.unwrap_parens(), Expr::Fn(_) | Expr::Arrow(_));
     match role {
@@ -128,7 +129,7 @@ fn function(code: &Code<'_>, file: usize, spots: &[Spot], mut wiring: Wiring<'_>
     if wiring.inserter.is_some() {
         let _ = writeln!(head, "let {RESULT};");
     }
-    // Each statement costs the rewriter time, and only a file that is imported needs this one.
+    // Each statement costs the rewriter time, and only an imported file needs this statement.
     if module.has_own_default && code.bundle.files.len() > 1 {
         head.push_str("__module.hasOwnDefault = true;\n");
     }

@@ -1,5 +1,5 @@
-//! Syntax errors that swc's parser leaves to a later stage. Found only in mongosh, they would come
-//! after earlier steps had written.
+//! Finds the syntax errors that swc's parser leaves to a later stage. mongosh would report them only after
+//! earlier steps had written to the database.
 
 use std::collections::{HashMap, HashSet};
 
@@ -53,7 +53,7 @@ impl Visit for EarlyErrorFinder {
 
     fn visit_arrow_expr(&mut self, arrow: &ArrowExpr) {
         let names = bindings(&arrow.params);
-        // Unique among themselves, and yet the body may repeat one with `var`.
+        // An arrow's parameters must differ from each other, but its body may redeclare one with `var`.
         names.iter().for_each(|name| self.declare(name, true));
         self.declared.extend(names.iter().map(|name| (name.to_id(), false)));
         arrow.visit_children_with(self);

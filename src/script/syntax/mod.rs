@@ -1,4 +1,4 @@
-//! Text to a checked syntax tree.
+//! Parses text into a checked syntax tree.
 
 mod early_errors;
 mod nesting;

@@ -9,7 +9,7 @@ pub const MAX_BRACKETS: usize = 200;
 pub const MAX_TREE_DEPTH: usize = 1000;
 pub const MAX_RUN: usize = 50_000;
 
-/// A limit, with the offset at which it is passed.
+/// The limit that a text exceeds, with the offset at which it does.
 pub enum Limit {
     Brackets(usize),
     Run(usize),
@@ -75,7 +75,8 @@ fn is_word(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'$' | 0x80..)
 }
 
-/// Through the closing quote. Without one on the line, the mark was no quote after all.
+/// The length of a quoted text, including the closing quote. It is 0 if the line has no closing quote, since
+/// the opening character then started no string.
 fn quoted_length(rest: &[u8], quote: u8) -> usize {
     let mut at = 0;
     while let Some(&byte) = rest.get(at).filter(|&&byte| byte != b'\n') {

@@ -1,4 +1,4 @@
-//! Text to a JavaScript syntax tree with resolved scopes. Types are stripped here.
+//! Parses text into a JavaScript syntax tree with resolved scopes. Types are stripped here.
 
 use std::ops::Range;
 
@@ -18,7 +18,7 @@ use crate::{
     text::{Place, json},
 };
 
-/// Above the frames that one level of the parser takes.
+/// An upper bound on the bytes of stack that the parser needs for one level of nesting.
 const STACK_PER_LEVEL: usize = if cfg!(debug_assertions) { 32 << 10 } else { 8 << 10 };
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -126,7 +126,7 @@ fn syntax_tree(file: &str, text: &str, language: Language) -> Result<Program> {
     })
 }
 
-/// For a line such as `use shop`: its first word, and the call that does the same.
+/// For a shell command such as `use shop`, returns its first word and the JavaScript call that does the same.
 fn as_javascript(line: &str) -> Option<(&str, String)> {
     let statement = line.split([';', '/']).next()?;
     let [command @ ("use" | "show"), name] = statement.split_whitespace().collect::<Vec<_>>()[..] else {
@@ -140,14 +140,14 @@ fn is_legal_in_mongosh(flaw: &SyntaxError) -> bool {
     matches!(flaw, LegacyOctal | LegacyDecimal | TS1085 | InvalidIdentInStrict(_))
 }
 
-/// The names of `declare namespace`.
+/// The names that `declare namespace` statements introduce.
 fn ambient_namespaces(program: &Program) -> Vec<String> {
     let items = program.as_module().into_iter().flat_map(|module| &module.body);
     let namespaces = items.filter_map(|item| item.as_stmt()?.as_decl()?.as_ts_module());
     namespaces.filter(|one| one.declare).filter_map(|one| Some(one.id.as_ident()?.sym.to_string())).collect()
 }
 
-/// swc strips such a namespace, and keeps its `export { name }`.
+/// Removes `export { name }` for a `declare namespace`, since swc strips the namespace but keeps the export.
 fn drop_exports(program: &mut Program, names: &[String], undeclared: SyntaxContext) {
     let items = program.as_mut_module().into_iter().flat_map(|module| &mut module.body);
     let lists = items.filter_map(|item| item.as_mut_module_decl()?.as_mut_export_named());
@@ -161,7 +161,7 @@ fn drop_exports(program: &mut Program, names: &[String], undeclared: SyntaxConte
     }
 }
 
-/// swc ends the optional chain at the `!` of `a?.b!.c`, where TypeScript goes on with it.
+/// Continues an optional chain past the `!` of `a?.b!.c`, as TypeScript does. swc ends the chain there.
 struct ContinueChains;
 
 impl VisitMut for ContinueChains {

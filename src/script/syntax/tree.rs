@@ -1,4 +1,4 @@
-//! What a node of the syntax tree is, whichever way it is spelt.
+//! Reads nodes of the syntax tree in the same way, however they are spelt.
 
 use swc_common::SyntaxContext;
 use swc_ecma_ast::*;
@@ -34,7 +34,7 @@ pub fn member_name(member: &MemberExpr) -> Option<String> {
     }
 }
 
-/// `a.b` or `a?.b`.
+/// The member access in `a.b` or `a?.b`.
 pub fn as_member(expr: &Expr) -> Option<&MemberExpr> {
     match expr.unwrap_parens() {
         Expr::Member(member) => Some(member),
@@ -48,7 +48,7 @@ pub fn as_member(expr: &Expr) -> Option<&MemberExpr> {
 
 /// The specifier of `require("…")`.
 pub fn required(call: &CallExpr, scopes: Scopes) -> Option<String> {
-    // At the top level it is `createRequire`'s, which lowering drops.
+    // A `require` that is declared at the top level comes from `createRequire`, and counts too.
     let callee = call.callee.as_expr()?.unwrap_parens().as_ident()?;
     (callee.sym == "require" && [scopes.global, scopes.top].contains(&callee.ctxt)).then_some(())?;
     string_value(&call.args.first()?.expr)
@@ -89,7 +89,7 @@ impl Visit for Bindings {
     fn visit_expr(&mut self, _: &Expr) {}
 }
 
-/// The strings of a list that is written out.
+/// The strings of an array literal, if it holds nothing but string literals.
 pub fn plain_strings(list: &Expr) -> Option<Vec<String>> {
     let text =
         |item: &Option<ExprOrSpread>| string_value(&item.as_ref().filter(|item| item.spread.is_none())?.expr);

@@ -1,4 +1,4 @@
-//! TypeScript to JavaScript, as far as the compiler's options change what a program does.
+//! Compiles TypeScript to JavaScript, following the compiler options that change what a program does.
 
 use swc_common::{DUMMY_SP, Mark, Span, util::take::Take};
 use swc_ecma_ast::*;
@@ -14,7 +14,7 @@ use swc_ecma_visit::{Visit, VisitMut, VisitMutWith, VisitWith};
 
 use crate::{error::Result, text::Place};
 
-/// The default only takes the types away.
+/// The compiler options that change what a program does. The default only strips the types.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Dialect {
     pub decorators: Decorators,
@@ -26,7 +26,7 @@ pub struct Dialect {
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub enum Decorators {
-    /// As written, for code that is only read.
+    /// Decorators stay as written, for code that is analyzed and not run.
     #[default]
     UndoRecord,
     Standard,
@@ -35,8 +35,8 @@ pub enum Decorators {
     },
 }
 
-/// swc sees one file, so for an imported enum it records the enum, where tsc records its members' type.
-/// Lowered code calls this in the place of swc's helper.
+/// The name and source of the function that replaces swc's metadata helper. swc sees one file at a time, so
+/// for an imported enum it records the enum itself, whereas tsc records the type of its members.
 pub const METADATA: (&str, &str) = (
     "__miriMetadata",
     "function __miriMetadata(key, value) {
@@ -60,7 +60,8 @@ pub(super) fn lower(program: &mut Program, dialect: Dialect) {
     );
     program.mutate(resolver(global, top, true));
     if dialect.decorators == Decorators::UndoRecord || first_decorator(program).is_none() {
-        // No hygiene pass: it would rename a variable of `up` for a name that `down` uses.
+        // swc's hygiene pass is skipped, since it could rename a variable of `up` because of a name in
+        // `down`.
         program.mutate(strip);
     } else {
         HELPERS.set(&Helpers::new(false), || {
@@ -89,7 +90,8 @@ pub fn first_decorator(node: &impl VisitWith<FirstDecorator>) -> Option<Span> {
     first.0
 }
 
-/// For code that mongosh runs. A record keeps no `tsconfig.json`, which says what a decorator means.
+/// Refuses decorators in code that mongosh runs. Their meaning depends on `tsconfig.json`, which a record
+/// does not keep.
 pub fn refuse_decorators(file: &str, text: &str, first: Option<Span>) -> Result<()> {
     first.map_or(Ok(()), |span| {
         Err(Place::new(file, text, super::offset(span))

@@ -1,4 +1,4 @@
-//! Names that differ only in case, which macOS and Windows take for one.
+//! Names that differ only in case, which macOS and Windows treat as the same name.
 
 use std::collections::{HashMap, HashSet};
 

@@ -36,7 +36,7 @@ pub fn check(code: &Code<'_>) -> Vec<LintFinding> {
     }]
 }
 
-/// Each returned value, if it is a number written out.
+/// Collects each returned value: `Some` for a number literal, and `None` for anything else.
 struct Returns(Vec<Option<f64>>);
 
 impl Returns {

@@ -1,4 +1,4 @@
-//! A patch whose fields a later one takes away. Whether it is Superseded, only a database can tell.
+//! A patch whose fields a later patch removes. Only the data can tell whether the patch is Superseded.
 
 use super::{LintFinding, start_of};
 use crate::{

@@ -23,6 +23,7 @@ use crate::{
     text::Place,
 };
 
+/// A problem that one rule found, with its place in a file and advice on how to fix it.
 #[derive(Serialize)]
 pub struct LintFinding {
     pub code: &'static str,
@@ -59,18 +60,18 @@ pub fn check(analyzer: &Analyzer, scripts: &[Script]) -> Result<Vec<LintFinding>
     }
     findings.extend(case_clash::check(analyzer, scripts));
     findings.extend(date_order::check(analyzer, scripts));
-    // Many scripts import the same helper.
+    // A finding in a helper is reported once, however many scripts import the helper.
     let mut seen = std::collections::HashSet::new();
     findings.retain(|finding| seen.insert((finding.code, finding.place.to_string())));
     Ok(findings)
 }
 
-/// What is worth knowing and is no fault, so that it does not change the exit code.
+/// Runs the rules whose results are only notes, which do not change the exit code.
 pub fn notes(analyzer: &Analyzer, scripts: &[Script]) -> Vec<LintFinding> {
     [likely_superseded::check, wide_up::check].iter().flat_map(|rule| rule(analyzer, scripts)).collect()
 }
 
-/// A place for a finding about a file's name.
+/// The start of the script's file, which is the place of a finding about the script as a whole.
 fn start_of(analyzer: &Analyzer, script: &Script) -> Place {
     Place { excerpt: String::new(), ..Place::new(analyzer.shown(&script.bundle.files[0].path), "", 0) }
 }

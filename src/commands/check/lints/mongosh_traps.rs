@@ -1,4 +1,4 @@
-//! What mongosh's rewriter gets wrong, in the plain scripts that miri hands to it as they are.
+//! Code that mongosh's async rewriter gets wrong, in the plain scripts that miri runs unchanged.
 
 use swc_ecma_visit::VisitWith;
 

@@ -1,4 +1,4 @@
-//! A `test` that writes. It runs during `status` and dry runs too.
+//! A `test` that writes, which is a fault because `test` also runs during `status` and dry runs.
 
 use swc_common::Spanned;
 
@@ -11,7 +11,7 @@ use crate::{
 const REMEDY: &str = "move the write into up()";
 
 pub fn check(code: &Code<'_>, script: &Script) -> Vec<LintFinding> {
-    // What the top level does is another rule's finding.
+    // Writes at the top level are reported by `top_level_write`.
     let on_loading = code.reach(&[]);
     let reached = code.reached_by(Export::Test).into_iter().filter(|spot| !on_loading.contains(spot));
     let functions = reached.map(|spot| (spot.0, &code.item(spot).role));
@@ -27,10 +27,11 @@ pub fn check(code: &Code<'_>, script: &Script) -> Vec<LintFinding> {
     if found.is_empty() { by_footprint(code, script).into_iter().collect() } else { found }
 }
 
-/// A command that is put together elsewhere, as in `db.runCommand(command)`, shows only in the footprint.
+/// Finds a write that shows only in the footprint, such as `db.runCommand(command)` with a command that is
+/// built elsewhere.
 fn by_footprint(code: &Code<'_>, script: &Script) -> Option<LintFinding> {
     let Footprints { test, up, down } = &*script.footprints;
-    // Each footprint includes the top level, whose writes are another rule's finding.
+    // Each footprint includes the top level, whose writes are reported by `top_level_write`.
     let is_on_loading = |touch: &CollectionUse| {
         [up, down].iter().all(|other| other.get(&touch.at).is_some_and(CollectionUse::is_write))
     };

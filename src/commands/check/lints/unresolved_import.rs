@@ -13,7 +13,7 @@ pub fn check(code: &Code<'_>, kind: Kind) -> Vec<LintFinding> {
     let mut findings = vec![];
     for (position, file) in code.bundle.files.iter().enumerate() {
         for (specifier, span) in code.modules[position].specifiers() {
-            // mongosh's own driver stands in for a missing one.
+            // If the `mongodb` package is not installed, a driver-style script gets mongosh's own driver.
             let is_provided =
                 file.linked(specifier).is_some() || (kind == Kind::Driver && specifier == "mongodb");
             if !is_provided

@@ -7,7 +7,7 @@ use crate::model::footprint::ANY;
 pub const ITERATORS: &[&str] =
     &["forEach", "map", "flatMap", "filter", "find", "some", "every", "reduce", "findIndex"];
 
-/// `Object.<method>(…)`, and the like.
+/// Evaluates a static method, such as `Object.keys(…)` or `Array.from(…)`. Returns `None` for an unknown one.
 pub fn call_static(heap: &mut Heap<'_>, owner: &str, method: &str, arguments: &[Value]) -> Option<Value> {
     let first = arguments.first()?;
     Some(match (owner, method) {
@@ -49,7 +49,7 @@ pub fn call_static(heap: &mut Heap<'_>, owner: &str, method: &str, arguments: &[
     })
 }
 
-/// `{ ...object, ...more }`.
+/// Evaluates `{ ...object, ...more }` into `object`.
 pub fn spread(heap: &Heap<'_>, object: &mut Object, more: &Value) {
     match more {
         Value::Object(more) if !heap.objects[*more].is_list => {
@@ -58,7 +58,7 @@ pub fn spread(heap: &Heap<'_>, object: &mut Object, more: &Value) {
             object.is_loose |= more.is_loose;
             object.members.extend(more.members.clone());
         }
-        // It may hold any key, and so replace any member.
+        // `more` may hold any key, and so may replace any member.
         _ => {
             object.is_loose = true;
             object.members.extend(heap.entries(more));
@@ -66,7 +66,7 @@ pub fn spread(heap: &Heap<'_>, object: &mut Object, more: &Value) {
     }
 }
 
-/// The methods of lists and cursors that call nothing.
+/// Evaluates the methods of lists and cursors that take no callback.
 pub fn call_method(
     heap: &mut Heap<'_>,
     receiver: &Value,
@@ -120,7 +120,7 @@ pub fn flatten(heap: &mut Heap<'_>, items: Vec<Value>) -> Vec<Value> {
     each.collect()
 }
 
-/// `a + b`, for names that are put together.
+/// Evaluates `a + b`, since scripts build the names of collections and fields from parts.
 pub fn concatenate(heap: &Heap<'_>, left: Value, right: Value) -> Value {
     let is_text = |value: &Value| {
         value

@@ -12,7 +12,7 @@ use crate::model::{
     shell_methods::Method,
 };
 
-/// `None` if the receiver is none of these.
+/// Evaluates a method call. Returns `None` if the receiver is not a client, database, collection or bulk.
 pub fn call(heap: &mut Heap<'_>, receiver: &Value, method: &str, arguments: &[Value]) -> Option<Value> {
     let shapes: Vec<Shape> = match receiver {
         Value::Client | Value::Database(_) | Value::Collection(_) | Value::Selection(..) => {
@@ -32,7 +32,7 @@ pub fn call(heap: &mut Heap<'_>, receiver: &Value, method: &str, arguments: &[Va
             UNKNOWN
         }
         (Value::Client, _) => return None,
-        // An empty name stands for the target's, which `getDB` then takes.
+        // The empty name stands for the target database, also when the script passes it on to `getDB`.
         (Value::Database(name), "getName") => Value::text(name),
         (Value::Database(database), _) => {
             let at = |name: &str| Namespace { database: database.clone(), collection: name.into() };
@@ -88,7 +88,7 @@ fn on_database(footprint: &mut Footprint, database: &str, method: &str, argument
         }
         ("dropDatabase", _) => whole(footprint.at(&at(ANY)), Effect::Drops),
         (ANY, _) => anything(footprint.at(&at(ANY))),
-        // These take the collection's name before the arguments that its own method has.
+        // On a database, these methods take the collection's name first, and then the usual arguments.
         (_, Some(Method::Define | Method::Drop | Method::Rename)) => {
             for name in first.names() {
                 on_collection(footprint, &at(name), method, arguments.get(1..).unwrap_or_default());
@@ -98,7 +98,7 @@ fn on_database(footprint: &mut Footprint, database: &str, method: &str, argument
     }
 }
 
-/// The legacy shell takes a flag where the others take options.
+/// Whether the option `name` may be set. The legacy shell takes a plain flag in place of the options.
 fn has(options: &Shape, name: &str) -> bool {
     if let Shape::Literal(_) = options {
         options.may_hold()

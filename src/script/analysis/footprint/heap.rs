@@ -1,4 +1,4 @@
-//! The values that the interpreter works with: as much of each as the code tells.
+//! The interpreter's values, each known only as far as the code reveals it.
 
 use std::{collections::HashMap, rc::Rc};
 
@@ -8,10 +8,10 @@ use swc_ecma_ast::{Expr, Id, Pat, Stmt};
 use super::shape::{Shape, StoredField};
 use crate::model::footprint::{ANY, Footprint, Namespace};
 
-/// More possibilities than this are as good as unknown.
+/// A value with more possibilities than this is treated as unknown.
 const MAX_CHOICES: usize = 64;
 const MAX_DEPTH: usize = 24;
-/// For one argument. Shared parts could make a small heap a vast tree.
+/// The most nodes in the `Shape` of one argument. Shared objects could expand a small heap into a vast tree.
 const MAX_NODES: usize = 50_000;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -22,12 +22,12 @@ pub enum Value {
     Object(usize),
     Function(usize),
     Client,
-    /// Empty for the target.
+    /// A database by its name, which is empty for the target.
     Database(String),
     Collection(Namespace),
-    /// Or the list of its documents.
+    /// A cursor over a collection, or the array of that cursor's documents.
     Cursor(Namespace),
-    /// `bulk.find(filter)`.
+    /// The result of `bulk.find(filter)`, with the filter.
     Selection(Namespace, Rc<Value>),
     Either(Vec<Value>),
     Unknown(Vec<StoredField>),
@@ -35,13 +35,14 @@ pub enum Value {
 
 pub const UNKNOWN: Value = Value::Unknown(Vec::new());
 
+/// A JavaScript object or list. `origin` is its collection, if it is a stored document.
 #[derive(Clone, Default)]
 pub struct Object {
-    /// A list's keys are empty.
+    /// The keys and values. In a list, every key is the empty string.
     pub members: Vec<(String, Value)>,
     pub is_list: bool,
     pub origin: Option<Namespace>,
-    /// Some members may be missing, or there more than once.
+    /// Whether some of `members` may be missing or repeated at run time.
     pub is_loose: bool,
 }
 
@@ -62,20 +63,21 @@ pub struct Closure<'a> {
 pub struct Scope {
     pub variables: HashMap<Id, Value>,
     pub parent: Option<usize>,
-    /// Its position in the bundle.
+    /// The index in the bundle of the file that the scope belongs to.
     pub file: usize,
     pub this: Value,
     pub returned: Vec<Value>,
 }
 
+/// The objects, functions and scopes of an interpreted script, which values refer to by index.
 #[derive(Default)]
 pub struct Heap<'a> {
     pub objects: Vec<Object>,
     pub closures: Vec<Closure<'a>>,
     pub scopes: Vec<Scope>,
-    /// The objects that were changed after they were made.
+    /// The indexes of the objects that were changed after they were created.
     pub changed: Vec<usize>,
-    /// What has been done to the database.
+    /// What the code has done to the database so far.
     pub footprint: Footprint,
 }
 
@@ -101,7 +103,7 @@ impl Value {
         if let Self::Either(choices) = self { choices } else { vec![self] }
     }
 
-    /// What it may be as a key or a name.
+    /// The strings that the value may be when it is used as a key or a name, with `ANY` for an unknown one.
     pub fn names(&self) -> Vec<String> {
         let each = self.clone().choices().into_iter().map(|choice| match choice {
             Self::Literal(Bson::String(text)) => text,
@@ -127,7 +129,7 @@ impl Heap<'_> {
         self.add(Object { origin: Some(origin.clone()), ..Object::default() })
     }
 
-    /// What a loop over it gets, and whether that is all and only that.
+    /// The items that a loop over `value` gets, and whether the list of them is exact.
     pub fn items(&mut self, value: &Value) -> (Vec<Value>, bool) {
         match value {
             Value::Object(list) if self.objects[*list].is_list => {
@@ -156,7 +158,7 @@ impl Heap<'_> {
         each.collect()
     }
 
-    /// An unknown value that is computed from these.
+    /// An unknown value that is computed from `values`, and so from the stored fields that they come from.
     pub fn derived(&self, values: &[Value]) -> Value {
         fn gather(shape: Shape, found: &mut Vec<StoredField>) {
             match shape {
@@ -250,7 +252,7 @@ impl Heap<'_> {
         }
     }
 
-    /// An assignment may be in a branch, so the member may as well keep what it had.
+    /// Assigns a member. The assignment may be in a branch, so the member's old value remains possible.
     pub fn set(&mut self, owner: &Value, key: &str, value: Value) {
         for choice in owner.clone().choices() {
             match choice {
@@ -260,7 +262,7 @@ impl Heap<'_> {
                     let member = (if object.is_list { String::new() } else { key.into() }, value.clone());
                     object.members.extend((!object.members.contains(&member)).then_some(member));
                 }
-                // Somewhere inside a stored field, which may be written back with its document.
+                // The assignment is inside a stored field, which may be written back with its document.
                 Value::Unknown(sources) => {
                     sources.into_iter().for_each(|(at, field)| self.footprint.at(&at).writes.extend([field]))
                 }

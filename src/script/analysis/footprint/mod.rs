@@ -1,7 +1,8 @@
 //! Finds the collections and fields that code reads, writes and takes away.
 //!
-//! `interpreter` runs the code on what can be known of its values, `driver_api` turns its database calls
-//! into operations, and `operations` knows what each does. The commands that the worker saw go the same way.
+//! `interpreter` runs the code on what can be known of its values, `driver_api` turns its database calls into
+//! operations, and `operations` knows what each operation does. The commands that the worker observes at run
+//! time go through `operations` too.
 
 mod builtins;
 mod driver_api;

@@ -22,7 +22,7 @@ pub fn of_commands(commands: &[Value]) -> Footprint {
     footprint
 }
 
-/// `items.$[].price` and `items.0.price` are `items.price`.
+/// Drops array positions from a field path, so `items.$[].price` and `items.0.price` become `items.price`.
 fn path(written: &str) -> String {
     let mut parts = written.split('.');
     let first = parts.next();
@@ -30,7 +30,7 @@ fn path(written: &str) -> String {
     first.into_iter().chain(named).collect::<Vec<_>>().join(".")
 }
 
-/// The fields of `at` that a value is computed from. In an aggregation, `$name` is one.
+/// The fields of `at` that a value is computed from. In an aggregation, the string `$name` refers to a field.
 fn sources(at: &Namespace, value: &Shape, is_aggregation: bool) -> Fields {
     let within = |inner: &Shape| sources(at, inner, is_aggregation);
     match value {
@@ -77,11 +77,11 @@ pub fn read_conditions(touch: &mut CollectionUse, filter: &Shape) {
     }
 }
 
-/// Documents are chosen by `filter`, and of those only the ones that match `narrowed`.
+/// Records that an operation selects the documents that match both `filter` and `narrowed`.
 fn choose(touch: &mut CollectionUse, filter: &Shape, narrowed: Option<Document>) {
     read_conditions(touch, filter);
     for choice in filter.choices() {
-        // An `_id` that was read from here names a document that an earlier filter chose.
+        // An `_id` that was read from this collection names a document that an earlier filter selected.
         let is_chosen =
             |(key, id): &(&str, &Shape)| *key == "_id" && sources(&touch.at, id, false).contains("_id");
         if !choice.members().iter().any(is_chosen) {
@@ -112,7 +112,7 @@ pub fn insert(touch: &mut CollectionUse, documents: &Shape) {
     }
 }
 
-/// A collection is changed in ways that cannot be read.
+/// Records that a collection may be changed in any way, because the code does not reveal how.
 pub fn anything(touch: &mut CollectionUse) {
     for fields in [&mut touch.reads, &mut touch.writes, &mut touch.takes] {
         fields.insert(ANY.into());
@@ -127,7 +127,7 @@ pub fn whole(touch: &mut CollectionUse, effect: Effect) {
 
 fn set(touch: &mut CollectionUse, field: &str, value: &Shape, is_aggregation: bool) {
     let (field, from) = (path(field), sources(&touch.at, value, is_aggregation));
-    // A field that gets another's value "or nothing" is being filled, and not taken away.
+    // A field that is set to another field's value or else to `$$REMOVE` is being filled, not removed.
     let removes = is_aggregation && may_remove(value) && (from.is_empty() || from.contains(&field));
     if removes {
         touch.takes.insert(field.clone());
@@ -145,7 +145,7 @@ fn set(touch: &mut CollectionUse, field: &str, value: &Shape, is_aggregation: bo
 
 pub fn update(touch: &mut CollectionUse, filter: &Shape, change: &Shape, upserts: bool) {
     let operators = change.members();
-    // These do nothing to a document that lacks the field.
+    // `$rename` and `$unset` do nothing to a document that lacks the field.
     let only_takes = !upserts
         && !operators.is_empty()
         && operators.iter().all(|(name, _)| ["$rename", "$unset"].contains(name));
@@ -202,7 +202,7 @@ fn replace(touch: &mut CollectionUse, replacement: &Shape) {
     }
 }
 
-/// One stage of a pipeline whose result is stored in the documents that it came from.
+/// Records one stage of a pipeline whose result is stored in the documents that it came from.
 fn rewrite(touch: &mut CollectionUse, stage: &Shape) {
     for (name, body) in stage.members() {
         match name {
@@ -228,7 +228,7 @@ fn rewrite(touch: &mut CollectionUse, stage: &Shape) {
     }
 }
 
-/// A collection as `$lookup`, `$out` and `$merge` name it.
+/// The collections that `$lookup`, `$out` or `$merge` may mean by `name`, a string or `{ db, coll }`.
 fn named(beside: &Namespace, name: &Shape) -> Vec<Namespace> {
     let (database, collection) = if matches!(name, Shape::Object { .. }) {
         (name.get("db"), name.get("coll"))
@@ -276,7 +276,7 @@ pub fn aggregate(footprint: &mut Footprint, at: &Namespace, pipeline: &Shape) {
                 };
                 for other in named(at, &from) {
                     aggregate(footprint, &other, &body.get("pipeline"));
-                    // What later stages take from the joined documents.
+                    // The fields that later stages read from the joined documents count as reads of `other`.
                     let prefix = format!("{}.", body.get("as").as_str().unwrap_or(ANY));
                     let joined = sources(at, pipeline, true)
                         .into_iter()

@@ -8,6 +8,7 @@ use crate::model::footprint::{ANY, Namespace};
 /// A field of stored documents.
 pub type StoredField = (Namespace, String);
 
+/// An argument of a database call as a tree, with unknown parts where the code does not reveal them.
 #[derive(Debug, Clone)]
 pub enum Shape {
     /// `undefined`, or a deleted member.
@@ -16,9 +17,9 @@ pub enum Shape {
     Object {
         /// A computed key is `ANY`.
         members: Vec<(String, Shape)>,
-        /// It is a stored document, and `members` are the edits to it.
+        /// The collection, if the object is a stored document. `members` are then the edits to the document.
         origin: Option<Namespace>,
-        /// Each member is sure to be there.
+        /// Whether each member is sure to be there.
         is_exact: bool,
     },
     List {
@@ -26,7 +27,7 @@ pub enum Shape {
         is_exact: bool,
     },
     Either(Vec<Shape>),
-    /// Computed from these fields, or from none.
+    /// An unknown value, with the stored fields that it is computed from, if any.
     Unknown(Vec<StoredField>),
 }
 
@@ -35,7 +36,7 @@ impl Shape {
         Self::Object { members, origin: None, is_exact: true }
     }
 
-    /// The worker leaves `null` where it took a value out.
+    /// Reads a command that the worker reported, in which `null` stands for a value that the worker left out.
     pub fn of_json(value: &Value) -> Self {
         match value {
             Value::Object(members) => {
@@ -54,7 +55,7 @@ impl Shape {
         if let Self::Either(choices) = self { choices } else { std::slice::from_ref(self) }
     }
 
-    /// Of an object. Whatever else may be there has a member under `ANY`.
+    /// The members of an object. An unknown value has one member, under the key `ANY`.
     pub fn members(&self) -> Vec<(&str, &Self)> {
         let each = self.choices().iter().flat_map(|choice| match choice {
             Self::Object { members, .. } => {
@@ -74,7 +75,7 @@ impl Shape {
         if found.len() > 1 { Self::Either(found) } else { found.pop().unwrap_or(Self::Absent) }
     }
 
-    /// Of a list; any other value is its own only item.
+    /// The items of a list. Any other value counts as a list of itself.
     pub fn items(&self) -> Vec<&Self> {
         let each = self.choices().iter().flat_map(|choice| match choice {
             Self::List { items, .. } => items.iter().flat_map(Self::choices).collect(),
@@ -84,7 +85,7 @@ impl Shape {
         each.collect()
     }
 
-    /// The strings that it may be or list.
+    /// The strings that the value may be or contain as a list, with `ANY` for an unknown one.
     pub fn names(&self) -> Vec<&str> {
         self.items().into_iter().map(|item| item.as_str().unwrap_or(ANY)).collect()
     }
@@ -93,7 +94,7 @@ impl Shape {
         if let Self::Literal(value) = self { value.as_str() } else { None }
     }
 
-    /// Whether it may be true.
+    /// Whether the value may be truthy.
     pub fn may_hold(&self) -> bool {
         self.choices().iter().any(|choice| match choice {
             Self::Literal(value) => !matches!(value, Bson::Null | Bson::Boolean(false) | Bson::Double(0.0)),
@@ -116,7 +117,8 @@ impl Shape {
         }
     }
 
-    /// The conditions of a filter that are known. It matches all that the filter does, and maybe more.
+    /// The known conditions of a filter. The result matches every document that the filter does, and maybe
+    /// more.
     pub fn known_conditions(&self) -> Document {
         let Self::Object { members, is_exact: true, .. } = self else { return Document::new() };
         let each = members.iter().filter_map(|(key, value)| match (key.as_str(), value) {

@@ -23,7 +23,7 @@ fn read(text: &str, kind: Kind) -> Footprints {
     Analyzer::new("".into()).with(&Bundle { files }, |code| footprints(code, kind)).unwrap()
 }
 
-/// `users <read >written -taken a:b Effect`, one collection after another.
+/// Prints a footprint as `users <read >written -taken a:b Effect`, one collection after another.
 fn brief(footprint: &Footprint) -> String {
     let each = footprint.0.iter().map(|touch| {
         let marked = [("<", &touch.reads), (">", &touch.writes), ("-", &touch.takes)];

@@ -50,7 +50,7 @@ impl<'a> Interpreter<'a> {
         self.closure(function.params.iter().map(|parameter| &parameter.pat).collect(), body, scope, false)
     }
 
-    /// As an object that holds its methods, which `new` copies.
+    /// Evaluates a class to an object that holds its methods, which `new` copies.
     pub(super) fn class(&mut self, class: &'a Class, scope: usize) -> Value {
         let mut object = Object::default();
         if let Some(parent) = class.super_class.as_ref().map(|parent| self.value(parent, scope)) {
@@ -129,7 +129,7 @@ impl<'a> Interpreter<'a> {
         }
     }
 
-    /// Also whether they are all and only these.
+    /// The values of a list of elements or arguments, and whether the list is exact after any spreads.
     pub(super) fn items(
         &mut self,
         items: impl Iterator<Item = &'a ExprOrSpread>,
@@ -150,7 +150,7 @@ impl<'a> Interpreter<'a> {
         if !self.spend() {
             return UNKNOWN;
         }
-        // Calls and nesting multiply, so no fixed stack would do.
+        // Call depth and expression depth multiply, so no fixed stack size is enough.
         stacker::maybe_grow(256 << 10, 4 << 20, || self.evaluate(expr, scope))
     }
 

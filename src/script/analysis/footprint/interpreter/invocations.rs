@@ -1,4 +1,4 @@
-//! Calls: of the script's own functions, of the database, and of what is unknown.
+//! Evaluates calls to the script's own functions, to the database, and to unknown code.
 
 use swc_ecma_ast::*;
 
@@ -185,7 +185,7 @@ impl<'a> Interpreter<'a> {
             }
             other => return self.call_unknown(other, arguments),
         };
-        // One round of a recursion shows what the others do.
+        // One round of a recursion shows what the deeper rounds do.
         if self.calling.iter().filter(|outer| **outer == position).count() > 1 {
             return self.heap.derived(arguments);
         }

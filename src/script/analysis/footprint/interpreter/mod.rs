@@ -23,7 +23,7 @@ use crate::{
     },
 };
 
-/// Expressions that one function may evaluate. Past that, it may do anything.
+/// How many expressions one export may evaluate. Past this limit, miri assumes that it may do anything.
 const FUEL: usize = 300_000;
 const MAX_CALL_DEPTH: usize = 16;
 
@@ -62,7 +62,7 @@ pub fn acting_declarations(code: &Code<'_>) -> Vec<Spot> {
 struct Interpreter<'a> {
     code: &'a Code<'a>,
     heap: Heap<'a>,
-    /// By file.
+    /// The exports of each file that has been loaded, by the file's index in the bundle.
     exports: HashMap<usize, Value>,
     /// The global `db`.
     database: Value,

@@ -97,7 +97,7 @@ impl<'a> Interpreter<'a> {
         }
     }
 
-    /// Twice, so that the start of the body meets what its end assigns.
+    /// Runs a loop twice, so that the start of the body sees what the end of the body assigns.
     fn repeat(&mut self, head: &[&'a Expr], body: &'a Stmt, scope: usize) {
         for _ in 0..2 {
             head.iter().for_each(|part| drop(self.value(part, scope)));
