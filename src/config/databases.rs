@@ -20,7 +20,8 @@ pub fn matches(pattern: &str, name: &str) -> bool {
     !SERVER_DATABASES.contains(&name) && whole.is_ok_and(|whole| whole.find(name).is_some())
 }
 
-/// Those of `existing` that `databases` and `only` name: the canaries, and then the others by name.
+/// The databases in `existing` that match both `databases` and `only`: the canaries first, then the others by
+/// name.
 pub fn choose(settings: &Settings, only: Option<&str>, mut existing: Vec<String>) -> Result<Vec<String>> {
     let require =
         |what: &str, pattern: &str, among: &[String]| match among.iter().any(|name| matches(pattern, name)) {
@@ -30,7 +31,7 @@ pub fn choose(settings: &Settings, only: Option<&str>, mut existing: Vec<String>
              as after `miri --database <name> exec --eval 'db.createCollection(\"migrations\")'`",
             )),
         };
-    // With `--database`, one pattern's lack does not concern the others.
+    // With `--database`, it does not matter that another pattern matches nothing.
     for pattern in settings.databases.iter().filter(|_| only.is_none()) {
         require("`databases`", pattern, &existing)?;
     }
@@ -49,7 +50,7 @@ pub fn choose(settings: &Settings, only: Option<&str>, mut existing: Vec<String>
     Ok(existing)
 }
 
-/// The settings for one of `databases`.
+/// The settings for working on `name`, which must be one of `databases`.
 pub fn narrowed(settings: &Settings, name: &str) -> Result<Settings> {
     if is_pattern(name) || !settings.databases.iter().any(|pattern| matches(pattern, name)) {
         let hint = match settings.databases.is_empty() {

@@ -3,7 +3,7 @@
 
 use super::{Variables, template::until_closed};
 
-/// Fails with the number of the first line that is no assignment.
+/// Returns the names and values, or the number of the first line that is not an assignment.
 pub fn parse(text: &str) -> Result<Vec<(String, String)>, usize> {
     let (mut pairs, mut rest) = (vec![], text.trim_start());
     while !rest.is_empty() {
@@ -31,7 +31,7 @@ fn value(text: &str) -> Option<(String, &str)> {
     };
     let Some(quote) = text.chars().next().filter(|first| "'\"`".contains(*first)) else {
         let line = text.split('\n').next().unwrap_or_default();
-        // Node would cut `pa#ss` too; here a comment needs a space before it.
+        // Node's `dotenv` would cut `pa#ss` at the `#`. Here, a comment needs a space before it.
         let value = if line.starts_with('#') { "" } else { line.split(" #").next().unwrap_or_default() };
         return Some((value.trim().into(), &text[line.len()..]));
     };
@@ -40,7 +40,7 @@ fn value(text: &str) -> Option<(String, &str)> {
     Some((value, &text[end + 1..]))
 }
 
-/// As dotenv-expand does. A name means the process's variable, or else the file's.
+/// Expands `$NAME` in the values, as dotenv-expand does. The process's variables win over the file's.
 pub fn expand(pairs: &mut [(String, String)], process: &Variables) {
     let file: Variables = pairs.iter().cloned().collect();
     for (name, value) in pairs {
@@ -51,7 +51,7 @@ pub fn expand(pairs: &mut [(String, String)], process: &Variables) {
 struct Expansion<'a> {
     process: &'a Variables,
     file: &'a Variables,
-    /// The names that are being expanded. One that needs itself counts as unset.
+    /// The names that are being expanded. A variable that refers to itself counts as unset.
     open: Vec<&'a str>,
 }
 

@@ -41,7 +41,8 @@ impl ConfigFile {
         self.path.as_deref().unwrap_or(Path::new(super::FILE_NAME)).display().to_string()
     }
 
-    /// Only `default` may be absent: any other name must never fall back to another database.
+    /// Finds the environment `name`. Only `default` may be absent, because any other name must never fall
+    /// back to another database.
     pub fn choose(&self, name: &str) -> Result<Option<&(String, Block)>> {
         let known: Vec<&str> = self.environments.iter().map(|(name, _)| name.as_str()).collect();
         let chosen = self.environments.iter().find(|(known, _)| known == name);
@@ -66,8 +67,8 @@ impl ConfigFile {
     }
 }
 
-/// Refuses keys that look like slips, and returns warnings about other unknown keys.
-/// While `db` is unset, any unknown key could be the attempt to set it, and so could any that holds a URI.
+/// Refuses keys that look like typos, and returns warnings about other unknown keys. An unknown key is also
+/// refused if it holds a URI or if `db` is unset, since it may be an attempt to set `db`.
 pub fn check_keys(block: &Block, source: &str, db_is_set: bool) -> Result<Vec<String>> {
     let mut warnings = vec![];
     let is_comment = |name: &str| name.starts_with(['$', '_', '/', '#']);

@@ -7,7 +7,7 @@ use crate::text::{closest, json};
 #[derive(Clone, Copy, PartialEq)]
 pub enum KeyType {
     Text,
-    /// Text that is not even trimmed.
+    /// Text that is taken as it is, without trimming.
     Raw,
     Path,
     /// A path, or a bare name to look for on `PATH`.
@@ -15,12 +15,12 @@ pub enum KeyType {
     Flag,
     /// One of these words.
     Choice(&'static [&'static str]),
-    /// A list of texts, or one.
+    /// A list of strings, or a single string.
     Names,
     Port,
-    /// At least this many seconds.
+    /// A number of seconds, with its minimum.
     Seconds(f64),
-    /// A number with one of these units, each with its worth. A bare number has the first.
+    /// A number with a unit. Each unit comes with its factor, and a bare number has the first unit.
     Quantity(&'static [(&'static str, f64)]),
 }
 
@@ -105,7 +105,7 @@ pub const KEYS: &[Key] = &[
     key("migrationFileExtension", KeyType::Text, None, "The ending of driver-style scripts"),
 ];
 
-/// A year: far above real use, and safe to add to any clock.
+/// One year, which is far above real use and safe to add to any clock.
 const MAX_SECONDS: f64 = 365.0 * 86_400.0;
 
 pub fn find(name: &str) -> Option<&'static Key> {
@@ -119,7 +119,7 @@ pub fn meant(unknown: &str) -> Option<&'static str> {
         "uri" | "url" | "host" | "port" => Some("db"),
         "dbname" | "database" => Some("databaseName"),
         "env" | "envs" => Some("environments"),
-        // It is nearer to `project`.
+        // By spelling alone, `protect` would be closer to `project`.
         _ if lower.starts_with("protect") => return Some("protected"),
         "bastion" | "tunnel" => Some("sshHost"),
         _ if lower.starts_with("ssh") => Some("sshHost"),
@@ -129,20 +129,20 @@ pub fn meant(unknown: &str) -> Option<&'static str> {
         }
         _ => None,
     };
-    // `note` and `mode` are no slips.
+    // `note` and `mode` are not typos for `node`.
     let known = KEYS.iter().map(|key| key.name).filter(|name| *name != "node" || lower.starts_with("node"));
     closest(unknown, known.chain(["environments"])).or(by_meaning)
 }
 
 impl Key {
-    /// Only a command that connects needs its value.
+    /// Whether only a command that connects needs the key's value.
     pub fn is_for_connecting(&self) -> bool {
         ["db", "database", "username", "password", "ssh"].iter().any(|start| self.name.starts_with(start))
     }
 }
 
 impl KeyType {
-    /// A quantity in seconds or in bytes.
+    /// The value of a `Quantity`, in seconds or in bytes.
     pub fn amount(self, value: &Value) -> Option<f64> {
         let Self::Quantity(units) = self else { return None };
         let text = value.as_str().map_or_else(|| value.to_string(), str::to_lowercase);
@@ -157,7 +157,7 @@ impl KeyType {
         Some(number.trim().parse::<f64>().ok()? * worth).filter(|amount| (1.0..1e15).contains(amount))
     }
 
-    /// The value in this type, or a description of what was expected.
+    /// Converts the value to this type. The error describes what was expected.
     pub fn coerce(self, value: &Value) -> Result<Value, String> {
         let whole = |number: f64| if number.fract() == 0.0 { (number as u64).into() } else { number.into() };
         match self {

@@ -1,4 +1,4 @@
-//! `.mirirc`, then its chosen environment, then flags: one resolved `Settings`.
+//! Resolves `Settings` from `.mirirc`, its chosen environment and the flags, each overriding the one before.
 
 pub mod databases;
 mod dotenv;
@@ -34,24 +34,24 @@ pub const FILE_NAME: &str = ".mirirc";
 pub struct Settings {
     pub(crate) config_file: Option<PathBuf>,
     pub(crate) environment: Option<String>,
-    /// All that `.mirirc` defines.
+    /// The names of all environments that `.mirirc` defines.
     pub(crate) environment_names: Vec<String>,
     pub(crate) uri: Uri,
-    /// Names and patterns. With any, the URI's own database is not the target.
+    /// The names and patterns of the databases to migrate. If there are any, they replace the URI's database.
     pub(crate) databases: Vec<String>,
     pub(crate) canaries: Vec<String>,
     pub(crate) direct_connection: bool,
     pub(crate) migrations: PathBuf,
     pub(crate) ssh: Option<Ssh>,
     pub(crate) mongosh: Option<PathBuf>,
-    /// Runs driver-style scripts in the place of mongosh.
+    /// The Node.js program that runs driver-style scripts instead of mongosh.
     pub(crate) node: Option<PathBuf>,
     pub(crate) mongod: Option<PathBuf>,
     pub(crate) collection: String,
-    /// Beside the state, what scripts do not see when they list collections.
+    /// The collections, besides miri's own, that scripts do not see when they list collections.
     pub(crate) unlisted_collections: Vec<&'static str>,
     pub(crate) project: Option<String>,
-    /// For a database that is still starting.
+    /// How long to wait for a database that is still starting.
     pub(crate) wait: Duration,
     pub(crate) lock_lease: Duration,
     pub(crate) lock_timeout: Duration,
@@ -63,7 +63,7 @@ pub struct Settings {
     pub(crate) use_file_hash: bool,
     pub(crate) changelog_collection: String,
     pub(crate) migration_file_extension: Option<String>,
-    /// The process's variables, over those of `--env-file`.
+    /// The environment variables. Those of the process override those of the dotenv file.
     pub(crate) variables: BTreeMap<String, String>,
     pub(crate) shown: Vec<ShownSetting>,
     pub(crate) warnings: Vec<String>,
@@ -71,7 +71,7 @@ pub struct Settings {
 
 #[derive(Debug, Clone, Default)]
 pub struct Ssh {
-    /// The profile if there is one, else the host.
+    /// The SSH profile if there is one, or else the host.
     pub destination: String,
     /// Replaces a profile's `HostName`.
     pub host_name: Option<String>,
@@ -84,10 +84,10 @@ pub struct Ssh {
 
 #[derive(Debug, Clone, Copy)]
 pub struct Undo {
-    /// Runs keep before-images.
+    /// Whether runs keep before-images.
     pub is_on: bool,
     pub keep: Duration,
-    /// Bytes in all of a database's images.
+    /// The most bytes that all of a database's images may take.
     pub limit: u64,
 }
 
@@ -113,7 +113,7 @@ pub struct ShownSetting {
     pub key: &'static str,
     pub value: serde_json::Value,
     pub source: String,
-    /// Later sources have higher ranks.
+    /// The precedence of the source. A later source has a higher rank.
     #[serde(skip)]
     rank: usize,
 }

@@ -23,7 +23,8 @@ pub struct SettingsBuilder {
     overrides: Block,
     config_may_be_missing: bool,
     is_offline: bool,
-    /// The keys of a file that is yet to be written, and variables that its user will be told to set.
+    /// The keys of a config file that is not written yet, and the variables that the user will be told to
+    /// set.
     unwritten: Option<(Block, Variables)>,
 }
 
@@ -34,7 +35,7 @@ impl SettingsBuilder {
         self
     }
 
-    /// Reads variables from a dotenv file. Those of the process win.
+    /// Reads variables from a dotenv file. The process's own variables override the file's.
     pub fn env_file(mut self, path: impl Into<PathBuf>) -> Self {
         self.env_file = Some(path.into());
         self
@@ -52,19 +53,20 @@ impl SettingsBuilder {
         self
     }
 
-    /// Lets the variables of the connection's keys be unset.
+    /// Allows unset variables in the connection's keys, for a command that does not connect.
     pub(crate) fn offline(mut self) -> Self {
         self.is_offline = true;
         self
     }
 
-    /// For the commands that write the file.
+    /// Allows the config file to be missing, for the commands that write it.
     pub(crate) fn config_may_be_missing(mut self) -> Self {
         self.config_may_be_missing = true;
         self
     }
 
-    /// What a later command would load, with no flag but `--env-file`, once the file has these keys.
+    /// A builder for the settings that a later command would load once the file has `keys`. It keeps the
+    /// paths of the config and dotenv files, and no other flag.
     pub(crate) fn once_written(&self, keys: Block, assumed: Variables) -> Self {
         let (config_file, env_file) = (self.config_file.clone(), self.env_file.clone());
         Self { config_file, env_file, unwritten: Some((keys, assumed)), ..Self::default() }
@@ -91,11 +93,13 @@ impl SettingsBuilder {
         for (source, block) in &layers {
             warnings.extend(check_keys(block, source, db_is_set)?);
         }
-        // After the keys, so that a misspelt `environments` is named as the cause.
+        // The environment's error comes after the check of the keys, so that a misspelt `environments` is
+        // reported as the cause.
         let environment = chosen?.map(|(name, _)| name.clone());
 
         let folder = file.path.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
-        // Like dotenv's own file, the one that `.mirirc` names may be absent: servers set their variables otherwise.
+        // The dotenv file that `.mirirc` names may be absent, since servers set their variables in other
+        // ways.
         let mut variables = variables::collect(None, false)?;
         let early = |name: &str| {
             let resolved = keys::find(name).map(|key| self.resolve(key, &layers, folder, &variables));
@@ -122,14 +126,14 @@ impl SettingsBuilder {
         })
     }
 
-    /// What is wrong with the keys and types of every environment, whichever is chosen.
+    /// Checks the keys and types of every environment, and not only of the chosen one.
     pub(crate) fn check_environments(&self) -> Vec<Error> {
         let Ok(file) = self.read_file() else { return vec![] };
         let mut errors = vec![];
         for (name, block) in &file.environments {
             let source = format!("{} ({name})", file.name());
             errors.extend(check_keys(block, &source, true).err());
-            // A value with variables can only be judged where they are set.
+            // A value with variables can only be checked where the variables are set.
             let literal =
                 |value: &Value| !value.is_null() && !value.as_str().is_some_and(|v| v.contains("${"));
             for (key, value) in KEYS.iter().filter_map(|key| Some((key, block.get(key.name)?))) {
@@ -201,7 +205,8 @@ fn coerce(key: &Key, value: &Value, source: &str) -> Result<Value> {
     })
 }
 
-/// An empty value turns an inherited one off. Where there is none, a name or a variable was forgotten.
+/// Warns of an empty `databaseName` that has no inherited value to turn off, which suggests a forgotten name
+/// or variable.
 fn empty_database_name(layers: &[(String, &Block)], set: &Variables, folder: &Path) -> Option<String> {
     let mut stated =
         layers.iter().rev().filter_map(|(source, block)| Some((source, block.get("databaseName")?)));

@@ -51,7 +51,7 @@ fn variable(reference: &str, is_encoded: bool, variables: &Variables, folder: &P
     }
 }
 
-/// The text after a `${` up to its own `}`, and the text after that.
+/// Splits the text after a `${` at the matching `}`.
 pub(super) fn until_closed(text: &str) -> Option<(&str, &str)> {
     let is_closed = |end: &usize| text[..*end].matches("${").count() == text[..*end].matches('}').count();
     let end = text.match_indices('}').map(|(end, _)| end).find(is_closed)?;
@@ -63,7 +63,7 @@ fn malformed() -> Error {
         .with_hint("write ${NAME}, ${NAME:-default}, ${file:path}, or $${ for `${` itself")
 }
 
-/// A path as a setting means it: `~/` is the home folder, and a relative one starts at `folder`.
+/// Resolves a path from a setting: `~/` is the home folder, and a relative path starts at `folder`.
 pub(super) fn locate(path: &str, folder: &Path) -> PathBuf {
     let in_home = path.strip_prefix("~/").and_then(|rest| Some(std::env::home_dir()?.join(rest)));
     in_home.unwrap_or_else(|| folder.join(path))

@@ -13,12 +13,13 @@ pub const SECRET_OPTIONS: &[&str] =
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct HostAndPort {
-    /// Without the brackets of an IPv6 address.
+    /// The host's name or address, without the brackets of an IPv6 address.
     pub name: String,
     pub port: Option<u16>,
 }
 
-/// Every part is held decoded. There is no `Debug` or `Display`, so that no password slips out.
+/// A parsed URI, with every part percent-decoded. It has no `Debug` or `Display`, so that no password slips
+/// out.
 #[derive(Clone)]
 pub struct Uri {
     pub srv: bool,
@@ -26,15 +27,16 @@ pub struct Uri {
     pub password: Option<String>,
     pub hosts: Vec<HostAndPort>,
     pub path: Option<String>,
-    /// The path that `with_database` replaced in an SRV URI: the login's, unless the TXT record names one.
+    /// The database that an SRV URI named before `with_database` replaced it. The login uses that database
+    /// unless the TXT record names an `authSource`.
     pub login_path: Option<String>,
-    /// What a driver-style script's `client.db()` means, if that is not `path`.
+    /// The database that a driver-style script's `client.db()` returns, if it differs from `path`.
     pub client_path: Option<String>,
     pub options: Vec<(&'static str, String)>,
 }
 
 impl Uri {
-    /// Errors never quote the text.
+    /// Parses a complete URI. Errors never quote the text, which may hold a password.
     pub fn parse(text: &str) -> Result<Self> {
         Self::parse_partial(text)?.complete()
     }
@@ -44,7 +46,7 @@ impl Uri {
         require_password(&self).map(|()| self)
     }
 
-    /// For a URI whose password may come from a key of its own.
+    /// Parses a URI that may lack its password, which `password` or `passwordFile` can supply.
     pub fn parse_partial(text: &str) -> Result<Self> {
         let (srv, rest) = match text.split_once("://") {
             Some(("mongodb", rest)) => (false, rest),
@@ -92,7 +94,7 @@ impl Uri {
         self.path.as_deref().unwrap_or("test")
     }
 
-    /// The login goes on using the database that it did.
+    /// Replaces the URI's database. The login still authenticates against the same database as before.
     pub fn with_database(mut self, name: &str) -> Result<Self> {
         let is_scram = self.option("authMechanism").is_none_or(|mechanism| mechanism.starts_with("SCRAM"));
         let is_moved = self.user.is_some() && is_scram && self.path.as_deref() != Some(name);
@@ -104,7 +106,7 @@ impl Uri {
         Ok(Self { login_path, ..Self::parse(&self.reveal())? })
     }
 
-    /// Tells one database user from another, and is no secret.
+    /// A name that tells one database user from another, and is not secret.
     pub fn login(&self) -> &str {
         self.user.as_deref().or(self.option("tlsCertificateKeyFile")).unwrap_or_default()
     }
@@ -146,7 +148,7 @@ impl Uri {
         options.chain(self.password.as_deref()).flat_map(|secret| [secret.into(), encode(secret)]).collect()
     }
 
-    /// The whole URI, passwords included: for a driver, never for output.
+    /// The whole URI with its passwords. It is for a driver, and must never be printed.
     pub fn reveal(&self) -> String {
         self.render(|_, secret| encode(secret))
     }
@@ -155,7 +157,8 @@ impl Uri {
         self.render(|_, _| "***".into())
     }
 
-    /// For `.mirirc`: each password is a variable, named by `variable_for(password)` or else by default.
+    /// The URI for `.mirirc`, with a variable for each password. `variable_for(password)` may name the
+    /// variable.
     pub fn with_variables(&self, variable_for: impl Fn(&str) -> Option<String>) -> String {
         self.render(|name, secret| {
             let variable =

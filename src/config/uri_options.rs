@@ -5,6 +5,7 @@ use crate::{
     text::did_you_mean,
 };
 
+/// Which drivers get a URI option: both miri's and mongosh's, only mongosh's, or neither.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum TakenBy {
     Both,
@@ -12,14 +13,14 @@ pub enum TakenBy {
     Neither,
 }
 
-/// These decide which deployment is reached, and as whom.
+/// The options that decide which deployment is reached, and as which user.
 const BOTH: &str = "appName authMechanism authMechanismProperties authSource connectTimeoutMS \
     directConnection loadBalanced proxyHost proxyPassword proxyPort proxyUsername \
     replicaSet retryReads retryWrites serverMonitoringMode serverSelectionTimeoutMS srvMaxHosts \
     srvServiceName tls tlsAllowInvalidCertificates tlsCAFile tlsCertificateKeyFile \
     tlsCertificateKeyFilePassword tlsInsecure";
 
-/// Tuning for scripts. miri's own connection keeps a majority write concern and a pool of its own.
+/// The options that only tune scripts. miri's own connection keeps a majority write concern and its own pool.
 const SHELL: &str = "autoSelectFamily autoSelectFamilyAttemptTimeout bsonRegExp checkKeys compressors \
     enableOverloadRetargeting enableUtf8Validation family forceServerObjectId fsync heartbeatFrequencyMS \
     ignoreUndefined journal keepAliveInitialDelay localThresholdMS maxAdaptiveRetries maxConnecting maxIdleTimeMS \
@@ -27,8 +28,9 @@ const SHELL: &str = "autoSelectFamily autoSelectFamilyAttemptTimeout bsonRegExp 
     promoteValues readConcernLevel serializeFunctions socketTimeoutMS timeoutMS w waitQueueTimeoutMS \
     wtimeoutMS zlibCompressionLevel";
 
-/// A `test()` answered by a lagging secondary would skip or repeat work, so every read goes to the
-/// primary. `uuidRepresentation` means nothing to mongosh or to miri's state. `Uri::parse` judges the last two.
+/// The options that no driver gets. Every read goes to the primary, since a `test()` answered by a lagging
+/// secondary would skip or repeat work. `uuidRepresentation` means nothing to mongosh or to miri's state.
+/// `Uri::parse` checks the two TLS options itself.
 const NEITHER: &str = "readPreference readPreferenceTags maxStalenessSeconds uuidRepresentation \
     tlsAllowInvalidHostnames tlsCRLFile";
 
@@ -42,7 +44,8 @@ pub fn audience(option: &str) -> TakenBy {
     table().find(|(name, _)| *name == option).map_or(TakenBy::Neither, |(_, audience)| audience)
 }
 
-/// The option under its usual spelling. An empty value means "not set", which mongosh would refuse.
+/// Checks an option and returns it under its usual spelling. An option with an empty value counts as unset,
+/// since mongosh would refuse it.
 pub fn accept(written: &str, value: String) -> Result<Option<(&'static str, String)>> {
     let wanted = match written.to_lowercase().as_str() {
         "ssl" => "tls",

@@ -30,12 +30,12 @@ impl Values {
         self.find(key).map_or("default", |shown| &shown.source)
     }
 
-    /// A later source has a higher one.
+    /// The precedence of the key's source. A later source has a higher rank.
     fn rank(&self, key: &str) -> Option<usize> {
         self.find(key).map(|shown| shown.rank)
     }
 
-    /// A profile names a bastion of its own, which an earlier source's must not replace.
+    /// Drops an `sshHost` from an earlier source than `sshProfile`, since the profile names its own bastion.
     fn drop_earlier_bastion(&mut self) {
         let profile = self.text("sshProfile").and(self.rank("sshProfile"));
         if self.text("sshHost").is_some() && self.rank("sshHost") < profile {
@@ -83,7 +83,7 @@ impl Values {
         Ok(name)
     }
 
-    /// A URI's own user and password beat the keys of an earlier source.
+    /// Applies the user and password keys. The URI's own credentials override keys from an earlier source.
     fn log_in(&self, mut uri: Uri) -> Result<Uri> {
         let is_current = |key: &str| self.text(key).is_some() && self.rank(key) >= self.rank("db");
         if uri.user.is_none() || is_current("username") {
@@ -109,7 +109,7 @@ impl Values {
         uri.complete().map_err(|error| error.within(format!("{}: `db`", self.source("db"))))
     }
 
-    /// A URI that names its database beats a `databaseName` from an earlier source.
+    /// The final URI. A database in the URI overrides a `databaseName` from an earlier source.
     fn uri(&self, is_offline: bool) -> Result<Uri> {
         let uri = parse_uri(&self.text("db").unwrap_or_default(), self.source("db"))?;
         let uri = match self.log_in(uri.clone()) {

@@ -35,7 +35,7 @@ pub fn collect(env_file: Option<&Path>, expands: bool) -> Result<Variables> {
     Ok(pairs.into_iter().chain(variables).collect())
 }
 
-/// A file that holds one value, as a mounted secret does.
+/// Reads a file that holds one value, such as a mounted secret.
 pub fn read_value(path: &Path) -> Result<String> {
     let text = text::read(path)?;
     match text.strip_suffix('\n').unwrap_or(&text) {

@@ -14,10 +14,10 @@ use tokio::{
 
 use crate::context::ReadPassphrase;
 
-/// Set for ssh alone. A miri that sees it was started by ssh as its askpass program.
+/// miri sets this variable only for ssh, so a miri process that sees it is running as ssh's askpass program.
 pub const SOCKET_VARIABLE: &str = "_MIRI_ASKPASS_SOCKET";
 
-/// The asking side. An empty answer is a refusal.
+/// Sends ssh's question to the parent miri and returns the answer, which is empty for a refusal.
 pub fn ask(socket: &Path, question: &str) -> io::Result<String> {
     let mut stream = std::os::unix::net::UnixStream::connect(socket)?;
     stream.write_all(question.as_bytes())?;
@@ -27,7 +27,8 @@ pub fn ask(socket: &Path, question: &str) -> io::Result<String> {
     Ok(answer)
 }
 
-/// The answering side. It answers for passphrases only, so it can never accept a host key.
+/// Answers the questions that `ask` sends. It answers only for passphrases, so it can never accept a host
+/// key.
 pub async fn serve(listener: &UnixListener, read: Option<ReadPassphrase>, unanswered: &AtomicBool) {
     let mut passphrase = None;
     while let Ok((mut stream, _)) = listener.accept().await {

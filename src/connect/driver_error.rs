@@ -10,10 +10,10 @@ const UNAUTHORIZED: i32 = 13;
 pub const LACKING_SERVERS: &str = "the lock needs pipeline updates and `$$NOW`, as in MongoDB 4.4 or later; \
     Amazon DocumentDB and Azure Cosmos DB lack them, and miri cannot migrate those";
 
-/// Long enough for an election.
+/// How long transient errors are retried, which is long enough for an election.
 pub const RETRY_FOR: Duration = Duration::from_secs(15);
 
-/// Shutdowns, step-downs and network faults between servers.
+/// The error codes of shutdowns, step-downs and network faults between servers.
 const TRANSIENT_CODES: &[i32] = &[6, 7, 64, 89, 91, 189, 262, 9001, 10107, 11600, 11602, 13435, 13436];
 
 /// The code and message of a refusal by the server.
@@ -30,7 +30,7 @@ pub fn server_code(error: &DriverError) -> Option<i32> {
     refusal(error).map(|(code, _)| code)
 }
 
-/// The server will not do it, for whatever reason: hosted ones have codes of their own.
+/// Whether the server refused the command for good. Any code counts, since hosted servers have their own.
 pub fn is_refusal(error: &DriverError) -> bool {
     server_code(error).is_some() && !is_transient(error)
 }
@@ -47,7 +47,7 @@ pub fn is_transient(error: &DriverError) -> bool {
     is_network || server_code(error).is_some_and(|code| TRANSIENT_CODES.contains(&code))
 }
 
-/// Tries again after a transient error.
+/// Runs `attempt`, and retries it after transient errors for up to `RETRY_FOR`.
 pub async fn patiently<T, F>(attempt: impl Fn() -> F) -> Result<T, DriverError>
 where
     F: Future<Output = Result<T, DriverError>>,
@@ -145,7 +145,7 @@ pub fn while_connecting(error: &DriverError, settings: &Settings) -> Error {
     Error::connection(message).with_details(details).with_hint(hint)
 }
 
-/// A server-selection error prints the whole topology; only each member's own error helps.
+/// The error of each member. A server-selection error prints the whole topology, of which only these help.
 fn causes(error: &DriverError) -> Vec<String> {
     let text = error.kind.to_string();
     let members = text.split("{ Address: ").skip(1).map(|member| {

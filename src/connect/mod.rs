@@ -72,7 +72,7 @@ impl Connection {
         }
     }
 
-    /// Another client through the same tunnel, with an `appName` of its own.
+    /// Opens another client through the same tunnel, with its own `appName`.
     pub async fn beside(&self, context: &Context, run: &str, lane: usize) -> Result<Self> {
         let forward = self.tunnel.as_ref().map(|tunnel| (&tunnel.forward, tunnel.port));
         let mut route = Route::new(&context.settings, forward, &format!("{run}-{lane}"));
@@ -87,7 +87,7 @@ impl Connection {
         })
     }
 
-    /// The same client, on another database.
+    /// A connection to another database through the same client.
     pub fn on(&self, database: &str) -> Self {
         let (hello, app_name, route) = (self.hello.clone(), self.app_name.clone(), self.route.clone());
         Self { database: self.database.client().database(database), hello, app_name, route, tunnel: None }
@@ -105,12 +105,13 @@ impl Connection {
         self.is_replica_set() || self.is_sharded()
     }
 
-    /// 9 is MongoDB 4.4, 13 is 5.0 and 17 is 6.0.
+    /// The server's `maxWireVersion`: 9 is MongoDB 4.4, 13 is 5.0 and 17 is 6.0.
     pub fn wire_version(&self) -> i64 {
         integer(&self.hello, "maxWireVersion").unwrap_or_default()
     }
 
-    /// With its password: for the worker's channel alone.
+    /// The URI for the worker. It includes the password, so it must only be sent through the worker's
+    /// channel.
     pub fn shell_uri(&self) -> String {
         self.route.for_shell(self.has_transactions())
     }

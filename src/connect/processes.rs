@@ -8,7 +8,8 @@ use nix::{
 };
 use tokio::process::Command;
 
-/// Ctrl-C reaches the whole process group, and the tunnel must last until the step is journalled.
+/// Ignores SIGINT and SIGTERM in a child. Ctrl-C reaches the whole process group, and the tunnel must last
+/// until the step is in the journal.
 pub fn outlive_group_signals() -> io::Result<()> {
     for ignored in [Signal::SIGINT, Signal::SIGTERM] {
         // SAFETY: ignoring a signal runs no code.
@@ -17,8 +18,9 @@ pub fn outlive_group_signals() -> io::Result<()> {
     Ok(())
 }
 
-/// With the ssh of each jump host, which would wait on for a silent server. They share miri's process
-/// group, so that they can prompt; where `/proc` does not list them, they end when their connection does.
+/// Kills a process and its descendants, such as the ssh of a jump host, which would keep waiting for a silent
+/// server. They share miri's process group so that they can prompt, and so are found through `/proc`. Without
+/// `/proc`, they end when their connection does.
 pub fn kill_with_children(pid: u32) {
     let children = std::fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap_or_default();
     let _ = kill(Pid::from_raw(pid as i32), Signal::SIGKILL);

@@ -15,7 +15,7 @@ pub async fn list(database: &Database, mut command: Document) -> mongodb::error:
     database.run_cursor_command(command).await?.try_collect().await
 }
 
-/// For a change that can be repeated, and so is sent again if its answer is lost.
+/// Like `change`, but sends the command again if its reply is lost. The command must be safe to repeat.
 pub async fn change_patiently(database: &Database, command: Document) -> mongodb::error::Result<()> {
     patiently(|| change(database, command.clone())).await
 }

@@ -15,10 +15,11 @@ use crate::{
     error::{Error, Result},
 };
 
-/// Enough for `CONCURRENT_READS`, with the lock's renewals beside them.
+/// The pool's size, which leaves room for the lock's renewals besides `CONCURRENT_READS`.
 const MAX_CONNECTIONS: u32 = CONCURRENT_READS as u32 + 4;
 
-/// Tries again for as long as `wait` says, and during an election as long as the driver would.
+/// Connects to the primary. It retries for as long as the setting `wait` allows, and during an election for
+/// at least the server selection timeout.
 pub async fn primary(
     context: &Context,
     route: &mut Route,
@@ -77,7 +78,7 @@ async fn greet(route: &mut Route) -> mongodb::error::Result<(Client, Document)> 
     options.max_pool_size = Some(MAX_CONNECTIONS);
     options.heartbeat_freq.get_or_insert(Duration::from_secs(5));
     let client = Client::with_options(options)?;
-    // The older name of `hello`, which every supported server knows.
+    // `isMaster` is the older name of `hello`, which every supported server knows.
     let hello = client.database("admin").run_command(doc! { "isMaster": 1 }).await?;
     Ok((client, hello))
 }

@@ -18,7 +18,7 @@ pub struct Need {
 pub struct Rights(Vec<Document>);
 
 impl Rights {
-    /// `None` without a login, and where the server will not tell.
+    /// Asks for the user's privileges. Returns `None` without a login, or if the server does not report them.
     pub async fn ask(database: &Database) -> Option<Self> {
         let status =
             database.run_command(doc! { "connectionStatus": 1, "showPrivileges": true }).await.ok()?;
@@ -39,7 +39,7 @@ impl Rights {
         })
     }
 
-    /// "collMod on shop.users; insert, update on shop.log", if any is lacking.
+    /// Describes the missing privileges, if any, as in "collMod on shop.users; insert, update on shop.log".
     pub fn lacking(&self, needs: &BTreeSet<Need>) -> Option<String> {
         let mut actions = BTreeMap::<String, Vec<&str>>::new();
         for need in needs.iter().filter(|need| !self.grant(need)) {

@@ -1,4 +1,4 @@
-//! The URI that each driver gets. Every default on which the two differ is stated.
+//! Builds the URI for each driver, and states every option whose default differs between the two.
 
 use std::time::Duration;
 
@@ -9,11 +9,12 @@ use crate::{
 
 const TIMEOUT_MS: u32 = 8_000;
 
+/// How the SSH tunnel forwards connections.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Forward {
-    /// One loopback port to one host.
+    /// A loopback port that is forwarded to one host.
     Port(HostAndPort),
-    /// The drivers keep the real names, which the bastion resolves and TLS verifies.
+    /// A SOCKS proxy. The drivers keep the real host names, which the bastion resolves and TLS verifies.
     Socks { hosts: Vec<HostAndPort> },
 }
 
@@ -38,6 +39,7 @@ fn is_direct(settings: &Settings) -> bool {
     uri.option("directConnection").map_or(settings.direct_connection && can_hold, |stated| stated == "true")
 }
 
+/// The URI by which a run reaches the server, with the tunnel and the run's `appName` filled in.
 #[derive(Clone)]
 pub struct Route {
     uri: Uri,
@@ -67,7 +69,7 @@ impl Route {
             }
             None => {}
         }
-        // The server takes 128 bytes.
+        // The server limits `appName` to 128 bytes.
         let own = uri.option("appName").map(|name| format!(" {}", &name[..name.floor_char_boundary(80)]));
         let app_name = format!("miri-{run}{}", own.unwrap_or_default());
         uri.set("appName", &app_name);
@@ -79,7 +81,7 @@ impl Route {
         Duration::from_millis(stated.filter(|limit| *limit > 0).unwrap_or(i32::MAX as u64))
     }
 
-    /// Tells mongosh where the driver found that the user lives, once it has read the TXT record.
+    /// Sets `authSource` for mongosh to the database that the Rust driver found after reading the TXT record.
     pub fn logs_in_at(&mut self, source: Option<&str>) {
         if let Some(fallback) = self.uri.login_path.clone() {
             self.uri.set_default("authSource", source.unwrap_or(&fallback));
@@ -89,7 +91,7 @@ impl Route {
     pub fn for_driver(&self) -> String {
         let mut uri = self.only(&[TakenBy::Both]);
         uri.path = uri.login_path.take().or(uri.path);
-        // To mongosh that means no limit, and to the Rust driver no time at all.
+        // A timeout of 0 means no limit to mongosh, but no time at all to the Rust driver.
         if uri.option("serverSelectionTimeoutMS") == Some("0") {
             uri.set("serverSelectionTimeoutMS", i32::MAX);
         }

@@ -19,7 +19,7 @@ const OPTIONS: &[&str] = &[
     "ServerAliveInterval=15",
 ];
 
-/// With nobody to ask, a key's passphrase is the only question that can have an answer.
+/// The options for a run without a terminal, in which only the prompt for a key's passphrase can be answered.
 pub const UNATTENDED: &[&str] =
     &["-oPasswordAuthentication=no", "-oKbdInteractiveAuthentication=no", "-oNumberOfPasswordPrompts=1"];
 
@@ -51,7 +51,7 @@ pub fn arguments(ssh: &Ssh, control: &Path, log: &Path, extra: &[&str]) -> Resul
     Ok(arguments)
 }
 
-/// A `.pub` path means the private key beside it. Without one, ssh looks for that key in the agent.
+/// A `.pub` path means the private key next to it. If there is none, ssh looks for the key in its agent.
 fn private_key(key: &Path) -> Result<PathBuf> {
     let beside = key.with_extension("");
     let key =

@@ -44,7 +44,7 @@ struct Master {
     bastion: String,
     program: PathBuf,
     folder: TempDir,
-    /// While this is open the master counts as in use. The kernel closes it if miri is killed.
+    /// While this connection is open, the master counts as in use. The kernel closes it if miri is killed.
     anchor: Option<UnixStream>,
 }
 
@@ -68,7 +68,7 @@ impl Tunnel {
         }
     }
 
-    /// Resolves once the bastion has refused in a way that waiting cannot mend.
+    /// Resolves once the bastion has refused the forward in a way that waiting cannot fix.
     pub(super) async fn refusal(&self) -> Error {
         loop {
             sleep(Duration::from_millis(50)).await;
@@ -83,7 +83,7 @@ impl Tunnel {
         }
     }
 
-    /// The bastion's reason for a connection that found no server.
+    /// The bastion's reason why a connection reached no server, if ssh logged one.
     pub(super) fn explain(&self, cause: &mongodb::error::Error) -> Option<Error> {
         let reached_a_server = !super::is_transient(cause) || cause.kind.to_string().contains("certificate");
         self.refused().filter(|_| !reached_a_server)
@@ -140,7 +140,7 @@ impl Master {
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).kill_on_drop(true);
         // SAFETY: `signal` is async-signal-safe, and no handler is installed.
         unsafe { command.pre_exec(outlive_group_signals) };
-        // Only during the login: the master is a fork of this process.
+        // This holds only during the login, since the master that stays is a fork of the child.
         die_with_parent(&mut command);
 
         let mut child = command.spawn().map_err(local_failure)?;
@@ -165,7 +165,7 @@ impl Master {
         Err(by_a_jump_host.unwrap_or_else(|| ssh_error::login(&self.bastion, &log, unanswered)))
     }
 
-    /// Opens the forward on a free loopback port. Another process may take the port first.
+    /// Opens the forward on a free loopback port. It retries, since another process may take the port first.
     async fn listen(&self, forward: &Forward) -> Result<u16> {
         for _ in 0..5 {
             let free = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).and_then(|listener| listener.local_addr());
@@ -212,7 +212,8 @@ impl Master {
     }
 }
 
-/// A socket's path has about 100 bytes, of which ssh needs 17 for a suffix, and ssh expands `%` and `$` in it.
+/// Creates the folder for ssh's sockets. A socket's path is limited to about 100 bytes, of which ssh needs 17
+/// for a suffix, and ssh expands `%` and `$` in it.
 fn private_folder() -> io::Result<TempDir> {
     use std::os::unix::fs::PermissionsExt;
     let usual = std::env::temp_dir();

@@ -6,7 +6,7 @@ use mongodb::bson::doc;
 use super::Store;
 use crate::{error::Result, model::stored::Backfill};
 
-/// Those of one step, in the order in which it began them.
+/// The backfills of one step, in the order in which the step began them.
 pub async fn of_step(store: &Store, resume: &str) -> Result<Vec<Backfill>> {
     let whole = |field: &str| doc! { "$toLong": format!("$state.{field}") };
     let stages = [
@@ -24,13 +24,13 @@ pub async fn of_step(store: &Store, resume: &str) -> Result<Vec<Backfill>> {
     Ok(store.checkpoints.aggregate(stages).with_type().await?.try_collect().await?)
 }
 
-/// Lets edited code go on from them.
+/// Marks a step's checkpoints so that the edited script may resume from them.
 pub async fn hand_over(store: &Store, resume: &str) -> Result<()> {
     store.checkpoints.update_many(doc! { "resume": resume }, doc! { "$set": { "mended": true } }).await?;
     Ok(())
 }
 
-/// Best effort: nothing reads a finished step's checkpoints.
+/// Deletes a finished step's checkpoints. A failure is ignored, since nothing reads them any more.
 pub async fn clear(store: &Store, resume: &str) {
     let _ = store.checkpoints.delete_many(doc! { "resume": resume }).await;
 }

@@ -1,7 +1,8 @@
 //! The only way to write records and the journal.
 //!
-//! A check before a write would not stop a process that is paused between the two. So each write
-//! carries the lease's end, and the server refuses it once its own clock has passed that.
+//! Checking the lock before a write would not stop a process that is paused between the two. So each write
+//! carries the time at which the lease ends, and the server refuses the write once its own clock is past that
+//! time.
 
 use std::{
     sync::{Arc, Mutex, PoisonError},
@@ -21,16 +22,17 @@ use crate::{
 };
 
 pub const LOCK_ID: &str = "lock";
-/// A check this recent is as good as a new one, which would also be past by the time of the write.
+/// How long a check of the lock stays valid. A new check would be about as old by the time of the write.
 const CHECK_HOLDS: Duration = Duration::from_millis(20);
 const STATEMENTS_PER_COMMAND: usize = 500;
 const BYTES_PER_COMMAND: usize = 12 << 20;
 
+/// Writes miri's state on behalf of a run, and only while that run holds the lock.
 #[derive(Clone)]
 pub struct Fence {
     pub(super) store: Store,
     pub(super) run: String,
-    /// By the server's clock.
+    /// When the lease ends, by the server's clock.
     pub(super) expires_at: Arc<Mutex<DateTime>>,
     pub(super) last_check: Option<Instant>,
 }
@@ -42,7 +44,8 @@ impl Fence {
         patiently(|| self.store.lock.find_one(held.clone()).into_future()).await?.map(drop).ok_or_else(lost)
     }
 
-    /// Spares a write the check, if one was made an instant ago.
+    /// A copy that knows when the lock was last checked, so that a write right after the check need not
+    /// repeat it.
     pub fn checked_at(&self, last_check: Option<Instant>) -> Self {
         Self { last_check, ..self.clone() }
     }
@@ -80,7 +83,8 @@ impl Fence {
             doc! { "delete": collection.name(), "deletes": [{ "q": { "$and": [&filter, condition] }, "limit": 0 }] }
         };
         match self.command(|| delete(doc! { "$expr": self.guard() })).await {
-            // A delete on MongoDB 4.4 has no clock. A fenced mark stands in, which any later write takes away.
+            // On MongoDB 4.4, a delete cannot use `$$NOW`. So a guarded update marks the documents, and only
+            // marked ones are deleted. Any later write of a document removes the mark.
             Err(error) if error.message().contains("$$NOW") => {
                 self.command(|| {
                     let mark = doc! { "$set": { "deletedBy": { "$cond": [self.guard(), &self.run, null] } } };
@@ -115,7 +119,8 @@ impl Fence {
                     };
                     let message = failure.get_str("errmsg").unwrap_or_default();
                     let error = Error::database(format!("cannot store miri's state: {message}"));
-                    // A renewal may have overtaken the guard; the next check tells.
+                    // The guard may have failed only because the lease was renewed meanwhile. The next check
+                    // tells.
                     if first.is_some() && !message.contains("$divide by zero") {
                         return Err(
                             error.with_hint("give miri a collection of its own with `collection` in .mirirc")

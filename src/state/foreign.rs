@@ -13,6 +13,7 @@ use crate::{
     text::nfc,
 };
 
+/// Another migration tool whose state miri can import.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Tool {
     MigrateMongo,
@@ -25,7 +26,7 @@ pub struct ChangelogEntry {
     /// The file's name, for some tools without its extension.
     pub name: String,
     pub applied_at: Option<DateTime>,
-    /// Shared by the migrations of one `migrate-mongo up`.
+    /// The number that the migrations of one `migrate-mongo up` share.
     pub block: Option<i64>,
     pub file_hash: Option<String>,
 }
@@ -45,8 +46,8 @@ impl Tool {
         if self == Self::MigrateMongo { &settings.changelog_collection } else { "migrations" }
     }
 
-    /// What the tool has applied, oldest first, without the scripts that miri has dealt with since:
-    /// one that was imported and then rolled back is miri's to run again.
+    /// The migrations that the tool has applied, oldest first. Scripts with a later entry in miri's journal
+    /// are left out, so that miri can run one again that was imported and then rolled back.
     pub async fn unimported(self, store: &Store, collection: &str) -> Result<Vec<ChangelogEntry>> {
         let found = store
             .database
@@ -84,7 +85,8 @@ impl Tool {
         let date = |field| document.get_datetime(field).ok().copied();
         let (name, applied_at): (String, _) = match self {
             Self::MigrateMongo => (document.get_str("fileName").ok()?.into(), date("appliedAt")),
-            // It keeps the time at which the file was made, which begins the file's name.
+            // migrate-mongoose stores the time at which the file was created, and the file's name begins with
+            // that time.
             Self::MigrateMongoose => (
                 format!("{}-{}", date("createdAt")?.timestamp_millis(), document.get_str("name").ok()?),
                 date("createdAt"),

@@ -1,4 +1,4 @@
-//! What git knows of the checkout. Without git or a repository, that is nothing.
+//! Asks git about the checkout. Without git or a repository, each answer is `None` or false.
 
 use std::{path::Path, process::Stdio};
 
@@ -13,14 +13,16 @@ pub async fn head(folder: &Path) -> Option<String> {
     git(folder, &["rev-parse", "--verify", "--quiet", "HEAD"]).await
 }
 
-/// False also where the repository lacks one of them, as a shallow clone may.
+/// Whether `commit` is `from` or descends from it. False if the repository lacks either, as a shallow clone
+/// may.
 pub async fn descends(folder: &Path, commit: &str, from: &str) -> bool {
     is_hash(commit)
         && is_hash(from)
         && (commit == from || git(folder, &["merge-base", "--is-ancestor", from, commit]).await.is_some())
 }
 
-/// Whether `other` has edited a file in `folder` that `head` still has as it was where their histories part.
+/// Whether the commit `other` has edited a file in `folder` that `head` has not changed since their merge
+/// base.
 pub async fn lacks_edits_of(folder: &Path, head: &str, other: &str) -> bool {
     let edited = async |since: &str, until: &str, kinds| {
         git(folder, &["diff", "--name-only", "--no-renames", kinds, &format!("{since}...{until}"), "--", "."])
@@ -36,7 +38,7 @@ pub async fn lacks_edits_of(folder: &Path, head: &str, other: &str) -> bool {
         .is_some_and(|(theirs, ours)| theirs.lines().any(|file| ours.lines().all(|own| own != file)))
 }
 
-/// A commit that comes from the database must not pass for an option.
+/// Guards against a commit name from the database that git would read as an option.
 fn is_hash(commit: &str) -> bool {
     commit.bytes().all(|digit| digit.is_ascii_hexdigit())
 }

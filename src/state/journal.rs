@@ -9,12 +9,12 @@ use crate::{
     model::stored::Attempt,
 };
 
-/// Oldest first.
+/// The entries that match `filter`, oldest first.
 pub async fn find(store: &Store, filter: Document) -> Result<Vec<Attempt>> {
     read(store, filter, doc! {}).await
 }
 
-/// All entries, without their bulk.
+/// The entries of all known kinds, without their large fields, such as the source and the output.
 pub async fn outlines(store: &Store) -> Result<Vec<Attempt>> {
     let known =
         doc! { "direction": { "$in": ["up", "down", "record", "refresh", "move", "forget", "import"] } };

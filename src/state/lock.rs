@@ -31,6 +31,7 @@ use crate::{
 
 const DUPLICATE_KEY: i32 = 11000;
 
+/// The run that holds the lock, as the lock's document describes it.
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Holder {
@@ -56,7 +57,8 @@ impl Holder {
         }
     }
 
-    /// For display alone: containers can share a host name, so this never frees a lock.
+    /// Whether the holder seems to be running. This is only shown, and never frees a lock, because containers
+    /// can share a host name.
     pub fn seems_alive(&self, from: &Actor) -> bool {
         let is_gone =
             self.host == from.host && kill(Pid::from_raw(self.pid as i32), None) == Err(Errno::ESRCH);
@@ -71,13 +73,14 @@ impl fmt::Display for Holder {
 }
 
 pub async fn holder(store: &Store) -> Result<Option<Holder>> {
-    // One that came with a copy of another database is nobody's.
+    // A lock that was copied along with another database has no holder here.
     let own = doc! { "_id": LOCK_ID, "database": { "$in": [store.database.name(), null] } };
     let mut found =
         store.lock.aggregate([doc! { "$match": own }, doc! { "$set": { "now": "$$NOW" } }]).await?;
     Ok(if found.advance().await? { Some(Holder::from_document(&found.deserialize_current()?)) } else { None })
 }
 
+/// What to do if another run holds the lock.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Patience {
     Wait,
@@ -88,15 +91,17 @@ pub enum Patience {
 
 pub struct Lock {
     pub fence: Fence,
-    /// When the lease ends by this machine's clock, at the earliest.
+    /// The earliest time at which the lease may end, by this machine's clock.
     pub lease: watch::Receiver<Instant>,
     renewals: JoinHandle<()>,
-    /// Operations of this or an earlier run may still be alive, so the lock's document must keep their names.
+    /// Whether operations of this or an earlier run may still be running. If so, the lock's document must
+    /// stay, because it lists their `appName`s.
     pub has_orphans: bool,
 }
 
 impl Lock {
-    /// `app_name` marks this run's operations for whoever takes over.
+    /// Takes the lock. `app_name` is stored with it, so that a run that takes over can find this run's
+    /// operations.
     pub async fn acquire(
         context: &Context,
         store: &Store,
@@ -110,7 +115,7 @@ impl Lock {
             let asked_at = Instant::now();
             let stopped = async {
                 let reason = context.stop.triggered().await;
-                // Time for an answer that is on its way, since a lock that was won must be freed.
+                // A reply that is on its way gets time to arrive, since a lock that was won must be freed.
                 sleep(Duration::from_secs(2)).await;
                 reason
             };
@@ -164,7 +169,7 @@ impl Lock {
         }
         self.has_orphans = true;
         takeover::end_operations(context, store, lock, &earlier).await?;
-        // If this fails, the next trial drops them.
+        // If this fails, the next trial drops the leftover copies.
         let _ = store.drop_copies().await;
         let alone = doc! { "appNames": [own], "logins": [context.settings.uri.login()], "unplaced": [] };
         store.lock.update_one(self.own(), doc! { "$set": alone }).await?;
@@ -176,7 +181,7 @@ impl Lock {
         doc! { "_id": LOCK_ID, "run": &self.fence.run }
     }
 
-    /// Best effort: a lock that cannot be freed expires.
+    /// Frees the lock. A failure is ignored, since the lock then expires.
     pub async fn release(self) {
         self.renewals.abort();
         let lock = &self.fence.store.lock;
@@ -207,7 +212,7 @@ fn lease_end(lease: Duration) -> Document {
     doc! { "$add": ["$$NOW", lease.as_millis() as i64] }
 }
 
-/// One atomic step that takes a free lock, and returns the lock whoever holds it.
+/// Takes the lock atomically if it is free, and returns the lock's document, whichever run holds it.
 async fn claim(
     context: &Context,
     store: &Store,
@@ -239,7 +244,7 @@ async fn claim(
     let attempt = || async {
         let claimed = store.lock.find_one_and_update(doc! { "_id": LOCK_ID }, update.clone());
         match claimed.upsert(true).return_document(ReturnDocument::After).await {
-            // Two runs both found no document.
+            // Two runs tried to insert the lock's document at once.
             Err(cause) if server_code(&cause) == Some(DUPLICATE_KEY) => Ok(None),
             outcome => outcome,
         }
@@ -260,7 +265,7 @@ async fn claim(
 async fn renew(fence: Fence, lease: Duration, deadline: watch::Sender<Instant>, stop: Stop) {
     let held = doc! { "_id": LOCK_ID, "run": &fence.run, "$expr": { "$lt": ["$$NOW", "$expiresAt"] } };
     let extend = vec![doc! { "$set": { "expiresAt": lease_end(lease) } }];
-    // Often enough that `unlock --force` is noticed soon.
+    // Renewals are frequent enough that the run soon notices `unlock --force`.
     let interval = (lease / 4).min(Duration::from_secs(5));
     let mut asked_at = *deadline.borrow() - lease;
     loop {

@@ -16,7 +16,7 @@ use crate::{
 };
 
 const PATIENCE: Duration = Duration::from_secs(30);
-/// The `comment` of a command that must run to its end, whatever becomes of its run.
+/// The `comment` of a command that must run to its end, even if its run dies.
 pub const MUST_FINISH: &str = "miri: the old index is gone, so let this build finish";
 
 /// Whose operations a listing shows.
@@ -24,11 +24,12 @@ pub const MUST_FINISH: &str = "miri: the old index is gone, so let this build fi
 pub enum Sight {
     Everyone,
     Own,
-    /// All that a plain user gets from a `mongos`.
+    /// The user's own operations on one router, which is all that an unprivileged user gets from a `mongos`.
     OwnOnThisRouter,
 }
 
-/// With the widest sight that the server grants. The inner error is its refusal of them all.
+/// Lists the operations that match `filter`, with the widest `Sight` that the server grants. The inner error
+/// means that the server refused every listing.
 pub async fn current(client: &Client, filter: Document) -> Result<Result<(Vec<Document>, Sight)>> {
     let mut refusal = Error::database("");
     for (sight, mut options) in [
@@ -46,7 +47,8 @@ pub async fn current(client: &Client, filter: Document) -> Result<Result<(Vec<Do
     Ok(Err(refusal))
 }
 
-/// Ends this user's runs of these names. Fails if it cannot be sure of that.
+/// Ends the operations with these `appName`s and returns their number. Fails if it cannot see all of this
+/// user's operations.
 pub async fn end(client: &Client, app_names: &[&str]) -> Result<usize> {
     match end_matching(client, app_names, doc! {}).await?? {
         (_, Sight::OwnOnThisRouter) => Err(Error::database("only one router's operations can be seen")),
@@ -54,7 +56,7 @@ pub async fn end(client: &Client, app_names: &[&str]) -> Result<usize> {
     }
 }
 
-/// Returns once none is left in sight, with how many there were.
+/// Kills the matching operations until none is listed, and returns how many there were.
 pub async fn end_matching(
     client: &Client,
     app_names: &[&str],
@@ -69,7 +71,7 @@ pub async fn end_matching(
         "command.comment": { "$ne": MUST_FINISH },
         // A router fetches the listing from its shards with a cursor.
         "cursor.originatingCommand.pipeline.0.$currentOp": { "$exists": false },
-        // A shard has one for each open transaction, and it outlives an abort.
+        // A shard has an inactive coordinator for each open transaction, which outlives an abort.
         "twoPhaseCommitCoordinator.state": { "$ne": "inactive" },
         "$nor": harmless.to_vec(),
     });
@@ -95,7 +97,7 @@ pub async fn end_matching(
             )));
         }
         for operation in alive {
-            // An idle transaction has no `opid`, and a router's own does not reach the shards.
+            // An idle transaction has no `opid`, and killing a router's `opid` does not reach the shards.
             let by_id = operation.get("opid").map(|id| doc! { "killOp": 1, "op": id });
             let by_session = end_of_session(&operation);
             let kills = match sight {
@@ -104,7 +106,7 @@ pub async fn end_matching(
             };
             ended.insert(kills.iter().flatten().next().map(ToString::to_string));
             for kill in kills.into_iter().flatten() {
-                // It may have ended by itself; the next listing tells.
+                // The operation may have ended by itself. The next listing tells.
                 if admin.run_command(kill).await.is_ok() {
                     break;
                 }

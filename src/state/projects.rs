@@ -6,10 +6,10 @@ use mongodb::bson::{self, doc};
 use super::{Fence, Store};
 use crate::{connect::is_refusal, error::Result, model::stored::ProjectState};
 
-/// This project's, and the others'.
+/// Returns the state of this project, and that of the other projects in the database.
 pub async fn read(store: &Store) -> Result<(ProjectState, Vec<ProjectState>)> {
     let found = match store.projects.find(doc! {}).await {
-        // A role that lists its collections by name may be older than this one.
+        // A role that lists its collections by name may not include `miri_projects`.
         Err(cause) if is_refusal(&cause) => vec![],
         found => found?.try_collect().await?,
     };

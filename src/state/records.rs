@@ -17,6 +17,7 @@ use crate::{
     text::sha256,
 };
 
+/// The code in a record: a whole bundle, or the function bodies that the npm tool stored.
 pub enum Stored {
     Source(Arc<Bundle>),
     Legacy(Bodies),
@@ -62,7 +63,8 @@ pub fn source_from_bson(source: &Bson) -> Option<Arc<Bundle>> {
     bson::from_bson(source.clone()).ok().map(Arc::new)
 }
 
-/// Other tools use a collection of the same name; their documents lack a group or a name.
+/// Reads all records, without their code. Other tools may use a collection of the same name, so documents
+/// without a group and a name are ignored.
 pub async fn list(store: &Store) -> Result<HashMap<ScriptId, Record>> {
     let ours = doc! { "group": { "$type": "string" }, "name": { "$type": "string" } };
     let found =
@@ -80,7 +82,7 @@ pub async fn list(store: &Store) -> Result<HashMap<ScriptId, Record>> {
     Ok(records)
 }
 
-/// The code of these records, where they hold any.
+/// Reads the code that `records` hold. A record without code is left out.
 pub async fn stored(store: &Store, records: &[&Record]) -> Result<HashMap<ScriptId, Stored>> {
     if records.is_empty() {
         return Ok(HashMap::new());
@@ -97,7 +99,8 @@ pub async fn stored(store: &Store, records: &[&Record]) -> Result<HashMap<Script
     Ok(each.try_collect().await?)
 }
 
-/// The npm tool's manual says only that `content` holds hashes and base64 bodies, so this reads generously.
+/// The npm tool's manual says only that `content` holds hashes and base64 bodies, so several layouts are
+/// accepted.
 fn legacy_bodies(record: &Document) -> Bodies {
     fn decode(part: &Bson) -> Option<String> {
         match part {

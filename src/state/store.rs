@@ -2,7 +2,7 @@
 
 use mongodb::{Collection, Database, bson::Document};
 
-/// Holding one creates nothing.
+/// Handles to miri's own collections. Making a `Store` creates nothing on the server.
 #[derive(Clone)]
 pub struct Store {
     pub database: Database,
@@ -10,14 +10,14 @@ pub struct Store {
     pub journal: Collection<Document>,
     pub lock: Collection<Document>,
     pub checkpoints: Collection<Document>,
-    /// The steps that have before-images, and those images.
+    /// `undo` lists the steps that have before-images, and `images` holds the images.
     pub undo: Collection<Document>,
     pub images: Collection<Document>,
-    /// The same for every `collection`.
+    /// The collection that all projects share. Its name does not depend on the setting `collection`.
     pub projects: Collection<Document>,
     /// An empty collection that exists for a moment, to try an index definition on.
     pub probe: Collection<Document>,
-    /// With a number after it, the name of a collection that holds copies for a trial.
+    /// The prefix of the collections that hold a trial's copies. A number follows it.
     pub copy_prefix: String,
 }
 
@@ -54,7 +54,8 @@ impl Store {
             || self.is_copy(collection)
     }
 
-    /// A regular expression for what follows the records' name in the names of the collections beside them.
+    /// A regular expression for the suffixes that miri's other collections add to the name of the records'
+    /// collection.
     pub fn endings() -> &'static str {
         r"_(journal|lock|checkpoints|undo|undo_images|undo_aside(_\d+)?|probe|trial_\d+)"
     }
@@ -63,7 +64,7 @@ impl Store {
         collection.strip_prefix(&self.copy_prefix).is_some_and(|number| number.parse::<usize>().is_ok())
     }
 
-    /// Drops the copies that a killed trial has left. Only the holder of the lock may.
+    /// Drops the copies that a killed trial has left. Only the holder of the lock may call this.
     pub async fn drop_copies(&self) -> mongodb::error::Result<()> {
         let names = self.database.list_collection_names().authorized_collections(true).await?;
         for name in names.iter().filter(|name| self.is_copy(name)) {

@@ -1,4 +1,4 @@
-//! What a run does about the runs that held its lock before it, and did not free it.
+//! Cleans up after earlier runs that held the lock and did not free it.
 
 use std::collections::HashSet;
 
@@ -18,15 +18,16 @@ pub fn earlier_runs<'a>(lock: &'a Document, own: &str) -> Vec<&'a str> {
     texts(lock, "appNames").filter(|name| *name != own).collect()
 }
 
-/// The server goes on with a dead client's `updateMany`, which must not run beside this run's work.
-/// Where that cannot be ruled out, the open steps are marked, and only a person retries them.
+/// Ends the operations of the `earlier` runs, since the server goes on with a dead client's `updateMany`. If
+/// some may be left, the open steps are marked `unchecked`, and miri does not retry them by itself.
 pub async fn end_operations(
     context: &Context,
     store: &Store,
     lock: &Document,
     earlier: &[&str],
 ) -> Result<()> {
-    // The first release's lock does not name its database, so it may be the copy of a live one.
+    // A lock from miri's first release does not name its database, so it may have been copied from one that
+    // is in use. The operations of such `unplaced` runs are ended only in this database.
     let name = store.database.name();
     let here = doc! { "$gte": format!("{name}."), "$lt": format!("{name}/") };
     let unplaced: Vec<&str> = texts(lock, "unplaced").collect();

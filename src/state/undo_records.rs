@@ -1,4 +1,4 @@
-//! The list of steps that have before-images. `undo/` has the images themselves.
+//! The list of steps that have before-images. The module `images` handles the images themselves.
 
 use futures_util::TryStreamExt;
 use mongodb::bson::{self, Document, doc, oid::ObjectId};
@@ -13,7 +13,8 @@ use crate::{
     },
 };
 
-/// Makes both collections, with their expiry, and returns the bytes that they hold.
+/// Creates the collections of steps and of images with their TTL indexes, and returns the size of the images
+/// in bytes.
 pub async fn prepare(store: &Store) -> Result<u64> {
     let expiring = |collection: &str, field: &str| {
         let index = doc! { "key": { field: 1 }, "name": "expiry", "expireAfterSeconds": 0 };
@@ -29,7 +30,7 @@ pub async fn prepare(store: &Store) -> Result<u64> {
     Ok(total.and_then(|total| integer(&total, "bytes")).unwrap_or_default() as u64)
 }
 
-/// Oldest first, and without their `state`.
+/// The steps that have images, oldest first and without their `state` field.
 pub async fn list(store: &Store) -> Result<Vec<UndoRecord>> {
     let found =
         store.undo.find(doc! {}).projection(doc! { "state": 0 }).sort(doc! { "startedAt": 1, "_id": 1 });
@@ -49,7 +50,7 @@ fn read(store: &Store, step: Document) -> Result<UndoRecord> {
     })
 }
 
-/// Its `state` is written once, with `is_new`.
+/// Stores the step. Its `state` field is written only the first time, when `is_new` is set.
 pub async fn write(store: &Store, step: &UndoRecord, is_new: bool) -> Result<()> {
     let mut fields = bson::to_document(step).map_err(|cause| Error::database(cause.to_string()))?;
     fields.remove("_id");
