@@ -1,4 +1,4 @@
-//! What happened to documents between two snapshots. Null is no value here: a field that held it lost nothing.
+//! What happened to documents between two snapshots. Null counts as no value, so replacing it loses nothing.
 
 use std::collections::BTreeMap;
 
@@ -15,10 +15,11 @@ const CLOCK_SKEW_MS: i64 = 10 * 60 * 1000;
 /// A collection's documents, by the `comparable` text of their `_id`s.
 pub type Documents = BTreeMap<String, Document>;
 
+/// The documents in a trial's copies at one moment, by collection.
 #[derive(Clone, Default)]
 pub struct Snapshot(pub BTreeMap<Namespace, Documents>);
 
-/// Keys and array positions. It is empty for a whole document.
+/// A path of keys and array positions. It is empty for a whole document.
 pub type Path = Vec<String>;
 
 /// One value, or one whole document, that differs.
@@ -59,7 +60,7 @@ impl Snapshot {
         self
     }
 
-    /// In the collections that `changes` are about, only their documents stay.
+    /// A copy in which each collection that `changes` touch keeps only the changed documents.
     pub fn narrowed_to<'a>(&self, changes: impl Iterator<Item = &'a Change> + Clone) -> Self {
         let mut narrowed = self.clone();
         for (at, documents) in &mut narrowed.0 {
@@ -70,7 +71,7 @@ impl Snapshot {
         narrowed
     }
 
-    /// Only in the collections that both snapshots have.
+    /// The changes from this snapshot to `after`, in the collections that both have.
     pub fn changes_to(&self, after: &Self) -> Vec<Change> {
         let mut all = vec![];
         for (at, old, new) in self.0.iter().filter_map(|(at, old)| Some((at, old, after.0.get(at)?))) {
@@ -125,7 +126,8 @@ fn keeps_all(old: &[Bson], new: &[Bson]) -> bool {
 }
 
 impl Change {
-    /// A value or a document is gone from its place. A date that the script has just made replaces nothing that counts.
+    /// Whether a value or a document was removed or replaced. Replacing a value with the current time is no
+    /// loss.
     pub fn is_loss(&self) -> bool {
         self.old.is_some() && !self.new.as_ref().is_some_and(is_present_time)
     }
@@ -142,19 +144,19 @@ impl Change {
         self.key == other.key && self.at == other.at
     }
 
-    /// Whether both are about one value, or one lies within the other.
+    /// Whether both changes are about the same value, or one value lies within the other.
     pub fn overlaps(&self, other: &Self) -> bool {
         self.is_in_document_of(other) && self.path.iter().zip(&other.path).all(|(a, b)| a == b)
     }
 
-    /// Its path as footprints have it, without array positions.
+    /// The changed path without array positions, as footprints name fields.
     pub fn field(&self) -> String {
         let named =
             self.path.iter().enumerate().filter(|(depth, key)| *depth == 0 || key.parse::<usize>().is_err());
         named.map(|(_, key)| key.as_str()).collect::<Vec<_>>().join(".")
     }
 
-    /// "replace users.name in _id 7", with `id` for the `_id`. It quotes no other value.
+    /// Describes the change, as in "replace users.name in _id 7". It quotes no value except `id`.
     pub fn describe(&self, id: &str) -> String {
         match (self.is_of_whole_document(), &self.new) {
             (true, _) => format!("delete _id {id} from {}", self.at),
@@ -164,7 +166,7 @@ impl Change {
         }
     }
 
-    /// "users.name in _id 7".
+    /// Names the place of the change, as in "users.name in _id 7".
     pub fn place(&self, id: &str) -> String {
         match self.is_of_whole_document() {
             true => format!("_id {id} of {}", self.at),
@@ -173,7 +175,7 @@ impl Change {
     }
 }
 
-/// Whether it is the present time, as a date, a timestamp, milliseconds or ISO text.
+/// Whether the value is about the current time, as a date, a timestamp, milliseconds or ISO text.
 pub fn is_present_time(value: &Bson) -> bool {
     let milliseconds = match value {
         Bson::DateTime(date) => Some(date.timestamp_millis()),
@@ -243,7 +245,8 @@ pub fn value_at<'a>(document: &'a Document, path: &[String]) -> Option<&'a Bson>
     })
 }
 
-/// With `value` at `path`, or without what is there. A path whose owner is missing changes nothing.
+/// A copy of the document with `value` at `path`, or with that value removed for `None`. Nothing changes if
+/// the path's parent is missing.
 pub fn with_value(document: &Document, path: &[String], value: Option<Bson>) -> Document {
     let (mut whole, Some((last, owners))) = (Bson::from(document), path.split_last()) else {
         return document.clone();

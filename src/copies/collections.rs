@@ -1,4 +1,4 @@
-//! The temporary collections beside the state, and the documents in them.
+//! The temporary collections that hold a trial's copies, next to miri's own collections.
 
 use std::collections::BTreeMap;
 
@@ -15,9 +15,9 @@ use super::{
 };
 use crate::{connect::raw_commands, model::footprint::Namespace, state::Store};
 
-/// A collection of no more documents is copied whole.
+/// A collection with at most this many documents is copied whole.
 const SMALL: usize = 50;
-/// In one copy, whether they were copied or the script made them.
+/// The most documents in one copy, including those that the script inserts.
 pub const MAX_DOCUMENTS: usize = 2000;
 const MAX_BYTES: usize = 64 << 20;
 
@@ -32,7 +32,7 @@ pub struct Copies {
 struct Copy {
     collection: Collection<Document>,
     is_whole: bool,
-    /// What it holds, unless a script may have written since it was read.
+    /// The copy's documents, or `None` if a script may have written to it since it was last read.
     known: Option<Documents>,
 }
 
@@ -64,7 +64,7 @@ impl Copies {
         self.copies.get(at).is_some_and(|copy| !copy.is_whole)
     }
 
-    /// Without the checkpoints of backfills, which are no data.
+    /// The documents as they were copied, without the checkpoints of backfills.
     pub fn originals(&self) -> Snapshot {
         let data = self.originals.0.iter().filter(|(at, _)| self.is_data(at));
         Snapshot(data.map(|(at, documents)| (at.clone(), documents.clone())).collect())
@@ -79,13 +79,14 @@ impl Copies {
         self.originals.0.get(at).unwrap_or(&NONE)
     }
 
-    /// Its entry in `listCollections`, if it exists.
+    /// The real collection's entry in `listCollections`, if it exists.
     pub async fn definition(&self, at: &Namespace) -> Tried<Option<Document>> {
         let command = doc! { "listCollections": 1, "filter": { "name": &at.collection } };
         Ok(raw_commands::list(&self.database(at), command).await?.pop())
     }
 
-    /// Makes the copy with the collection's collation and indexes. A small collection's documents come too.
+    /// Creates the copy with the collection's collation and indexes. A small collection's documents are
+    /// copied too.
     pub async fn open(&mut self, at: &Namespace) -> Tried<()> {
         let definition = self.definition(at).await?;
         let options = definition
@@ -96,7 +97,7 @@ impl Copies {
         if ["viewOn", "timeseries", "encryptedFields"].iter().any(|option| options.contains_key(option)) {
             return Err(Halt::CannotTell(format!("{at} is a view, a time series or encrypted")));
         }
-        // A copy lasts for a moment, so nothing waits for a majority to have it.
+        // A copy is short-lived, so its writes do not wait for a majority.
         let (name, quickly) = (format!("{}{}", self.store.copy_prefix, self.copies.len()), doc! { "w": 1 });
         let concerns = CollectionOptions::builder()
             .write_concern(WriteConcern::nodes(1))
@@ -173,7 +174,7 @@ impl Copies {
         Ok(snapshot)
     }
 
-    /// Makes the copies hold `snapshot`. One that was opened after that was taken gets its originals.
+    /// Makes the copies hold `snapshot`. A copy that is newer than the snapshot gets its original documents.
     pub async fn load(&mut self, snapshot: &Snapshot) -> Tried<()> {
         for (at, now) in self.read().await?.0 {
             let (Some(copy), Some(originals)) = (self.copies.get_mut(&at), self.originals.0.get(&at)) else {
@@ -216,7 +217,7 @@ pub fn too_many(at: &Namespace) -> Halt {
     Halt::CannotTell(format!("it needs more of {at} than a trial holds"))
 }
 
-/// A lifetime would delete the copies.
+/// The indexes to create on a copy. They lose their TTL, which would delete the copied documents.
 fn indexes_for_a_copy(mut indexes: Vec<Document>) -> Vec<Document> {
     indexes.retain(|index| index.get_str("name") != Ok("_id_") && !index.contains_key("clustered"));
     for index in &mut indexes {

@@ -1,17 +1,17 @@
-//! What the filters and updates that a script really sent say of documents.
+//! Analyzes the filters and updates that a script really sent.
 
 use mongodb::bson::{Bson, Document, doc};
 
 use super::changes::is_present_time;
 use crate::model::{footprint::Fields, values::comparable};
 
-/// Holds a document's stored form while a pipeline works on it.
+/// The field that holds a document's stored form while a pipeline works on it.
 const BEFORE: &str = "__miriBefore";
 
 /// How closely a filter names a value that a document has.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Naming {
-    /// It asks for any value, for all but some, or for a range or a pattern.
+    /// The filter asks for any value, for all but some, or for a range or a pattern.
     Loose,
     Type,
     Value,
@@ -21,7 +21,7 @@ fn clauses(list: &Bson) -> impl Iterator<Item = &Document> {
     list.as_array().into_iter().flatten().filter_map(Bson::as_document)
 }
 
-/// `items.$[].price` and `items.0.price` are `items.price`.
+/// Drops array positions from a field path, so `items.$[].price` and `items.0.price` become `items.price`.
 fn without_positions(path: &str) -> String {
     let named = path
         .split('.')
@@ -97,12 +97,13 @@ pub fn single_id(filter: &Document) -> Option<&Bson> {
 pub enum Exposed {
     None,
     Matching(Document),
-    /// These stages keep them, unchanged, and drop the others.
+    /// The documents that these aggregation stages output. The stages do not change them.
     LeftBy(Vec<Document>),
 }
 
-/// `None` stands for a delete, or for a write that cannot be read. `asked` are the fields that `test()` asks about
-/// in this collection: if there are any, a longer array counts, and in them a new date does.
+/// The documents in which `update` may lose a value. `None` stands for a delete, or for a write that cannot
+/// be read. `asked` are the fields that `test()` filters on in this collection. If there are any, appending
+/// to an array counts as a loss, and so does setting one of them to the current time.
 pub fn exposed_to(update: Option<&Bson>, asked: &Fields) -> Exposed {
     match update {
         Some(Bson::Array(stages)) => exposed_to_pipeline(stages, asked).unwrap_or(Exposed::Matching(doc! {})),
@@ -144,7 +145,8 @@ fn has_slice(operand: &Bson) -> bool {
     operand.as_document().is_some_and(|modifiers| modifiers.contains_key("$slice"))
 }
 
-/// Runs the stages as a query, which needs stages that name the fields that they change.
+/// Turns an update pipeline into a query for the documents that would lose a value. Returns `None` unless
+/// each stage names the fields that it changes.
 fn exposed_to_pipeline(stages: &[Bson], asked: &Fields) -> Option<Exposed> {
     let (mut paths, stages) =
         (vec![], stages.iter().map(|stage| stage.as_document().cloned()).collect::<Option<Vec<_>>>()?);

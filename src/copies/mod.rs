@@ -25,6 +25,7 @@ pub enum Halt {
     Failed(Error),
 }
 
+/// The result of an action in a trial.
 pub type Tried<T> = Result<T, Halt>;
 
 impl From<Error> for Halt {

@@ -25,21 +25,23 @@ use crate::{
     worker::Answers,
 };
 
-/// Beyond this many copied documents, a command gets only those that it may harm.
+/// Once a copy has this many documents, a command adds only those that it may harm.
 const ENOUGH: usize = 200;
-/// A read of more documents than this that `test()` does not count is made in place.
+/// A read goes to the real collection if it matches more than this many documents that `test()` does not
+/// count.
 const MAX_LOOKED_UP: usize = 20;
-/// Of the documents that `test()` does not count and a write may harm.
+/// The limit on a copy's size when it takes in documents that a write may harm and `test()` does not count.
 const MAX_EXPOSED: usize = 1000;
 const FILTERS_IN_ONE_QUERY: usize = 500;
 
+/// The stage of a trial, which decides whether more documents are copied.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {
     /// `test()` runs for the first time, and what it reads decides the sample.
     Counting,
     /// The script runs for the first time, and its commands fetch more documents.
     Exploring,
-    /// No more documents come, so that runs can be compared.
+    /// No more documents are copied, so that runs can be compared.
     Comparing,
 }
 
@@ -87,26 +89,27 @@ enum Access {
     Indexes,
 }
 
+/// Redirects a trial's commands to the copies, and fills the copies with the documents that they need.
 pub struct Router {
     pub copies: Copies,
     pub phase: Phase,
-    /// What the script does, and then each patch after it.
+    /// The footprint of the script, followed by that of each later patch.
     aims: Vec<Footprint>,
-    /// What `test()` read. `None` for a trial without a `test()`, in which all documents are alike.
+    /// The queries that `test()` sent, by collection. It is `None` in a trial without a `test()`.
     counted: Option<BTreeMap<Namespace, Vec<Query>>>,
-    /// A collection with more documents that a write may harm, and that `test()` does not count, than were copied.
+    /// A collection in which a write may harm too many documents to copy, none of which `test()` counts.
     pub overexposed: Option<Namespace>,
-    /// While exploring, the script has used a copy that documents were still being added to.
+    /// Whether the script used a copy during `Phase::Exploring` while documents could still be added to it.
     pub has_explored_partial_copy: bool,
     /// Why the trial has ended, whether or not the script caught the error.
     pub halt: Option<Halt>,
-    /// The kind of each write of the present call.
+    /// The collection and `Statement::kind` of each write in the current call.
     pub writes: Vec<String>,
     /// Every command fails after this many writes, as if the script had thrown there.
     pub fails_after: Option<usize>,
     inserted: usize,
     written: BTreeSet<Namespace>,
-    /// The filters that were read in place, each with the number of writes before that.
+    /// The filters whose reads went to the real collection, each with the number of writes before the read.
     read_in_place: HashMap<String, usize>,
     not_views: BTreeSet<Namespace>,
 }
@@ -234,7 +237,7 @@ impl Router {
         }
     }
 
-    /// Whether the read goes to the copy.
+    /// Copies the documents that a read needs, and returns whether the read may go to the copy.
     async fn before_read(
         &mut self,
         at: &Namespace,
@@ -267,7 +270,8 @@ impl Router {
         }
     }
 
-    /// A view is read in place, where it would not show what the trial writes.
+    /// Ends the trial if `at` is a view, which reads the real collection and so would not show the trial's
+    /// writes.
     async fn refuse_view(&mut self, at: &Namespace) -> Tried<()> {
         if self.not_views.insert(at.clone())
             && self.copies.definition(at).await?.is_some_and(|found| found.get_str("type") == Ok("view"))
@@ -301,7 +305,8 @@ impl Router {
         Some(filter)
     }
 
-    /// So that each command, such as the look-up of a parent, finds something.
+    /// Copies a few matching documents, so that each command, such as the look-up of a parent, finds
+    /// something.
     async fn top_up(&mut self, at: &Namespace, query: &Query) -> Tried<()> {
         if self.copies.copied_from(at).len() < ENOUGH {
             let found = query.and(self.not_copied(at)).find(&self.copies.source(at), 3).await?;
@@ -310,8 +315,9 @@ impl Router {
         Ok(())
     }
 
-    /// False if the read is made in place. A loop over documents that `test()` does not count must meet them all,
-    /// since only its writes show which of them it would change.
+    /// Copies the matching documents that `test()` does not count, or returns false to send the read to the
+    /// real collection. A loop over such documents must see them all, since only its writes show which it
+    /// would change.
     async fn look_up(&mut self, at: &Namespace, query: &Query) -> Tried<bool> {
         let Some(uncounted) = self.beyond_the_count(at) else { return Ok(true) };
         let found = query.and(uncounted).find(&self.copies.source(at), MAX_LOOKED_UP + 1).await?;
@@ -320,7 +326,7 @@ impl Router {
             if writes_then.is_none_or(|writes| writes == self.writes.len()) {
                 return Ok(false);
             }
-            // The script may be waiting for its own writes to show, which in place they never would.
+            // The script may be waiting to see its own writes, which the real collection never shows.
             self.overexposed = Some(at.clone());
         }
         if self.overexposed.is_none() || self.copies.copied_from(at).len() < ENOUGH {

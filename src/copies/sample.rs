@@ -18,7 +18,7 @@ const MAX_FIELDS: usize = 24;
 const MAX_FILTERS: usize = 12;
 /// A field with no more values than this is an enum, on which a script may branch.
 const MAX_ENUM_VALUES: i32 = 20;
-/// Grouping by value takes memory for each distinct one, so it looks no further.
+/// The most documents that are grouped by value, since each distinct value takes memory.
 const MAX_GROUPED: i32 = 200_000;
 
 /// A filter with what it needs to mean the same as in the script's command.
@@ -63,7 +63,8 @@ pub async fn read_all(cursor: Cursor<Document>) -> Tried<Vec<Document>> {
     Ok(each.try_collect().await?)
 }
 
-/// `aims` are what the script, and then each patch after it, does to this collection.
+/// Chooses a sample of the documents that match `query`. `aims` say how the script, and then each later
+/// patch, uses this collection.
 pub async fn choose(
     source: &Collection<Document>,
     query: &Query,
@@ -85,14 +86,14 @@ pub async fn choose(
     Ok(chosen)
 }
 
-/// A field's type; for an array, the types in it.
+/// An expression for a field's type, or for the set of its items' types if it is an array.
 fn type_of(field: &str) -> Document {
     let value = format!("${field}");
     let of_items = doc! { "$setUnion": [{ "$map": { "input": &value, "in": { "$type": "$$this" } } }] };
     doc! { "$cond": [{ "$isArray": &value }, of_items, { "$type": &value }] }
 }
 
-/// Each facet yields documents with `ids`. One scan serves them all.
+/// The `$facet` pipelines that pick the sample in one scan. Each yields documents with an array `ids`.
 fn facets(aims: &[&CollectionUse]) -> Document {
     let mut fields: Vec<&String> = vec![];
     let named = aims
@@ -143,7 +144,7 @@ fn facets(aims: &[&CollectionUse]) -> Document {
     all.into_iter().enumerate().map(|(number, stages)| (format!("facet{number}"), stages.into())).collect()
 }
 
-/// What later patches ask of a document, apart from what the script itself is about to give it.
+/// The filters of later patches, without their conditions on the fields that the script itself changes.
 fn later_conditions<'a>(aims: &'a [&CollectionUse]) -> impl Iterator<Item = Document> + 'a {
     let given = aims.first().map(|own| own.changes()).unwrap_or_default();
     let each = aims.iter().skip(1).flat_map(|touch| &touch.filters).map(move |filter| {

@@ -5,15 +5,16 @@ use mongodb::bson::{Bson, Document};
 use super::sample::Query;
 use crate::model::footprint::Namespace;
 
+/// One query of a command, with the update that it applies to the matching documents.
 #[derive(Default)]
 pub struct Statement {
     pub query: Query,
-    /// `None` for a read, a delete, or a write that may do anything.
+    /// The update. It is `None` for a read, a delete, or a write that may do anything.
     pub update: Option<Bson>,
 }
 
 impl Statement {
-    /// Equal for the statements of one loop, which differ only in their values.
+    /// A text that is equal for the statements of one loop, which differ only in their values.
     pub fn kind(&self) -> String {
         format!(
             "{} {}",
@@ -33,7 +34,8 @@ fn keys_in(value: &Bson, depth: usize) -> String {
     }
 }
 
-/// As they concern the collection `at`. A command that could not be read may mean any document.
+/// The statements of `command` on the collection `at`. A command that could not be read may match any
+/// document.
 pub fn statements_of(command: Option<&Document>, at: &Namespace) -> Vec<Statement> {
     let Some(command) = command else { return vec![Statement::default()] };
     let statement = |part: &Document, filter: Option<&Bson>, update: Option<&Bson>| {
@@ -67,7 +69,7 @@ fn of_pipeline(stages: &[Bson]) -> (Option<&Bson>, Option<Bson>) {
     let filter = stages.first().and_then(|stage| stage.as_document()?.get("$match"));
     let between = || Bson::from(&stages[usize::from(filter.is_some())..stages.len() - 1]);
     match (operand(stages.last(), "$out"), operand(stages.last(), "$merge")) {
-        // What the filter leaves out is deleted.
+        // `$out` deletes the documents that the filter leaves out, so every document is affected.
         (Some(_), _) => (None, filter.is_none().then(between)),
         (_, Some(Bson::Document(merge)))
             if merge.contains_key("on") || merge.get_array("whenMatched").is_ok() =>

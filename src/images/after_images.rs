@@ -1,4 +1,4 @@
-//! Notes what a step has left in the documents that it has images of. Only their `_id`s leave the server.
+//! Records what a step has left in the documents that have before-images. Only their `_id`s leave the server.
 
 use std::collections::BTreeSet;
 
@@ -20,29 +20,31 @@ const PER_PACK: usize = 5_000;
 /// Newer servers refuse to `$merge` under another collation than the target's.
 const OTHER_COLLATION: i32 = 51183;
 
-/// Documents whose fields are stored together, just before the first one's images.
+/// A batch of documents whose after-images are stored as one document, which sorts just before the images of
+/// the first of them.
 struct Pack {
     ids: Vec<Bson>,
-    /// `None` for whole documents.
+    /// The top-level fields to store. `None` means whole documents.
     fields: Option<BTreeSet<String>>,
 }
 
+/// Writes the after-images of one collection, which is number `place` in the step's `places`.
 pub struct AfterImages<'a> {
     pub store: &'a Store,
     pub step: &'a UndoRecord,
     pub place: usize,
     pub has_failed: bool,
-    /// Where the collection is now, unless it is gone.
+    /// The collection's current database and name, or `None` if it is gone.
     pub home: Option<(&'a Database, &'a str)>,
 }
 
 impl AfterImages<'_> {
-    /// Returns how many documents have images.
+    /// Writes the after-images, and returns how many documents have before-images.
     pub async fn run(&self) -> Result<i64> {
-        // The server reads on through the images while it writes a pack.
+        // The images are read on while a pack is being written.
         let (full, mut waiting) = mpsc::channel(1);
         let writing = async {
-            // Halved when the documents prove too large for one pack.
+            // The size of a pack is halved whenever its documents prove too large.
             let mut fitting = PER_PACK;
             while let Some(pack) = waiting.recv().await {
                 self.write(pack, &mut fitting).await?;
@@ -76,7 +78,7 @@ impl AfterImages<'_> {
     }
 
     async fn write(&self, mut pack: Pack, fitting: &mut usize) -> Result<()> {
-        // The collection's own comes first, since its index of `_id`s has that.
+        // The collection's own collation is tried first, since its `_id` index has that collation.
         let mut is_simple = false;
         while let (Some((database, name)), Some(first)) = (self.home, pack.ids.first()) {
             let ids = &pack.ids[..pack.ids.len().min(*fitting)];
@@ -90,7 +92,7 @@ impl AfterImages<'_> {
                 doc! { "$replaceWith": { "_id": { "$literal": key }, "x": self.step.expires_at, "a": "$a" } },
                 doc! { "$merge": { "into": { "db": self.store.database.name(), "coll": images.name() }, "whenMatched": "fail" } },
             ]);
-            // The step's entry is written after it, and waits for the majority.
+            // `w: 1` is enough, since the step's `UndoRecord` is written afterwards and waits for a majority.
             let mut command = doc! { "aggregate": name, "pipeline": stages.collect::<Vec<_>>(), "cursor": {}, "writeConcern": { "w": 1 } };
             if is_simple {
                 command.insert("collation", doc! { "locale": "simple" });

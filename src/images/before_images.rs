@@ -1,4 +1,4 @@
-//! Reads a step's images. Their `_id`s put those of one document side by side, oldest first.
+//! Reads a step's images. Sorting by `_id` puts the images of one document together, oldest first.
 
 use std::collections::HashMap;
 
@@ -35,7 +35,8 @@ pub async fn measure(store: &Store, step: &UndoRecord) -> Result<(i64, i64)> {
     Ok((read("count"), read("bytes")))
 }
 
-/// Refuses a step that has lost images, and counts those of a killed one.
+/// Fails if some of the step's images have expired. For a killed step, it fills in the counts that are
+/// missing.
 pub async fn examine(store: &Store, step: &mut UndoRecord) -> Result<()> {
     let (count, bytes) = measure(store, step).await?;
     if count < step.count {
@@ -58,16 +59,17 @@ async fn count_documents(store: &Store, step: &UndoRecord, place: usize) -> Resu
     Ok(count)
 }
 
+/// Reads a step's images of one collection, grouped by document.
 pub struct ImageCursor {
     cursor: Cursor<Document>,
-    /// The one whose images are being read, with its key.
+    /// The document whose images are being read, with the key of its `_id`.
     open: Option<(RawValue, DocumentImages)>,
-    /// What the step left in the documents that come next.
+    /// The after-images of the documents that come next, by the key of their `_id`.
     left: HashMap<RawValue, RawFields>,
 }
 
 impl ImageCursor {
-    /// Without `values`, the images only say what they name, and the users' data stays on the server.
+    /// Without `values`, the images hold only `_id`s and field paths, so the users' data stays on the server.
     pub async fn open(store: &Store, step: &UndoRecord, place: usize, values: bool) -> Result<Self> {
         let mut stages = vec![within(step, place..place + 1), doc! { "$sort": { "_id": 1 } }];
         let emptied = |has_it: Document| doc! { "$cond": [has_it, { "$literal": {} }, "$$REMOVE"] };
@@ -95,7 +97,7 @@ impl ImageCursor {
                 let left = self.left.remove(&key);
                 (key, DocumentImages { id: id.clone(), was_absent: image.is_none(), images: vec![], left })
             });
-            // One that names no field only says that the document was there.
+            // An image that names no field only says that the document existed.
             let names_any = |image: &Image| image.paths.as_ref().is_none_or(|paths| !paths.is_empty());
             images.images.extend(image.filter(|image| !images.was_absent && names_any(image)));
             if let Some((_, images)) = finished.filter(|(_, images)| is_of_use(images)) {
@@ -106,7 +108,7 @@ impl ImageCursor {
     }
 }
 
-/// `None` for one that says that the document did not exist.
+/// Decodes a stored image. Returns `None` if the image says that the document did not exist.
 fn image_of(stored: &RawFields) -> Option<Image> {
     let unpacked = stored.get("raw").and_then(RawValue::unpacked);
     let content = unpacked.as_ref().unwrap_or(stored);

@@ -9,15 +9,15 @@ use crate::model::{stored::TouchedCollection, values::to_json};
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Conflict {
-    /// The step whose undo met it.
+    /// The step that was being undone.
     pub step: String,
-    /// The collection that it is in.
+    /// The collection in which the conflict is.
     pub collection: String,
     /// The document's `_id` in Extended JSON. It is `None` for the collection itself, one of its options or an index.
     pub id: Option<serde_json::Value>,
     /// The field, option or index. It is `None` for a whole document or collection.
     pub field: Option<String>,
-    /// Why it stays.
+    /// Why the undo did not restore it.
     pub reason: String,
     /// The value before the step, if there was one.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -27,6 +27,7 @@ pub struct Conflict {
     pub now: Option<serde_json::Value>,
 }
 
+/// The counts of restored documents and of conflicts in the undo of one step.
 #[derive(Clone, Default)]
 pub struct Tally {
     step: String,
@@ -34,7 +35,7 @@ pub struct Tally {
     pub restored: u64,
     pub unverified: u64,
     pub conflicts: u64,
-    /// Some are of collections, indexes or options.
+    /// Whether any conflict is about a collection, an index or an option, and not a document.
     pub has_refusals: bool,
     pub listed: Vec<Conflict>,
 }

@@ -1,4 +1,4 @@
-//! A collection's name, options and indexes: as they stand, and taken back.
+//! Reads and restores a collection's name, options and indexes.
 
 use mongodb::{
     Database,
@@ -19,7 +19,7 @@ use crate::{
 
 const LIFETIME: &str = "expireAfterSeconds";
 
-/// What stays as it is, and why.
+/// The option or index that could not be restored, and the reason.
 pub type Refusal = (String, String);
 
 pub fn database_of(store: &Store, place: &TouchedCollection) -> Database {
@@ -43,7 +43,8 @@ async fn find(database: &Database, filter: Document) -> Result<Option<Collection
     Ok(Some(collection))
 }
 
-/// The collection as it is now. Its UUID follows renames, but not a dump or an `$out`.
+/// Finds the collection as it is now, by UUID or else by name. A UUID survives a rename, but not a dump or an
+/// `$out`.
 pub async fn locate(database: &Database, place: &TouchedCollection) -> Result<Option<Collection>> {
     let uuid = place.uuid();
     let named = describe(database, &place.name).await?;
@@ -61,7 +62,7 @@ fn name_of(spec: &Document) -> &str {
     spec.get_str("name").unwrap_or_default()
 }
 
-/// The inner error is the server's reason for refusing.
+/// Runs a command that changes the catalog. The inner error is the server's reason for refusing.
 pub async fn attempt(database: &Database, command: Document) -> Result<std::result::Result<(), String>> {
     match raw_commands::change_patiently(database, command).await {
         Err(cause) if is_refusal(&cause) => Ok(Err(Error::from(cause).message().into())),
@@ -75,9 +76,10 @@ pub struct Versions<'a> {
     pub before: &'a Collection,
     pub after: &'a Collection,
     pub now: Collection,
-    /// A lifetime or a cap returns even if it deletes documents at once.
+    /// Whether to restore a TTL or a cap even if it deletes documents at once.
     pub force: bool,
-    /// The documents have not returned yet, so what might refuse or delete them waits.
+    /// Whether the documents are still to be restored. Definitions that might reject or delete them must then
+    /// wait.
     pub is_early: bool,
 }
 
@@ -88,7 +90,7 @@ impl Versions<'_> {
         let (mut wanted, mut refusals) = (now.clone(), vec![]);
         for option in before.keys().chain(after.keys().filter(|option| !before.contains_key(option))) {
             let [old, left, current] = [&before, &after, &now].map(|options| options.get(option));
-            // For these two, the default is the strictest.
+            // For `validationLevel` and `validationAction`, the default is the strictest value.
             let tightens = if option.starts_with("validation") { old.is_none() } else { left.is_none() };
             match old {
                 _ if old == left || old == current || (self.is_early && tightens) => {}
@@ -117,7 +119,8 @@ impl Versions<'_> {
         Ok(refusals)
     }
 
-    /// The old indexes come first where the server holds both, so that no uniqueness lapses.
+    /// Builds the old indexes before it drops the new ones where the server allows both, so that uniqueness
+    /// is always enforced.
     pub async fn restore_indexes(&mut self) -> Result<Vec<Refusal>> {
         self.bring_back_indexes().await?;
         let is_added =
@@ -125,7 +128,7 @@ impl Versions<'_> {
         let (added, mut refusals) = (self.after.indexes.iter().filter(is_added).collect::<Vec<_>>(), vec![]);
         for spec in added {
             let old = self.before.indexes.iter().find(|old| name_of(old) == name_of(spec));
-            // Dropping it for an old one that may not return would leave neither.
+            // The new index stays if the old one cannot be built yet, or the collection would have neither.
             if let Some(old) = old
                 && ((self.is_early && old.contains_key(LIFETIME)) || self.would_expire(old).await?.is_some())
             {
@@ -177,7 +180,8 @@ pub async fn rename(database: &Database, from: &str, to: &str) -> Result<std::re
     attempt(&database.client().database("admin"), doc! { "renameCollection": from, "to": to }).await
 }
 
-/// It is moved aside first, so that a document which arrives at that very moment is seen, and stays.
+/// Drops the collection if it is empty. It is first renamed to `aside` and checked again, so that a document
+/// inserted at that very moment is not lost.
 pub async fn drop_if_empty(database: &Database, now: &Collection, aside: &str) -> Result<()> {
     let collection = |name| database.collection::<Document>(name);
     let first = async |name| collection(name).find_one(doc! {}).projection(doc! { "_id": 1 }).await;

@@ -1,4 +1,5 @@
-//! Restores the documents of one collection. Each write holds only if the document is still as it was read.
+//! Restores the documents of one collection. Each write takes effect only if the document has not changed
+//! since it was read.
 
 use std::collections::HashMap;
 
@@ -25,10 +26,10 @@ use crate::{
 
 const MAX_BATCH: usize = 1000;
 const BATCH_BYTES: usize = 2 << 20;
-/// Of the documents in one command, as they are and as they will be.
+/// The most bytes in one command, counting both the current and the restored documents.
 const COMMAND_BYTES: usize = 12 << 20;
 const CONCURRENT_BATCHES: usize = 3;
-/// After these, a document that keeps changing has only the restored fields compared.
+/// After this many rounds, only the restored fields of a document that keeps changing are compared.
 const WHOLE_ROUNDS: usize = 5;
 const MAX_ROUNDS: usize = 30;
 const DUPLICATE_KEY: i64 = 11000;
@@ -38,19 +39,21 @@ pub struct DocumentRestorer<'a> {
     pub database: &'a Database,
     pub collection: &'a str,
     pub knowledge: Knowledge,
-    /// For a dropped collection, which held these documents whatever its validator says.
+    /// Set for a dropped collection, which held these documents whatever its validator says.
     pub skips_validation: bool,
-    /// What the undos of later steps found written back.
+    /// The paths to leave alone, because the undo of a later step found that the application had written
+    /// them.
     pub spared: &'a PathsById,
-    /// No undo has written here for this step, so an old value is the application's doing.
+    /// Whether no undo of this step has written to the collection yet. If so, an old value must come from the
+    /// application.
     pub is_first_look: bool,
-    /// Behind a router, where any collection may be sharded.
+    /// Whether the target is a sharded cluster, where any collection may be sharded.
     pub is_sharded: bool,
-    /// Its documents stay in the order in which they are inserted.
+    /// Whether the collection is capped, so that documents must be inserted in order.
     pub is_capped: bool,
 }
 
-/// By the key of a document's `_id`.
+/// Field paths for each document, by the key of its `_id`.
 pub type PathsById = HashMap<RawValue, Vec<String>>;
 
 #[derive(Default)]
@@ -58,12 +61,12 @@ pub struct BatchOutcome {
     pub seen: u64,
     pub restored: u64,
     pub unverified: u64,
-    /// By `_id`, with the server's reason if it refused the write.
+    /// The conflicts, each with its document's `_id` and the server's reason if it refused the write.
     pub kept: Vec<(RawValue, Changed, Option<String>)>,
-    /// Refused for a key that another document may yet give up.
+    /// How many writes failed on a duplicate key, which restoring another document may still free.
     pub duplicates: u64,
     pub written_back: PathsById,
-    /// The `_id`s that do not tell which document is meant.
+    /// The `_id`s that documents on several shards share.
     pub twins: Vec<RawValue>,
 }
 
@@ -73,7 +76,7 @@ type Refusals = HashMap<usize, (i64, String)>;
 struct Write<'a> {
     images: &'a DocumentImages,
     now: Option<RawFields>,
-    /// `None` deletes it.
+    /// The document to write. `None` deletes the document.
     wanted: Option<RawFields>,
     changed: Vec<Changed>,
 }
@@ -85,7 +88,7 @@ impl Write<'_> {
 }
 
 impl DocumentRestorer<'_> {
-    /// `done` gets each batch's outcome.
+    /// Restores the documents that `cursor` yields, and passes each batch's outcome to `done`.
     pub async fn restore(&self, cursor: ImageCursor, mut done: impl FnMut(BatchOutcome)) -> Result<()> {
         let batches = stream::try_unfold(cursor, move |mut cursor| async move {
             let (mut batch, mut bytes) = (vec![], 0);
@@ -184,7 +187,8 @@ impl DocumentRestorer<'_> {
         None
     }
 
-    /// Returns the documents to look at again. The first round takes one statement for all, and later ones one each.
+    /// Sends the writes, and returns the documents to try again. The first round uses one statement for all
+    /// documents, and later rounds one for each.
     async fn send<'t>(
         &self,
         mut writes: Vec<Write<'t>>,
@@ -193,7 +197,8 @@ impl DocumentRestorer<'_> {
     ) -> Result<Vec<&'t DocumentImages>> {
         // Deletes and updates free the unique keys that inserts need.
         let kind = |write: &Write<'_>| (write.now.is_none(), write.wanted.is_some());
-        // Keys that a step has shifted along return from the other end.
+        // Odd rounds go in reverse, since unique keys that a step has shifted must be restored from the other
+        // end.
         if round % 2 == 1 {
             writes.reverse();
         }
@@ -269,7 +274,8 @@ impl DocumentRestorer<'_> {
         Ok(command)
     }
 
-    /// Returns how many documents it wrote.
+    /// Runs the writes as one command, and returns how many documents it wrote and which statements were
+    /// refused.
     async fn run(&self, writes: &[Write<'_>], round: usize) -> Result<(usize, Refusals)> {
         let mut command = self.command(writes, round)?;
         command.append("writeConcern", rawdoc! { "w": "majority" });
@@ -301,7 +307,7 @@ impl DocumentRestorer<'_> {
         Ok((done, refusals))
     }
 
-    /// For a document whose shard key goes back.
+    /// Restores a document whose shard key changes, by deleting it and inserting it again.
     async fn reinsert(&self, write: &Write<'_>) -> Result<(usize, Refusals)> {
         let half =
             |now, wanted| self.command(&[Write { images: write.images, now, wanted, changed: vec![] }], 1);
@@ -310,7 +316,7 @@ impl DocumentRestorer<'_> {
         read_reply(shards::reinsert(self.database, commands).await, 1, false)
     }
 
-    /// Whether this user may write past a validator.
+    /// Whether this user may bypass document validation.
     pub async fn may_skip_validation(database: &Database, collection: &str) -> bool {
         let nothing = doc! { "q": { "_id": { "$in": [] } }, "u": { "$set": { "probe": true } } };
         let probe = doc! { "update": collection, "updates": [nothing], "bypassDocumentValidation": true };

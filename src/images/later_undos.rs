@@ -1,4 +1,4 @@
-//! Pure: what the undos of later steps mean for an earlier one.
+//! Tracks how the undos of later steps affect the undo of an earlier step. It does no I/O.
 
 use std::collections::HashMap;
 
@@ -6,9 +6,9 @@ use super::documents::PathsById;
 use crate::model::stored::{TouchedCollection, UndoRecord, Unrestored};
 
 pub struct LaterUndos {
-    /// All that have images, as their undos have left them.
+    /// All steps that have images, each as its undo has left it.
     steps: Vec<UndoRecord>,
-    /// By collection, what this command has found written back by the application.
+    /// The paths that this command found the application to have set back to their old values, by collection.
     pub(super) written_back: HashMap<String, PathsById>,
 }
 
@@ -26,7 +26,7 @@ impl LaterUndos {
         self.steps.iter().find(|step| step.key == planned.key).unwrap_or(planned).clone()
     }
 
-    /// Those in the database of `place`, of the steps after `step`.
+    /// The collections in the database of `place` that the steps after `step` touched.
     fn places<'a>(
         &'a self,
         step: &'a UndoRecord,
@@ -37,7 +37,8 @@ impl LaterUndos {
         later.flat_map(|other| &other.places).filter(|other| other.database == place.database)
     }
 
-    /// Documents that return late must go through the earlier steps too.
+    /// What the undos of later steps could not restore in this collection. Once that is restored, `step` must
+    /// be undone on it too.
     pub(super) fn unrestored(&self, step: &UndoRecord, place: &TouchedCollection) -> Unrestored {
         let continues =
             |later: &&TouchedCollection| later.before.as_ref().is_some_and(|found| found.name == place.name);
@@ -45,12 +46,13 @@ impl LaterUndos {
         debts.max().filter(|_| !place.is_dropped).unwrap_or_default()
     }
 
-    /// Whether the collection lives on in a copy, so that its UUID leads to a leftover.
+    /// Whether a later undo copied the documents to another collection, so that the UUID leads to a leftover.
     pub(super) fn was_copied(&self, step: &UndoRecord, place: &TouchedCollection) -> bool {
         self.places(step, place).any(|later| later.was_copied && later.uuid() == place.uuid())
     }
 
-    /// Whether this step or a later one made the collection of that name, which has stayed for the application's documents.
+    /// Whether this step or a later one created the collection `name`, and its undo kept it because the
+    /// application had written to it.
     pub(super) fn is_successor(&self, step: &UndoRecord, place: &TouchedCollection, name: &str) -> bool {
         let own = step.places.iter().filter(|own| own.database == place.database);
         own.chain(self.places(step, place)).any(|made| made.has_stayed && made.name == name)

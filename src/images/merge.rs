@@ -1,17 +1,18 @@
-//! Pure: one document's images, what the step left and what is there now in, what to write out.
+//! Decides what to write for one document, from its images, what the step left and its current state. It does
+//! no I/O.
 
 use super::raw::{RawFields, RawValue};
 
-/// What one write found.
+/// The before-image of one write to a document.
 #[derive(Clone, Default)]
 pub struct Image {
-    /// Those that the write names; `None` for the whole document.
+    /// The paths that the write changes. `None` means the whole document.
     pub paths: Option<Vec<String>>,
-    /// The document, or the top-level fields that hold those paths.
+    /// The old document, or its top-level fields that hold `paths`.
     pub before: RawFields,
-    /// Of those fields, if the write may move them.
+    /// The old position of each of those fields, if the write may reorder them.
     pub positions: RawFields,
-    /// By path, all that the write sets, where those are constants and it unsets the other paths.
+    /// The values that the write sets, by path, if all are constants. The write unsets the rest of `paths`.
     pub expected: Option<RawFields>,
     pub deletes: bool,
 }
@@ -20,25 +21,27 @@ pub struct Image {
 #[derive(Clone)]
 pub struct DocumentImages {
     pub id: RawValue,
-    /// It did not exist before the step, and then its images do not matter.
+    /// Whether the document did not exist before the step. If so, its images do not matter.
     pub was_absent: bool,
-    /// Oldest first.
+    /// The document's images, oldest first.
     pub images: Vec<Image>,
-    /// As read when the step ended: the document, or the fields that the images name.
+    /// The after-image from the end of the step: the whole document, or the fields that the images name.
     pub left: Option<RawFields>,
 }
 
+/// What an undo does with one document.
 #[derive(Debug, PartialEq)]
 pub enum Restoration {
     Leave,
     Delete,
     Insert(RawFields),
     Update(RawFields),
-    /// It differs from its image, and nothing tells whether the step did that.
+    /// The document differs from its image, and nothing tells whether the step changed it.
     Unverified,
 }
 
-/// A value that has changed since the step, and stays. An empty path is the document.
+/// A value that has changed since the step, which the undo leaves alone. An empty path means the whole
+/// document.
 #[derive(Debug, PartialEq)]
 pub struct Changed {
     pub path: String,
@@ -47,20 +50,20 @@ pub struct Changed {
 }
 
 impl Changed {
-    /// The application has written what the step had found. That is no conflict, but an earlier step must not
-    /// take the value for its own.
+    /// Whether the application has set the value back to what it was before the step. That is no conflict,
+    /// but the undo of an earlier step must leave the value alone.
     pub fn is_written_back(&self) -> bool {
         self.old == self.now
     }
 }
 
-/// What is known of a step's end.
+/// Whether a step ended in time to record its after-images (`Sealed`), or was killed first.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Knowledge {
     Sealed {
         has_failed: bool,
     },
-    /// With `force`, all that differs from an image is taken for the step's doing.
+    /// With `force`, every difference from an image is attributed to the step.
     Killed {
         force: bool,
     },
@@ -79,7 +82,8 @@ impl DocumentImages {
         self.images.iter().flat_map(|image| image.paths.iter().flatten()).map(String::as_str)
     }
 
-    /// A lone write of constants says itself what it left, and so is never mistaken for the application's.
+    /// A single successful write of constants needs no after-image. Its own values say what it left, and
+    /// cannot be confused with a write by the application.
     pub fn needs_after_image(&self, has_failed: bool) -> bool {
         has_failed || self.was_absent || !matches!(&self.images[..], [only] if only.expected.is_some())
     }
@@ -160,7 +164,8 @@ impl DocumentImages {
     }
 }
 
-/// `verdict`, without changing `paths`, which the application has written. An empty one is the document.
+/// Limits `verdict` so that it leaves alone `paths`, which the application has written. An empty path means
+/// the whole document.
 pub fn sparing(
     verdict: Restoration,
     now: Option<&RawFields>,
@@ -239,7 +244,8 @@ fn put_back(
     }
 }
 
-/// `now`, with the old value wherever it still has the one that the step left. An array is one value.
+/// A three-way merge: `now`, with the `old` value wherever it still has the value that the step `left`. An
+/// array counts as one value.
 fn merged(
     old: &RawFields,
     left: &RawFields,

@@ -16,13 +16,14 @@ const OBJECT_ID: u8 = 7;
 const INT: u8 = 16;
 const TIMESTAMP: u8 = 17;
 
-/// Equal only if type and bytes are.
+/// A BSON value as its bytes. Two values are equal only if both type and bytes are.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct RawValue {
     kind: u8,
     bytes: Bytes,
 }
 
+/// A document's fields in their stored order, each as its name and its undecoded value.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct RawFields(pub Vec<(Bytes, RawValue)>);
 
@@ -69,7 +70,7 @@ impl RawFields {
         self.position(name).map(|position| &self.0[position].1)
     }
 
-    /// In its place, or else at the end. `None` removes it.
+    /// Replaces a field where it stands, or appends it if it is new. `None` removes the field.
     pub fn set(&mut self, name: impl AsRef<[u8]>, value: Option<RawValue>) {
         match (self.position(&name), value) {
             (Some(position), Some(value)) => self.0[position].1 = value,
@@ -108,7 +109,7 @@ impl RawValue {
         (self.kind == DOCUMENT).then(|| RawFields::parse(&self.bytes))
     }
 
-    /// A document that was stored as binary data.
+    /// Reads a document that was stored as binary data.
     pub fn unpacked(&self) -> Option<RawFields> {
         (self.kind == BINARY).then(|| RawFields::parse(&self.bytes.slice(5..)))
     }
@@ -130,7 +131,7 @@ impl RawValue {
         self.kind == TIMESTAMP && self.bytes.iter().all(|byte| *byte == 0)
     }
 
-    /// Equal for `_id`s that the server takes for the same, such as 1 and 1.0.
+    /// A key that is equal for `_id`s that the server treats as equal, such as 1 and 1.0.
     pub fn key(&self) -> Self {
         match self.kind {
             OBJECT_ID | STRING | BINARY => self.clone(),
@@ -144,7 +145,7 @@ impl RawValue {
         RawFields(vec![("v".into(), self.clone())]).to_value().bytes.into()
     }
 
-    /// For a command. A document's or an array's bytes are not looked into.
+    /// Converts the value for use in a command, without parsing the contents of a document or an array.
     pub fn to_raw(&self) -> Result<RawBson> {
         let enclosed = RawDocumentBuf::from_bytes(self.enclosed()).map_err(unreadable)?;
         Ok(enclosed.get("v").map_err(unreadable)?.map_or(RawBson::Null, |value| value.to_raw_bson()))

@@ -1,4 +1,4 @@
-//! Keeps one step's entry up to date while the worker takes its images, and closes it at the step's end.
+//! Keeps a step's `UndoRecord` up to date while the worker takes its images, and closes it at the step's end.
 
 use futures_util::future::BoxFuture;
 use indicatif::DecimalBytes;
@@ -18,7 +18,7 @@ use crate::{
     worker::Answers,
 };
 
-/// What the worker asks, or tells, before it lets a write go.
+/// What the worker asks or reports before it sends a write.
 #[derive(Deserialize)]
 #[serde(tag = "op", rename_all = "camelCase", rename_all_fields = "camelCase")]
 enum RecorderRequest {
@@ -34,13 +34,13 @@ pub struct ImageRecorder {
     context: Context,
     store: Store,
     step: UndoRecord,
-    /// Bytes that are left below the limit.
+    /// How many more bytes of images fit under `undoLimit`.
     room: u64,
     is_sharded: bool,
 }
 
 impl ImageRecorder {
-    /// `used` are the bytes that the database's images have so far.
+    /// Stores the step's record. `used` is the size in bytes of the images that the database already has.
     pub async fn start(
         context: &Context,
         store: &Store,
@@ -54,7 +54,7 @@ impl ImageRecorder {
         Ok(Self { context: context.clone(), store: store.clone(), step, room, is_sharded })
     }
 
-    /// The worker's `Keeping`.
+    /// The settings that the worker needs to take images, which are sent as `Call::keeping`.
     pub fn orders(&self) -> Value {
         let refusal = format!(
             "the images for undo would pass `undoLimit` ({}), so miri did not send the next write. Raise the limit, \
@@ -147,7 +147,8 @@ impl ImageRecorder {
         self.save().await.map(|()| Value::Null)
     }
 
-    /// For a step that no longer writes. Returns its entry.
+    /// Records the after-images and final definitions once the step has stopped writing, and returns its
+    /// record.
     pub async fn seal(mut self, has_failed: bool) -> Result<UndoRecord> {
         for number in 0..self.step.places.len() {
             let place = &self.step.places[number];

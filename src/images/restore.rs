@@ -23,6 +23,7 @@ use crate::{
 const TAKEN: &str = "it exists again, so the dropped one does not return; --force adds its documents";
 const WITHHELD: &str = "a later step dropped it, and it has not returned; --force restores both";
 
+/// Undoes one step's changes to the data and the definitions.
 pub struct Restorer<'a> {
     pub context: &'a Context,
     pub store: &'a Store,
@@ -36,7 +37,8 @@ pub struct Restorer<'a> {
 }
 
 impl Restorer<'_> {
-    /// Takes away the options and indexes that might refuse old values. What is refused now is tried again by `run`.
+    /// Removes the options and indexes that might reject old values. `run` retries whatever the server
+    /// refuses here.
     pub async fn loosen(&mut self) -> Result<()> {
         for number in 0..self.step.places.len() {
             self.definitions(number, true).await?;
@@ -83,7 +85,8 @@ impl Restorer<'_> {
         Ok(())
     }
 
-    /// Older steps may have been undone since this one was, so a retry leaves what has returned as it is.
+    /// Whether the collection still needs restoring. A retry skips what is already restored, since older
+    /// steps may have been undone in the meantime.
     fn is_due(&self, place: &TouchedCollection) -> bool {
         !self.step.is_undone || place.unrestored != Unrestored::None
     }
@@ -96,12 +99,12 @@ impl Restorer<'_> {
         if self.later.was_copied(self.step, place) {
             return describe(&database, &place.name).await;
         }
-        // While the dropped one is missing, its name is another collection's.
+        // While the dropped collection is not restored, a collection of its name is a different one.
         let is_missing = self.later.unrestored(self.step, place) == Unrestored::Collection;
         Ok(locate(&database, place).await?.filter(|now| !is_missing || now.uuid.as_ref() == place.uuid()))
     }
 
-    /// Notes how far the undo has come with a collection, for one that is killed and run again.
+    /// Saves the undo's progress on a collection, so that an undo that is killed can be run again.
     async fn mark(&mut self, number: usize, change: impl FnOnce(&mut TouchedCollection)) -> Result<()> {
         change(&mut self.step.places[number]);
         self.fence.check().await?;
@@ -116,7 +119,7 @@ impl Restorer<'_> {
         }
         let Some(now) = self.present(&place).await? else { return Ok(()) };
         let after = place.after.clone().unwrap_or(now.clone());
-        // A collection that the step made keeps its options for as long as it has to stay.
+        // A collection that the step created keeps its options for as long as it exists.
         let before = place.before.clone().unwrap_or(Collection { indexes: vec![], ..after.clone() });
         if !is_known && !self.force {
             self.tally.unverified +=
@@ -229,7 +232,7 @@ impl Restorer<'_> {
             let free = moved.iter().position(|(number, _, old)| !is_held(*number, old) || has_made_room);
             let (number, now, old) = moved.remove(free.unwrap_or(0));
             let place = self.step.places[number].clone();
-            // Where names were swapped, one steps aside.
+            // If collections have swapped names, one of them takes a temporary name first.
             let next = if free.is_some() {
                 old.clone()
             } else {
@@ -288,7 +291,7 @@ impl Restorer<'_> {
         self.define_as_before(&place, &database, now).await.map(|()| unrestored)
     }
 
-    /// For a collection that has taken the place of the one that the step found.
+    /// Gives the old options and indexes to a collection that has replaced the one that the step found.
     async fn define_as_before(
         &mut self,
         place: &TouchedCollection,
@@ -304,7 +307,8 @@ impl Restorer<'_> {
         Ok(())
     }
 
-    /// The old documents join the application's in the successor, and stay under the new name too.
+    /// Copies the documents of `from` into the collection `to` that has taken its old name, and keeps `from`
+    /// too. Returns the reason to report for the conflict.
     async fn copy_into_successor(&mut self, number: usize, from: &str, to: &str) -> Result<String> {
         let place = &self.step.places[number].clone();
         let database = database_of(self.store, place);

@@ -14,7 +14,7 @@ use crate::{
 /// How servers refuse an update that changes a shard key: ImmutableField, InvalidOptions, and an unnamed code.
 pub const KEY_CHANGES: [i64; 3] = [66, 72, 31025];
 
-/// What a drop of this collection loses, if it is sharded.
+/// Describes the sharding that an undo cannot restore if this collection is dropped.
 pub async fn lost_with(database: &Database, name: &str, label: &str) -> Result<Option<String>> {
     Ok(match live::shard_key_of(database, name).await? {
         ShardKey::None => None,
@@ -23,7 +23,7 @@ pub async fn lost_with(database: &Database, name: &str, label: &str) -> Result<O
     })
 }
 
-/// Those of `ids` that several documents have, which the server allows on different shards.
+/// The `_id`s among `ids` that several documents share, which the server allows on different shards.
 pub async fn twins(database: &Database, collection: &str, ids: RawBson) -> Result<Vec<RawValue>> {
     let stages = [
         rawdoc! { "$match": { "_id": { "$in": ids } } },

@@ -1,4 +1,5 @@
-//! Pure: the statements that put documents back, each on condition that nobody has changed them since they were read.
+//! Builds the statements that restore documents, each on condition that the document has not changed since it
+//! was read.
 
 use mongodb::bson::{RawArrayBuf, RawBson, RawDocumentBuf, Timestamp, rawdoc};
 
@@ -8,7 +9,8 @@ use crate::error::Result;
 /// A document and its replacement of more bytes than this do not fit into one command together.
 const MAX_LITERAL_BYTES: usize = 12 << 20;
 
-/// Replaces each of the documents `now` by its place in `wanted`, or deletes them.
+/// Replaces each document of `now` with the one at the same index in `wanted`. Without `wanted`, it deletes
+/// them.
 pub fn whole(
     ids: impl Iterator<Item = RawValue>,
     now: RawBson,
@@ -29,7 +31,8 @@ fn literal(value: Option<&RawValue>) -> Result<RawBson> {
     Ok(rawdoc! { "$first": { "$literal": RawValue::array([value.clone()]).to_raw()? } }.into())
 }
 
-/// Compares and sets only the fields that differ. In a large document, a renamed value moves back on the server.
+/// Compares and sets only the fields that differ. In a large document, a renamed value is moved back on the
+/// server instead of being sent.
 pub fn by_field(id: &RawValue, now: &RawFields, wanted: &RawFields) -> Result<RawDocumentBuf> {
     let is_large = now.size() + wanted.size() > MAX_LITERAL_BYTES;
     let path = |name: &[u8]| format!("${}", String::from_utf8_lossy(name));
@@ -59,7 +62,8 @@ pub fn by_field(id: &RawValue, now: &RawFields, wanted: &RawFields) -> Result<Ra
     })
 }
 
-/// An insert turns a top-level `Timestamp(0, 0)` into the present time. This turns them back, if there are any.
+/// An insert turns a top-level `Timestamp(0, 0)` into the current time. Returns the update that resets such
+/// fields, if there are any.
 pub fn empty_timestamps(inserted: &RawFields) -> Option<RawDocumentBuf> {
     let mut set = RawDocumentBuf::new();
     for (name, _) in inserted.0.iter().filter(|(name, value)| value.is_empty_timestamp() && name != "_id") {

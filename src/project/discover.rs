@@ -19,14 +19,16 @@ const FOREIGN_SCRIPTS: &[&str] = &["jsx", "tsx", "coffee", "es6", "mongodb", "mo
 const DATA: &[&str] = &["json", "txt", "csv", "map"];
 const IGNORED_ENDINGS: &[&str] = &[".md", "~", ".swp", ".orig", ".bak", ".d.ts", ".d.mts", ".d.cts"];
 
+/// The files of the migrations folder, sorted by what miri does with them.
 #[derive(Default)]
 pub struct Layout {
-    /// In the order in which they run.
+    /// The scripts, in the order in which they run.
     pub scripts: Vec<(ScriptId, PathBuf)>,
-    /// By collection.
+    /// The index files, each with the name of its collection.
     pub indexes: Vec<(String, PathBuf)>,
     pub schemas: Vec<(String, PathBuf)>,
-    /// Scripts below a group. They are fine as helpers, which only parsing can tell.
+    /// The scripts in subfolders of a group. They do not run, and only parsing can tell whether they are
+    /// helpers.
     pub too_deep: Vec<PathBuf>,
     pub warnings: Vec<String>,
 }
@@ -119,7 +121,7 @@ impl Layout {
 
     fn add_too_deep(&mut self, folder: &Path) -> Result<()> {
         if folder.is_symlink() {
-            // Not followed, since it may loop.
+            // A symbolic link is not followed, since it may loop.
             self.too_deep.push(folder.into());
             return Ok(());
         }
@@ -133,7 +135,8 @@ impl Layout {
         Ok(())
     }
 
-    /// These are named after collections, whose names may start with `_`.
+    /// Lists index or schema files. A leading `_` does not hide them, since a collection's name may start
+    /// with one.
     fn definitions(&mut self, folder: &Path) -> Result<Vec<(String, PathBuf)>> {
         let mut found: Vec<(String, PathBuf)> = vec![];
         for entry in entries(folder)? {
@@ -155,7 +158,7 @@ impl Layout {
     }
 }
 
-/// Or documentation.
+/// Whether the name is that of a backup, an editor's temporary file, Markdown or type declarations.
 pub fn is_backup(name: &str) -> bool {
     IGNORED_ENDINGS.iter().any(|ending| name.ends_with(ending))
         || (name.starts_with('#') && name.ends_with('#'))

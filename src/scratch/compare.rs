@@ -29,9 +29,9 @@ pub struct CollectionChange {
     pub inserted: u64,
     pub changed: u64,
     pub deleted: u64,
-    /// Dotted paths, of the changed documents.
+    /// The dotted paths that differ in the changed documents.
     pub fields: BTreeSet<String>,
-    /// Indexes and options that came or went.
+    /// The indexes and options that were added or removed.
     pub definitions: Vec<String>,
     pub example: Option<Example>,
     /// About how many documents the same step touches in the target.
@@ -44,7 +44,7 @@ pub struct Example {
     pub after: String,
 }
 
-/// The order of fields aside. With `mask`, each change has an example.
+/// Compares two snapshots, ignoring the order of fields. With `mask`, each change has a masked example.
 pub async fn changes(
     before: &ScratchSnapshot,
     after: &ScratchSnapshot,
@@ -71,7 +71,7 @@ pub async fn changes(
     Ok(all)
 }
 
-/// Each document of `these`, with the one of the same `_id` in `those`.
+/// Visits each document of `these`, together with the document of the same `_id` in `those`.
 async fn each_pair(
     these: Option<&CollectionSnapshot>,
     those: Option<&CollectionSnapshot>,
@@ -95,7 +95,8 @@ pub async fn batches(
         .map_err(|failure| failure.1))
 }
 
-/// For each document, the one of the same `_id` in `state`. Where a time series has several, equal ones pair first.
+/// For each document, the one with the same `_id` in `state`. If a time series has several, equal documents
+/// are paired first.
 pub async fn twins(batch: &[Document], state: Option<&CollectionSnapshot>) -> Result<Vec<Option<Document>>> {
     let key = |document: &Document| document.get("_id").map(comparable);
     let mut found: HashMap<_, Vec<Document>> = HashMap::new();
@@ -125,7 +126,8 @@ impl CollectionChange {
         self.inserted + self.changed + self.deleted
     }
 
-    /// All that is new is an empty collection without indexes or options, as a write and its undoing leave.
+    /// Whether the only change is a new, empty collection without indexes or options, such as a write and its
+    /// reversal leave behind.
     pub fn is_husk(&self) -> bool {
         self.documents() == 0 && self.definitions == [format!("added {COLLECTION}")]
     }
@@ -189,7 +191,7 @@ pub fn differences<'a>(prefix: &str, old: &'a Document, new: &'a Document, found
     }
 }
 
-/// Types count, the order of fields does not, and NaN is NaN.
+/// Compares values with their types. The order of fields is ignored, and NaN equals NaN.
 fn is_same(old: &Bson, new: &Bson) -> bool {
     match (old, new) {
         (Bson::Double(old), Bson::Double(new)) => old == new || (old.is_nan() && new.is_nan()),

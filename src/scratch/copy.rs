@@ -11,7 +11,7 @@ use crate::model::values::as_stored;
 
 pub type RawCollection = Collection<RawDocumentBuf>;
 
-/// Documents for each reply, which would otherwise hold 16 MB.
+/// The number of documents in each reply, which would otherwise hold up to 16 MB.
 pub const BATCH: u32 = 500;
 const BATCH_BYTES: usize = 1 << 20;
 const DUPLICATE_KEY: i32 = 11000;
@@ -20,7 +20,8 @@ pub async fn all(from: &RawCollection, to: &RawCollection, is_validated: bool) -
     pour(from.find(doc! {}).batch_size(BATCH).await?, to, is_validated).await
 }
 
-/// Passes over the documents that `to` has already. Old ones need not fit today's validator.
+/// Inserts the cursor's documents into `to`, skipping those that it already has. With `is_validated` it
+/// bypasses the validator, which old documents need not satisfy.
 pub async fn pour(mut cursor: Cursor<RawDocumentBuf>, to: &RawCollection, is_validated: bool) -> Result<()> {
     let (mut batch, mut bytes) = (vec![], 0);
     loop {
@@ -40,7 +41,7 @@ pub async fn pour(mut cursor: Cursor<RawDocumentBuf>, to: &RawCollection, is_val
 
 fn forgive_duplicates(cause: Error) -> Result<()> {
     let ErrorKind::InsertMany(failure) = &*cause.kind else { return Err(cause) };
-    // The server's words would quote a document.
+    // The server's message is replaced, since it would quote a document.
     match failure.write_errors.iter().flatten().find(|error| error.code != DUPLICATE_KEY) {
         Some(error) => {
             let refusal = doc! { "code": error.code, "errmsg": "the scratch server refused documents" };

@@ -54,7 +54,7 @@ impl Replies {
         self.hello.get_document("topologyVersion").ok()?.get("processId")
     }
 
-    /// "set/host:port" of each server that holds its data.
+    /// The servers that hold the deployment's data, each as "set/host:port".
     fn members(&self) -> Vec<String> {
         let listed = |reply: &'_ Document, field| reply.get_array(field).cloned().unwrap_or_default();
         let set = self.hello.get_str("setName").unwrap_or_default();
@@ -74,13 +74,14 @@ impl Replies {
         members
     }
 
-    /// Where there are logins, all of a cluster signs its times with one key, and any user sees which.
+    /// The id of the key that signs cluster times. With authentication on, a whole cluster shares one key,
+    /// and any user sees its id.
     fn signing_key(&self) -> Option<i64> {
         let signature = self.hello.get_document("$clusterTime").ok()?.get_document("signature").ok()?;
         signature.get_i64("keyId").ok().filter(|key| *key != 0)
     }
 
-    /// `None` for two routers that tell nothing to compare.
+    /// Returns `None` if both servers are routers and reveal nothing to compare.
     fn is_same_deployment(&self, other: &Self) -> Option<bool> {
         let (ours, theirs) = (self.members(), other.members());
         if (self.process().is_some() && self.process() == other.process())
@@ -91,7 +92,8 @@ impl Replies {
         if let Some((ours, theirs)) = self.identity.get("clusterId").zip(other.identity.get("clusterId")) {
             return Some(ours == theirs);
         }
-        // A replica set that was restored from the target's files has its keys too.
+        // Keys prove nothing here: a replica set that was restored from the target's files has the target's
+        // keys.
         if !self.is_router() && !other.is_router() {
             return Some(false);
         }

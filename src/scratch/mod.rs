@@ -1,4 +1,4 @@
-//! A server to run scripts on in the target's stead, and snapshots of what it holds.
+//! A server on which scripts run instead of the target, and snapshots of what it holds.
 
 pub mod compare;
 pub mod copy;
@@ -28,22 +28,22 @@ use crate::{
 pub use self::snapshot::{CollectionSnapshot, ScratchSnapshot};
 
 pub struct Scratch {
-    /// A command that runs with it works on the scratch database.
+    /// The context in which a command works on the scratch database instead of the target.
     pub context: Context,
     pub connection: Connection,
     pub store: Store,
-    /// Holds the snapshots' documents.
+    /// The database that holds the snapshots' documents.
     vault: Database,
     copies: Vec<Arc<RawCollection>>,
     copies_made: usize,
-    /// The databases that the server had before, in lower case, if it tells.
+    /// The lower-case names of the databases that the server had at the start, if it lists them.
     occupied: Option<Vec<String>>,
     siblings: BTreeSet<String>,
     throwaway: Option<Throwaway>,
 }
 
 impl Scratch {
-    /// The empty database that `uri` names, or else a throwaway mongod.
+    /// Opens the empty database that `uri` names, or else starts a temporary mongod.
     pub async fn open(context: &Context, target: &Connection, uri: Option<&Uri>) -> Result<Self> {
         let mut throwaway = None;
         let uri = match uri {
@@ -73,7 +73,7 @@ impl Scratch {
         })
     }
 
-    /// Leaves nothing behind.
+    /// Drops the databases that were used, or removes the temporary mongod.
     pub async fn close(self) {
         if self.throwaway.is_none() {
             for database in self.databases().map(|(_, database)| database).chain([self.vault.clone()]) {
@@ -92,7 +92,8 @@ impl Scratch {
         remove(self.throwaway).await;
     }
 
-    /// Takes a sibling database into use. False if it is somebody else's, or may be.
+    /// Reserves another database on the scratch server. Returns false if that database existed before, or may
+    /// have.
     pub fn claim(&mut self, name: &str) -> bool {
         let is_free = self.occupied.as_ref().is_some_and(|names| !names.contains(&name.to_lowercase()));
         self.siblings.extend((is_free && !name.is_empty()).then(|| name.to_owned()));
@@ -103,13 +104,13 @@ impl Scratch {
         database.is_empty() || self.siblings.contains(database)
     }
 
-    /// Those in use, each with its name in a `Namespace`.
+    /// The databases in use, each with its name as a `Namespace` has it, which is empty for the main one.
     pub fn databases(&self) -> impl Iterator<Item = (String, Database)> + use<> {
         let names = std::iter::once(String::new()).chain(self.siblings.iter().cloned());
         names.map(|name| (name.clone(), beside(&self.store.database, &name))).collect::<Vec<_>>().into_iter()
     }
 
-    /// What is there now, miri's own state aside. It holds only until the next write.
+    /// A snapshot of the collections themselves, without miri's own. It is valid only until the next write.
     pub async fn live(&self) -> Result<ScratchSnapshot> {
         let mut live = ScratchSnapshot::new();
         for (sibling, database) in self.databases() {
@@ -131,7 +132,7 @@ impl Scratch {
         Ok(live)
     }
 
-    /// A snapshot that lasts. Only the collections that differ from `earlier` are copied.
+    /// A snapshot that stays valid after writes. Only the collections that differ from `earlier` are copied.
     pub async fn keep(&mut self, earlier: &ScratchSnapshot) -> Result<ScratchSnapshot> {
         let mut snapshot = self.live().await?;
         for (at, state) in snapshot.iter_mut().filter(|(_, state)| !state.collection.is_view()) {
@@ -155,7 +156,8 @@ impl Scratch {
         }
         self.copies_made += 1;
         let name = format!("copy{}", self.copies_made);
-        // Filters must match in it what they match in the original, and measurements may share an `_id`.
+        // The copy needs the collation so that filters match alike, and `timeseries` because measurements may
+        // share an `_id`.
         let mut create = doc! { "create": &name };
         let is_needed = |(option, _): &(String, _)| ["collation", "timeseries"].contains(&option.as_str());
         create.extend(like.options.clone().into_iter().filter(is_needed));
@@ -217,7 +219,7 @@ async fn connect(
     if !is_throwaway {
         deployment::refuse_the_same(target, &connection).await?;
     }
-    // A database's name has 63 bytes.
+    // A database's name is limited to 63 bytes.
     let name = connection.database.name();
     let vault =
         beside(&connection.database, &format!("{}_miri_before", &name[..name.floor_char_boundary(50)]));
@@ -254,7 +256,7 @@ fn redirected(context: &Context, uri: Uri) -> Context {
         variables,
         ssh: None,
         protected: false,
-        // The rehearsal's own profiler makes it.
+        // The rehearsal's own profiler creates this collection.
         unlisted_collections: vec!["system.profile"],
         databases: vec![],
         undo: Undo { is_on: false, ..context.settings.undo },
@@ -266,7 +268,7 @@ fn redirected(context: &Context, uri: Uri) -> Context {
         Event::Connecting(_) => {}
         // A line that says "applied" must not be printed for a copy.
         Event::Finished(_) => listener(&Event::Passed),
-        // A plan may run several times.
+        // A plan may run several times, but each warning is shown once.
         Event::Warning(text) if warned.lock().is_ok_and(|mut warned| !warned.insert(text.clone())) => {}
         other => listener(other),
     });

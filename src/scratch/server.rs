@@ -23,8 +23,9 @@ use crate::{
 
 const HINT: &str = "install mongod, name it with `mongod` in .mirirc, or pass --scratch-db <uri>";
 
-/// Runs the server until its own input ends, which happens however miri ends, and then removes the folder `$0`.
-/// It leads a process group, so `kill 0` reaches a mongod behind a wrapper script, and nothing else.
+/// A shell script that runs the server until the script's stdin closes, which happens however miri ends, and
+/// then removes the folder `$0`. The script leads a process group, so `kill 0` reaches a mongod behind a
+/// wrapper script, and nothing else.
 const SUPERVISOR: &str = r#"exec 3<&0
 "$@" </dev/null 3<&- &
 server=$!
@@ -41,7 +42,8 @@ pub struct Throwaway {
 }
 
 impl Throwaway {
-    /// A replica set of one if the target has transactions, so that patches behave alike.
+    /// Starts the server, as a one-member replica set if the target has transactions, so that patches behave
+    /// alike.
     pub async fn start(context: &Context, target: &Connection) -> Result<Self> {
         use std::os::unix::fs::PermissionsExt;
         let wanted = context.settings.mongod.as_deref().unwrap_or(Path::new("mongod"));
@@ -125,7 +127,7 @@ async fn become_primary(port: u16) -> Result<()> {
             return Ok(());
         }
         if !hello.contains_key("setName") {
-            // Refused while the server is still starting, or once it has been done.
+            // The server refuses this while it is still starting, and once the set is initiated.
             let _ = admin.run_command(doc! { "replSetInitiate": { "_id": "rehearsal", "members": [{ "_id": 0, "host": &host }] } }).await;
         }
         sleep(Duration::from_millis(50)).await;

@@ -24,7 +24,7 @@ pub type ScratchSnapshot = BTreeMap<Namespace, CollectionSnapshot>;
 pub struct CollectionSnapshot {
     pub collection: Collection,
 
-    /// Of the documents. The server has none for some kinds of collection.
+    /// The `dbHash` of the documents. The server has none for some kinds of collection.
     pub hash: Option<String>,
     /// The collection itself, or a copy, which snapshots share while it does not change.
     pub documents: Arc<RawCollection>,
@@ -39,7 +39,7 @@ impl CollectionSnapshot {
         self.has_documents_of(other) && self.definitions() == other.definitions()
     }
 
-    /// In words that are equal for equal definitions.
+    /// The collection's options and indexes, as texts that are equal for equal definitions.
     pub fn definitions(&self) -> BTreeSet<String> {
         let itself = if self.collection.is_view() { "the view" } else { COLLECTION };
         let options = schema::without_defaults(&self.collection.options).into_iter();

@@ -27,12 +27,12 @@ pub fn read(path: &Path) -> Result<String> {
     })
 }
 
-/// Fails with the line of the first bad byte.
+/// Decodes a file's bytes. The error is the line number of the first invalid byte.
 fn decode(bytes: Vec<u8>) -> std::result::Result<String, usize> {
     let text = match bytes.as_slice() {
         [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
         [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        // Scripts and JSON begin with ASCII, which gives away UTF-16 that has no mark.
+        // Scripts and JSON begin with ASCII, which reveals UTF-16 that has no byte-order mark.
         [1..=0x7F, 0, ..] => utf16(&bytes, u16::from_le_bytes)?,
         [0, 1..=0x7F, ..] => utf16(&bytes, u16::from_be_bytes)?,
         _ => String::from_utf8(bytes)

@@ -2,9 +2,9 @@
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-/// A shorter secret is hidden only as a whole word: masking every `1` would wreck `E11000`.
+/// A secret shorter than this is hidden only as a whole word, since masking every `1` would wreck `E11000`.
 const SHORT: usize = 4;
-/// The least of a secret that is known again where a message cuts it short.
+/// The shortest prefix of a secret that is recognized when a message truncates the secret.
 const BEGINNING: usize = 8;
 /// What `encodeURIComponent` escapes.
 const IN_URI_COMPONENT: &AsciiSet = &NON_ALPHANUMERIC
@@ -40,7 +40,8 @@ impl Mask {
     }
 }
 
-/// A value as it stands, as JSON and mongosh quote it, and line by line, as mongosh folds it.
+/// The forms in which a secret may be printed: as it is, quoted by JSON or mongosh, percent-encoded, and line
+/// by line.
 fn spellings(secret: &str) -> Vec<String> {
     let lines = secret.lines().filter(|line| line.len() >= SHORT);
     let escaped = |part: &str| {
@@ -69,7 +70,7 @@ fn hide(text: &str, secret: &str) -> String {
     masked + &text[copied..]
 }
 
-/// The server and V8 quote the beginning of a long value, and then three dots.
+/// Hides a truncated secret. The server and V8 quote the beginning of a long value, followed by three dots.
 fn hide_beginnings(text: &str, secret: &str) -> String {
     if secret.len() <= BEGINNING {
         return text.into();

@@ -1,4 +1,4 @@
-//! Files as people save them, and words as people type them.
+//! Text helpers: decoding files, parsing JSON, masking secrets and suggesting words.
 
 mod decode;
 pub mod json;

@@ -37,7 +37,7 @@ impl Place {
         self.error_without_excerpt(message).with_detail(&self.excerpt)
     }
 
-    /// For files that may hold a password.
+    /// An error that does not quote the line, for a file that may hold a password.
     pub fn error_without_excerpt(&self, message: impl fmt::Display) -> Error {
         Error::input(format!("{self}: {message}"))
             .with_field("file", &self.file)

@@ -33,7 +33,7 @@ impl Input {
             Self::File(path) => {
                 let mut source = text::read(&path)?;
                 let stripped = without_types(&path, &source)?;
-                // mongosh reads UTF-8 alone.
+                // mongosh reads only UTF-8.
                 let is_utf8 = std::fs::read_to_string(&path).is_ok_and(|saved| !saved.contains('\0'));
                 let needs_copy = !is_utf8 || stripped.is_some();
                 source = stripped.unwrap_or(source);
@@ -58,7 +58,7 @@ impl Input {
     }
 }
 
-/// Whether mongosh succeeded, and with `capture` what it printed.
+/// Runs mongosh. Returns whether it succeeded and, with `capture`, what it printed.
 pub async fn run(
     context: &Context,
     connection: &Connection,

@@ -1,4 +1,4 @@
-//! A home for mongosh, which dies where it cannot find one, as in a pod that runs under a made-up uid.
+//! Provides a home folder for mongosh, which crashes without one, as in a pod whose uid has no account.
 
 use std::{
     fs,
@@ -8,7 +8,7 @@ use std::{
 
 use nix::unistd::{AccessFlags, Uid, User, access};
 
-/// The folder to use in the place of `stated`, the value of `HOME`, if one is needed.
+/// The folder to use instead of `stated`, the value of `HOME`, if a substitute is needed.
 pub fn substitute(stated: Option<&Path>) -> Option<PathBuf> {
     let has_account = || User::from_uid(Uid::effective()).is_ok_and(|user| user.is_some());
     choose(stated, has_account, &std::env::temp_dir())
@@ -22,7 +22,8 @@ fn choose(stated: Option<&Path>, has_account: impl FnOnce() -> bool, temporary: 
     let home = temporary.join(format!("miri-home-{uid}"));
     let _ = fs::DirBuilder::new().mode(0o700).create(&home);
     if !fs::symlink_metadata(&home).is_ok_and(|found| found.uid() == uid && found.mode() & 0o077 == 0) {
-        // mongosh runs in a home that it cannot write to, with a warning.
+        // The folder is not private, so it is not used. mongosh only warns about a home that it cannot write
+        // to.
         return Some(stated.unwrap_or(Path::new("/dev/null")).into());
     }
     // Nobody has agreed to telemetry in this home.

@@ -12,7 +12,7 @@ use crate::{
     script::imports::{ImportTarget, resolve},
 };
 
-/// The first with module hooks, as major and minor version.
+/// The major and minor version of the first Node.js with module hooks.
 const OLDEST_NODE: (u32, u32) = (20, 6);
 const WITHOUT_NODE: &str =
     "install Node.js 20.6 or later, or take `node` out of .mirirc to run driver-style scripts in mongosh";
@@ -29,7 +29,7 @@ pub enum Host {
 }
 
 impl Host {
-    /// `program` as the host of the scripts in `folder`, if they have a `mongodb` package.
+    /// Node.js as the host of the scripts in `folder`, or `None` if they cannot import a `mongodb` package.
     pub fn node(program: &Path, folder: &Path) -> Option<Self> {
         let importer = folder.canonicalize().or_else(|_| std::path::absolute(folder)).ok()?.join("script.js");
         let has_driver = matches!(resolve(&importer, "mongodb"), ImportTarget::Package(_));
@@ -60,7 +60,7 @@ impl Host {
         }
     }
 
-    /// Adds the next step to the error of a worker that did not start or connect.
+    /// Adds a hint to the error of a worker that did not start or connect.
     pub(super) fn advise(&self, error: Error, for_mongosh: &str) -> Error {
         error.with_hint(match self {
             Self::Mongosh => for_mongosh,

@@ -27,7 +27,8 @@ const OLDEST_MAJOR: u32 = 2;
 const INSTALL: &str = "install mongosh 2.0 or later from https://www.mongodb.com/try/download/shell or with \
                        `npm install mongosh`, or name it with --mongosh <path>";
 
-/// mongosh would send its connection through these, and the Rust driver would not.
+/// The proxy variables that mongosh does not get, since it would connect through them and the Rust driver
+/// would not.
 const PROXY_VARIABLES: &[&str] = &["ALL_PROXY", "all_proxy", "MONGODB_PROXY", "mongodb_proxy"];
 
 pub fn find(settings: &Settings) -> Result<PathBuf> {
@@ -80,7 +81,8 @@ impl ConnectOptions {
     }
 }
 
-/// A process that will run `entry` of the prelude. The source goes through a pipe, since it may hold secrets.
+/// The command that runs the prelude's file `entry`. The source goes through a pipe, since it may hold
+/// secrets.
 pub fn command(
     settings: &Settings,
     host: &Host,
@@ -134,7 +136,7 @@ pub fn require_version(version: &str) -> Result<()> {
     }
 }
 
-/// Asks a program that did not start as a worker what it is.
+/// Runs `mongosh --version` after a worker failed to start, and fails if the program is not a usable mongosh.
 pub async fn identify(settings: &Settings) -> Result<()> {
     let program = find(settings)?;
     let asked = Command::new(&program)

@@ -35,11 +35,11 @@ impl Output {
         std::future::pending().await
     }
 
-    /// What is in the pipe now. Node writes to pipes synchronously, so after a reply that is all that
-    /// the call printed. It reads directly, as tokio may not have seen the pipe become readable yet.
+    /// Reads what is in the pipe now. Node writes to pipes synchronously, so after a reply this is everything
+    /// that the call printed. The read bypasses tokio, which may not have seen the pipe become readable yet.
     pub fn drain(&mut self) -> String {
         let (mut text, mut buffer) = (String::new(), [0; 8192]);
-        // Bounded, in case a child of the script prints without end.
+        // The loop is bounded, in case a child of the script prints without end.
         while let (true, Ok(length @ 1..)) =
             (text.len() < 1 << 20, nix::unistd::read(self.pipe.as_fd(), &mut buffer))
         {
@@ -59,7 +59,7 @@ impl Output {
         text
     }
 
-    /// All since the last call of this.
+    /// Takes the output that has been kept since the last call, masked and capped.
     pub fn take(&mut self) -> String {
         let kept = std::mem::take(&mut self.kept);
         if kept.len() <= JOURNAL_CAP {

@@ -73,15 +73,15 @@ pub const SOURCE_FD: i32 = 4;
 /// The descriptor of the worker's channel; `channel.js` has the same number.
 pub const CHANNEL_FD: i32 = 3;
 
-/// All that mongosh's arguments and its log get to see.
+/// The code passed to `--eval`. It is all that appears in mongosh's arguments and its log.
 pub const BOOTSTRAP: &str =
     "require('vm').runInThisContext(require('fs').readFileSync(4, 'utf8'))(globalThis, require)";
 
-/// A function that runs `main` of `entry` with `argument`.
+/// The source of a JavaScript function that runs `main` of the file `entry` with `argument`.
 pub fn source(entry: &str, argument: &Value) -> String {
     let files: Map<String, Value> =
         FILES.iter().map(|(name, text)| ((*name).into(), (*text).into())).collect();
-    // Parsed as JSON, where a key such as `__proto__` is only a key.
+    // The argument goes through `JSON.parse`, where `__proto__` is an ordinary key.
     let (files, argument) = (Value::from(files), Value::from(argument.to_string()));
     format!(
         "(shell, require) => {{ const exports = {{}};\n{BOOT}\n\

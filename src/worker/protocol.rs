@@ -16,20 +16,21 @@ use crate::{
 
 const MAX_TEXT: usize = 4000;
 
+/// A request to run one export of a script.
 #[derive(Serialize)]
 #[serde(tag = "op", rename = "call")]
 pub struct Call<'a> {
     pub program: &'a str,
     pub export: Export,
-    /// Run the script's top level first. Otherwise the call goes to the same instance as the last.
+    /// Whether to run the script's top level first. Otherwise the call reuses the instance of the last call.
     pub fresh: bool,
     /// Names the checkpoints of the call's backfills.
     pub resume: Option<&'a str>,
-    /// Where its before-images go.
+    /// The settings for taking before-images, if the call keeps any.
     pub keeping: Option<Value>,
-    /// The names that its transaction needs, if it runs in one.
+    /// The names that the call's transaction needs, if it runs in one.
     pub transaction: Option<Value>,
-    /// Its commands go to copies, and nothing that it prints is shown.
+    /// Set for a trial, in which commands go to copies and nothing that the script prints is shown.
     pub trial: Option<Value>,
 }
 
@@ -54,11 +55,11 @@ pub struct Reply {
     pub counts: HashMap<String, u64>,
     pub value: Value,
     pub(super) warnings: Vec<String>,
-    /// A command reported failed writes, and did not throw.
+    /// Whether a command reported failed writes without throwing.
     pub has_write_errors: bool,
-    /// The call left backfill checkpoints.
+    /// Whether the call left backfill checkpoints.
     pub checkpointed: bool,
-    /// Work that the call started may still be going on.
+    /// Whether work that the call started may still be running.
     pub has_left_work: bool,
     pub seen: Seen,
     pub(super) failure: Option<Failure>,
@@ -68,10 +69,10 @@ pub struct Reply {
 #[derive(Clone, Default, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Seen {
-    /// With their names, and without their data.
+    /// The commands, with the names of their collections and fields but without their data.
     pub commands: Vec<Value>,
     pub changed_data: bool,
-    /// It may have changed or deleted a document that existed, other than by a backfill.
+    /// Whether the call may have changed or deleted an existing document, other than by a backfill.
     pub changed_documents: bool,
 }
 
@@ -82,7 +83,7 @@ pub struct Failure {
     details: Vec<String>,
     code: Option<i64>,
     trace: Trace,
-    /// What was thrown is no `Error`.
+    /// Whether the thrown value is not an `Error`.
     is_bare: bool,
     uncertain: bool,
 }
@@ -97,7 +98,7 @@ pub struct Aftermath {
 /// A request that did not succeed.
 pub struct Fault {
     pub error: Error,
-    /// The script did not get to say how it ended, so any part of its work may have happened.
+    /// Whether the script never reported how it ended, so that any part of its work may have happened.
     pub uncertain: bool,
 }
 

@@ -37,7 +37,7 @@ struct RawFrame {
 pub struct Frame {
     #[serde(flatten)]
     place: Place,
-    /// The code came from the database, and the file is edited or gone.
+    /// Whether the code came from the database, and its file has been edited or deleted.
     stored: bool,
 }
 
@@ -55,7 +55,7 @@ impl Frame {
 }
 
 impl Trace {
-    /// The innermost first.
+    /// The frames as places in the user's files, innermost first.
     pub fn frames(&self, texts: &Texts) -> Vec<Frame> {
         let mut found = vec![];
         for (path, ran) in &self.code {
@@ -69,7 +69,8 @@ impl Trace {
             found.extend(each.filter_map(|(depth, at)| Some((depth, Frame::new(path, &text, at?)))));
         }
         found.sort_by_key(|(depth, _)| *depth);
-        // One call shows in several stacks, and its `await` beside it.
+        // Each line is shown once, although a call appears in several stacks and its `await` adds another
+        // frame.
         let mut seen = std::collections::HashSet::new();
         let frames = found.into_iter().map(|(_, frame)| frame);
         frames
@@ -79,7 +80,8 @@ impl Trace {
     }
 }
 
-/// What is no `Error` has no stack, but there may be only one place that throws such a thing.
+/// Locates a thrown value that is not an `Error` and so has no stack, if only one statement throws such a
+/// value.
 pub fn bare_throw(texts: &Texts) -> Vec<Frame> {
     let each = texts.iter().filter_map(|(path, text)| {
         Some(Frame::new(path, text, only_bare_throw(&path.to_string_lossy(), text)?))
@@ -89,7 +91,7 @@ pub fn bare_throw(texts: &Texts) -> Vec<Frame> {
 
 pub fn with_frames(error: Error, frames: &[Frame], mask: &Mask) -> Error {
     let [first @ Frame { place, stored }, callers @ ..] = frames else { return error };
-    // The line's number is no secret, whatever a variable holds.
+    // The line number is not masked, even if a secret has the same digits.
     let (number, source) = place.excerpt.split_once('|').unwrap_or_default();
     error
         .with_details([first.line("at"), format!("{number}|{}", mask.apply(source))])

@@ -44,25 +44,26 @@ pub struct Worker {
     host: Host,
     mask: Mask,
     child: Child,
-    /// The worker leads a process group, which takes in a wrapper script and the scripts' children.
+    /// The process group that the worker leads, which includes any wrapper script and the scripts' children.
     group: Option<Pid>,
     requests: mpsc::UnboundedSender<String>,
     replies: Lines<BufReader<OwnedReadHalf>>,
     output: Output,
-    /// Set once the worker has answered. Until then its output is evidence for an error.
+    /// The host's version, once the worker has answered. Output before that is kept for the error of a failed
+    /// start.
     version: Option<String>,
     sent_units: HashSet<String>,
     node_files: NodeFiles,
-    /// By program.
+    /// The source files of each program, by the program's id.
     texts: HashMap<String, Texts>,
     warnings: Vec<String>,
-    /// Of the last request, if it was answered.
+    /// What the last request left behind, if the worker answered it.
     pub aftermath: Option<Aftermath>,
     /// During a trial, what scripts print or report is not for the user.
     is_muted: bool,
     /// A request that was sent before its turn, and whose reply is still unread.
     ahead: Option<String>,
-    /// Passes the lease's renewals on.
+    /// The task that passes the lease's renewals on to the worker.
     binding: Option<AbortHandle>,
 }
 
@@ -136,7 +137,7 @@ impl Worker {
         let mut greeting = self.reply(None).await;
         if greeting.is_err() && self.host == Host::Mongosh {
             self.context.stop.or(launch::identify(&self.context.settings)).await?;
-            // The flag is undocumented. Without it the prelude falls back to `load()`.
+            // `--exposeAsyncRewriter` is undocumented. Without it the prelude falls back to `load()`.
             *self = Self::spawn_with(&self.context, &Host::Mongosh, &["--norc"])?;
             greeting = self.reply(None).await;
         }
@@ -149,7 +150,7 @@ impl Worker {
         Ok(self.version.insert(version).clone())
     }
 
-    /// The worker ends itself when the time in `lease` passes.
+    /// Makes the worker end itself when the deadline in `lease` passes.
     pub fn bind_to(&mut self, mut lease: watch::Receiver<Instant>) {
         let requests = self.requests.downgrade();
         let passing_on = tokio::spawn(async move {
@@ -167,7 +168,7 @@ impl Worker {
         self.binding = Some(passing_on.abort_handle());
     }
 
-    /// Frees it from its lease. False if it cannot serve another run.
+    /// Unbinds the worker from its lease, and returns whether it can serve another run.
     pub async fn release(&mut self) -> bool {
         if let Some(binding) = self.binding.take() {
             binding.abort();
@@ -179,7 +180,7 @@ impl Worker {
         self.is_alive() && self.ahead.is_none()
     }
 
-    /// Has it serve the run on another database.
+    /// Hands the worker to the run on another database.
     pub fn lend_to(&mut self, context: &Context) {
         self.context = context.clone();
     }
@@ -231,7 +232,7 @@ impl Worker {
         replied
     }
 
-    /// Starts the call that must be asked for next, which then only waits for its reply.
+    /// Starts a call early. The next request must be the same call, which then only waits for the reply.
     pub fn call_ahead(&mut self, call: &Call<'_>) {
         let line = serde_json::to_string(call).unwrap_or_default();
         let _ = self.requests.send(self.ahead.insert(line).clone());
@@ -254,12 +255,12 @@ impl Worker {
         reply.map(|reply| reply.value).map_err(|fault| fault.error)
     }
 
-    /// What scripts printed since the last call of this, for the journal.
+    /// Takes what scripts have printed since the last call of this method, for the journal.
     pub fn take_output(&mut self) -> String {
         self.output.take()
     }
 
-    /// Those of the requests since the last call of this, failed ones too.
+    /// Takes the warnings of all requests, including failed ones, since the last call of this method.
     pub fn take_warnings(&mut self) -> Vec<String> {
         std::mem::take(&mut self.warnings)
     }
