@@ -19,23 +19,24 @@ const URL: Field<'_> = Field { pointer: "/exports/mongodb/url", default: None };
 const DATABASE: Field<'_> = Field { pointer: "/exports/mongodb/databaseName", default: None };
 const ENV_FILE: Field<'_> = Field { pointer: "/envFiles/0", default: None };
 const OPTIONS: &str = "/exports/mongodb/options";
-/// miri's key, and migrate-mongo's with its default.
+/// Each setting's key in miri, its JSON pointer in migrate-mongo's config, and its default there.
 const NAMES: [(&str, &str, &str); 3] = [
     ("migrations", "/exports/migrationsDir", "migrations"),
     ("migrationFileExtension", "/exports/migrationFileExtension", ".js"),
     ("changelogCollection", "/exports/changelogCollectionName", "changelog"),
 ];
 
-/// The driver has ignored these since its version 4.
+/// The options that the Node.js driver has ignored since its version 4.
 const OBSOLETE_OPTIONS: &[&str] = &["useNewUrlParser", "useUnifiedTopology"];
 
+/// The settings that miri derives from a migrate-mongo config.
 #[derive(Default)]
 pub struct Takeover {
-    /// What the config reads and `.mirirc` would not.
+    /// The variables that the config reads and the new `.mirirc` would not.
     pub lost_variables: Vec<String>,
     /// The keys of `.mirirc`, with the real URI.
     pub settings: Vec<(&'static str, String)>,
-    /// The same for writing down, with variables in the place of passwords.
+    /// The same keys as they are written to `.mirirc`, with variables instead of passwords.
     pub file: Map<String, Value>,
 }
 
@@ -78,10 +79,10 @@ impl Takeover {
 struct Translator<'a> {
     context: &'a Context,
     builder: &'a SettingsBuilder,
-    /// Of `.mirirc`.
+    /// The folder of `.mirirc`.
     folder: &'a Path,
     config: Evaluation,
-    /// As miri will see them.
+    /// The environment variables, as miri will see them when it loads the new `.mirirc`.
     variables: Variables,
     /// The variables that stand for the config's own passwords.
     assumed: Variables,
@@ -97,7 +98,7 @@ impl Translator<'_> {
         })?;
         let as_given = Uri::parse(&url)?;
         let uri = with_options(self.context, as_given.clone(), &real["exports"]["mongodb"]["options"])?;
-        // The connection comes first in the file.
+        // `db` is added now so that it comes first in the file. `connection` fills in its written value.
         self.done.add("db", uri.reveal(), "");
         self.env_file().await?;
         self.connection(&url, &as_given, &uri).await;
@@ -158,8 +159,9 @@ impl Translator<'_> {
         Ok(())
     }
 
-    /// The first of these that gives the field its real value: its template; the variable that holds it, with
-    /// and without that value as its default; the value.
+    /// The text to write for a field. It is the first of these that expands to the field's real value: its
+    /// template, the variable that holds the value, that variable with the value as its default, or the value
+    /// itself.
     async fn written(&mut self, field: Field<'_>) -> Option<String> {
         let found = self.config.template(field).await;
         let Some(value) = field.value_in(&self.config.real) else {
@@ -235,7 +237,8 @@ impl Translator<'_> {
         self.done.add("clientUsesUriDatabase", true, true);
     }
 
-    /// Loads what would be written, as the next command will.
+    /// Loads the new settings as the next command will, and fails unless they reach the same database as the
+    /// same user.
     fn require_same_database(&self, theirs: Uri) -> Result<()> {
         let database = DATABASE.value_in(&self.config.real).unwrap_or(theirs.database().into());
         let loaded = self.builder.once_written(self.done.file.clone(), self.assumed.clone()).load();
@@ -249,7 +252,7 @@ impl Translator<'_> {
             }
             Ok(_) => return Ok(()),
         };
-        // With a file of the user's own, nothing is written.
+        // If the user already has a config file, nothing is written, so the mismatch does not matter.
         match self.context.settings.config_file {
             Some(_) => Ok(()),
             None => Err(Error::input(format!("the {FILE_NAME} that miri makes of it {problem}")).with_hint(

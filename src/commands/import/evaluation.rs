@@ -19,17 +19,19 @@ use crate::{
     worker::{Host, Worker},
 };
 
-/// For all probes. A config that asks a server for its values may be slow, or hang on a mark.
+/// The time allowed for all probes together. A config that asks a server for its values may be slow, or hang
+/// on a made-up value.
 const PATIENCE: Duration = Duration::from_secs(20);
 
+/// A loaded migrate-mongo config, which can be probed by loading it again with other variables.
 pub struct Evaluation {
     worker: Worker,
-    /// The worker is the project's Node.js.
+    /// Whether the worker is the project's Node.js, and not mongosh.
     pub has_node: bool,
     program: NativeProgram,
     /// What `environment.js` reports of the real load, with the `exports`.
     pub real: Value,
-    /// Of the project's files that read variables.
+    /// The joined text of the config and of the project's other files that read variables.
     pub source: String,
     probes: HashMap<VariableOverrides, Value>,
     marks: Marks,
@@ -39,9 +41,9 @@ pub struct Evaluation {
 /// A string of the config.
 #[derive(Clone, Copy)]
 pub struct Field<'a> {
-    /// Into what the worker reports.
+    /// The JSON pointer to the string in the worker's report.
     pub pointer: &'a str,
-    /// What migrate-mongo takes in its absence.
+    /// The value that migrate-mongo uses if the string is absent.
     pub default: Option<&'a str>,
 }
 
@@ -68,12 +70,12 @@ impl Evaluation {
         })
     }
 
-    /// Those that the real load read, with their values.
+    /// The variables that the real load read, with their values.
     pub fn variables(&self) -> Vec<(String, Option<String>)> {
         self.variables_in(&self.real)
     }
 
-    /// Node and packages read variables of their own, which the project's files do not name.
+    /// The variables that a load read, without those that only Node and packages read for themselves.
     fn variables_in(&self, load: &Value) -> Vec<(String, Option<String>)> {
         let is_in_name = |c: char| c.is_ascii_alphanumeric() || c == '_';
         let is_own = |(name, value): &(&String, &Value)| {
@@ -84,7 +86,8 @@ impl Evaluation {
         own.map(|(name, value)| (name.clone(), value.as_str().map(String::from))).collect()
     }
 
-    /// The field over the variables that it is built from, with none of the config's own passwords.
+    /// The field as a template over the variables that it is built from, with none of the config's own
+    /// passwords.
     pub async fn template(&mut self, field: Field<'_>) -> Option<String> {
         let mut marks = std::mem::take(&mut self.marks);
         let found =
@@ -94,7 +97,7 @@ impl Evaluation {
         found.filter(|found| !self.marks.are_in(found))
     }
 
-    /// Whether a probe so far has changed it.
+    /// Whether any probe so far has changed the field's value.
     pub fn has_varied(&self, field: Field<'_>) -> bool {
         self.probes.values().any(|load| !load.is_null() && field.value_in(load) != field.value_in(&self.real))
     }
@@ -187,7 +190,7 @@ impl Config for Probing<'_> {
     }
 }
 
-/// Where it is recent enough, and the project has a driver for it.
+/// Starts a Node.js worker, if Node.js is recent enough and the project has a `mongodb` package.
 async fn start_node(context: &Context, folder: &Path) -> Option<Worker> {
     let program = context.settings.node.as_deref().unwrap_or(Path::new("node"));
     let mut worker = Worker::spawn_in(context, &Host::node(program, folder)?).ok()?;

@@ -82,7 +82,8 @@ async fn copy_state(run: &mut LockedRun, sources: &Sources, tool: Tool, collecti
             steps.push(Step::new(Subject::Script, &id.group, &id.name, Action::Record, &reason));
             reason
         };
-        // Never earlier than the entry that it answers, whatever the two machines' clocks said.
+        // The journal entry must not be older than the other tool's entry, even if the two machines' clocks
+        // differ.
         let mut attempt = Attempt::new(&id, Direction::Import, &reason, &session.actor);
         attempt.started_at = attempt.started_at.max(applied.applied_at.unwrap_or(attempt.started_at));
         journal.push(attempt.to_document());
@@ -98,7 +99,7 @@ async fn copy_state(run: &mut LockedRun, sources: &Sources, tool: Tool, collecti
     Ok(())
 }
 
-/// As migrate-mongo judges it: no entry of this name has the hash of the file's bytes.
+/// Whether migrate-mongo would count the file as edited: no entry of this name has the hash of its bytes.
 fn is_edited(file: &Path, applied: &foreign::ChangelogEntry, all: &[foreign::ChangelogEntry]) -> bool {
     let hash = std::fs::read(file).ok().map(sha256);
     all.iter().all(|entry| entry.name != applied.name || entry.file_hash != hash)

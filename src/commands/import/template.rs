@@ -1,18 +1,19 @@
 //! Finds how a config builds a string from variables, by loading it with other values in them.
 //!
-//! A variable is given a mark. If the mark shows in the string, the string with the variable unset tells
-//! its default. The same is done for the other variables on both sides, so defaults may nest.
+//! Each variable in turn is set to a mark, a recognizable made-up value. If the mark shows in the string, a
+//! load with the variable unset reveals its default. Both cases are repeated for the other variables, so
+//! defaults may nest.
 
 use std::collections::BTreeMap;
 
 use crate::script::emit::VariableOverrides;
 
-/// One load of the config, as far as one string goes.
+/// What one load of the config yields for one string.
 #[derive(Clone, Default)]
 pub struct Load {
-    /// As a template. `None` if the config failed or has no such string.
+    /// The string as a template. It is `None` if the config failed or has no such string.
     pub text: Option<String>,
-    /// The variables that it read, with their real values.
+    /// The variables that the config read, with their real values.
     pub read: Vec<(String, Option<String>)>,
 }
 
@@ -20,7 +21,7 @@ pub trait Config {
     async fn load(&mut self, probe: &VariableOverrides) -> Load;
 }
 
-/// Each mark holds a number that passes for a port.
+/// The number in each variable's mark. Every number is also a valid port.
 #[derive(Default)]
 pub struct Marks(BTreeMap<String, u32>);
 
@@ -30,7 +31,8 @@ impl Marks {
         self.0.entry(name.into()).or_insert(next).to_string()
     }
 
-    /// It looks enough like the real value to pass the config's checks, and shows if it gets encoded.
+    /// The mark for a variable. It looks enough like the real value to pass the config's checks, and reveals
+    /// whether the config percent-encodes it.
     fn of(&mut self, name: &str, real: Option<&str>) -> String {
         let is_like = |words: &[&str]| words.iter().any(|word| name.to_uppercase().contains(word));
         match real
@@ -65,7 +67,8 @@ pub async fn find(
         let shows = |load: &Load| load.text.as_ref().is_some_and(|text| text.contains(&number));
         let marked = config.load(&with).await;
         if !shows(&marked) {
-            // A user may only count together with a password.
+            // A user name may only be used together with a password, so the other unset variables get marks
+            // too.
             let mut beside = with.clone();
             let newly_read = marked.read.iter().filter(|(_, real)| real.is_none());
             for (other, _) in unset.iter().map(|pair| **pair).chain(newly_read) {
@@ -87,7 +90,7 @@ pub async fn find(
     here.text
 }
 
-/// One template from the two that hold with the variable at `mark` and with the variable unset.
+/// Combines the template for the variable set to `mark` with the template for the variable unset.
 fn join(name: &str, mark: &str, set: &str, unset: Option<&str>) -> Option<String> {
     let encoded = crate::config::uri::encode(mark);
     let (mark, reference) = match set.contains(mark) {
@@ -107,7 +110,7 @@ fn join(name: &str, mark: &str, set: &str, unset: Option<&str>) -> Option<String
             default => set.replace(mark, &format!("${{{reference}:-{default}}}")),
         });
     }
-    // A part that is only there with the variable, as a login is.
+    // Otherwise, look for a part that is present only if the variable is set, such as a login.
     let part = (0..=start.min(unset.len())).rev().find_map(|cut| {
         let (before, after) = unset.split_at_checked(cut)?;
         let part = set.strip_prefix(before)?.strip_suffix(after)?;
@@ -119,7 +122,7 @@ fn join(name: &str, mark: &str, set: &str, unset: Option<&str>) -> Option<String
     }
 }
 
-/// Whether it cuts no `${…}` in two.
+/// Whether `part` cuts no `${…}` in two.
 fn is_whole(part: &str) -> bool {
     let mut depth = 0;
     let closes_only_its_own = part.char_indices().all(|(at, c)| {

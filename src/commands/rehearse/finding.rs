@@ -1,4 +1,4 @@
-//! What a rehearsal has to say, and which of it fails the command.
+//! The findings and notes of a rehearsal, and which of them fail the command.
 
 use serde::{Serialize, Serializer};
 use swc_common::Spanned;
@@ -40,7 +40,7 @@ pub enum Severity {
     /// The command exits 3.
     Finding,
     Note,
-    /// By the script's own `accepts`.
+    /// The script lists the code in its `accepts` export.
     Accepted,
 }
 
@@ -114,7 +114,8 @@ impl Finding {
         self
     }
 
-    /// `None` for a patch that is known to be Superseded or held, which is no news.
+    /// The finding for a repair that a trial has stopped. Returns `None` for a patch already known to be
+    /// Superseded or held.
     pub fn of_repair(id: &ScriptId, verdict: &Verdict) -> Option<Self> {
         let code = match verdict.rule {
             Rule::Known => return None,
@@ -135,7 +136,7 @@ impl Finding {
         Self::new(code, message).with_details(details.cloned())
     }
 
-    /// The same, as something that the sample's gaps may have caused.
+    /// Turns the finding into an `unknown` note if `doubts` say that gaps in the sample may have caused it.
     pub fn doubted(self, doubts: &[String]) -> Self {
         if doubts.is_empty() {
             return self;
@@ -150,7 +151,7 @@ impl Finding {
     }
 }
 
-/// `--deny` and `--allow`.
+/// The codes given to `--deny` and `--allow`, which override a finding's severity.
 #[derive(Default)]
 pub struct Gate {
     denied: Vec<FindingCode>,
@@ -173,7 +174,7 @@ impl Gate {
         }
     }
 
-    /// A script's own word is an exception to the flags, which are for all.
+    /// Sets a finding's severity. A script's `accepts` overrides the flags, which apply to all scripts.
     pub fn weigh(&self, finding: Finding, accepted: &[FindingCode]) -> Finding {
         let severity = match finding.code {
             code if accepted.contains(&code) => Severity::Accepted,

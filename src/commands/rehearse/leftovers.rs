@@ -16,13 +16,14 @@ use crate::{
 pub const REMEDY: &str = "rename or delete the file; if the collection is meant to start anew, \
                           add `export const accepts = ['recreates-collection']`";
 
+/// A collection that a script moves away, although an index or schema file still declares it.
 pub struct Leftover<'a> {
     pub script: &'a Script,
     pub collection: &'a str,
     pub message: String,
 }
 
-/// What is wrong, if a file declares a collection that is gone.
+/// The message to report if an index or schema file still declares `collection`, which a script has removed.
 pub fn message(sources: &Sources, collection: &str) -> Option<String> {
     let index = sources.indexes.iter().any(|file| file.collection == collection && !file.specs.is_empty());
     // A view may well take the old name.
@@ -35,7 +36,8 @@ pub fn message(sources: &Sources, collection: &str) -> Option<String> {
     })
 }
 
-/// From the code alone. A plain drop is left out, since it may only be a way to empty the collection.
+/// Finds leftovers from the footprints alone. A plain drop is ignored, since it may only be a way to empty
+/// the collection.
 pub fn in_code(sources: &Sources) -> Vec<Leftover<'_>> {
     let is_filled = |touch: &CollectionUse| {
         [Effect::Arrives, Effect::Overwrites, Effect::Inserts].into_iter().any(|effect| touch.does(effect))
@@ -63,7 +65,7 @@ pub fn in_code(sources: &Sources) -> Vec<Leftover<'_>> {
     each.collect()
 }
 
-/// For `miri check`.
+/// The leftovers as findings of `miri check`.
 pub fn findings(sources: &Sources) -> Vec<lints::LintFinding> {
     let each = in_code(sources).into_iter().map(|Leftover { script, message, .. }| {
         let place = Place::new(sources.analyzer.shown(&script.bundle.files[0].path), "", 0);

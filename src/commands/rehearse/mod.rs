@@ -40,13 +40,14 @@ pub use self::{
     report::{Definition, Rehearsal, StepResult},
 };
 
-/// A script that throws at a missing document hides what later ones miss, so each may cost a run.
+/// The most runs of the plan. A script that throws at a missing document hides what later scripts miss, so
+/// each such script may cost a run.
 const MAX_RUNS: usize = 6;
 
 pub struct RehearseOptions {
-    /// Random documents per collection; 0 for all.
+    /// How many random documents to copy from each collection. 0 means all.
     pub sample: u64,
-    /// For all other reads of the target.
+    /// The time allowed for all reads of the target beyond the random sample.
     pub scan_time: Duration,
     pub scratch: Option<Uri>,
     pub examples: bool,
@@ -96,7 +97,7 @@ pub async fn rehearse(context: &Context, options: &RehearseOptions) -> Result<Re
     target.close(rehearsed).await
 }
 
-/// Also returns the scripts that are applied already.
+/// Draws the sample for the plan, and returns it with the scripts that are already applied.
 async fn draw(
     target: &Session,
     scratch: &mut Scratch,
@@ -110,7 +111,8 @@ async fn draw(
     Ok((sample, preview.applied))
 }
 
-/// A document that joins the sample must pass through every step, so the plan then starts over.
+/// Runs the plan until the sample stops growing. A document that joins the sample must pass through every
+/// step, so the plan then starts over.
 async fn run_until_settled(
     scratch: &mut Scratch,
     sample: &mut Sample,
@@ -144,7 +146,7 @@ async fn run_until_settled(
             Err(error) if error.kind() == ErrorKind::Stopped => {
                 return Err(error.without_report().with_hint("it ran on a copy; miri only read the target"));
             }
-            // Its report would list steps as done that were done on the copy alone.
+            // The error's report would list steps as done that ran only on the copy.
             Err(error) => return Err(error.without_report()),
         };
         match context.stop.or(probe.conclude(failure.as_ref())).await? {

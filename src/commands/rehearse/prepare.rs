@@ -1,4 +1,4 @@
-//! Reads the plan before it runs, and has the sample gain what its steps will need.
+//! Reads the plan before it runs, and adds the documents that its steps will need to the sample.
 
 use std::{cell::RefCell, collections::HashSet};
 
@@ -26,11 +26,12 @@ use crate::{
 #[derive(Default)]
 pub struct PendingPlan {
     pub plan: Plan,
-    /// The scripts that are recorded with the `up` that they have now.
+    /// The scripts that are applied, and whose `up` has not changed since.
     pub applied: HashSet<ScriptId>,
 }
 
-/// Empty where there can be no plan: the run that follows says why.
+/// Plans the sync without running it. If planning fails, the plan is empty and the run that follows reports
+/// why.
 pub async fn preview(scratch: &Scratch, sources: &Sources, options: &SyncOptions) -> PendingPlan {
     let reads = ReadOptions {
         whole_history: options.prune || options.degraded || options.all,
@@ -57,11 +58,11 @@ pub async fn preview(scratch: &Scratch, sources: &Sources, options: &SyncOptions
 /// A script of the plan.
 struct PlannedScript<'a> {
     script: &'a Script,
-    /// Of the step itself.
+    /// The footprint of the step itself.
     footprint: Footprint,
-    /// Of the opposite function, which the probe runs.
+    /// The footprint of the opposite function, which the probe runs too.
     opposite: Footprint,
-    /// It may well have nothing to do.
+    /// Whether the step is a repair, which may well have nothing to do.
     is_repair: bool,
 }
 
@@ -103,7 +104,7 @@ pub async fn complete(sample: &mut Sample, scratch: &mut Scratch, plan: &Plan) -
     }
     scratch.context.emit(Event::Started("searching the target".into()));
     check_constraints(sample, plan, &database).await;
-    // If time runs out, let it be on these.
+    // Repairs come last, since they matter least if the time runs out.
     runs.sort_by_key(|run| run.is_repair);
     for run in runs {
         shapes::aim(sample, &run.script.id.to_string(), &run.footprint).await?;

@@ -20,15 +20,16 @@ const MAX_FILTERS: usize = 8;
 const MAX_QUERIES: usize = 500;
 const READS: [&str; 6] = ["find", "aggregate", "count", "distinct", "findAndModify", "findandmodify"];
 
+/// The queries that one step sent.
 #[derive(Default)]
 pub struct Activity {
-    /// In the order of their first use.
+    /// The queries grouped by form, in the order of their first use.
     pub queries: Vec<QueryShape>,
-    /// Of `$lookup` stages.
+    /// The fields that `$lookup` stages join.
     pub joins: BTreeSet<Reference>,
     /// The collections that got an `updateMany`.
     pub updates_many: BTreeSet<Namespace>,
-    /// From the first operation to the last.
+    /// The start of the first operation and the end of the last, in milliseconds since 1970.
     span: Option<(i64, i64)>,
 }
 
@@ -38,19 +39,19 @@ pub struct QueryShape {
     pub at: Namespace,
     pub verb: String,
     pub fields: Fields,
-    /// How many of them read the whole collection.
+    /// How many of the queries read the whole collection.
     pub scans: u64,
-    /// The fields whose values are not in the code, which make it a look-up.
+    /// The fields whose values the script computed. A query with such fields is a look-up.
     pub keyed_by: Vec<String>,
-    /// Of a look-up: those values.
+    /// The values of the `keyed_by` fields that a look-up asked for.
     pub keys: BTreeMap<String, Document>,
-    /// Of any other query.
+    /// The filters, if the query is not a look-up.
     pub filters: Vec<Document>,
-    /// It had more keys or filters than are kept.
+    /// Whether there were more keys or filters than are kept.
     pub overflows: bool,
 }
 
-/// The values of one field name documents by another.
+/// A foreign key: the values of the field `from` identify documents by the field `to`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Reference {
     pub from: (Namespace, String),
@@ -69,7 +70,8 @@ pub async fn start(scratch: &Scratch) -> Result<()> {
     Ok(())
 }
 
-/// `code` tells the values that are written in the script from those that it computed.
+/// Stops the profiler and reads its entries. The footprint `code` tells the script's constants from computed
+/// values.
 pub async fn stop(scratch: &Scratch, code: &Footprint) -> Result<Activity> {
     let mut activity = Activity::default();
     for (name, database) in scratch.databases() {
@@ -106,22 +108,24 @@ impl Activity {
         let verb = match entry.get_str("op").unwrap_or_default() {
             write @ ("update" | "remove") => write,
             "query" if name == "$truncated" => "find",
-            // A pipeline that ends in `$out` is filed as an insert.
+            // The profiler records a pipeline that ends in `$out` as an insert.
             _ if READS.contains(&name) => name,
             _ => return,
         };
-        // A pipeline that writes is filed under its output, and a view's query under its source.
+        // The profiler records a writing pipeline under its output, and a view's query under the view's
+        // source.
         let at = &command.get_str(verb).map_or(at.clone(), |collection| named(at, collection));
         let stages = command.get_array("pipeline").map_or(&[][..], Vec::as_slice);
         let first_match = || stages.first()?.as_document()?.get_document("$match").ok();
         let filter = ["filter", "q", "query"].iter().find_map(|field| command.get_document(field).ok());
         let filter = filter.or_else(first_match).cloned().unwrap_or_default();
-        // A backfill counts once, for its progress bar.
+        // A backfill counts its documents once for its progress bar, and that scan is ignored.
         let scans = entry.get_str("planSummary").is_ok_and(|plan| plan.contains("COLLSCAN"))
             && command.get_str("comment") != Ok("miri.backfill");
         let constants = code.0.iter().filter(|touch| touch.at.may_be(at)).flat_map(|touch| &touch.filters);
         let constants: Vec<_> = constants.flat_map(conditions).collect();
-        // Under a collation of its own, a key matches other documents than the target would give for it.
+        // With the command's own collation, a key matches other documents than a plain look-up in the target
+        // would.
         let keys = if command.contains_key("collation") { vec![] } else { keys(&filter, &constants) };
         self.updates_many
             .extend((verb == "update" && command.get_bool("multi") == Ok(true)).then(|| at.clone()));
@@ -157,7 +161,7 @@ impl Activity {
         query.keys.extend(keys.into_iter().map(|key| (comparable(&key.clone().into()), key)));
     }
 
-    /// The other collections that a pipeline reads.
+    /// Records the other collections that a pipeline reads.
     fn follow(&mut self, at: &Namespace, stages: &[Bson]) {
         let mut joined: Vec<(String, Namespace)> = vec![];
         for (name, body) in stages.iter().filter_map(Bson::as_document).flatten() {
@@ -221,7 +225,8 @@ pub fn conditions(filter: &Document) -> Vec<(&String, &Bson)> {
     each.collect()
 }
 
-/// Filters on computed values, one of which each matching document fits. None if it has no such values.
+/// One filter for each computed value in `filter`, so that every matching document matches one of them. The
+/// list is empty if there are no computed values.
 fn keys(filter: &Document, constants: &[(&String, &Bson)]) -> Vec<Document> {
     let parts = |operator| filter.get_array(operator).into_iter().flatten().filter_map(Bson::as_document);
     let is_constant = |field: &String, condition: &Bson| {

@@ -25,41 +25,43 @@ pub struct Rehearsal {
     pub losses: Vec<LostValues>,
     /// What was checked against all of the target.
     pub checked: Vec<String>,
-    /// On the plan as a whole.
+    /// The findings and notes about the plan as a whole.
     pub overall: Remarks,
 }
 
+/// An index or schema step, with its size and estimated time in the target.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Definition {
     #[serde(flatten)]
     pub step: Step,
-    /// The documents of its collection.
+    /// The number of documents that the step's collection has in the target.
     pub in_target: Option<u64>,
     pub estimated_ms: Option<u64>,
 }
 
+/// What one script did in the rehearsal, and what the checks found.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct StepResult {
     pub group: String,
     pub name: String,
-    /// `revert` for the stored `down()` of a Changed or pruned patch.
+    /// What the step did. It is `revert` for the stored `down()` of a Changed or pruned patch.
     pub action: Action,
     pub before: Option<u64>,
     pub after: Option<u64>,
     pub duration_ms: Option<u64>,
-    /// In the target, roughly.
+    /// A rough estimate of the step's time in the target.
     pub estimated_ms: Option<u64>,
-    /// False if the sample gave it nothing to do. The three checks are then `None`.
+    /// False if the sample gave the step nothing to do. The three checks below are then `None`.
     pub exercised: bool,
     pub changes: Vec<CollectionChange>,
     pub converges: Option<bool>,
     pub repeatable: Option<bool>,
     pub reversible: Option<bool>,
-    /// It exports `irreversible`, so being so is no finding.
+    /// Whether the script exports `irreversible`, in which case not being reversible is no finding.
     pub irreversible: bool,
-    /// `miri undo` can take it back.
+    /// Whether `miri undo` can take the step back.
     pub undoable: bool,
     #[serde(flatten)]
     pub remarks: Remarks,
@@ -70,7 +72,7 @@ pub struct StepResult {
 pub struct LostValues {
     pub step: String,
     pub collection: String,
-    /// `None` for whole documents.
+    /// The lost field. `None` means whole documents.
     pub field: Option<String>,
     pub documents: u64,
     pub example: Option<String>,

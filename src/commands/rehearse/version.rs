@@ -1,4 +1,4 @@
-//! Whether the scratch server is of the target's release.
+//! Checks whether the scratch server runs the same MongoDB release as the target.
 
 use mongodb::bson::{Document, doc};
 
@@ -20,7 +20,8 @@ pub async fn compare(target: &Connection, scratch: &Connection) -> Option<Findin
     )
 }
 
-/// Patch releases do not count. Where `buildInfo` was refused, the handshake still tells releases apart.
+/// The two versions, if they differ by more than a patch release. If `buildInfo` was refused, the wire
+/// versions are compared.
 fn difference(builds: [&Document; 2], hellos: [&Document; 2]) -> Option<(String, String)> {
     if let [Ok(ours), Ok(theirs)] = builds.map(|build| build.get_str("version")) {
         let is_same = ours.split('.').take(2).eq(theirs.split('.').take(2));

@@ -1,4 +1,5 @@
-//! The steps that have changed the data by some point of the plan, after which the target says little of it.
+//! Tracks the steps that have written data so far in the plan. The target says little about data that such a
+//! step has changed.
 
 use crate::model::footprint::{CollectionUse, Effect, Fields, Footprint, Namespace, may_share};
 
@@ -16,7 +17,7 @@ impl Writers {
         self.0.iter().find(|(_, footprint)| is_it(footprint)).map(|(step, _)| step.as_str())
     }
 
-    /// The first that gives documents other values in these fields, or puts others in their place.
+    /// The first step that changes these fields, or that replaces the collection's documents.
     pub fn of_values(&self, at: &Namespace, fields: &Fields) -> Option<&str> {
         self.first(at, |touch| {
             may_share(&touch.changes(), fields)
@@ -25,7 +26,7 @@ impl Writers {
         })
     }
 
-    /// Also one that only adds or deletes documents.
+    /// Like `of_values`, but also finds a step that only inserts or deletes documents.
     pub fn of_documents(&self, at: &Namespace, fields: &Fields) -> Option<&str> {
         let adds_or_deletes =
             |touch: &CollectionUse| touch.effects.iter().any(|effect| *effect != Effect::Defines);

@@ -1,4 +1,4 @@
-//! How two pictures differ beyond the ids and dates that each replay makes anew.
+//! Compares two `Picture`s of a database, ignoring the ids and dates that each replay generates.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
@@ -9,16 +9,17 @@ use super::{
     replay::{Replay, TimeSpan},
 };
 
-/// Each with its collection.
+/// The aspects that differ, each with the name of its collection.
 pub type Differences = BTreeSet<(String, Aspect)>;
 
+/// The respect in which two versions of a collection differ.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Aspect {
     Definitions,
     Count,
-    /// At the top level.
+    /// The values of a top-level field.
     Field(String),
-    /// Which values stand together, and which document an id refers to.
+    /// Which values are in the same document, and which document an id refers to.
     Links,
 }
 
@@ -33,18 +34,20 @@ impl Aspect {
     }
 }
 
-/// A value that a replay has made anew.
+/// An id or a time that a replay has generated.
 pub enum Token {
     Id(String),
-    /// In milliseconds.
+    /// A time in milliseconds since 1970.
     Time(i64),
 }
 
+/// Tells the ids and times that replays generate from those that are constants of the scripts.
 #[derive(Default)]
 pub struct Generated {
     /// The values that two replays agree on, which are written in the scripts.
     steady: HashSet<String>,
-    /// A UUID is an id only if a document has it as its `_id`. Any other may be a key or a token.
+    /// The ids that the replays contain. A UUID counts only if it is a document's `_id`, since any other may
+    /// be a key or a token.
     ids: HashSet<String>,
     windows: Vec<TimeSpan>,
 }
@@ -103,7 +106,7 @@ impl Generated {
         token.filter(|_| !self.steady.contains(&exactly(value)))
     }
 
-    /// With each generated value as its type alone, and each id as `number` has it.
+    /// A text of the value in which each generated value is reduced to its type, and each id to its `number`.
     fn blanked(&self, value: &Bson, number: &mut dyn FnMut(String) -> usize) -> String {
         match value {
             Bson::Document(fields) => {
@@ -125,7 +128,8 @@ impl Generated {
         }
     }
 
-    /// The order of the documents, and of their top-level fields, does not count.
+    /// The differences that are not in `ignored`. The order of documents and of top-level fields does not
+    /// count.
     pub fn differences(&self, ours: &Picture, theirs: &Picture, ignored: &Differences) -> Differences {
         let (mut found, absent) = (Differences::new(), Content::default());
         for name in ours.keys().chain(theirs.keys()).collect::<BTreeSet<_>>() {
@@ -159,7 +163,8 @@ impl Generated {
         columns
     }
 
-    /// Ids are numbered as they appear, so that a reference has to meet the same document on both sides.
+    /// Each collection's documents as comparable texts. Ids are numbered as they appear, so that a reference
+    /// must lead to the same document on both sides.
     fn rows<'a>(&self, picture: &'a Picture, without: &Differences) -> BTreeMap<&'a String, Vec<String>> {
         let (mut numbers, mut all) = (HashMap::new(), BTreeMap::new());
         let mut number = |id| {

@@ -1,5 +1,5 @@
-//! The work that turns what the init scripts and the index and schema files make into what the squashed
-//! scripts leave.
+//! Computes the changes that the squashed scripts make, starting from the database that the init scripts and
+//! the index and schema files create.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -12,11 +12,12 @@ use super::{
 };
 use crate::definitions::schema::without_defaults;
 
-/// The options that `collMod` changes, each with the value that takes it back.
+/// The options that `collMod` can change, each with the value that resets it.
 fn modifiable() -> Document {
     doc! { "validator": {}, "validationLevel": "strict", "validationAction": "error" }
 }
 
+/// One operation of the squash on a collection.
 pub enum Work {
     Drop,
     /// Creates the collection or view, or sets these options.
@@ -32,7 +33,7 @@ pub enum Work {
     CreateIndexes(Vec<Document>),
 }
 
-/// A document of an init script, whose id is another in each database.
+/// A query that finds an init script's document, whose id differs in each database.
 pub struct Lookup {
     pub id: String,
     pub is_text: bool,
@@ -42,9 +43,9 @@ pub struct Lookup {
 
 #[derive(Default)]
 pub struct Delta {
-    /// Those that `steps` refer to.
+    /// The look-ups of the ids that `steps` refer to.
     pub lookups: Vec<Lookup>,
-    /// Each with its collection.
+    /// The operations, each with the name of its collection.
     pub steps: Vec<(String, Work)>,
 }
 
@@ -57,7 +58,8 @@ fn is_same(ours: Option<&Bson>, theirs: Option<&Bson>) -> bool {
 }
 
 impl Delta {
-    /// `unsteady` is what the init scripts do otherwise each time, and so cannot serve to find a document.
+    /// `unsteady` is what the init scripts do differently each time, which therefore cannot identify a
+    /// document.
     pub fn of(replay: &Replay, generated: &Generated, unsteady: &Differences) -> Self {
         let (mut delta, absent) = (Self::default(), Content::default());
         let fixed = |content: &Content| {
@@ -125,7 +127,7 @@ impl Delta {
         deletions.into_iter().chain(updates).chain(added.map(Work::Insert)).collect()
     }
 
-    /// All that would be frozen, as a picture to compare.
+    /// Everything that the squash would write, as a `Picture` that can be compared.
     pub fn written(&self) -> Picture {
         let mut picture = Picture::new();
         for (name, work) in &self.steps {
@@ -146,7 +148,8 @@ impl Delta {
     }
 }
 
-/// Options come before the documents, unless those would not pass, and new indexes after them.
+/// Adds the work on options and indexes around `documents`. Options come first and new indexes last, but a
+/// validator that the documents would fail comes after both.
 fn with_definitions(old: Option<&Content>, new: &Content, documents: Vec<Work>) -> Vec<Work> {
     let mut options = new.collection.options.clone();
     if options.contains_key("timeseries") {
@@ -192,7 +195,8 @@ struct SeedFinder<'a> {
 }
 
 impl SeedFinder<'_> {
-    /// By one field that stays as it is, if that tells it from the others: a retry then finds it too.
+    /// A filter for the document. It uses a single unchanged field if one identifies the document, so that a
+    /// retry finds the document too.
     fn filter(&self, old: &Document, new: &Document) -> Document {
         let is_steady = |(field, value): &(&String, &Bson)| {
             !self.unsteady.contains(&(self.name.into(), Aspect::Field((*field).clone())))

@@ -1,4 +1,4 @@
-//! A squash that is proved, and the change that it makes to the migrations folder.
+//! A verified squash, and the change that it makes to the migrations folder.
 
 use std::{
     collections::BTreeSet,
@@ -26,18 +26,18 @@ pub struct Squash {
     pub file: PathBuf,
     pub script: String,
     pub deletes: Vec<PathBuf>,
-    /// Files that only the deleted scripts import. They stay.
+    /// The files that only the deleted scripts import. They are not deleted.
     pub unused_helpers: BTreeSet<PathBuf>,
     pub collections: usize,
     pub indexes: usize,
     pub documents: usize,
-    /// Of each of `deletes`, as it was replayed.
+    /// The text of each file in `deletes`, as it was replayed.
     #[serde(skip)]
     texts: Vec<Arc<str>>,
 }
 
 impl Squash {
-    /// `sources` are those that stay.
+    /// `sources` are the scripts that remain after the squash.
     pub(super) async fn new(
         context: &Context,
         sources: &Sources,
@@ -73,7 +73,8 @@ impl Squash {
         }
     }
 
-    /// The new file comes first, and whole: from then on the old ones do not count.
+    /// Writes the new file atomically before it deletes the old ones, which no longer count once the new file
+    /// exists.
     pub fn write(&self) -> Result<()> {
         for (path, replayed) in self.deletes.iter().zip(&self.texts) {
             if text::read(path)? != **replayed {
@@ -98,14 +99,14 @@ impl Squash {
                 Error::file("delete", path, &cause)
                     .with_hint("the squash is written; delete the other scripts by hand")
             })?;
-            // It goes only if it is empty.
+            // The folder is removed only if it is empty.
             let _ = path.parent().map(fs::remove_dir);
         }
         Ok(())
     }
 }
 
-/// False also without git or a repository.
+/// Whether git has the files as they are. False without git or a repository.
 async fn is_committed(folder: &Path, paths: &[&str]) -> bool {
     let mut git = tokio::process::Command::new("git");
     git.args(["--literal-pathspecs", "status", "--porcelain", "--ignored", "--untracked-files", "--"])

@@ -27,7 +27,7 @@ impl Js {
 
     pub fn object<'a>(fields: impl IntoIterator<Item = (&'a str, Self)>) -> Self {
         let label = |name: &str| match name {
-            // Written plainly, it would set the prototype.
+            // As a plain key, `__proto__` would set the prototype.
             "__proto__" => format!("[{}]: ", quote(name)),
             _ if is_identifier(name) => format!("{name}: "),
             _ => format!("{}: ", quote(name)),
@@ -51,7 +51,8 @@ impl Js {
         }
     }
 
-    /// `taken` columns of the line, which begins after `indent`, hold other code.
+    /// Prints the code, on several lines if it is too wide. After `indent`, other code takes `taken` columns
+    /// of the first line.
     pub fn laid_out(&self, indent: usize, taken: usize) -> String {
         let inline = self.inline();
         match self {
@@ -83,6 +84,7 @@ pub fn quote(text: &str) -> String {
     format!("'{}'", escaped.collect::<String>())
 }
 
+/// Prints BSON values as JavaScript, and tracks what the printed code needs.
 pub struct Literals<'a> {
     pub generated: &'a Generated,
     pub lookups: &'a [Lookup],
@@ -97,14 +99,15 @@ pub fn lookup_name(position: usize) -> String {
 }
 
 impl Literals<'_> {
-    /// For a document whose order of fields means nothing.
+    /// Prints a document as an object literal. The order of its fields must not matter.
     pub fn fields(&mut self, document: &Document) -> Js {
         Js::object(document.iter().map(|(name, value)| (name.as_str(), self.value(value))))
     }
 
     pub fn value(&mut self, value: &Bson) -> Js {
         match value {
-            // JavaScript would move such keys to the front, which changes an index or an equality.
+            // An object would move integer keys to the front, which changes an index or an equality, so a
+            // `Map` is used.
             Bson::Document(fields)
                 if fields.len() > 1 && fields.keys().any(|key| key.parse::<u32>().is_ok()) =>
             {
@@ -117,7 +120,8 @@ impl Literals<'_> {
         }
     }
 
-    /// A date that was the time of the replay becomes that of the deploy: frozen, a TTL index would delete its document.
+    /// The code for a value that must be computed when the squash runs. The time of the replay becomes the
+    /// time of the deploy, since a TTL index would delete a document with a frozen date.
     fn made_anew(&mut self, value: &Bson) -> Option<String> {
         let time = match self.generated.token(value)? {
             Token::Time(time) => time,
@@ -187,13 +191,14 @@ impl Literals<'_> {
             Bson::Symbol(name) => self.construct("BSONSymbol", &quote(name)),
             Bson::MinKey => self.construct("MinKey", ""),
             Bson::MaxKey => self.construct("MaxKey", ""),
-            // No script can write the other types, and the proof would find one.
+            // No script can write the other types, and the final replay would reveal one.
             _ => "null".into(),
         }
     }
 }
 
-/// The roundest span of milliseconds between the two, as a term to add. `None` for 0.
+/// The roundest number of milliseconds from `least` to `most`, as a term such as `+ 7 * 86_400_000`. Returns
+/// `None` for 0.
 fn roundest(least: i64, most: i64) -> Option<String> {
     let units =
         [(86_400_000, "86_400_000"), (3_600_000, "3_600_000"), (60_000, "60_000"), (1000, "1000"), (1, "1")];

@@ -41,10 +41,10 @@ use crate::{
 
 pub use self::files::Squash;
 
-/// Changes no file.
+/// Builds and verifies the squash of the scripts up to `to`, without changing any file.
 pub async fn prepare(context: &Context, to: &str, scratch: Option<&Uri>) -> Result<Squash> {
     let mut sources = Sources::load(context)?;
-    // They run around whatever is applied, and may tell the world of a deploy.
+    // Hooks are left out of the replays, since they may announce a deploy to the outside world.
     sources.scripts.retain(|script| !script.id.kind().is_hook());
     let target = Session::open(&Invocation::new(context), &sources).await?;
     let prepared = async {
@@ -138,14 +138,16 @@ async fn freeze(stage: &Stage<'_>, mut sources: Sources, old: &[Script]) -> Resu
     Ok(Squash::new(context, &sources, &new, old, &delta).await)
 }
 
-/// The folder as it is on disk, which may be spelt otherwise than the group.
+/// The path of the new script. It takes the folder's name from an old script, since that may be spelt
+/// differently from the group.
 fn beside(old: &[Script], id: &ScriptId) -> String {
     let sibling = old.iter().find(|script| script.id.group == id.group);
     let path = std::path::Path::new(sibling.map_or("", |sibling| &sibling.bundle.files[0].path));
     path.with_file_name(&id.name).to_string_lossy().into()
 }
 
-/// It takes the last script's place and kind, so that the order holds for a miri that knows no squash.
+/// The squash takes the last script's position and kind, so that the order holds for a miri without support
+/// for squashes.
 fn name_and_style(sources: &Sources, old: &[Script], settings: &Settings) -> Result<(ScriptId, Style)> {
     let last = old.iter().max_by_key(|script| script.id.kind());
     let last = last.ok_or_else(|| Error::input("there is nothing to squash"))?;
@@ -162,7 +164,7 @@ fn name_and_style(sources: &Sources, old: &[Script], settings: &Settings) -> Res
     Ok((named(ending), if is_esm { Style::DriverModule } else { Style::DriverCommonJs }))
 }
 
-/// The scripts that write this, as nearly as their footprints tell.
+/// Names the scripts that write the collection or field, as far as their footprints tell.
 fn authors(old: &[Script], replay: &Replay, collection: &str, field: Option<&str>) -> String {
     let at = Namespace { database: String::new(), collection: collection.into() };
     let writing = |field: Option<&str>| -> Vec<String> {
@@ -187,7 +189,8 @@ fn refuse_varying(varying: &Differences, old: &[Script], replay: &Replay) -> Res
     outside::cannot_freeze(each.collect())
 }
 
-/// A package can read a variable unseen, and the database's name is the same in both replays.
+/// Refuses documents that hold a variable's value or the database's name. Comparing the replays misses these,
+/// since both replays have the same values, and a package can read a variable unnoticed.
 fn refuse_variables(delta: &Delta, settings: &Settings, old: &[Script], replay: &Replay) -> Result<()> {
     // Shorter values, such as `admin` or `true`, are in seeds by chance.
     const TELLING: usize = 8;

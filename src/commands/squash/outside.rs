@@ -24,7 +24,7 @@ const GLOBALS: &[(&str, &str)] = &[
 ];
 const HARMLESS_OF_PROCESS: &str = "stdout stderr exit nextTick hrtime memoryUsage";
 const MODULES: &str = "fs fs-extra process child_process os http https net dotenv config";
-/// Their work is in no collection of the database.
+/// The commands and names whose effects are outside the database's ordinary collections.
 const BEYOND_COLLECTIONS: &str = "createUser addUser updateUser dropUser grantRolesToUser revokeRolesFromUser \
     createRole updateRole dropRole grantPrivilegesToRole grantRolesToRole enableSharding shardCollection \
     setParameter setFeatureCompatibilityVersion setProfilingLevel system.js";
@@ -38,7 +38,7 @@ pub fn cannot_freeze(reasons: Vec<String>) -> Result<()> {
         .with_hint("squash up to the script before them, or rename them to come after `--to`; a record follows its file"))
 }
 
-/// From the code alone, before anything runs.
+/// Refuses the scripts whose code shows that they cannot be frozen, before anything runs.
 pub fn refuse(sources: &Sources, squashed: &[Script], database: &str) -> Result<()> {
     let mut reasons = vec![];
     for script in squashed {
@@ -46,7 +46,8 @@ pub fn refuse(sources: &Sources, squashed: &[Script], database: &str) -> Result<
         reasons.extend(inputs.iter().chain(&outputs).map(|what| format!("{} {what}", script.id)));
         reasons.extend(other_databases(&script.id, &script.footprints.up.seen_from(database)));
     }
-    // What a script makes of such an init script's documents is no more the same everywhere than they are.
+    // An init script with outside inputs may seed different documents in each database, so a script that uses
+    // those documents cannot be frozen either.
     for init in sources.of_kind(Kind::Init) {
         let Some(input) = Found::in_script(&sources.analyzer, init)?.inputs.pop_first() else { continue };
         let seeds = init.footprints.up.seen_from(database);
@@ -69,7 +70,7 @@ fn uses_documents(touch: &CollectionUse) -> bool {
     !(touch.is_write() && only_adds && touch.reads.is_empty() && touch.changes().is_empty())
 }
 
-/// The databases beside the target that it names.
+/// The databases other than the target that the footprint names.
 pub fn siblings(footprint: &Footprint, only_written: bool) -> BTreeSet<&str> {
     let touches = footprint.0.iter().filter(|touch| touch.is_write() || !only_written);
     let names = touches.map(|touch| touch.at.database.as_str());
@@ -98,7 +99,8 @@ impl Found {
         let modules = used.modules.iter().filter(|name| lists(MODULES, name));
         let mut inputs: BTreeSet<String> = globals.collect();
         inputs.extend(modules.map(|name| format!("reads a file or its surroundings with `{name}`")));
-        // Data beside the scripts is part of them; elsewhere it is likely a configuration.
+        // A data file in the migrations folder is part of the scripts, but one outside it is likely
+        // configuration.
         inputs.extend(used.outer_files.iter().map(|file| format!("reads the file {file}")));
         inputs.extend(script.environments.is_some().then(|| "is for some environments only".into()));
         let words = used.words.iter().filter(|word| lists(BEYOND_COLLECTIONS, word));

@@ -12,17 +12,17 @@ use crate::{
     scratch::{Scratch, copy},
 };
 
-/// By collection or view.
+/// The contents of a database, by the name of each collection or view.
 pub type Picture = BTreeMap<String, Content>;
 
 #[derive(Clone, Default)]
 pub struct Content {
     pub collection: Collection,
-    /// The options and indexes, in words that are equal for equal ones.
+    /// The options and indexes, as texts that are equal for equal definitions.
     pub definitions: BTreeSet<String>,
-    /// In natural order.
+    /// The documents, in natural order.
     pub documents: Vec<Document>,
-    /// Some documents are older than the validator, and could not be inserted under it.
+    /// Whether some documents fail the validator, and so must be inserted before it is set.
     pub breaks_validator: bool,
 }
 
@@ -58,7 +58,7 @@ pub fn leaves(value: &Bson) -> impl Iterator<Item = &Bson> {
     })
 }
 
-/// Equal for equal values of equal types, with their fields in the same order.
+/// A text that is equal only for values with the same types, contents and order of fields.
 pub fn exactly(value: &Bson) -> String {
     // Extended JSON would not tell a Long from a sub-document that looks like one.
     STANDARD.encode(mongodb::bson::to_vec(&doc! { "value": value }).unwrap_or_default())

@@ -1,4 +1,4 @@
-//! A delta as a script that people can read, and that is safe under a miri that knows no squash.
+//! Prints a `Delta` as a readable script, which is also safe to run with a miri without support for squashes.
 
 use super::{
     compare::Generated,

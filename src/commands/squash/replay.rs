@@ -1,4 +1,4 @@
-//! A whole `sync` on a fresh database, with pictures of it on the way.
+//! Runs a whole `sync` on a fresh database, and takes `Picture`s of it on the way.
 
 use std::{collections::HashMap, ops::RangeInclusive, sync::Arc};
 
@@ -23,20 +23,22 @@ use crate::{
     state::records,
 };
 
-/// Milliseconds since 1970.
+/// A range of times, in milliseconds since 1970.
 pub type TimeSpan = RangeInclusive<i64>;
 
 pub struct Replay {
-    /// What the init scripts and the index and schema files have made.
+    /// The database before the first squashed script, as the init scripts and the index and schema files made
+    /// it.
     pub before: Picture,
-    /// After the last script that is squashed.
+    /// The database after the last squashed script.
     pub after: Picture,
     pub end: Picture,
     pub window: TimeSpan,
-    /// Of each squashed `up()`: what its code says, and what the worker saw.
+    /// The footprint of each squashed `up()`, from both its code and what the worker saw.
     pub footprints: HashMap<ScriptId, Footprint>,
 }
 
+/// What a replay needs in order to open a scratch server.
 pub struct Stage<'a> {
     pub context: &'a Context,
     pub target: &'a Connection,
@@ -44,10 +46,11 @@ pub struct Stage<'a> {
 }
 
 impl Stage<'_> {
-    /// Each has a server of its own, since an init script may make what outlives a database, such as a user.
+    /// Each replay opens its own scratch server, since an init script may create something that outlives a
+    /// database, such as a user.
     pub async fn replay(&self, sources: &Sources, squashed: &[Script]) -> Result<Replay> {
         let listener = self.context.listener.clone();
-        // What the scripts print would come three times.
+        // The scripts' output is dropped, since the three replays would each print it.
         let listener = Arc::new(move |event: &Event| match event {
             Event::Output(_) | Event::Warning(_) | Event::Note(_) => {}
             other => listener(other),
@@ -100,7 +103,7 @@ async fn run(scratch: &mut Scratch, sources: &Sources, squashed: &[Script]) -> R
     Ok(Replay { before: camera.before, after: camera.after, end, window, footprints })
 }
 
-/// A step's own hint and report would be about the scratch database.
+/// Rewords a replay's error, whose own hint and report would be about the scratch database.
 pub fn explain(error: Error, what: &str) -> Error {
     match error.kind() {
         ErrorKind::Script | ErrorKind::Database => error

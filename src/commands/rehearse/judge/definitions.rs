@@ -1,4 +1,4 @@
-//! The unique indexes and validators that a script brought in, or writes under.
+//! Checks the unique indexes and validators that a script adds, or that apply to its writes.
 
 use mongodb::bson::doc;
 
@@ -15,7 +15,7 @@ use crate::{
     text::count,
 };
 
-/// `writers` ends with the step itself.
+/// The last entry of `writers` must be the step itself.
 pub async fn check(
     sample: &mut Sample,
     step: &Step,

@@ -1,4 +1,4 @@
-//! From what a step did to the sample, to what it will do to the target.
+//! Estimates what a step will do to the target from what it did to the sample.
 
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,8 @@ use crate::{
     scratch::compare::CollectionChange,
 };
 
-/// Fills in each change's documents in the target, and returns the step's time there.
+/// Fills in how many documents each change affects in the target, and returns the estimated milliseconds
+/// there.
 pub async fn scale_up(
     sample: &mut Sample,
     asker: &Asker<'_>,
@@ -23,7 +24,8 @@ pub async fn scale_up(
             _ if existing > 0 && sample.sizes.contains_key(&change.at) => {
                 factor(sample, asker, &change.at, existing).await
             }
-            // New documents are made from those that the step works through, unless they are too few for that.
+            // Inserts are assumed to scale with the collection that the step works through, unless they go
+            // into that collection.
             Some(subject) if change.inserted > 0 && sample.sizes.contains_key(subject) => {
                 factor(sample, asker, subject, change.inserted)
                     .await
@@ -48,12 +50,13 @@ pub async fn scale_up(
     milliseconds.is_finite().then_some(milliseconds as u64)
 }
 
-/// How many documents of the target one of the sample stands for.
+/// How many of the target's documents each sampled document stands for.
 pub fn plain_factor(sample: &Sample, at: &Namespace) -> Option<f64> {
     sample.sizes.get(at).and_then(|size| Some((size.in_target? as f64 / size.copied.max(1) as f64).max(1.0)))
 }
 
-/// The sample favours what the step's filters match, so the narrowest that holds the touched documents is counted.
+/// The factor from `touched` sampled documents to the target. The sample favours what the step's filters
+/// match, so the factor comes from the narrowest filter that matches at least `touched` documents.
 async fn factor(sample: &mut Sample, asker: &Asker<'_>, at: &Namespace, touched: u64) -> Option<f64> {
     if !sample.is_partial(at) {
         return Some(1.0);

@@ -16,17 +16,17 @@ use crate::{
     text::Mask,
 };
 
-/// Keys that are data, as in a map of ids, would have no end.
+/// The most fields that are listed. Keys that are data, as in a map of ids, would make the list endless.
 const MAX_FIELDS: usize = 50;
 
-/// A step that its opposite does not take back.
+/// The snapshots around a step that its opposite, such as `down()` for `up()`, does not reverse.
 pub struct OneWay {
     pub before: ScratchSnapshot,
-    /// After the step and its opposite, if it has one.
+    /// The data after the step and its opposite, or after the step alone if it has no opposite.
     pub restored: ScratchSnapshot,
 }
 
-/// What the opposite does not bring back, and the data at the `end` of the plan lacks too.
+/// The values that the step's opposite does not restore, and that are also missing at the `end` of the plan.
 pub async fn tally(
     step: &str,
     OneWay { before, restored }: &OneWay,
@@ -35,7 +35,7 @@ pub async fn tally(
 ) -> Result<Vec<LostValues>> {
     let mut all = vec![];
     for (at, had) in before.iter().filter(|(_, state)| !state.collection.is_view()) {
-        // A renamed collection is there under another name.
+        // A collection that was only renamed has lost nothing.
         if restored.get(at).into_iter().chain(end.values()).any(|state| state.has_documents_of(had)) {
             continue;
         }
@@ -90,7 +90,7 @@ fn lost<'a>(
     let each = unrestored.into_iter().filter_map(|(path, value, _)| {
         let value = value.filter(|value| **value != Bson::Null)?;
         let differs = at_the_end.iter().any(|(other, ..)| overlap(&path, other));
-        // Under another name, or as another type of number.
+        // A value is not lost if it survives under another name, or as another type of number.
         let is_kept =
             at_the_end.iter().filter_map(|(.., new)| *new).any(|new| comparable(new) == comparable(value));
         (differs && !is_kept).then_some((Some(path), Some(value)))

@@ -35,19 +35,20 @@ use crate::{
     text::Mask,
 };
 
-/// What holds for every run of the plan.
+/// The inputs that are the same for every run of the plan.
 pub struct Rules<'a> {
     pub sources: &'a Sources,
     pub gate: &'a Gate,
     pub accepted: HashMap<ScriptId, Vec<FindingCode>>,
-    /// The scripts that the target has as they are, so that their `up()` is only a repair.
+    /// The scripts that are already applied to the target, so that running their `up()` is only a repair.
     pub applied: HashSet<ScriptId>,
-    /// The real run will keep before-images.
+    /// Whether the real run will keep before-images.
     pub keeps_images: bool,
-    /// Present if examples are wanted.
+    /// The mask for secrets in examples. It is `None` if no examples are wanted.
     pub mask: Option<Mask>,
 }
 
+/// Observes one run of the plan on the scratch server, and judges each step.
 pub struct Probe<'a> {
     rules: &'a Rules<'a>,
     scratch: &'a mut Scratch,
@@ -58,10 +59,10 @@ pub struct Probe<'a> {
     running: Option<Script>,
     is_profiling: bool,
     writers: Writers,
-    /// An error came from probing, and says nothing about the patch.
+    /// Whether an error came from the probe itself, and so says nothing about the patch.
     pub is_broken: bool,
     judged: Vec<Judged>,
-    /// On the repairs that a trial has stopped.
+    /// The findings about the repairs that a trial has stopped.
     held: Vec<Finding>,
 }
 
@@ -70,7 +71,7 @@ struct Judged {
     verdict: StepResult,
     findings: Vec<Finding>,
     one_way: Option<OneWay>,
-    /// The collections that it took away.
+    /// The collections that the step removed.
     removed: Vec<Namespace>,
 }
 
@@ -105,7 +106,7 @@ impl<'a> Probe<'a> {
             .weigh(finding, id.and_then(|id| self.rules.accepted.get(id)).map_or(&[], Vec::as_slice))
     }
 
-    /// `None` if the run asked for more documents, so that only another can tell.
+    /// Sums up the run. Returns `None` if the sample grew during it, so that the plan must run again.
     pub async fn conclude(mut self, failure: Option<&Error>) -> Result<Option<Rehearsal>> {
         let (mut rehearsal, mask) = (Rehearsal::default(), self.rules.mask.as_ref());
         if let Some(error) = failure {
@@ -131,7 +132,8 @@ impl<'a> Probe<'a> {
         for Judged { id, mut verdict, mut findings, one_way, removed } in std::mem::take(&mut self.judged) {
             if let Some(one_way) = one_way {
                 let lost = losses::tally(&verdict.label(), &one_way, &end, mask).await?;
-                // An `up()` that loses values has been called not reversible already.
+                // Only a revert is reported here. An `up()` that loses values is already reported as not
+                // reversible.
                 if verdict.action == Action::Revert && !lost.is_empty() {
                     let message = "the stored down() takes away values that no up() brings back";
                     findings.push(
@@ -158,7 +160,7 @@ impl<'a> Probe<'a> {
         Ok(Some(rehearsal))
     }
 
-    /// Learns what the step asked for, and has the sample answer.
+    /// Reads the step's queries from the profiler, and adds the documents that they asked for to the sample.
     async fn observe(&mut self, script: &Script, reverts: bool, went_wrong: bool) -> Result<Observed> {
         let (code, database) = (&script.footprints, self.scratch.store.database.name().to_owned());
         let mut footprint =
@@ -171,7 +173,7 @@ impl<'a> Probe<'a> {
         } else {
             Activity::default()
         };
-        // The record has the names that the code computes.
+        // For names that the code computes, the record has those that the worker saw.
         let record = if footprint.is_readable() {
             None
         } else {
@@ -192,7 +194,8 @@ impl<'a> Probe<'a> {
         shapes::aim(self.sample, &format!("the computed names of {}", script.id), &seen).await?;
         footprint.add(&seen);
 
-        // What `test()` counts, else what the step writes, else what it reads first.
+        // The step's subject is the collection that `test()` counts, or else one that it writes, or else the
+        // first that it reads.
         let rank = |at: &&Namespace| {
             let is_counted = code.test.seen_from(&database).get(at).is_some();
             (!is_counted, !is_counted && !footprint.get(at).is_some_and(|touch| touch.is_write()))
@@ -309,7 +312,7 @@ impl<'a> Probe<'a> {
             return Ok(());
         }
         if verdict.action == Action::Revert {
-            // What the old `up()` cannot make again is the application's work.
+            // Whatever the old `up()` cannot recreate was written by the application.
             if let Some((_, restored)) = self.attempt(session, script, Export::Up, &before).await? {
                 *one_way = Some(OneWay { before, restored });
             }
@@ -341,7 +344,8 @@ impl<'a> Probe<'a> {
         Ok(())
     }
 
-    /// Runs one function, and returns what it left if that is not as `expected`. Then the data is put back.
+    /// Runs one export and then restores the data. If the export fails or its result differs from `expected`,
+    /// it returns a finding and that result.
     async fn attempt(
         &mut self,
         session: &mut Session,
@@ -370,7 +374,8 @@ impl<'a> Probe<'a> {
     }
 
     async fn prepare(&mut self, script: &Script) -> Result<()> {
-        // A run that another will follow only looks for what else is missing, and needs no copy.
+        // Once the sample has grown, this run only looks for more missing documents, and needs no lasting
+        // copy.
         self.kept = if self.sample.has_grown {
             self.scratch.live().await?
         } else {

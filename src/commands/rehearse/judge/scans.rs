@@ -13,13 +13,14 @@ use crate::{
     text::count,
 };
 
-/// This many scans of one form follow the data, where fewer may be a loop over a list in the code.
+/// This many scans of one form suggest one scan for each document. Fewer may be a loop over a list in the
+/// code.
 const MANY: u64 = 20;
 const SEVERAL: u64 = 5;
-/// Scanning a table of this size costs no more than an index would.
+/// Scanning a collection of this size costs no more than using an index.
 const SMALL: u64 = 100;
 
-/// Each by its collection, command and field names. Values are left out.
+/// Reports each scan by its collection, command and field names, without values.
 pub fn findings(activity: &Activity, sample: &Sample, live: &ScratchSnapshot, touched: u64) -> Vec<Finding> {
     let (mut once, mut repeated) = (BTreeSet::new(), BTreeSet::new());
     let mut add = |verb: &str, at: &Namespace, fields: Vec<&str>, times: u64, follows_data: bool| {

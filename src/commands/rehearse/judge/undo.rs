@@ -5,7 +5,8 @@ use crate::{
     script::Script,
 };
 
-/// In a run that keeps images. `states` are the collections before the step and after it.
+/// Whether the images of a run would cover all of the step's changes. `states` are the snapshots before and
+/// after the step.
 pub fn covers(script: &Script, changes: &[CollectionChange], states: [&ScratchSnapshot; 2]) -> bool {
     let is_unkept = |change: &CollectionChange| {
         let mut known = states.iter().filter_map(|snapshot| snapshot.get(&change.at));

@@ -1,6 +1,7 @@
 //! Checks unique indexes and validators against all of the target.
 //!
-//! The documents that break one join the sample. So it is the real plan that fails on them, or mends them first.
+//! The documents that violate a constraint join the sample, so the rehearsed plan either fails on them or
+//! fixes them first.
 
 use mongodb::bson::{Bson, Document, doc};
 
@@ -46,7 +47,8 @@ pub async fn unique_index(sample: &mut Sample, at: &Namespace, index: &Document,
     conclude(sample, at, subject, found, "repeated key", writers.of_documents(at, &fields));
 }
 
-/// Two `_id`s for each key that repeats. The scratch server has the last word on them.
+/// A pipeline that finds two `_id`s for each repeated key. The index on the scratch server decides whether
+/// they really clash.
 fn duplicates(index: &Document, partial: Document) -> Vec<Document> {
     let (fields, mut stages) = (key_fields(index), vec![doc! { "$match": partial }]);
     if index.get("sparse").is_some_and(is_truthy) {
@@ -74,7 +76,8 @@ fn duplicates(index: &Document, partial: Document) -> Vec<Document> {
     stages
 }
 
-/// The rules on fields that a step writes first are checked apart, so that their misfits hide no others.
+/// Checks a validator against the target. Rules on fields that an earlier step writes are checked separately,
+/// so that the documents that fail them do not hide other failures.
 pub async fn validator(sample: &mut Sample, at: &Namespace, validator: &Document, writers: &Writers) {
     if !sample.is_new_question(format!("validator {at:?} {validator}")) {
         return;
@@ -104,7 +107,8 @@ pub async fn validator(sample: &mut Sample, at: &Namespace, validator: &Document
     }
 }
 
-/// `found` is `None` where the target has no documents that the sample lacks.
+/// Records the result of a check in the coverage. `found` is `None` if the sample has all of the target's
+/// documents.
 fn conclude(
     sample: &mut Sample,
     at: &Namespace,
@@ -139,7 +143,8 @@ fn read_by(filter: &Document) -> Fields {
     conditions(filter).into_iter().map(name).collect()
 }
 
-/// Filters that a document fits all of exactly if it fits the validator, each with the fields that it reads.
+/// Splits a validator into filters, each with the fields that it reads. A document is valid exactly if it
+/// matches them all.
 fn rules(validator: &Document) -> Vec<(Fields, Document)> {
     let each = validator.iter().flat_map(|(name, rule)| match (name.as_str(), rule) {
         ("$and", Bson::Array(parts)) => parts.iter().filter_map(Bson::as_document).flat_map(rules).collect(),
@@ -165,7 +170,7 @@ fn schema_rules(schema: &Document) -> Vec<(Fields, Document)> {
         rest.remove(said);
     }
     if !rest.is_empty() {
-        // `additionalProperties` needs their names.
+        // `additionalProperties` needs the names of the declared properties.
         rest.insert(
             "properties",
             properties.keys().map(|field| (field.clone(), doc! {}.into())).collect::<Document>(),

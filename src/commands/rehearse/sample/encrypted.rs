@@ -2,17 +2,17 @@
 
 use mongodb::bson::{Bson, Document};
 
-/// The server's own state for an encrypted collection.
+/// Whether the collection holds the server's own state for an encrypted collection.
 pub fn is_internal(collection: &str) -> bool {
     collection.starts_with("enxcol_.")
 }
 
-/// The index that the server keeps on an encrypted collection, and no file declares.
+/// Whether this is the index that the server keeps on an encrypted collection, which no file declares.
 pub fn is_servers_index(index: &Document) -> bool {
     index.get_document("key").is_ok_and(|key| key.contains_key("__safeContent__"))
 }
 
-/// Makes these the options of a plain collection, and says what that leaves unrehearsed.
+/// Removes the encryption from a collection's options, and says what that leaves unrehearsed.
 pub fn make_plain(options: &mut Document) -> Option<String> {
     let config = options.remove("encryptedFields")?;
     let fields =

@@ -1,4 +1,4 @@
-//! Brings in the documents that a script asked for, and tells where the sample may still have let it down.
+//! Adds the documents that a script asked for to the sample, and reports where some may still be missing.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -18,7 +18,7 @@ use crate::{
 };
 
 const KEYS_AT_ONCE: usize = 1000;
-/// A value that more documents share is a category, and no reference.
+/// A value that more than this many documents share is a category, not a reference.
 const DOCUMENTS_PER_KEY: u64 = 100;
 /// A collection's sample may grow to this many times `--sample`, or to `LEAST_ROOM`.
 const ROOM: u64 = 20;
@@ -27,18 +27,18 @@ const LEAST_ROOM: u64 = 25_000;
 const MAX_HOPS: usize = 12;
 const TOO_MANY: &str = "they are too many";
 
-/// One step, after it ran.
+/// A step that has run, with the queries that it sent.
 pub struct Asker<'a> {
     pub activity: &'a Activity,
     pub footprint: &'a Footprint,
-    /// The collection that it works through, of which any part will do.
+    /// The collection that the step works through, of which any sample is enough.
     pub subject: Option<&'a Namespace>,
     pub earlier: &'a Writers,
-    /// It threw, or did not converge.
+    /// Whether the step threw, or did not converge.
     pub went_wrong: bool,
 }
 
-/// Returns the reasons to doubt what the step did.
+/// Adds the documents that the step asked for to the sample, and returns the reasons to doubt its result.
 pub async fn answer(sample: &mut Sample, asker: &Asker<'_>) -> Result<BTreeSet<String>> {
     let (mut doubts, mut open, known_links) = (BTreeSet::new(), vec![], sample.links.len());
     let mut doubt = |at: &Namespace, why: String| {
@@ -73,7 +73,8 @@ pub async fn answer(sample: &mut Sample, asker: &Asker<'_>) -> Result<BTreeSet<S
             sample.links.insert(join.clone());
         }
     }
-    // New links may be all that it lacked, and cost less than whole collections. The next run tells.
+    // The new references may be all that the step lacked, and cost less than whole collections. The next run
+    // tells.
     if sample.has_grown && sample.links.len() > known_links {
         return Ok(doubts);
     }
@@ -91,7 +92,7 @@ pub async fn answer(sample: &mut Sample, asker: &Asker<'_>) -> Result<BTreeSet<S
             && !is_in_code(asker.footprint, &at, &filter)
             && sample.count(&at, &filter).await == Some(0)
         {
-            // Once for each form of filter, since its values may follow the clock.
+            // The target is asked once for each form of filter, since the values may depend on the clock.
             let fields: Vec<&String> = filter.keys().collect();
             if sample.is_new_question(format!("match {at:?} {fields:?}"))
                 && let Err(why) = sample.top_up(&at, &filter).await
@@ -106,13 +107,13 @@ pub async fn answer(sample: &mut Sample, asker: &Asker<'_>) -> Result<BTreeSet<S
     Ok(doubts)
 }
 
-/// Documents that have come refer to others in turn.
+/// Adds the documents that the sample refers to, and then those that the added documents refer to.
 pub async fn follow_links(sample: &mut Sample) -> Result<()> {
     for _ in 0..MAX_HOPS {
         let mut added = 0;
         for link in sample.links.clone() {
             let keys = keys_of(sample, &link).await?;
-            // What does not come now is missed in the next run, which says so.
+            // An error is ignored, since the next run misses the same documents and reports that.
             added += bring_keys(sample, &link.to.0, keys).await.unwrap_or_default();
         }
         if added == 0 {
@@ -160,7 +161,7 @@ async fn bring_keys(sample: &mut Sample, at: &Namespace, keys: Vec<Document>) ->
     Ok(added)
 }
 
-/// All that match or, if they are more than `most` or than there is room for, none.
+/// Copies all matching documents, or none if there are more than `most` or than the sample has room for.
 async fn bring_all(sample: &mut Sample, at: &Namespace, filter: &Document, most: u64) -> Answer<u64> {
     let Some(size) = sample.sizes.get(at).filter(|size| !size.is_whole) else { return Ok(0) };
     let room = (sample.size * ROOM).max(LEAST_ROOM).saturating_sub(size.copied);
@@ -186,7 +187,8 @@ async fn keys_of(sample: &Sample, Reference { from: (at, field), to }: &Referenc
     Ok(keys.into_values().collect())
 }
 
-/// Where a look-up's keys came from. A script that throws at the first miss shows only one of them.
+/// Guesses which fields a look-up's keys came from. A script that throws at the first missing document
+/// reveals only one key.
 async fn links_behind(sample: &Sample, asker: &Asker<'_>, query: &QueryShape) -> Result<Vec<Reference>> {
     let [field] = &query.keyed_by[..] else { return Ok(vec![]) };
     let asked = query.keys.values().filter_map(|key| key.get(field)).filter(|value| is_key(value));

@@ -38,36 +38,37 @@ const ENOUGH: u64 = 100;
 pub struct Sample {
     pub snapshot: ScratchSnapshot,
     pub sizes: BTreeMap<Namespace, Size>,
-    /// Of the target's sharded collections.
+    /// The shard key of each of the target's sharded collections.
     pub shard_keys: BTreeMap<Namespace, Document>,
     pub reader: TimedReader,
-    /// By subject: what was checked in all of the target, or why it was not.
+    /// For each subject of a check, the result on the whole target, or the reason why there is none.
     pub coverage: BTreeMap<String, Answer<String>>,
-    /// Documents have come since it was last put on the scratch server.
+    /// Whether documents were added since the sample was last installed on the scratch server.
     pub has_grown: bool,
-    /// No other run will follow, so no more may come.
+    /// Whether this is the last run of the plan, so that no more documents may be added.
     pub is_final: bool,
     target: Store,
     is_sharded: bool,
-    /// Random documents for each collection; 0 for all.
+    /// How many random documents to copy from each collection. 0 means all.
     size: u64,
-    /// The questions that the target has had already.
+    /// The searches that have already run on the target, so that none is repeated.
     asked: HashSet<String>,
     links: BTreeSet<Reference>,
     /// The sibling databases that could not be copied.
     uncopied: BTreeSet<String>,
 }
 
+/// How many documents of a collection are in the sample and in the target.
 #[derive(Clone, Copy)]
 pub struct Size {
     pub copied: u64,
-    /// If the server tells.
+    /// The number of documents in the target, if the server reports it.
     pub in_target: Option<u64>,
     pub is_whole: bool,
 }
 
 impl Sample {
-    /// The random part, of the target's own database.
+    /// Draws the random part of the sample from the target's own database.
     pub async fn draw(target: &Session, scratch: &mut Scratch, size: u64, time: Duration) -> Result<Self> {
         let (snapshot, sizes, shard_keys, coverage, asked, links, uncopied) = Default::default();
         let is_sharded = target.connection.is_sharded();
@@ -112,7 +113,7 @@ impl Sample {
         self.uncopied.insert(at.database.clone());
     }
 
-    /// Whether it lies in a sibling database that could not be copied.
+    /// Whether `at` is in a sibling database that could not be copied.
     pub fn lacks(&self, at: &Namespace) -> bool {
         self.uncopied.contains(&at.database)
     }
@@ -148,7 +149,7 @@ impl Sample {
         }
         let (source, documents) = (self.reader.documents(at), scratch.new_copy(&collection).await?);
         if !collection.is_view() {
-            // Another tool's changelog decides the plan, like miri's own records.
+            // Another tool's changelog is copied whole, since it decides the plan as miri's own records do.
             let size =
                 if at.collection == scratch.context.settings.changelog_collection { 0 } else { self.size };
             let total = source.estimated_document_count().await.ok();
@@ -218,7 +219,8 @@ impl Sample {
             let copied =
                 copy::all(&state.clone_with_type(), &to.database.collection(state.name()), false).await;
             match copied.map_err(Error::from) {
-                // A role that names its collections may lack this one, and a sync then goes on without it.
+                // A role that lists its collections may not include `miri_projects`, and a sync then goes on
+                // without it.
                 Err(_) if state.name() == from.projects.name() => {}
                 copied => copied.map_err(|error| error.within(format!("cannot copy {}", state.name())))?,
             }
@@ -227,12 +229,12 @@ impl Sample {
         Ok(())
     }
 
-    /// Whether the target has documents there that the sample lacks.
+    /// Whether the target has documents in `at` that the sample lacks.
     pub fn is_partial(&self, at: &Namespace) -> bool {
         self.sizes.get(at).is_some_and(|size| !size.is_whole)
     }
 
-    /// How many of the sample's documents match, as they are in the target.
+    /// How many of the sampled documents match, before any step has changed them.
     pub async fn count(&self, at: &Namespace, filter: &Document) -> Option<u64> {
         self.snapshot.get(at)?.documents.count_documents(filter.clone()).await.ok()
     }
@@ -265,7 +267,7 @@ impl Sample {
         brought.map(|()| added)
     }
 
-    /// Sees to it that the sample has enough documents that match, if the target has them.
+    /// Adds matching documents from the target until the sample has enough of them.
     async fn top_up(&mut self, at: &Namespace, filter: &Document) -> Answer<u64> {
         let wanted = self.size.min(ENOUGH);
         if !self.is_partial(at) || self.count(at, filter).await.is_some_and(|count| count >= wanted) {

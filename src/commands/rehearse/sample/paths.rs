@@ -8,7 +8,7 @@ use crate::{
     scratch::{CollectionSnapshot, copy},
 };
 
-/// Every value of every document. The members of an array have the array's path.
+/// Visits every value of every document with its path. The items of an array have the array's path.
 pub async fn each_value(state: &CollectionSnapshot, mut visit: impl FnMut(&str, &Bson)) -> Result<()> {
     let mut documents = copy::read(&state.documents, doc! {}).await?;
     while let Some(document) = documents.try_next().await? {

@@ -1,4 +1,4 @@
-//! The reads of the target that only help: each is bounded by time, and may be refused.
+//! The optional reads of the target, which improve the sample. Each has a time limit, and may be refused.
 
 use std::time::{Duration, Instant};
 
@@ -20,9 +20,10 @@ use crate::{
 const TIME_EXPIRED: i32 = 50;
 const OUT_OF_TIME: &str = "--scan-time ran out";
 
-/// The error says why there is no answer.
+/// The result of an optional read. The error says why there is no answer.
 pub type Answer<T> = Result<T, String>;
 
+/// Reads the target within the total time that `--scan-time` allows.
 pub struct TimedReader {
     pub database: Database,
     left: Duration,
@@ -48,7 +49,7 @@ impl TimedReader {
         }
         let outcome = read(limit).await;
         self.left = self.left.saturating_sub(started.elapsed());
-        // The server's own words may quote a document.
+        // The server's message is replaced, since it may quote a document.
         outcome.map_err(|cause| match server_code(&cause) {
             Some(TIME_EXPIRED) => OUT_OF_TIME.into(),
             Some(code) => format!("the server refused with code {code}"),
@@ -56,7 +57,7 @@ impl TimedReader {
         })
     }
 
-    /// Up to `limit`, unless that is 0.
+    /// Counts the matching documents up to `limit`. A limit of 0 counts all.
     pub async fn count(&mut self, at: &Namespace, filter: &Document, limit: u64) -> Answer<u64> {
         let database = beside(&self.database, &at.database);
         let mut command = doc! { "count": &at.collection, "query": filter, "limit": limit as i64 };
@@ -67,7 +68,7 @@ impl TimedReader {
         Ok(integer(&reply.await?, "n").unwrap_or_default() as u64)
     }
 
-    /// For a pipeline with few results.
+    /// Runs a pipeline and collects its results, of which there must be few.
     pub async fn aggregate(
         &mut self,
         at: &Namespace,

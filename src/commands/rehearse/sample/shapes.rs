@@ -1,5 +1,5 @@
-//! Brings in what a script's footprint points at: documents that match its filters, and one for each type,
-//! null and absence of its fields.
+//! Adds the documents that a script's footprint points at to the sample: some that match its filters, and one
+//! for each type of each field, including null and absence.
 
 use std::collections::BTreeMap;
 
@@ -20,7 +20,8 @@ use crate::{
 const MAX_FIELDS: usize = 40;
 const MAX_DEPTH: usize = 4;
 const MAX_SHAPES: i64 = 1000;
-/// A pass that runs out of time returns nothing, so a short one goes first, and each next is this much longer.
+/// How many documents the first pass reads. A pass that runs out of time returns nothing, so the first is
+/// short and each later one is `GROWTH` times as long.
 const FIRST_PASS: u64 = 50_000;
 const GROWTH: u64 = 8;
 
@@ -74,7 +75,8 @@ pub async fn aim(sample: &mut Sample, step: &str, footprint: &Footprint) -> Resu
     Ok(())
 }
 
-/// Those of the footprint, then those that the sample has within them. Also how many more the footprint names.
+/// The footprint's fields followed by the nested fields that the sample has in them, and the number of the
+/// footprint's fields beyond `MAX_FIELDS`.
 async fn fields_of(sample: &Sample, touch: &CollectionUse) -> Result<(Vec<String>, usize)> {
     let mut named: Fields = &touch.reads | &touch.changes();
     named.extend(touch.filters.iter().flat_map(conditions).map(|(field, _)| field.clone()));
@@ -145,7 +147,7 @@ fn shape_and_id(group: &Document) -> Option<(String, Bson)> {
     Some((format!("{} {}", integer(key, "field")?, comparable(key.get("shape")?)), group.get("id")?.clone()))
 }
 
-/// The `_id` of one document for each shape of each field.
+/// A pipeline that yields the `_id` of one document for each shape of each field.
 fn one_of_each(filter: &Document, fields: &[String]) -> Vec<Document> {
     let shapes: Vec<Bson> =
         fields.iter().map(|field| shape("$$ROOT", &field.split('.').collect::<Vec<_>>())).collect();
