@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 use super::Place;
 use crate::error::{Error, Result};
 
-/// MongoDB stores 100 levels.
+/// MongoDB limits documents to 100 levels of nesting.
 const MAX_DEPTH: usize = 100;
 
 const OPTIONS: ParseOptions = ParseOptions {
