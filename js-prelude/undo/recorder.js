@@ -306,7 +306,7 @@ class UndoRecorder {
    * @type {(tracked: TrackedCollection, collection: string) => Promise<void>}
    */
   async #recordName(tracked, collection) {
-    await this.ask({ op: 'stands', place: tracked.number, collection });
+    await this.ask({ op: 'renamed', place: tracked.number, collection });
     this.#collections.delete(`${tracked.database}.${tracked.collection}`);
     this.#collections.set(`${tracked.database}.${collection}`, Object.assign(tracked, { collection }));
   }

@@ -18,7 +18,7 @@ use crate::{
     error::{Error, ErrorKind},
 };
 
-const LAST_WORDS: Duration = Duration::from_millis(300);
+const GRACE_FOR_OUTPUT: Duration = Duration::from_millis(300);
 
 /// Turns Ctrl-C, SIGTERM and SIGHUP into a stop of the run.
 #[derive(Clone)]
@@ -57,7 +57,7 @@ impl Signals {
                     // wait.
                     let code = stopped.kind().exit_code().into();
                     std::thread::spawn(move || {
-                        std::thread::sleep(LAST_WORDS);
+                        std::thread::sleep(GRACE_FOR_OUTPUT);
                         std::process::exit(code)
                     });
                     std::process::exit(ui.conclude(Err(stopped)).into());

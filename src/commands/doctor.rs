@@ -16,7 +16,7 @@ use crate::{
     plan::sync::{self, SyncOptions, SyncScope},
     state::{
         current_actor,
-        orphans::{self, Sight},
+        orphans::{self, VisibleOperations},
     },
     worker::{self, Host, Worker},
 };
@@ -178,9 +178,9 @@ fn undo_advice(settings: &crate::config::Settings) -> &'static str {
 async fn dead_runs(session: &Session) -> Result<String> {
     let own = doc! { "appName": &session.connection.app_name };
     Ok(match orphans::current(session.store.database.client(), own).await? {
-        Ok((_, Sight::Everyone)) => "their operations can be found",
-        Ok((_, Sight::Own)) => "their operations can be found, if they logged in as this user",
-        Ok((_, Sight::OwnOnThisRouter)) => {
+        Ok((_, VisibleOperations::Everyone)) => "their operations can be found",
+        Ok((_, VisibleOperations::Own)) => "their operations can be found, if they logged in as this user",
+        Ok((_, VisibleOperations::OwnOnThisRouter)) => {
             "unchecked beyond one router; an Interrupted step waits for --retry"
         }
         Err(_) => "unchecked, since the server refuses $currentOp; an Interrupted step waits for --retry",

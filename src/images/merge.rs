@@ -60,7 +60,7 @@ impl Changed {
 /// Whether a step ended in time to record its after-images (`Sealed`), or was killed first.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Knowledge {
-    Sealed {
+    Ended {
         has_failed: bool,
     },
     /// With `force`, every difference from an image is attributed to the step.
@@ -90,7 +90,7 @@ impl DocumentImages {
 
     pub fn judge(&self, now: Option<&RawFields>, knowledge: Knowledge) -> (Restoration, Vec<Changed>) {
         let is_sealed =
-            matches!(knowledge, Knowledge::Sealed { has_failed } if self.needs_after_image(has_failed));
+            matches!(knowledge, Knowledge::Ended { has_failed } if self.needs_after_image(has_failed));
         let left = match now {
             _ if is_sealed && (self.is_whole() || self.left.is_none()) => self.left.clone(),
             None if !is_sealed && self.images.last().is_some_and(|last| last.deletes) => None,
@@ -287,7 +287,7 @@ mod tests {
 
     use super::*;
 
-    const SEALED: Knowledge = Knowledge::Sealed { has_failed: false };
+    const SEALED: Knowledge = Knowledge::Ended { has_failed: false };
 
     fn raw(document: Document) -> RawFields {
         RawFields::of(&RawDocumentBuf::from_document(&document).unwrap())

@@ -22,8 +22,8 @@ use crate::{
 #[derive(Deserialize)]
 #[serde(tag = "op", rename_all = "camelCase", rename_all_fields = "camelCase")]
 enum RecorderRequest {
-    CollectionUse { database: String, collection: String, is_new: bool },
-    Stands { place: usize, collection: String },
+    Touch { database: String, collection: String, is_new: bool },
+    Renamed { place: usize, collection: String },
     Drops { place: usize },
     InsertsUnknown { place: usize },
     FailedWrite { place: usize },
@@ -130,10 +130,10 @@ impl ImageRecorder {
             self.step.places.get_mut(place).map(change)
         };
         match question {
-            RecorderRequest::CollectionUse { database, collection, is_new } => {
+            RecorderRequest::Touch { database, collection, is_new } => {
                 return self.touch(&database, &collection, is_new).await;
             }
-            RecorderRequest::Stands { place, collection } => {
+            RecorderRequest::Renamed { place, collection } => {
                 change(place, &|place| (place.name, place.is_dropped) = (collection.clone(), false))
             }
             RecorderRequest::Drops { place } => change(place, &|place| place.is_dropped = true),

@@ -154,9 +154,7 @@ impl Restorer<'_> {
         let (fence, place) = (self.fence, self.step.places[number].clone());
         let knowledge = match self.step.ending {
             StepEnding::Unknown => Knowledge::Killed { force: self.force },
-            ending => {
-                Knowledge::Sealed { has_failed: ending == StepEnding::Failed || place.has_failed_write }
-            }
+            ending => Knowledge::Ended { has_failed: ending == StepEnding::Failed || place.has_failed_write },
         };
         let mut is_first_look = !place.is_begun && self.step.ending != StepEnding::Unknown;
         if is_first_look {

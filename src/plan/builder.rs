@@ -181,7 +181,7 @@ impl<'a> PlanBuilder<'a> {
                 .with_hint(format!("revert that one first{accept}")));
         }
         let is_irreversible = entry.local.iter().chain([script]).any(|script| script.irreversible);
-        let mut dangers = unsafe_revert::takings(&self.history, id);
+        let mut dangers = unsafe_revert::taken_by_later_patches(&self.history, id);
         dangers.extend(unsafe_revert::pending_reuse(&self.history, id).filter(|_| then_up));
         let is_refused = !dangers.is_empty() && asked != Asked::ByName;
         if is_irreversible && script.footprints.down.writes().next().is_some() {
@@ -198,7 +198,7 @@ impl<'a> PlanBuilder<'a> {
         }
         let is_tried =
             asked != Asked::ByName && (then_up || script.footprints.down.writes().next().is_some());
-        let later = if is_tried { unsafe_revert::disturbers(&self.history, id) } else { vec![] };
+        let later = if is_tried { unsafe_revert::later_writers_to_try(&self.history, id) } else { vec![] };
         let pending = if is_tried && then_up {
             unsafe_revert::pending_on_its_fields(&self.history, id)
         } else {
@@ -255,7 +255,7 @@ impl<'a> PlanBuilder<'a> {
         squash::refuse_unfit(entry, policy.is_named || policy.runs_squash)?;
         let is_idempotent = entry.local.as_ref().is_some_and(|script| script.idempotent);
         let may_retry =
-            (policy.retry || (is_idempotent && !entry.is_half_reverted())) && !entry.is_mended_backfill();
+            (policy.retry || (is_idempotent && !entry.is_half_reverted())) && !entry.is_edited_backfill();
         if entry.needs_settling() && (!may_retry || entry.trouble() == Some(Trouble::Running)) {
             return Err(entry.unsettled_error());
         }
@@ -345,7 +345,7 @@ impl<'a> PlanBuilder<'a> {
             ));
         }
         let is_news = entry.applied.as_ref().is_some_and(|applied| {
-            matches!(applied.difference, Some(Difference::None | Difference::Beside))
+            matches!(applied.difference, Some(Difference::None | Difference::TestOrDown))
                 && applied.script.as_ref().is_none_or(|stored| stored.environments != script.environments)
         });
         if is_news && entry.unfinished.is_none() && !policy.keep_records && !policy.holds_edits {
@@ -394,7 +394,10 @@ impl<'a> PlanBuilder<'a> {
         let is_patch = id.kind() == Kind::Patch;
         let held = entry.held_because(self.input.rerun_drivers).or_else(|| {
             let accept = format!("accept the file with `miri patch accept {}`", id.as_arguments());
-            let taken = unsafe_revert::takings(&self.history, id).into_iter().next().filter(|_| !is_patch);
+            let taken = unsafe_revert::taken_by_later_patches(&self.history, id)
+                .into_iter()
+                .next()
+                .filter(|_| !is_patch);
             let why = taken.or((script.retired && is_patch).then(|| "it is retired".into()));
             why.filter(|_| !policy.is_named).map(|why| format!("{why}; {accept}"))
         });
@@ -414,8 +417,8 @@ impl<'a> PlanBuilder<'a> {
                 self.push_guarded(entry, apply(when), "changed", policy.settling_guard(), policy);
             }
             _ => {
-                if let Some((old, new)) = unsafe_revert::is_stranger(&self.history, id)
-                    .filter(|_| !policy.is_named && !self.input.is_named)
+                if let Some((old, new)) = unsafe_revert::unrelated_collections(&self.history, id)
+                    .filter(|_| !policy.is_named && !self.input.has_project_name)
                 {
                     return Err(Error::input(format!("{id} is no edit of the applied patch: that changed {old}, and the file works on {new}"))
                         .with_detail("it may be another service's patch of the same name, or a new patch under an old name")

@@ -21,7 +21,7 @@ pub struct PlanInput {
     /// Why this checkout may not take back what the database has.
     pub mismatch: Option<CheckoutMismatch>,
     /// The stored state has this project's name, so it does not belong to another service.
-    pub is_named: bool,
+    pub has_project_name: bool,
     /// The last deploy, if it failed.
     pub failed_run: Option<FailedRun>,
     /// The ids of dead runs that may still be writing, because miri could not look for their operations.

@@ -99,7 +99,7 @@ impl ScriptEntry {
             _ if self.renamed_from().is_some() => Status::Renamed,
             (_, Some(applied), _) => match applied.difference {
                 Some(Difference::None) => Status::Ok,
-                Some(Difference::Beside) => Status::Updated,
+                Some(Difference::TestOrDown) => Status::Updated,
                 Some(Difference::Up) | None => Status::Changed,
             },
         }
@@ -130,15 +130,15 @@ impl ScriptEntry {
 
     /// Whether a backfill has written, and its code was edited since. Starting afresh would update some
     /// documents twice, and resuming would leave them as the old code made them.
-    pub fn is_mended_backfill(&self) -> bool {
+    pub fn is_edited_backfill(&self) -> bool {
         let (Some(unfinished), Some(local)) = (&self.unfinished, &self.local) else { return false };
         let is_edited = match unfinished.attempt.direction {
             Direction::Up => {
                 !local.idempotent
-                    && !matches!(unfinished.difference, Some(Difference::None | Difference::Beside))
+                    && !matches!(unfinished.difference, Some(Difference::None | Difference::TestOrDown))
             }
             // After any other edit, the stored `down` runs again.
-            _ => unfinished.difference == Some(Difference::Beside),
+            _ => unfinished.difference == Some(Difference::TestOrDown),
         };
         is_edited
             && matches!(unfinished.trouble, Trouble::Failed | Trouble::Interrupted)
@@ -167,7 +167,7 @@ impl ScriptEntry {
 
     /// The commands that settle the script's unfinished step.
     pub fn ways_to_settle(&self) -> Vec<String> {
-        choices(&self.id, self.is_half_reverted(), self.is_mended_backfill())
+        choices(&self.id, self.is_half_reverted(), self.is_edited_backfill())
     }
 
     /// Whether only a person can say what should happen next.
@@ -175,7 +175,7 @@ impl ScriptEntry {
         // Without its file, a failed script may have been renamed, and would pass for New.
         let is_abandoned = self.trouble() == Some(Trouble::Failed) && self.local.is_none();
         is_abandoned
-            || self.is_mended_backfill()
+            || self.is_edited_backfill()
             || self.is_half_reverted()
             || matches!(self.trouble(), Some(Trouble::Interrupted | Trouble::Running))
     }
@@ -192,7 +192,7 @@ impl ScriptEntry {
         }
         let what = if self.trouble() == Some(Trouble::Failed) { "failed" } else { "was interrupted" };
         let gone = if self.local.is_none() { ", and its file is gone" } else { "" };
-        let message = match self.is_mended_backfill() {
+        let message = match self.is_edited_backfill() {
             true => format!(
                 "{} was edited after its backfill had written, and might update documents twice",
                 self.id
@@ -261,7 +261,7 @@ impl ScriptEntry {
         // equal stored code, because a record of the npm tool lacks the file's helper functions.
         let prefers_local = match difference {
             Some(Difference::None) => true,
-            Some(Difference::Beside) => self.unfinished.is_some(),
+            Some(Difference::TestOrDown) => self.unfinished.is_some(),
             _ => false,
         };
         let script = if prefers_local { self.local.as_ref() } else { ran };
@@ -288,12 +288,12 @@ pub fn ways_to_settle(id: &ScriptId, in_down: bool) -> Vec<String> {
     choices(id, in_down, false)
 }
 
-fn choices(id: &ScriptId, in_down: bool, is_mended_backfill: bool) -> Vec<String> {
+fn choices(id: &ScriptId, in_down: bool, is_edited_backfill: bool) -> Vec<String> {
     let undo = match id.kind() {
         Kind::Init => (format!("init remove {}", id.name), "forgets it, once you have undone it by hand"),
         _ => ("repair --revert".into(), "runs down(), and leaves the script unapplied"),
     };
-    let mut all = match is_mended_backfill {
+    let mut all = match is_edited_backfill {
         true => vec![
             ("repair --resume".into(), "goes on from the checkpoint; the documents done stay as they are"),
             ("repair --restart".into(), "starts afresh, and reads the documents done again"),

@@ -57,7 +57,7 @@ pub fn plan(
     };
     builder.follow_rename(entry);
     let reason = match choice {
-        Settlement::Retry if entry.is_mended_backfill() => return Err(entry.unsettled_error()),
+        Settlement::Retry if entry.is_edited_backfill() => return Err(entry.unsettled_error()),
         Settlement::Resume => Reason::Resumed,
         Settlement::Restart => Reason::Restarted,
         _ => "repair --retry".into(),

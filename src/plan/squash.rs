@@ -180,7 +180,7 @@ pub fn name_alone(id: &ScriptId, squash: &Script) -> Script {
 
 /// The entries that the patch history compares with each other. Replaced scripts are included only if another
 /// patch came among them.
-pub fn for_lineage(entries: &[ScriptEntry]) -> Vec<&ScriptEntry> {
+pub fn for_history(entries: &[ScriptEntry]) -> Vec<&ScriptEntry> {
     let (mut all, scripts) =
         (Vec::from_iter(entries), || entries.iter().filter_map(|entry| entry.local.as_ref()));
     let replaced = entries.iter().flat_map(|entry| &entry.squash).flat_map(|squash| &squash.replaced);

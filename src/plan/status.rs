@@ -44,7 +44,8 @@ fn next_sync(entry: &ScriptEntry, input: &PlanInput) -> Option<String> {
             Some("`sync` leaves it alone".into())
         }
         Status::Changed => {
-            let taken = unsafe_revert::takings(&input.history, &entry.id).into_iter().next()?;
+            let taken =
+                unsafe_revert::taken_by_later_patches(&input.history, &entry.id).into_iter().next()?;
             Some(format!("{taken}; see `miri patch accept`"))
         }
         Status::New if entry.local.as_ref().is_some_and(|script| script.draft) => {

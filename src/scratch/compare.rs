@@ -128,7 +128,7 @@ impl CollectionChange {
 
     /// Whether the only change is a new, empty collection without indexes or options, such as a write and its
     /// reversal leave behind.
-    pub fn is_husk(&self) -> bool {
+    pub fn is_new_and_empty(&self) -> bool {
         self.documents() == 0 && self.definitions == [format!("added {COLLECTION}")]
     }
 

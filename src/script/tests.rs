@@ -80,7 +80,7 @@ fn whatever_up_reaches_is_a_change() {
 #[test]
 fn what_only_test_or_down_reaches_is_an_update() {
     assert_edits(
-        Difference::Beside,
+        Difference::TestOrDown,
         &[
             "const OLD = ObjectId('#'); export const test = () => 0, up = () => 0, down = () => OLD;",
             "const K = #; export const test = () => K, up = (K) => K, down = () => 0;",
@@ -186,7 +186,7 @@ fn types_and_the_names_in_down_do_not_touch_up() {
     let local = typed(
         "export const test = () => 0, up = () => { let version!: number; return a?.b!.c(version) }, down = () => version();",
     );
-    assert_eq!(difference_of(&analyzer, &stored, &local).unwrap(), Difference::Beside);
+    assert_eq!(difference_of(&analyzer, &stored, &local).unwrap(), Difference::TestOrDown);
 }
 
 #[test]

@@ -21,21 +21,24 @@ pub const MUST_FINISH: &str = "miri: the old index is gone, so let this build fi
 
 /// Whose operations a listing shows.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Sight {
+pub enum VisibleOperations {
     Everyone,
     Own,
     /// The user's own operations on one router, which is all that an unprivileged user gets from a `mongos`.
     OwnOnThisRouter,
 }
 
-/// Lists the operations that match `filter`, with the widest `Sight` that the server grants. The inner error
+/// Lists the operations that match `filter`, with the widest `VisibleOperations` that the server grants. The inner error
 /// means that the server refused every listing.
-pub async fn current(client: &Client, filter: Document) -> Result<Result<(Vec<Document>, Sight)>> {
+pub async fn current(
+    client: &Client,
+    filter: Document,
+) -> Result<Result<(Vec<Document>, VisibleOperations)>> {
     let mut refusal = Error::database("");
     for (sight, mut options) in [
-        (Sight::Everyone, doc! { "allUsers": true }),
-        (Sight::Own, doc! {}),
-        (Sight::OwnOnThisRouter, doc! { "localOps": true }),
+        (VisibleOperations::Everyone, doc! { "allUsers": true }),
+        (VisibleOperations::Own, doc! {}),
+        (VisibleOperations::OwnOnThisRouter, doc! { "localOps": true }),
     ] {
         options.insert("idleSessions", true);
         let stages = [doc! { "$currentOp": options }, doc! { "$match": &filter }];
@@ -51,7 +54,9 @@ pub async fn current(client: &Client, filter: Document) -> Result<Result<(Vec<Do
 /// user's operations.
 pub async fn end(client: &Client, app_names: &[&str]) -> Result<usize> {
     match end_matching(client, app_names, doc! {}).await?? {
-        (_, Sight::OwnOnThisRouter) => Err(Error::database("only one router's operations can be seen")),
+        (_, VisibleOperations::OwnOnThisRouter) => {
+            Err(Error::database("only one router's operations can be seen"))
+        }
         (ended, _) => Ok(ended),
     }
 }
@@ -61,7 +66,7 @@ pub async fn end_matching(
     client: &Client,
     app_names: &[&str],
     mut filter: Document,
-) -> Result<Result<(usize, Sight)>> {
+) -> Result<Result<(usize, VisibleOperations)>> {
     let (admin, give_up, mut ended) = (client.database("admin"), Instant::now() + PATIENCE, HashSet::new());
     // A driver's monitoring waits in `hello`, and this very listing is an operation too.
     let harmless = ["hello", "isMaster", "ismaster", "pipeline.0.$currentOp"];
@@ -82,7 +87,7 @@ pub async fn end_matching(
         };
         // A router goes on listing a session whose transaction the shards have aborted.
         alive.retain(|operation| {
-            sight != Sight::OwnOnThisRouter
+            sight != VisibleOperations::OwnOnThisRouter
                 || operation.get_str("type") != Ok("idleSession")
                 || !ended.contains(&end_of_session(operation).as_ref().map(ToString::to_string))
         });
@@ -101,7 +106,7 @@ pub async fn end_matching(
             let by_id = operation.get("opid").map(|id| doc! { "killOp": 1, "op": id });
             let by_session = end_of_session(&operation);
             let kills = match sight {
-                Sight::OwnOnThisRouter => [by_session, by_id],
+                VisibleOperations::OwnOnThisRouter => [by_session, by_id],
                 _ => [by_id, by_session],
             };
             ended.insert(kills.iter().flatten().next().map(ToString::to_string));

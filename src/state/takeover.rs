@@ -6,7 +6,7 @@ use mongodb::bson::{Document, doc};
 
 use super::{
     Store,
-    orphans::{self, Sight},
+    orphans::{self, VisibleOperations},
 };
 use crate::{context::Context, error::Result, text::count};
 
@@ -39,7 +39,7 @@ pub async fn end_operations(
     let own = context.settings.uri.login();
     let why = match (outcome, texts(lock, "logins").find(|login| *login != own)) {
         (Err(refusal), _) => format!("the server refuses $currentOp: {}", refusal.message()),
-        (Ok((_, Sight::Everyone)), _) | (Ok((_, Sight::Own)), None) => return Ok(()),
+        (Ok((_, VisibleOperations::Everyone)), _) | (Ok((_, VisibleOperations::Own)), None) => return Ok(()),
         (_, Some(other)) => format!("it logged in as `{other}`, whose operations this user cannot see"),
         (_, None) => "this user sees the operations of one router only".into(),
     };

@@ -125,7 +125,7 @@ test('miri hears of write errors, renames and drops', async () => {
   await send({ drop: 'people' });
   assert.deepEqual(questions.slice(1), [
     { op: 'failedWrite', place: 3 },
-    { op: 'stands', place: 3, collection: 'people' },
+    { op: 'renamed', place: 3, collection: 'people' },
     { op: 'drops', place: 3 },
   ]);
 });

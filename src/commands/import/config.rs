@@ -31,7 +31,7 @@ const OBSOLETE_OPTIONS: &[&str] = &["useNewUrlParser", "useUnifiedTopology"];
 
 /// The settings that miri derives from a migrate-mongo config.
 #[derive(Default)]
-pub struct Takeover {
+pub struct ImportedSettings {
     /// The variables that the config reads and the new `.mirirc` would not.
     pub lost_variables: Vec<String>,
     /// The keys of `.mirirc`, with the real URI.
@@ -40,7 +40,7 @@ pub struct Takeover {
     pub file: Map<String, Value>,
 }
 
-impl Takeover {
+impl ImportedSettings {
     /// `builder` has the command's flags, and `file` is where `.mirirc` would be written.
     pub async fn evaluate(
         context: &Context,
@@ -86,11 +86,11 @@ struct Translator<'a> {
     variables: Variables,
     /// The variables that stand for the config's own passwords.
     assumed: Variables,
-    done: Takeover,
+    done: ImportedSettings,
 }
 
 impl Translator<'_> {
-    async fn translate(mut self) -> Result<Takeover> {
+    async fn translate(mut self) -> Result<ImportedSettings> {
         let real = self.config.real.clone();
         let url = URL.value_in(&real).ok_or_else(|| {
             Error::input("`mongodb.url` is not set")
@@ -127,7 +127,7 @@ impl Translator<'_> {
                 .any(|form| written.contains(&form.replace("NAME", name)))
         };
         let read = self.config.variables().into_iter().map(|(name, _)| name);
-        Ok(Takeover { lost_variables: read.filter(|name| !is_kept(name)).collect(), ..self.done })
+        Ok(ImportedSettings { lost_variables: read.filter(|name| !is_kept(name)).collect(), ..self.done })
     }
 
     fn seen_from_file(&self, path: String) -> String {

@@ -26,7 +26,7 @@ use crate::{
     text::sha256,
 };
 
-pub use self::config::Takeover;
+pub use self::config::ImportedSettings;
 
 pub async fn import(
     context: &Context,

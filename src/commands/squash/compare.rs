@@ -1,11 +1,11 @@
-//! Compares two `Picture`s of a database, ignoring the ids and dates that each replay generates.
+//! Compares two `DatabaseContents`s of a database, ignoring the ids and dates that each replay generates.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use mongodb::bson::{Bson, DateTime, Document, spec::BinarySubtype};
 
 use super::{
-    picture::{Content, Picture, exactly, leaves},
+    contents::{Content, DatabaseContents, exactly, leaves},
     replay::{Replay, TimeSpan},
 };
 
@@ -65,7 +65,8 @@ fn id_in(value: &Bson) -> Option<String> {
 }
 
 fn documents(replay: &Replay) -> impl Iterator<Item = &Document> {
-    let contents = [&replay.before, &replay.after, &replay.end].into_iter().flat_map(Picture::values);
+    let contents =
+        [&replay.before, &replay.after, &replay.end].into_iter().flat_map(DatabaseContents::values);
     contents.flat_map(|content| &content.documents)
 }
 
@@ -130,10 +131,15 @@ impl Generated {
 
     /// The differences that are not in `ignored`. The order of documents and of top-level fields does not
     /// count.
-    pub fn differences(&self, ours: &Picture, theirs: &Picture, ignored: &Differences) -> Differences {
+    pub fn differences(
+        &self,
+        ours: &DatabaseContents,
+        theirs: &DatabaseContents,
+        ignored: &Differences,
+    ) -> Differences {
         let (mut found, absent) = (Differences::new(), Content::default());
         for name in ours.keys().chain(theirs.keys()).collect::<BTreeSet<_>>() {
-            let [ours, theirs] = [ours, theirs].map(|picture| picture.get(name).unwrap_or(&absent));
+            let [ours, theirs] = [ours, theirs].map(|contents| contents.get(name).unwrap_or(&absent));
             if ours.definitions != theirs.definitions {
                 found.insert((name.clone(), Aspect::Definitions));
             }
@@ -147,7 +153,7 @@ impl Generated {
             }
         }
         let known = &found | ignored;
-        let [ours, theirs] = [ours, theirs].map(|picture| self.rows(picture, &known));
+        let [ours, theirs] = [ours, theirs].map(|contents| self.rows(contents, &known));
         let differing =
             ours.iter().filter(|(name, rows)| theirs.get(*name).is_some_and(|other| other != *rows));
         found.extend(differing.map(|(name, _)| ((*name).clone(), Aspect::Links)));
@@ -165,14 +171,18 @@ impl Generated {
 
     /// Each collection's documents as comparable texts. Ids are numbered as they appear, so that a reference
     /// must lead to the same document on both sides.
-    fn rows<'a>(&self, picture: &'a Picture, without: &Differences) -> BTreeMap<&'a String, Vec<String>> {
+    fn rows<'a>(
+        &self,
+        contents: &'a DatabaseContents,
+        without: &Differences,
+    ) -> BTreeMap<&'a String, Vec<String>> {
         let (mut numbers, mut all) = (HashMap::new(), BTreeMap::new());
         let mut number = |id| {
             let next = numbers.len() + 1;
             *numbers.entry(id).or_insert(next)
         };
         for (name, content) in
-            picture.iter().filter(|(name, _)| !without.contains(&((*name).clone(), Aspect::Count)))
+            contents.iter().filter(|(name, _)| !without.contains(&((*name).clone(), Aspect::Count)))
         {
             let row = |document: &Document| {
                 let mut fields: Vec<(String, Bson)> = document.clone().into_iter().collect();
@@ -197,7 +207,10 @@ mod tests {
     /// What differs between two replays of `make`, which is told the replay's number.
     fn varying(make: impl Fn(i64) -> Vec<Document>) -> Vec<String> {
         let [first, second] = [1, 2].map(|run| {
-            let end = Picture::from([("c".into(), Content { documents: make(run), ..Content::default() })]);
+            let end = DatabaseContents::from([(
+                "c".into(),
+                Content { documents: make(run), ..Content::default() },
+            )]);
             let (before, after, footprints) = Default::default();
             Replay { before, after, end, window: run * 10_000..=run * 10_000 + 999, footprints }
         });

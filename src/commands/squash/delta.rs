@@ -7,7 +7,7 @@ use mongodb::bson::{Bson, Document, doc};
 
 use super::{
     compare::{Aspect, Differences, Generated, Token},
-    picture::{Content, Picture, exactly, leaves},
+    contents::{Content, DatabaseContents, exactly, leaves},
     replay::Replay,
 };
 use crate::definitions::schema::without_defaults;
@@ -127,11 +127,11 @@ impl Delta {
         deletions.into_iter().chain(updates).chain(added.map(Work::Insert)).collect()
     }
 
-    /// Everything that the squash would write, as a `Picture` that can be compared.
-    pub fn written(&self) -> Picture {
-        let mut picture = Picture::new();
+    /// Everything that the squash would write, as a `DatabaseContents` that can be compared.
+    pub fn written(&self) -> DatabaseContents {
+        let mut contents = DatabaseContents::new();
         for (name, work) in &self.steps {
-            let Content { definitions, documents, .. } = picture.entry(name.clone()).or_default();
+            let Content { definitions, documents, .. } = contents.entry(name.clone()).or_default();
             match work {
                 Work::Drop => definitions.extend(["dropped".into()]),
                 Work::Define(options) => definitions.extend([exactly(&options.into())]),
@@ -144,7 +144,7 @@ impl Delta {
                 Work::Insert(added) => documents.extend(added.iter().cloned()),
             }
         }
-        picture
+        contents
     }
 }
 

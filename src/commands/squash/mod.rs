@@ -5,11 +5,11 @@
 //! `render` writes that down, and `compare` proves it.
 
 mod compare;
+mod contents;
 mod delta;
 mod files;
 mod literal;
 mod outside;
-mod picture;
 mod render;
 mod replay;
 
@@ -19,8 +19,8 @@ use mongodb::bson::Bson;
 
 use self::{
     compare::{Aspect, Differences, Generated},
+    contents::leaves,
     delta::Delta,
-    picture::leaves,
     render::Style,
     replay::{Replay, Stage},
 };

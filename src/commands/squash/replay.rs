@@ -1,12 +1,12 @@
-//! Runs a whole `sync` on a fresh database, and takes `Picture`s of it on the way.
+//! Runs a whole `sync` on a fresh database, and takes `DatabaseContents`s of it on the way.
 
 use std::{collections::HashMap, ops::RangeInclusive, sync::Arc};
 
 use mongodb::bson::DateTime;
 
 use super::{
+    contents::{self, DatabaseContents},
     outside,
-    picture::{self, Picture},
 };
 use crate::{
     commands::sync::SyncCommand,
@@ -29,10 +29,10 @@ pub type TimeSpan = RangeInclusive<i64>;
 pub struct Replay {
     /// The database before the first squashed script, as the init scripts and the index and schema files made
     /// it.
-    pub before: Picture,
+    pub before: DatabaseContents,
     /// The database after the last squashed script.
-    pub after: Picture,
-    pub end: Picture,
+    pub after: DatabaseContents,
+    pub end: DatabaseContents,
     pub window: TimeSpan,
     /// The footprint of each squashed `up()`, from both its code and what the worker saw.
     pub footprints: HashMap<ScriptId, Footprint>,
@@ -80,9 +80,10 @@ async fn run(scratch: &mut Scratch, sources: &Sources, squashed: &[Script]) -> R
         }
     }
     let began = DateTime::now().timestamp_millis();
-    let mut camera = Camera { scratch, squashed, before: Picture::new(), after: Picture::new() };
+    let mut reader =
+        ContentsReader { scratch, squashed, before: DatabaseContents::new(), after: DatabaseContents::new() };
     SyncCommand::new(SyncOptions::default(), SyncScope::Everything)
-        .run_with(&Invocation::new(&scratch.context), sources, &mut camera)
+        .run_with(&Invocation::new(&scratch.context), sources, &mut reader)
         .await?;
     // A script may round the time down to the second.
     let window = began - 1000..=DateTime::now().timestamp_millis();
@@ -99,8 +100,8 @@ async fn run(scratch: &mut Scratch, sources: &Sources, squashed: &[Script]) -> R
         footprints.insert(script.id.clone(), footprint);
     }
     outside::cannot_freeze(reasons)?;
-    let end = picture::take(scratch).await?;
-    Ok(Replay { before: camera.before, after: camera.after, end, window, footprints })
+    let end = contents::take(scratch).await?;
+    Ok(Replay { before: reader.before, after: reader.after, end, window, footprints })
 }
 
 /// Rewords a replay's error, whose own hint and report would be about the scratch database.
@@ -115,24 +116,24 @@ pub fn explain(error: Error, what: &str) -> Error {
     }
 }
 
-struct Camera<'a> {
+struct ContentsReader<'a> {
     scratch: &'a Scratch,
     squashed: &'a [Script],
-    before: Picture,
-    after: Picture,
+    before: DatabaseContents,
+    after: DatabaseContents,
 }
 
-impl Observer for Camera<'_> {
+impl Observer for ContentsReader<'_> {
     async fn before(&mut self, _: &mut Session, script: &Script) -> Result<()> {
         if self.squashed.first().is_some_and(|first| first.id == script.id) {
-            self.before = picture::take(self.scratch).await?;
+            self.before = contents::take(self.scratch).await?;
         }
         Ok(())
     }
 
     async fn after(&mut self, _: &mut Session, script: &Script, _: &Step) -> Result<()> {
         if self.squashed.last().is_some_and(|last| last.id == script.id) {
-            self.after = picture::take(self.scratch).await?;
+            self.after = contents::take(self.scratch).await?;
         }
         Ok(())
     }

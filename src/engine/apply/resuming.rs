@@ -26,7 +26,7 @@ pub async fn resume_token(
             .and_then(|bundle| session.analyzer.restore(&script.id, bundle).ok());
         match ran.and_then(|ran| compare::difference(&session.analyzer, &ran, script).ok()) {
             Some(Difference::None) => true,
-            Some(Difference::Beside) => attempt.direction == Direction::Up,
+            Some(Difference::TestOrDown) => attempt.direction == Direction::Up,
             _ => false,
         }
     };

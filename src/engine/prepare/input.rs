@@ -33,7 +33,7 @@ pub async fn gather(session: &Session, sources: &Sources, job: &Job<'_>) -> Resu
         history: PatchHistory::new(&entries, &database, checkout.mismatch.is_some()),
         hooks: sources.scripts.iter().filter(|script| script.id.kind().is_hook()).cloned().collect(),
         mismatch: checkout.mismatch.clone().filter(|_| !job.reads.remote),
-        is_named: settings.project.is_some() && snapshot.project.name.is_some(),
+        has_project_name: settings.project.is_some() && snapshot.project.name.is_some(),
         failed_run: snapshot.project.failed_run.clone(),
         unchecked_runs: if was_interrupted {
             takeover::unchecked_runs(&session.store).await?

@@ -46,7 +46,7 @@ pub fn applied(
             Some(npm_record::difference(analyzer, stored, local)?)
         }
         (Some(stored), Some(local)) if local.bundle.only_adds_aliases_to(&stored.bundle) => {
-            Some(Difference::Beside)
+            Some(Difference::TestOrDown)
         }
         (Some(stored), Some(local)) => Some(compare::difference(analyzer, stored, local)?),
         // The npm tool tracks init scripts by name alone.

@@ -15,7 +15,7 @@ use crate::{
 #[derive(Clone, Copy)]
 pub enum Reach<'a> {
     /// Only the patches that a sync would run on these documents.
-    SetOff,
+    AsInSync,
     /// Also the patches that no sync runs again, and those that may disturb this footprint whatever their
     /// `test()` says. The database's documents have been through them all.
     Whole(&'a Footprint),
@@ -66,8 +66,8 @@ impl Trial<'_> {
         reach: Reach<'_>,
     ) -> Tried<Option<TrialRun>> {
         let runs_anyway = match reach {
-            Reach::SetOff if !later_patch.may_run => return Ok(None),
-            Reach::SetOff => false,
+            Reach::AsInSync if !later_patch.may_run => return Ok(None),
+            Reach::AsInSync => false,
             Reach::Whole(own) => later_patch.may_disturb(own).is_some(),
         };
         let no_code = || Halt::CannotTell(format!("the code of {} is gone", later_patch.id));

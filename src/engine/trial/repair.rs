@@ -68,7 +68,8 @@ pub async fn judge_first_run(
         trial.require_inside(script, &[Export::Test, Export::Up])?;
         trial.sample_for(script).await?;
         let run = trial.explore(&[(script, Export::Up)]).await?;
-        let chain = trial.chain(&run.after, collections_of(&run), &mut later_patches, Reach::SetOff).await?;
+        let chain =
+            trial.chain(&run.after, collections_of(&run), &mut later_patches, Reach::AsInSync).await?;
         trial.stranding(history, &skipped, &run, &chain.end).await
     };
     let outcome = outcome.await;
@@ -101,7 +102,7 @@ impl Case<'_> {
         }
 
         let start = run.after.narrowed_to(run.changes.iter());
-        let chain = trial.chain(&start, collections_of(&run), later_patches, Reach::SetOff).await?;
+        let chain = trial.chain(&start, collections_of(&run), later_patches, Reach::AsInSync).await?;
         let (mut cause, mut untried) =
             (self.cause_of_new_count(trial, &start, &chain, later_patches).await?, chain.untried.clone());
         let has_run = |position: usize| chain.runs.iter().any(|(other, _)| *other == position);
@@ -298,7 +299,7 @@ impl Case<'_> {
             return Ok(None);
         }
         let unrepaired = run.before.narrowed_to(run.changes.iter());
-        let without = trial.chain(&unrepaired, collections_of(run), later_patches, Reach::SetOff).await?;
+        let without = trial.chain(&unrepaired, collections_of(run), later_patches, Reach::AsInSync).await?;
         if let found @ Some(_) = lost_only_with(run, chain, &without) {
             return Ok(found);
         }
@@ -315,8 +316,8 @@ impl Case<'_> {
         }
         doubtful.into_iter().for_each(|position| others[position].may_run = false);
         let repaired = run.after.narrowed_to(run.changes.iter());
-        let with = trial.chain(&repaired, collections_of(run), &mut others, Reach::SetOff).await?;
-        let without = trial.chain(&unrepaired, collections_of(run), &mut others, Reach::SetOff).await?;
+        let with = trial.chain(&repaired, collections_of(run), &mut others, Reach::AsInSync).await?;
+        let without = trial.chain(&unrepaired, collections_of(run), &mut others, Reach::AsInSync).await?;
         Ok(lost_only_with(run, &with, &without))
     }
 }

@@ -95,7 +95,7 @@ impl Trial<'_> {
         }
         let mut later_patches = history.later_patches(&earlier.id);
         let whole =
-            self.chain(&in_time.after, collections_of(&in_time), &mut later_patches, Reach::SetOff).await?;
+            self.chain(&in_time.after, collections_of(&in_time), &mut later_patches, Reach::AsInSync).await?;
         let mut lacking = before.changes_to(&whole.end).into_iter().filter(|made| is_missed_in(made, end));
         Ok(lacking.find_map(|made| {
             needing.iter().find(|needed| needed.is_in_document_of(&made))?;

@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// Describes what later patches have removed that the `down()` and a new `up()` of `id` would need.
-pub fn takings(history: &PatchHistory, id: &ScriptId) -> Vec<String> {
+pub fn taken_by_later_patches(history: &PatchHistory, id: &ScriptId) -> Vec<String> {
     let Some((own, applied)) = history.member(id).and_then(|(_, own)| Some((own, own.applied.as_ref()?)))
     else {
         return vec![];
@@ -70,7 +70,7 @@ pub fn pending_on_its_fields(history: &PatchHistory, id: &ScriptId) -> Vec<Scrip
 
 /// The later patches that may have changed the fields or the inputs of `id`, so that its revert needs a trial
 /// first.
-pub fn disturbers(history: &PatchHistory, id: &ScriptId) -> Vec<LaterPatch> {
+pub fn later_writers_to_try(history: &PatchHistory, id: &ScriptId) -> Vec<LaterPatch> {
     let Some(own) = history.member(id).and_then(|(_, own)| own.applied.as_ref()) else { return vec![] };
     let mut both = own.ran.up.clone();
     both.add(&own.ran.down);
@@ -94,7 +94,7 @@ pub fn overwriters<'a>(history: &'a PatchHistory, id: &ScriptId) -> Vec<(&'a Scr
 
 /// If the file shares no collection with its applied `up()`, which changed data, returns the collections that
 /// the applied code and the file write to.
-pub fn is_stranger(history: &PatchHistory, id: &ScriptId) -> Option<(String, String)> {
+pub fn unrelated_collections(history: &PatchHistory, id: &ScriptId) -> Option<(String, String)> {
     let own = history.member(id)?.1;
     let (applied, new) = (own.applied.as_ref()?, || own.code.up.0.iter().chain(&own.code.test.0));
     let has_changed = applied.past.changed_data != Some(false) && applied.ran.up.writes().next().is_some();

@@ -72,7 +72,7 @@ pub struct Application {
 impl PatchHistory {
     /// With `is_behind`, the checkout is older than the database, whose declarations then count.
     pub fn new(entries: &[ScriptEntry], database: &str, is_behind: bool) -> Self {
-        let mut entries = squash::for_lineage(entries);
+        let mut entries = squash::for_history(entries);
         entries.retain(|entry| entry.id.kind().is_versioned());
         let mut ranked: Vec<&Record> = entries.iter().filter_map(|entry| entry.record()).collect();
         ranked.sort_by_cached_key(|record| record.first_sequence());
@@ -82,7 +82,7 @@ impl PatchHistory {
         for entry in entries {
             let stored = entry.applied.as_ref().and_then(|applied| match applied.difference {
                 // A record of the npm tool lacks the helpers that its file has.
-                Some(Difference::None | Difference::Beside) if applied.record.is_legacy() => {
+                Some(Difference::None | Difference::TestOrDown) if applied.record.is_legacy() => {
                     entry.local.as_ref()
                 }
                 _ => applied.script.as_ref().or(entry.local.as_ref()),

@@ -96,7 +96,7 @@ fn each_status_has_its_steps() {
     for (entry, expected) in [
         (new("g"), ["Needed", "Needed", "Always", "Needed"]),
         (applied("g", Difference::None), ["", "Degraded", "Always", ""]),
-        (applied("g", Difference::Beside), ["Refresh", "Refresh Degraded", "Refresh Always", "Refresh"]),
+        (applied("g", Difference::TestOrDown), ["Refresh", "Refresh Degraded", "Refresh Always", "Refresh"]),
         (applied("g", Difference::Up), ["Revert Always"; 4]),
         (ScriptEntry { local: None, ..applied("g", Difference::None) }, [""; 4]),
         (legacy, [""; 4]),

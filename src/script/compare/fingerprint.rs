@@ -15,7 +15,7 @@ use crate::{
 pub enum Difference {
     None,
     /// Only `test` or `down` differs.
-    Beside,
+    TestOrDown,
     /// `up` differs, or any part of a plain script.
     Up,
 }
@@ -105,7 +105,7 @@ impl Difference {
         match differing {
             [] => Self::None,
             some if some.contains(&Export::Up) => Self::Up,
-            _ => Self::Beside,
+            _ => Self::TestOrDown,
         }
     }
 }

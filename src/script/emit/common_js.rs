@@ -10,7 +10,7 @@ use super::{nodes::quote, wiring::Wiring};
 use crate::script::syntax::{Scopes, declared_names, is_global, member_name};
 
 /// The features of a file that work only in CommonJS or only in an ES module.
-pub struct Ties {
+pub struct ModuleFeatures {
     scopes: Scopes,
     /// Whether the file uses `module.exports` or `exports.name`.
     pub has_exports: bool,
@@ -21,7 +21,7 @@ pub struct Ties {
     functions: usize,
 }
 
-impl Ties {
+impl ModuleFeatures {
     pub fn of(program: &Program, scopes: Scopes) -> Self {
         let mut ties = Self { scopes, has_exports: false, has_names: false, awaits: false, functions: 0 };
         program.visit_with(&mut ties);
@@ -35,7 +35,7 @@ impl Ties {
     }
 }
 
-impl Visit for Ties {
+impl Visit for ModuleFeatures {
     fn visit_member_expr(&mut self, member: &MemberExpr) {
         // Stripping the types turns `export =` into an assignment whose `module` has no span.
         let is_module =

@@ -31,7 +31,7 @@ pub struct NodeFiles {
 
 /// The translated files and resolved imports that a worker has not received yet.
 #[derive(Default, Serialize)]
-pub struct News {
+pub struct UnsentFiles {
     typed: BTreeMap<String, Translation>,
     /// The file that each import means, by importer and specifier. Node uses a link only if its own lookup
     /// fails.
@@ -39,8 +39,8 @@ pub struct News {
 }
 
 impl NodeFiles {
-    pub fn news<'a>(&mut self, programs: impl Iterator<Item = &'a Program>) -> Result<News> {
-        let mut news = News::default();
+    pub fn news<'a>(&mut self, programs: impl Iterator<Item = &'a Program>) -> Result<UnsentFiles> {
+        let mut news = UnsentFiles::default();
         for program in programs {
             for (path, source) in program.sources() {
                 let is_compiled = matches!(program, Program::Native(_)) && is_typed(path);
@@ -67,7 +67,7 @@ impl NodeFiles {
     }
 }
 
-impl News {
+impl UnsentFiles {
     /// Records the imports that Node may not resolve, and returns the imported files to examine next.
     fn link(&mut self, importer: &Path, specifiers: &[String]) -> Vec<PathBuf> {
         let mut imported = vec![];

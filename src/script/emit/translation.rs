@@ -6,7 +6,7 @@ use serde::Serialize;
 use swc_ecma_ast::Program as Tree;
 
 use super::{
-    common_js::{self, Ties},
+    common_js::{self, ModuleFeatures},
     nodes::{print, quote},
 };
 use crate::{
@@ -61,7 +61,7 @@ pub fn translate(path: &Path, text: &str, is_compiled: bool) -> Result<Translati
         helpers = if source.contains(METADATA.0) { METADATA.1 } else { "" };
         source += helpers;
     }
-    let ties = Ties::of(&program, scopes);
+    let ties = ModuleFeatures::of(&program, scopes);
     let (Tree::Module(tree), true) = (program, module.is_esm) else {
         return Ok(Translation { source, specifiers, ..Translation::default() });
     };

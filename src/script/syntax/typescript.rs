@@ -28,7 +28,7 @@ pub struct Dialect {
 pub enum Decorators {
     /// Decorators stay as written, for code that is analyzed and not run.
     #[default]
-    UndoRecord,
+    AsWritten,
     Standard,
     Experimental {
         metadata: bool,
@@ -59,7 +59,7 @@ pub(super) fn lower(program: &mut Program, dialect: Dialect) {
         top,
     );
     program.mutate(resolver(global, top, true));
-    if dialect.decorators == Decorators::UndoRecord || first_decorator(program).is_none() {
+    if dialect.decorators == Decorators::AsWritten || first_decorator(program).is_none() {
         // swc's hygiene pass is skipped, since it could rename a variable of `up` because of a name in
         // `down`.
         program.mutate(strip);

@@ -6,7 +6,7 @@ use serde_json::json;
 use crate::{
     cli::{app::App, done::Done, global::DryRun},
     commands::{
-        import::{Takeover, import},
+        import::{ImportedSettings, import},
         setup::NewFile,
     },
     config::{FILE_NAME, Settings},
@@ -68,7 +68,7 @@ impl Import {
                 config.text.contains(&format!("${{{name}}}"))
                     && !context.settings.variables.contains_key(name)
             };
-            for name in Takeover::placeholders().filter(is_unset) {
+            for name in ImportedSettings::placeholders().filter(is_unset) {
                 context
                     .note(format!("no password was written down: {name} stands for the one in the config"));
             }
@@ -86,7 +86,7 @@ impl Import {
         let own = Settings { warnings: vec![], ..builder.load()? };
         let path = app.global.config.as_deref().unwrap_or(Path::new(FILE_NAME));
         let context = app.context_for(own.clone());
-        let takeover = Takeover::evaluate(&context, &builder, path, self.file.as_deref()).await?;
+        let takeover = ImportedSettings::evaluate(&context, &builder, path, self.file.as_deref()).await?;
         let unset: Vec<_> = takeover
             .settings
             .iter()

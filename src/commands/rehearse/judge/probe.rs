@@ -14,7 +14,7 @@ use crate::{
         report::Remarks,
         sample::{
             Sample,
-            lookups::{self, Asker},
+            lookups::{self, ObservedStep},
             shapes,
         },
         writers::Writers,
@@ -202,14 +202,14 @@ impl<'a> Probe<'a> {
         };
         let read = activity.queries.iter().map(|query| &query.at);
         let subject = read.filter(|at| self.kept.contains_key(at)).min_by_key(rank).cloned();
-        let asker = Asker {
+        let observed_step = ObservedStep {
             activity: &activity,
             footprint: &footprint,
             subject: subject.as_ref(),
             earlier: &self.writers,
             went_wrong,
         };
-        let mut doubts = Vec::from_iter(lookups::answer(self.sample, &asker).await?);
+        let mut doubts = Vec::from_iter(lookups::answer(self.sample, &observed_step).await?);
         if !self.is_profiling
             && footprint.0.len() > 1
             && footprint.0.iter().any(|touch| self.sample.is_partial(&touch.at))
@@ -232,14 +232,14 @@ impl<'a> Probe<'a> {
         let mut estimated_ms = None;
         if !self.sample.has_grown {
             changes = self::changes(&self.kept, &live, self.rules.mask.as_ref()).await?;
-            let asker = Asker {
+            let observed_step = ObservedStep {
                 activity: &activity,
                 footprint: &footprint,
                 subject: subject.as_ref(),
                 earlier: &self.writers,
                 went_wrong: false,
             };
-            estimated_ms = estimate::scale_up(self.sample, &asker, &mut changes).await;
+            estimated_ms = estimate::scale_up(self.sample, &observed_step, &mut changes).await;
         }
         let mut findings = vec![];
         if step.action != Action::Record {
@@ -364,7 +364,7 @@ impl<'a> Probe<'a> {
             Err(error) => Some(Finding::of_error(code, &error, mask.is_some())),
             Ok(()) => {
                 let mut changes = changes(expected, &self.scratch.live().await?, mask).await?;
-                changes.retain(|change| !change.is_husk());
+                changes.retain(|change| !change.is_new_and_empty());
                 (!changes.is_empty()).then(|| Finding { changes, ..Finding::new(code, message) })
             }
         };

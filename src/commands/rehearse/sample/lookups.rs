@@ -28,7 +28,7 @@ const MAX_HOPS: usize = 12;
 const TOO_MANY: &str = "they are too many";
 
 /// A step that has run, with the queries that it sent.
-pub struct Asker<'a> {
+pub struct ObservedStep<'a> {
     pub activity: &'a Activity,
     pub footprint: &'a Footprint,
     /// The collection that the step works through, of which any sample is enough.
@@ -39,15 +39,15 @@ pub struct Asker<'a> {
 }
 
 /// Adds the documents that the step asked for to the sample, and returns the reasons to doubt its result.
-pub async fn answer(sample: &mut Sample, asker: &Asker<'_>) -> Result<BTreeSet<String>> {
+pub async fn answer(sample: &mut Sample, observed_step: &ObservedStep<'_>) -> Result<BTreeSet<String>> {
     let (mut doubts, mut open, known_links) = (BTreeSet::new(), vec![], sample.links.len());
     let mut doubt = |at: &Namespace, why: String| {
         doubts.insert(format!("it asks for documents of {at} that the sample lacks: {why}"))
     };
     let is_as_in_target = |sample: &Sample, at: &Namespace, fields: Fields| {
-        sample.sizes.contains_key(at) && asker.earlier.of_values(at, &fields).is_none()
+        sample.sizes.contains_key(at) && observed_step.earlier.of_values(at, &fields).is_none()
     };
-    for query in &asker.activity.queries {
+    for query in &observed_step.activity.queries {
         let at = &query.at;
         if query.overflows || !is_as_in_target(sample, at, query.fields.clone()) {
             open.push((at.clone(), doc! {}));
@@ -56,12 +56,12 @@ pub async fn answer(sample: &mut Sample, asker: &Asker<'_>) -> Result<BTreeSet<S
         open.extend(query.filters.iter().map(|filter| (at.clone(), filter.clone())));
         match bring_keys(sample, at, query.keys.values().cloned().collect()).await {
             Ok(0) => {}
-            Ok(_) => sample.links.extend(links_behind(sample, asker, query).await?),
-            Err(why) if why == TOO_MANY && asker.subject == Some(at) => {}
+            Ok(_) => sample.links.extend(links_behind(sample, observed_step, query).await?),
+            Err(why) if why == TOO_MANY && observed_step.subject == Some(at) => {}
             Err(why) => drop(doubt(at, why)),
         }
     }
-    for join @ Reference { from, to } in &asker.activity.joins {
+    for join @ Reference { from, to } in &observed_step.activity.joins {
         let is_plain =
             [from, to].iter().all(|(at, field)| is_as_in_target(sample, at, [field.clone()].into()));
         let keys = if is_plain { keys_of(sample, join).await? } else { vec![] };
@@ -80,16 +80,18 @@ pub async fn answer(sample: &mut Sample, asker: &Asker<'_>) -> Result<BTreeSet<S
     }
     for (at, filter) in open {
         let (at, filter) = beneath_views(sample, at, filter);
-        if asker.went_wrong && asker.subject != Some(&at) {
-            let maker =
-                asker.earlier.of_documents(&at, &Fields::new()).filter(|_| !sample.sizes.contains_key(&at));
+        if observed_step.went_wrong && observed_step.subject != Some(&at) {
+            let maker = observed_step
+                .earlier
+                .of_documents(&at, &Fields::new())
+                .filter(|_| !sample.sizes.contains_key(&at));
             if let Some(maker) = maker.filter(|_| sample.sizes.values().any(|size| !size.is_whole)) {
                 doubt(&at, format!("{maker} filled it from the sample"));
             } else if let Err(why) = bring_all(sample, &at, &filter, u64::MAX).await {
                 doubt(&at, why);
             }
         } else if sample.is_partial(&at)
-            && !is_in_code(asker.footprint, &at, &filter)
+            && !is_in_code(observed_step.footprint, &at, &filter)
             && sample.count(&at, &filter).await == Some(0)
         {
             // The target is asked once for each form of filter, since the values may depend on the clock.
@@ -189,12 +191,16 @@ async fn keys_of(sample: &Sample, Reference { from: (at, field), to }: &Referenc
 
 /// Guesses which fields a look-up's keys came from. A script that throws at the first missing document
 /// reveals only one key.
-async fn links_behind(sample: &Sample, asker: &Asker<'_>, query: &QueryShape) -> Result<Vec<Reference>> {
+async fn links_behind(
+    sample: &Sample,
+    observed_step: &ObservedStep<'_>,
+    query: &QueryShape,
+) -> Result<Vec<Reference>> {
     let [field] = &query.keyed_by[..] else { return Ok(vec![]) };
     let asked = query.keys.values().filter_map(|key| key.get(field)).filter(|value| is_key(value));
     let asked: Vec<Bson> = asked.take(32).map(crate::model::values::plain_numbers).collect();
     let (to, mut sources) = ((query.at.clone(), field.clone()), vec![]);
-    for at in asker.activity.queries.iter().map(|query| &query.at).collect::<BTreeSet<_>>() {
+    for at in observed_step.activity.queries.iter().map(|query| &query.at).collect::<BTreeSet<_>>() {
         let Some(state) = sample.snapshot.get(at).filter(|state| !state.collection.is_view()) else {
             continue;
         };
@@ -214,7 +220,7 @@ async fn links_behind(sample: &Sample, asker: &Asker<'_>, query: &QueryShape) ->
     }
     sources.retain(|source| *source != to);
     let is_read = |(at, path): &(Namespace, String)| {
-        asker.footprint.get(at).is_some_and(|touch| touch.reads.contains(path))
+        observed_step.footprint.get(at).is_some_and(|touch| touch.reads.contains(path))
     };
     if sources.iter().any(is_read) {
         sources.retain(is_read);

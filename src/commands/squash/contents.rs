@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// The contents of a database, by the name of each collection or view.
-pub type Picture = BTreeMap<String, Content>;
+pub type DatabaseContents = BTreeMap<String, Content>;
 
 #[derive(Clone, Default)]
 pub struct Content {
@@ -26,8 +26,8 @@ pub struct Content {
     pub breaks_validator: bool,
 }
 
-pub async fn take(scratch: &Scratch) -> Result<Picture> {
-    let mut picture = Picture::new();
+pub async fn take(scratch: &Scratch) -> Result<DatabaseContents> {
+    let mut contents = DatabaseContents::new();
     for (at, state) in scratch.live().await? {
         let mut content =
             Content { definitions: state.definitions(), collection: state.collection, ..Content::default() };
@@ -39,9 +39,9 @@ pub async fn take(scratch: &Scratch) -> Result<Picture> {
         {
             content.breaks_validator = state.documents.find_one(doc! { "$nor": [rules] }).await?.is_some();
         }
-        picture.insert(at.to_string(), content);
+        contents.insert(at.to_string(), content);
     }
-    Ok(picture)
+    Ok(contents)
 }
 
 /// The values within `value` that are neither documents nor arrays.
