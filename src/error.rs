@@ -15,7 +15,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// Bad usage, configuration or files. Nothing was touched.
+    /// Bad usage, configuration or files, or a step that miri refuses. That step has touched nothing.
     Input,
     /// The database, the bastion or mongosh could not be reached.
     Connection,
@@ -62,6 +62,8 @@ struct Parts {
     #[serde(skip)]
     report: Option<Report>,
 }
+
+const EXPLAIN: &str = "explain";
 
 impl Error {
     /// The class of this failure.
@@ -143,6 +145,11 @@ impl Error {
         self
     }
 
+    /// Names the word of the reference that `miri explain` describes this failure by.
+    pub(crate) fn explained_by(self, word: &str) -> Self {
+        self.with_field(EXPLAIN, word)
+    }
+
     pub(crate) fn without_report(mut self) -> Self {
         self.0.report = None;
         self
@@ -172,7 +179,9 @@ impl fmt::Display for Error {
         for line in self.details().iter().flat_map(|detail| detail.lines()) {
             write!(f, "\n  {line}")?;
         }
-        self.hint().map_or(Ok(()), |hint| write!(f, "\n  hint: {hint}"))
+        self.hint().map_or(Ok(()), |hint| write!(f, "\n  hint: {hint}"))?;
+        let word = self.0.fields.get(EXPLAIN).and_then(Value::as_str);
+        word.map_or(Ok(()), |word| write!(f, "\n  more: miri explain {word}"))
     }
 }
 

@@ -159,6 +159,8 @@ pub struct Step {
     pub uncertain: bool,
     /// In a plan, the step is tried on copies of the documents first, and runs only if it harms none.
     pub tried_first: bool,
+    /// It runs `up()` of an applied patch again, because its `test()` counts documents.
+    pub repair: bool,
     /// The step makes the server delete documents, through a TTL or the limit of a capped collection.
     #[serde(skip)]
     pub(crate) deletes_documents: bool,
@@ -186,6 +188,7 @@ impl Step {
             effect,
             uncertain,
             tried_first: false,
+            repair: false,
             deletes_documents: false,
         }
     }
@@ -234,4 +237,6 @@ pub struct Report {
     pub not_done: Vec<Step>,
     /// The failed step, if it may have written.
     pub partly_done: Option<Step>,
+    /// The steps that a sync with `before_deploy` has left for the sync after the deploy.
+    pub waiting: Vec<Step>,
 }

@@ -81,6 +81,6 @@ impl Miri {
     }
 
     async fn run<C: Command>(&self, command: C) -> Result<C::Report> {
-        command.run(&Invocation::new(&self.context.for_library_call())).await
+        Box::pin(command.run(&Invocation::new(&self.context.for_library_call()))).await
     }
 }

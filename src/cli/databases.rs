@@ -1,13 +1,13 @@
 //! Shows a command on many databases. Databases in the same state share one line, and failures are shown in
 //! full.
 
-use std::{marker::PhantomData, sync::Arc};
+use std::{collections::HashMap, marker::PhantomData, sync::Arc};
 
 use console::style;
 use serde_json::{Value, json};
 
 use super::{
-    brief::{self, some_of},
+    brief::{self, Brief, some_of},
     done::{Done, FOUND_SOMETHING},
     ui::{Ui, step_line},
 };
@@ -112,14 +112,17 @@ fn describe_plans(plans: &[DatabasePlan]) -> String {
     };
     let alike = grouped(plans.iter().map(|plan| (&plan.database, essence(plan))));
     let each = alike.iter().filter_map(|(_, names)| {
-        let (brief, text) = match &plans.iter().find(|plan| plan.database == *names[0])?.steps {
-            Ok(steps) if steps.iter().any(|step| step.destructive) => (
-                brief::of_steps(steps, true),
-                steps.iter().map(|step| step_line(step, true) + "\n").collect(),
-            ),
-            Ok(steps) => (brief::of_steps(steps, true), String::new()),
-            Err(error) => (String::new(), format!("error: {error}")),
+        let own = plans.iter().filter(|plan| names.contains(&&plan.database));
+        let briefs: Vec<Brief> =
+            own.filter_map(|plan| Some(brief::of_steps(plan.steps.as_ref().ok()?, true))).collect();
+        let text = match &plans.iter().find(|plan| plan.database == *names[0])?.steps {
+            Ok(steps) if steps.iter().any(|step| step.destructive) => {
+                steps.iter().map(|step| step_line(step, true) + "\n").collect()
+            }
+            Ok(_) => String::new(),
+            Err(error) => format!("error: {error}"),
         };
+        let brief = Brief::total(&Vec::from_iter(&briefs));
         Some(format!("{}: {brief}{}\n", heading(names), indented(&text)))
     });
     each.collect()
@@ -133,10 +136,14 @@ fn print_summary(ui: &Ui, outcomes: &[(String, Option<DatabaseOutput>)]) {
         ui.show(&Event::Warning(format!("{}: {warning}", heading(&names))));
     }
     let state = |shown: &DatabaseOutput| {
-        shown.done.brief.as_ref().map_or_else(|| indented(&shown.text), |brief| format!(" {brief}"))
+        shown.done.brief.as_ref().map_or_else(|| indented(&shown.text), Brief::words)
     };
     let sound = started().filter(|(_, shown)| !shown.done.has_failed());
+    let briefs: HashMap<&String, &Brief> =
+        started().filter_map(|(name, shown)| Some((name, shown.done.brief.as_ref()?))).collect();
     for (state, names) in grouped(sound.map(|(name, shown)| (name, state(shown)))) {
+        let alike: Vec<&Brief> = names.iter().filter_map(|name| briefs.get(name).copied()).collect();
+        let state = if alike.is_empty() { state } else { format!(" {}", Brief::total(&alike)) };
         ui.say(format!("{}:{state}", style(heading(&names)).bold()));
     }
     let failed = started().filter(|(_, shown)| shown.done.has_failed());

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::brief::Brief;
 use crate::error::Error;
 
 /// The exit code of a command that worked, and found something that needs attention.
@@ -13,7 +14,7 @@ pub struct Done {
     pub fields: Value,
     pub code: u8,
     /// The result in one line, for the summary of many databases. Without it, the whole output is shown there.
-    pub brief: Option<String>,
+    pub brief: Option<Brief>,
 }
 
 impl Done {

@@ -1,10 +1,12 @@
-//! Lists the commands of `miri --help` by purpose, which clap cannot.
+//! What clap cannot do for the help: list the commands by purpose, and keep `-h` short.
 
-use clap::{Command, builder::StyledStr};
+use std::ffi::OsString;
+
+use clap::{Arg, Command, builder::StyledStr};
 
 const GROUPS: &[(&str, &[&str])] = &[
     ("Daily commands", &["status", "sync", "create", "check", "rehearse"]),
-    ("Recovery commands", &["history", "undo", "rollback", "repair", "unlock", "doctor"]),
+    ("Recovery commands", &["history", "undo", "rollback", "repair", "unlock", "doctor", "explain"]),
     ("Single-part commands", &["patch", "init", "indexes", "schema"]),
     ("Project commands", &["setup", "import", "baseline", "squash", "config"]),
     ("Other commands", &["shell", "exec", "completions"]),
@@ -34,6 +36,25 @@ pub fn grouped(miri: Command) -> Command {
     miri.help_template(
         template + &format!("\n{heading}Global options:{heading:#}\n{{options}}{{after-help}}"),
     )
+}
+
+/// The same command line, in which the help of each command leaves out the global options and only points to them.
+pub fn without_global_options(miri: Command) -> Command {
+    fn point_to_them(command: Command) -> Command {
+        let example = command.get_after_help().map(StyledStr::to_string).unwrap_or_default();
+        let pointer =
+            "Global options, such as --env, --db, --yes and --json, work here too; --help lists them.";
+        command.after_help(format!("{example}\n\n{pointer}")).mut_subcommands(point_to_them)
+    }
+    let hide_if_global =
+        |argument: Arg| if argument.is_global_set() { argument.hide(true) } else { argument };
+    miri.mut_args(hide_if_global).mut_subcommands(point_to_them)
+}
+
+/// Whether the words hold a command and the short flag for its help.
+pub fn is_asked_briefly(miri: &Command, words: &[OsString]) -> bool {
+    words.iter().any(|word| word == "-h")
+        && words.iter().skip(1).any(|word| miri.find_subcommand(word).is_some())
 }
 
 #[test]

@@ -35,7 +35,11 @@ pub fn run_cli() -> ExitCode {
             answer.is_ok_and(|answer| !answer.is_empty() && writeln!(std::io::stdout(), "{answer}").is_ok());
         return ExitCode::from(u8::from(!is_answered));
     }
-    let parsed = help::grouped(Arguments::command()).try_get_matches_from(&words).and_then(|matches| {
+    let mut miri = help::grouped(Arguments::command());
+    if help::is_asked_briefly(&miri, &words) {
+        miri = help::without_global_options(miri);
+    }
+    let parsed = miri.try_get_matches_from(&words).and_then(|matches| {
         refuse_misplaced_uri(&words)?;
         Arguments::from_arg_matches(&matches)
     });

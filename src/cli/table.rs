@@ -4,6 +4,9 @@ use console::{measure_text_width, style};
 
 use crate::model::Status;
 
+/// The note on a row that `status --check --before-deploy` accepts.
+pub const WAITS: &str = "left to the sync after the deploy";
+
 /// Lays the rows out in aligned columns. A column in which every cell is empty is left out.
 pub fn render(headings: &[&str], rows: &[Vec<String>]) -> String {
     let width =

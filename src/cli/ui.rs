@@ -269,7 +269,11 @@ impl Ui {
                 table::duration(self.started.elapsed().as_millis() as u64)
             ));
         }
-        Done { brief: Some(brief::of_steps(&report.steps, report.dry_run)), ..json!(report).into() }
+        if !report.waiting.is_empty() {
+            self.say("Waiting for a plain `miri sync`, once the old version of the application is gone:");
+            report.waiting.iter().for_each(|step| self.say(format!("  {}", step_line(step, true))));
+        }
+        Done { brief: Some(brief::of_report(report)), ..json!(report).into() }
     }
 
     pub fn error(&self, error: &Error) {

@@ -35,6 +35,8 @@ pub struct IndexStatus {
     pub uses: Option<u64>,
     /// Whether `sync` would act on the index.
     pub pending: bool,
+    /// In a check with `before_deploy`: the sync after the deploy sees to it, so the check accepts it.
+    pub waits: bool,
 }
 
 /// One row of `miri schema status`.
@@ -54,6 +56,10 @@ pub struct SchemaStatus {
     pub rejected: Option<u64>,
     /// Why the change cannot be made.
     pub error: Option<String>,
+    /// miri has loosened its validator for a migration, and has not tightened it yet.
+    pub loosened: bool,
+    /// In a check with `before_deploy`: the sync after the deploy sees to it, so the check accepts it.
+    pub waits: bool,
 }
 
 pub struct IndexStatusCommand {
@@ -108,6 +114,7 @@ pub async fn index_status(
             .unwrap_or_default();
         IndexStatus {
             pending: row.outline().is_some(),
+            waits: false,
             note: Some(row.reason).filter(|reason| *reason != row.definition),
             collection: row.collection,
             name: row.name,
@@ -128,6 +135,8 @@ pub async fn schema_status(session: &Session, files: &[&SchemaFile]) -> Result<V
             error: row.impossibility().map(|error| error.message().into()),
             kind: if row.is_view { "view" } else { "collection" },
             status: row.status(),
+            loosened: row.lapse().is_some(),
+            waits: false,
             name: row.name,
             differences: row.differences,
         });

@@ -6,6 +6,7 @@ pub mod console;
 pub mod definitions;
 pub mod diff;
 pub mod doctor;
+pub mod explain;
 pub mod history;
 pub mod images;
 pub mod import;

@@ -7,6 +7,7 @@ use mongodb::error::{Error as DriverError, ErrorKind as Kind, WriteFailure};
 use crate::{config::Settings, error::Error};
 
 const UNAUTHORIZED: i32 = 13;
+const WRITE_CONCERN_TIMED_OUT: i32 = 64;
 pub const LACKING_SERVERS: &str = "the lock needs pipeline updates and `$$NOW`, as in MongoDB 4.4 or later; \
     Amazon DocumentDB and Azure Cosmos DB lack them, and miri cannot migrate those";
 
@@ -22,8 +23,28 @@ fn refusal(error: &DriverError) -> Option<(i32, &str)> {
         Kind::Command(failure) => Some((failure.code, &failure.message)),
         Kind::Write(WriteFailure::WriteError(failure)) => Some((failure.code, &failure.message)),
         Kind::Write(WriteFailure::WriteConcernError(failure)) => Some((failure.code, &failure.message)),
+        Kind::InsertMany(failures) => {
+            let first = failures
+                .write_errors
+                .iter()
+                .flatten()
+                .map(|failure| (failure.code, failure.message.as_str()))
+                .next();
+            first.or(failures
+                .write_concern_error
+                .as_ref()
+                .map(|failure| (failure.code, failure.message.as_str())))
+        }
         _ => None,
     }
+}
+
+/// The error for a write that the primary has made, and that a majority has not confirmed.
+pub fn unconfirmed_write(servers_message: &str) -> Error {
+    Error::database("the primary has made a write, but a majority of the replica set did not confirm it")
+        .with_detail(format!("the server says: {servers_message}"))
+        .with_detail("the write stays, unless that primary fails before the others have it")
+        .with_hint("check that a majority of the members is up and not lagging, then run `miri status`")
 }
 
 pub fn server_code(error: &DriverError) -> Option<i32> {
@@ -69,6 +90,9 @@ where
 impl From<DriverError> for Error {
     fn from(error: DriverError) -> Self {
         match refusal(&error) {
+            Some((WRITE_CONCERN_TIMED_OUT, message)) => {
+                unconfirmed_write(message).with_field("code", WRITE_CONCERN_TIMED_OUT)
+            }
             _ if is_transient(&error) => {
                 Self::connection("the connection to the database's primary was lost")
                     .with_details(causes(&error))
@@ -147,7 +171,8 @@ pub fn while_connecting(error: &DriverError, settings: &Settings) -> Error {
 
 /// The error of each member. A server-selection error prints the whole topology, of which only these help.
 fn causes(error: &DriverError) -> Vec<String> {
-    let text = error.kind.to_string();
+    let text = refusal(error)
+        .map_or_else(|| error.kind.to_string(), |(code, message)| format!("{message} (code {code})"));
     let members = text.split("{ Address: ").skip(1).map(|member| {
         let address = member.split(',').next().unwrap_or_default();
         let cause = member.split_once("Error: Kind: ").and_then(|(_, rest)| rest.split(", labels:").next());

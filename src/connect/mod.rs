@@ -17,7 +17,9 @@ use self::route::Route;
 use crate::{context::Context, error::Result, event::Event, model::values::integer};
 
 pub use self::{
-    driver_error::{LACKING_SERVERS, RETRY_FOR, is_refusal, is_transient, patiently, server_code},
+    driver_error::{
+        LACKING_SERVERS, RETRY_FOR, is_refusal, is_transient, patiently, server_code, unconfirmed_write,
+    },
     processes::die_with_parent,
     rights::{Need, Rights},
     tunnel::Tunnel,

@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 use super::{
     indexes::{self, IndexFile},
     schema::{self, SchemaFile},
+    selection::{Lapse, Piece, Selection},
 };
 use crate::{event, model::stored::StepKind};
 
@@ -54,6 +55,8 @@ pub struct Limits {
     pub except: BTreeSet<String>,
     /// The missing collections whose validators need not wait, since no pending script writes to them.
     pub untouched: BTreeSet<String>,
+    /// Leaves out the changes that the plan makes at another moment, or not at all.
+    pub selection: Selection,
 }
 
 impl Comparison {
@@ -63,6 +66,8 @@ impl Comparison {
         self.indexes.retain(|row| !limits.except.contains(&row.collection));
         self.schemas.retain(|row| !limits.except.contains(&row.name));
         self.schemas.iter_mut().for_each(|row| row.is_untouched = limits.untouched.contains(&row.name));
+        self.indexes.iter_mut().for_each(|row| row.select(&limits.selection));
+        self.schemas.iter_mut().for_each(|row| row.select(&limits.selection));
         if !limits.only_adds {
             return (self, vec![]);
         }
@@ -75,6 +80,12 @@ impl Comparison {
                 .filter_map(|row| row.outline()),
         );
         (self, held)
+    }
+
+    /// The constraints that an earlier run has loosened, and not tightened yet.
+    pub fn lapses(&self) -> Vec<Lapse> {
+        let of_indexes = self.indexes.iter().filter_map(indexes::IndexDiff::lapse);
+        of_indexes.chain(self.schemas.iter().filter_map(schema::SchemaDiff::lapse)).collect()
     }
 
     pub fn has_changes_to(&self, collection: &str) -> bool {
@@ -98,6 +109,13 @@ impl Comparison {
             .map(|row| DefinitionChange::Schema(row.into()))
             .chain(indexes.map(|rows| DefinitionChange::Indexes(rows.into())));
         all.filter(|change| !change.outline().is_empty()).collect()
+    }
+}
+
+impl Part {
+    /// Whether pieces of this kind are carried out in this part.
+    pub fn covers(self, piece: &Piece) -> bool {
+        self == if matches!(piece, Piece::Option { .. }) { Self::Schemas } else { Self::Indexes }
     }
 }
 

@@ -6,5 +6,6 @@ pub mod comparison;
 pub mod files;
 pub mod indexes;
 pub mod schema;
+pub mod selection;
 
 pub use self::collation::Collations;

@@ -14,16 +14,18 @@ pub async fn execute(
     observer: &mut impl Observer,
     planner: impl Fn(&PlanInput) -> Result<Plan>,
 ) -> Result<Report> {
-    let mut run = LockedRun::begin(invocation, sources, &job).await?;
+    // Each phase is boxed, since together their futures would overflow a 2 MB stack in an unoptimized build.
+    let mut run = Box::pin(LockedRun::begin(invocation, sources, &job)).await?;
     let phases = async {
-        let prepared = prepare(&mut run, sources, &job, planner).await?;
+        let prepared = Box::pin(prepare(&mut run, sources, &job, planner)).await?;
         observer.planned(&prepared.plan);
+        run.reporter.report.waiting = prepared.plan.waiting.clone();
         run.ask_consent(&prepared.outline, prepared.steps_to_consider()).await?;
         if job.dry_run {
             return Ok(());
         }
-        apply(&mut run, &job, prepared, observer).await
+        Box::pin(apply(&mut run, &job, prepared, observer)).await
     };
     let outcome = phases.await;
-    run.finish(outcome).await
+    Box::pin(run.finish(outcome)).await
 }

@@ -17,6 +17,7 @@ use super::{
     shards,
     statements::{by_field, empty_timestamps, whole},
 };
+use crate::connect::unconfirmed_write;
 use crate::{
     connect::{is_refusal, is_transient, server_code},
     error::{Error, Result},
@@ -343,7 +344,7 @@ fn read_reply(
         reply => reply?,
     };
     if let Ok(failure) = reply.get_document("writeConcernError") {
-        return Err(Error::database(failure.get_str("errmsg").unwrap_or_default()));
+        return Err(unconfirmed_write(failure.get_str("errmsg").unwrap_or_default()));
     }
     let read = |refusal: &Document| {
         let (code, why) =

@@ -66,6 +66,9 @@ pub struct CollectionUse {
     /// The `_id`s of the documents that the code works on, if each filter names one.
     #[serde(skip)]
     pub ids: Option<BTreeSet<String>>,
+    /// The `on` fields of each `$merge` into the collection, which the server wants a unique index for.
+    #[serde(skip)]
+    pub merge_keys: Vec<Fields>,
 }
 
 /// What a piece of code does to each collection that it uses.
@@ -175,6 +178,12 @@ impl CollectionUse {
         &self.writes | &self.takes
     }
 
+    /// The fields that are gone afterwards, without those that the code only clears before it writes them.
+    pub fn removed_fields(&self) -> Fields {
+        let written_anew = |field: &&String| *field != ANY && self.writes.contains(*field);
+        self.takes.iter().filter(|field| !written_anew(field)).cloned().collect()
+    }
+
     /// Whether the code may replace the collection's documents with others.
     pub fn rebuilds_documents(&self) -> bool {
         self.does(Effect::Overwrites)
@@ -264,6 +273,7 @@ impl Footprint {
             touch.moves.extend(more.moves);
             touch.effects.extend(more.effects);
             touch.filters.extend(more.filters);
+            touch.merge_keys.extend(more.merge_keys);
             touch.ids = touch.named_ids();
         }
     }

@@ -7,6 +7,10 @@ use super::{
     history::PatchHistory,
     squash,
 };
+use super::{
+    StopCheck, after_deploy,
+    hazards::{old_version, taken_input},
+};
 use crate::{
     config::OnChange,
     error::{Error, Result},
@@ -166,8 +170,10 @@ impl<'a> PlanBuilder<'a> {
             ),
         };
         let verb = if then_up { "is Changed, and cannot be reverted" } else { "cannot be reverted" };
-        let refused =
-            Error::input(format!("{id} {verb}")).with_field("group", &id.group).with_field("name", &id.name);
+        let refused = Error::input(format!("{id} {verb}"))
+            .explained_by("refused")
+            .with_field("group", &id.group)
+            .with_field("name", &id.name);
         let refusal = |why: &str| refused.clone().because(why);
         if let Some(dependent) =
             self.history.dependent(id).filter(|_| entry.applied.is_some() && !entry.is_half_reverted())
@@ -244,7 +250,8 @@ impl<'a> PlanBuilder<'a> {
         let spares_stranded =
             then_up && asked == Asked::Implicitly && stranding::may_strand(&self.history, id, true);
         let step = ScriptStep::new(id, Task::Revert { script: script.clone(), then_up }, reason);
-        self.push_step(entry, ScriptStep { precheck, spares_stranded, ..step });
+        let stop_checks = Vec::from_iter(spares_stranded.then_some(StopCheck::Stranding));
+        self.push_step(entry, ScriptStep { precheck, stop_checks, ..step });
         Ok(())
     }
 
@@ -313,8 +320,9 @@ impl<'a> PlanBuilder<'a> {
                     refusal: entry.retry_refusal(),
                 })
             });
+        let stop_checks = if is_repair { vec![] } else { self.repair_readers(&entry.id, policy) };
         let step = ScriptStep::new(&entry.id, Task::Apply(script.clone(), When::Always), reason);
-        self.push_step(entry, ScriptStep { guard, extent: policy.extent(), precheck, ..step });
+        self.push_step(entry, ScriptStep { guard, extent: policy.extent(), precheck, stop_checks, ..step });
     }
 
     /// Deletes the records of `chosen`, and runs nothing.
@@ -364,29 +372,56 @@ impl<'a> PlanBuilder<'a> {
         if let Some(later) = self.history.last_applied_after(id).filter(|_| entry.squash.is_none()) {
             let taken = late_merge::taken_before(&self.history, id);
             if let Some(taken) = taken.as_ref().filter(|_| !policy.is_named) {
-                return Err(Error::input(format!("{id} is new, and written for data that is gone: {taken}"))
+                return Err(Error::input(format!("{id} is new, and written for data that is gone: {taken}")).explained_by("refused")
                     .with_field("group", &id.group)
                     .with_field("name", &id.name)
                     .with_hint(format!("rewrite it for the data as it is now, under a name that sorts last; or insist with `miri patch apply {names}`")));
             }
             guard = policy.guard().filter(|_| taken.is_some() && id.kind() == Kind::Patch);
-            self.warnings.push(format!(
-                "{id} is out of order: {}",
-                taken.unwrap_or(format!("it sorts before the applied {later}"))
-            ));
+            // `--before-deploy` lets other patches pass the ones that wait.
+            if taken.is_some() || after_deploy::waiting(self.input).iter().all(|waiting| waiting.id != *id) {
+                let why = taken.unwrap_or(format!("it sorts before the applied {later}"));
+                self.warnings.push(format!("{id} is out of order: {why}"));
+            }
         } else if id.kind() == Kind::Patch
             && documents_ahead::against_patch(&self.history, id).next().is_some()
         {
             guard = policy.settling_guard();
         }
-        let spares_stranded = policy.guard().is_some()
-            && id.kind() == Kind::Patch
-            && stranding::may_strand(&self.history, id, policy.degraded);
-        self.push_step(
-            entry,
-            ScriptStep { guard, spares_stranded, ..ScriptStep::new(id, task, Reason::New) },
-        );
+        let mut stop_checks = self.repair_readers(id, policy);
+        if policy.guard().is_some() && id.kind() == Kind::Patch {
+            let repairs = policy.degraded || !stop_checks.is_empty();
+            stop_checks
+                .extend(stranding::may_strand(&self.history, id, repairs).then_some(StopCheck::Stranding));
+            let may_lack_input =
+                !policy.is_named && !taken_input::against_first_run(&self.history, id).is_empty();
+            stop_checks.extend(may_lack_input.then_some(StopCheck::TakenInput));
+        }
+        self.push_step(entry, ScriptStep { guard, stop_checks, ..ScriptStep::new(id, task, Reason::New) });
         Ok(())
+    }
+
+    /// Before an `afterDeploy` patch takes a field away, plans the repairs of the applied patches that read it. Returns
+    /// the checks by which a held repair holds that patch too.
+    fn repair_readers(&mut self, id: &ScriptId, policy: Policy) -> Vec<StopCheck> {
+        let mut checks = vec![];
+        for reader in old_version::readers(&self.history, id).into_iter().filter(|_| policy.guard().is_some())
+        {
+            let planned =
+                self.steps.iter().find(|step| step.id == reader.id && matches!(step.task, Task::Apply(..)));
+            checks.extend(
+                planned
+                    .is_none_or(|step| step.guard.is_some())
+                    .then(|| StopCheck::HeldRepair(reader.id.clone())),
+            );
+            if planned.is_none() {
+                self.steps.push(ScriptStep {
+                    reason: format!("degraded, and {id} takes what it reads").into(),
+                    ..ScriptStep::repair_of(reader)
+                });
+            }
+        }
+        checks
     }
 
     fn add_edit(&mut self, entry: &ScriptEntry, script: &Script, policy: Policy) -> Result<()> {
@@ -406,7 +441,9 @@ impl<'a> PlanBuilder<'a> {
             (Some(_), Some(forced @ Forced::ByName)) if entry.squash.is_none() => {
                 self.push(entry, apply(When::Always), forced.flag())
             }
-            (Some(why), _) => self.warnings.push(format!("{id} is Changed and was left alone: {why}")),
+            (Some(why), _) => self
+                .warnings
+                .push(format!("{id} is Changed and was left alone: {why} (see `miri explain Changed`)")),
             _ if policy.holds_edits => {
                 self.held.push(format!("{} {id}", if is_patch { "revert" } else { "run" }))
             }
@@ -420,7 +457,7 @@ impl<'a> PlanBuilder<'a> {
                 if let Some((old, new)) = unsafe_revert::unrelated_collections(&self.history, id)
                     .filter(|_| !policy.is_named && !self.input.has_project_name)
                 {
-                    return Err(Error::input(format!("{id} is no edit of the applied patch: that changed {old}, and the file works on {new}"))
+                    return Err(Error::input(format!("{id} is no edit of the applied patch: that changed {old}, and the file works on {new}")).explained_by("refused")
                         .with_detail("it may be another service's patch of the same name, or a new patch under an old name")
                         .with_hint(format!("give each service its own `project` and `collection` in .mirirc, or give the file a new name; if it is an edit, run `miri patch apply {}`", id.as_arguments())));
                 }

@@ -1,6 +1,10 @@
 //! Decides a step from the evidence at its turn. The run, the preview and `status` share this decision.
 
-use super::{Guard, ScriptStep, Verdict, history::Backlog};
+use super::{
+    Guard, ScriptStep, Verdict,
+    history::{Backlog, PatchHistory},
+};
+use crate::model::ScriptId;
 
 /// What the database says about one step.
 #[derive(Default)]
@@ -11,8 +15,8 @@ pub struct Evidence {
     pub may_get_work: bool,
     /// The verdict of the first hazard that the documents confirm.
     pub hazard: Option<Verdict>,
-    /// Why the first run of a new or edited `up()` would take what a skipped patch still needs.
-    pub stranding: Option<Verdict>,
+    /// The verdict of the first of the step's `stop_checks` that the data confirms.
+    pub objection: Option<Verdict>,
     /// No query has found a hazard, so a trial on copies has to decide.
     pub awaits_trial: bool,
 }
@@ -44,9 +48,16 @@ impl Decision {
         }
     }
 
-    /// Whether documents may still wait for the patch afterwards, which the later steps must know.
-    pub fn backlog(&self) -> Backlog {
-        if self.verdict().is_some() { Backlog::Skipped } else { Backlog::Settled }
+    /// Tells `history` whether documents may still wait for the patch `id`, which the later steps must know.
+    pub fn note_in(&self, history: &mut PatchHistory, id: &ScriptId) {
+        // A patch that is still pending has migrated nothing, so what it is going to supersede is only held.
+        let is_for_good = |verdict: &Verdict| {
+            verdict.is_superseded && verdict.by.as_ref().is_none_or(|later| history.is_applied(later))
+        };
+        let held_because =
+            self.verdict().filter(|verdict| !is_for_good(verdict)).map(|verdict| verdict.why.clone());
+        let backlog = if self.verdict().is_some() { Backlog::Skipped } else { Backlog::Settled };
+        history.note_backlog(id, backlog, held_because);
     }
 }
 
@@ -60,10 +71,6 @@ pub fn decide(step: &ScriptStep, evidence: &Evidence) -> Decision {
         (Some(Guard::Refuse), Some(verdict)) => Decision::Refuse(verdict),
         (Some(Guard::Record), Some(verdict)) => Decision::RecordOnly(verdict),
         (Some(Guard::Skip), Some(verdict)) => Decision::Skip(verdict),
-        _ => evidence
-            .stranding
-            .clone()
-            .filter(|_| step.spares_stranded)
-            .map_or(Decision::Run, Decision::Refuse),
+        _ => evidence.objection.clone().map_or(Decision::Run, Decision::Refuse),
     }
 }

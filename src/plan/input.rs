@@ -82,20 +82,26 @@ impl CheckoutMismatch {
     }
 
     pub fn warning(&self, held: &[String]) -> Option<String> {
-        let ways_on = match self {
+        let held_back =
+            if held.is_empty() { String::new() } else { format!(", so miri did not {}", held.join(", ")) };
+        let for_good = match self {
             Self::LaterPatches(later) => {
                 let (last, more) = (later.last()?, if later.len() > 1 { " and so on" } else { "" });
                 format!(
-                    "forget such records with `miri patch remove --no-exec {}`{more}, or revert them with `miri sync --prune`",
+                    "revert them with `miri sync --prune`, or keep their data and forget them with `miri patch remove --no-exec {}`{more}",
                     last.as_arguments()
                 )
             }
             _ if held.is_empty() => return None,
             Self::LaterCommit(_) | Self::OtherBranch(_) => "pass `--prune` to `miri sync`".into(),
-            Self::Named(_) => "set `project` in .mirirc, or for another project `collection` too".into(),
+            Self::Named(_) => {
+                let ways_on = "set `project` in .mirirc, or for another project `collection` too";
+                return Some(format!("{}{held_back}. To go on from this checkout, {ways_on}", self.cause()));
+            }
         };
-        let held =
-            if held.is_empty() { String::new() } else { format!(", so miri did not {}", held.join(", ")) };
-        Some(format!("{}{held}. To go on from this checkout, {ways_on}", self.cause()))
+        Some(format!(
+            "{}{held_back}. Nothing needs doing: that is normal after a rollback of the application. Only if the later changes are to go for good, {for_good}",
+            self.cause()
+        ))
     }
 }

@@ -1,12 +1,14 @@
 //! Turns the files, the records and the options into statuses, steps and refusals. Nothing here does I/O. `status`,
 //! `--dry-run`, the prompt, `rehearse` and every command that writes use it, so a preview cannot disagree with a run.
 
+pub mod after_deploy;
 mod builder;
 mod decide;
 pub mod environments;
 pub mod hazards;
 pub mod history;
 mod input;
+pub mod lapses;
 pub mod order;
 pub mod privileges;
 mod reason;

@@ -125,6 +125,15 @@ pub fn mistakes(scripts: &[Script], all: &[&ScriptId]) -> Vec<Error> {
             }
         }
     }
+    let misplaced =
+        scripts.iter().filter(|script| script.is_after_deploy() && !script.id.kind().is_versioned());
+    errors.extend(misplaced.map(|script| {
+        Error::input(format!(
+            "{} exports `afterDeploy`, which is for patches and driver-style scripts",
+            script.id
+        ))
+        .with_hint("move that work into a patch, or remove the export")
+    }));
     let needs = needs(&scripts.iter().map(|script| (&script.id, Some(script))).collect::<Vec<_>>());
     let circle = (0..scripts.len()).find_map(|start| {
         way(&needs, start, &|other| other == start, &mut vec![]).filter(|way| way.len() > 2)

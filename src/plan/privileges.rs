@@ -19,8 +19,8 @@ pub fn of(plan: &Plan) -> Privileges {
                 Task::Revert { script, .. } => needs.extend(of_code(&script.footprints.down)),
                 _ => {}
             },
-            PlanStep::Recheck { expected, .. } => {
-                for change in expected {
+            PlanStep::Recheck { .. } | PlanStep::Loosen { .. } => {
+                for change in step.definition_changes() {
                     let at = Namespace { database: String::new(), collection: change.collection().into() };
                     needs.extend(change.privileges().into_iter().map(|action| (action, at.clone())));
                 }

@@ -162,7 +162,7 @@ impl ScriptEntry {
             .with_field("name", &self.id.name)
             .with_detail("miri undo          takes back what it wrote, if that run kept images; then run `miri sync`")
             .with_detail("miri sync --retry  runs it again on the data as it is")
-            .with_hint("once up() skips the documents that it has done, `sync` retries it unasked; `miri repair` shows more choices")
+            .with_hint("once up() skips the documents that it has done, `sync` retries it unasked; `miri repair` shows more choices").explained_by("Failed")
     }
 
     /// The commands that settle the script's unfinished step.
@@ -205,6 +205,7 @@ impl ScriptEntry {
             .with_details(self.backfills().iter().map(Backfill::to_string))
             .with_details(self.ways_to_settle())
             .with_hint("`miri repair` shows what is known")
+            .explained_by(&self.status().to_string())
     }
 
     /// Why `sync` leaves this Changed script alone, and what to do instead.

@@ -54,6 +54,9 @@ fn next_sync(entry: &ScriptEntry, input: &PlanInput) -> Option<String> {
         Status::New if entry.trouble() == Some(Trouble::OwesUp) => {
             Some("its old version is reverted; `sync` runs up()".into())
         }
+        Status::New if entry.local.as_ref().is_some_and(Script::is_after_deploy) => {
+            Some("runs after the deploy".into())
+        }
         Status::New => {
             let last = input.history.last_applied_after(&entry.id)?;
             Some(format!("out of order: sorts before the applied {last}"))

@@ -5,7 +5,10 @@ use super::{
     undo::{LeftBehind, UndoStep},
 };
 use crate::{
-    definitions::comparison::{DefinitionChange, Limits, Part},
+    definitions::{
+        comparison::{DefinitionChange, Limits, Part},
+        selection::Lapse,
+    },
     error::Error,
     event::{self, Action, Subject},
     model::{Kind, ScriptId, footprint::Footprint},
@@ -24,6 +27,10 @@ pub struct Plan {
     pub accepts_checkout: bool,
     /// The work that an undo will not take back. It is empty for other commands.
     pub left_behind: LeftBehind,
+    /// The steps that `--before-deploy` leaves for the sync after the deploy.
+    pub waiting: Vec<event::Step>,
+    /// The constraints that an earlier run has left loosened.
+    pub lapses: Vec<Lapse>,
 }
 
 /// One item of a plan.
@@ -40,6 +47,11 @@ pub enum PlanStep {
         limits: Limits,
         expected: Vec<DefinitionChange>,
     },
+    /// Makes way for the next script, with a change that the files do not ask for as such. A later `Recheck` ends the lapses.
+    Loosen {
+        change: DefinitionChange,
+        lapses: Vec<Lapse>,
+    },
     Undo(UndoStep),
 }
 
@@ -53,10 +65,20 @@ pub struct ScriptStep {
     /// check.
     pub guard: Option<Guard>,
     pub extent: Extent,
-    /// The step is the first run of a new or an edited `up()`, and stops the run at its turn if it would
-    /// strand documents.
-    pub spares_stranded: bool,
+    /// What stops the whole run at this step's turn, if the data confirms it.
+    pub stop_checks: Vec<StopCheck>,
     pub precheck: Option<Box<Precheck>>,
+}
+
+/// A reason why the first run of a new or an edited `up()` may lose data. No later patch can go on without that run.
+#[derive(Debug, Clone, PartialEq)]
+pub enum StopCheck {
+    /// It would take what a skipped patch still needs.
+    Stranding,
+    /// It computes from a field that an earlier patch has taken from all documents.
+    TakenInput,
+    /// It takes a field away after the deploy, and the repair of this patch, which reads the field, is held.
+    HeldRepair(ScriptId),
 }
 
 /// Which documents a patch that runs again is meant to change.
@@ -132,9 +154,12 @@ impl Plan {
                 }
                 PlanStep::Script(step) => each.extend(of_script(step).map(|step| (false, step))),
                 PlanStep::Undo(step) => each.extend(step.outline().map(|step| (false, step))),
-                PlanStep::Recheck { expected, .. } => {
-                    each.extend(expected.iter().flat_map(DefinitionChange::outline).map(|step| (false, step)))
-                }
+                PlanStep::Recheck { .. } | PlanStep::Loosen { .. } => each.extend(
+                    step.definition_changes()
+                        .iter()
+                        .flat_map(DefinitionChange::outline)
+                        .map(|step| (false, step)),
+                ),
             }
         }
         let works = each.iter().any(|(is_hook, step)| !is_hook && step.touches_data());
@@ -147,6 +172,15 @@ pub fn hook_outline(hook: &Script) -> event::Step {
 }
 
 impl PlanStep {
+    /// The changes to indexes and schemas that the step is expected to make.
+    pub fn definition_changes(&self) -> &[DefinitionChange] {
+        match self {
+            Self::Recheck { expected, .. } => expected,
+            Self::Loosen { change, .. } => std::slice::from_ref(change),
+            _ => &[],
+        }
+    }
+
     pub fn as_script(&self) -> Option<&ScriptStep> {
         if let Self::Script(step) = self { Some(step) } else { None }
     }
@@ -160,7 +194,7 @@ impl ScriptStep {
             reason: reason.into(),
             guard: None,
             extent: Extent::Counted,
-            spares_stranded: false,
+            stop_checks: vec![],
             precheck: None,
         }
     }
@@ -186,7 +220,7 @@ impl ScriptStep {
     pub fn needs_count(&self) -> bool {
         match self.task {
             Task::Apply(_, When::Degraded) => true,
-            Task::Apply(_, When::Needed) => self.guard.is_some() || self.spares_stranded,
+            Task::Apply(_, When::Needed) => self.guard.is_some() || !self.stop_checks.is_empty(),
             _ => false,
         }
     }
@@ -200,7 +234,7 @@ impl ScriptStep {
     pub fn patch_to_apply(&self) -> Option<&Script> {
         match &self.task {
             Task::Apply(script, When::Always | When::Needed)
-                if self.id.kind() == Kind::Patch && self.guard.is_none() && !self.spares_stranded =>
+                if self.id.kind() == Kind::Patch && self.guard.is_none() && self.stop_checks.is_empty() =>
             {
                 Some(script)
             }
@@ -231,6 +265,7 @@ impl ScriptStep {
         event::Step {
             effect,
             tried_first: self.precheck.is_some(),
+            repair: self.repair().is_some(),
             ..event::Step::new(
                 Subject::Script,
                 &self.id.group,

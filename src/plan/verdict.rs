@@ -22,6 +22,10 @@ pub enum Rule {
     Strands,
     /// The patch cannot be tried on copies, and may not be safe without a trial.
     Untried,
+    /// A new patch computes from a field that no document has any more.
+    TakenInput,
+    /// A patch would take a field away before a held repair has carried its values over.
+    AwaitsRepair,
 }
 
 /// The reason why a patch's `up()` must not run, with advice for the user.
@@ -48,6 +52,8 @@ pub struct Hazard {
     /// A filter for the documents in the proof's collection that still need the patch. If one matches, the
     /// verdict stops the run.
     pub in_need: Option<Document>,
+    /// A document of the proof's collection that matches this filter shows that there is no hazard.
+    pub disproof: Option<Document>,
 }
 
 impl Verdict {
@@ -64,16 +70,29 @@ impl Verdict {
     }
 
     pub fn given(self, proof: Option<Proof>) -> Hazard {
-        Hazard { verdict: self, proof, in_need: None }
+        Hazard { verdict: self, proof, in_need: None, disproof: None }
     }
 
     pub fn sentence(&self, id: &ScriptId) -> String {
-        format!("{id} is {}: {}", if self.is_superseded { "Superseded" } else { "held" }, self.why)
+        format!("{id} is {}: {}", self.word(), self.why)
+    }
+
+    /// The word for this verdict in the output, the reference and `miri explain`.
+    pub fn word(&self) -> &'static str {
+        match self.rule {
+            _ if self.is_superseded => "Superseded",
+            Rule::TakenInput => "refused",
+            _ => "held",
+        }
     }
 
     pub fn refusal(&self, id: &ScriptId) -> Error {
         let hint = match (self.stops_the_run, self.rule) {
-            (true, Rule::Strands) => format!(
+            (_, Rule::TakenInput) => format!(
+                "rewrite it for the data as it is now, or insist with `miri patch apply {}`",
+                id.as_arguments()
+            ),
+            (true, Rule::Strands | Rule::AwaitsRepair) => format!(
                 "or, if those values may go, insist with `miri patch apply --force {}`",
                 id.as_arguments()
             ),
@@ -83,7 +102,10 @@ impl Verdict {
             }
             (false, _) => "--force runs up() all the same".into(),
         };
-        let error = Error::input(self.sentence(id)).with_details(self.advice.clone()).with_hint(hint);
+        let error = Error::input(self.sentence(id))
+            .with_details(self.advice.clone())
+            .with_hint(hint)
+            .explained_by(self.word());
         error.with_field("group", &id.group).with_field("name", &id.name)
     }
 }

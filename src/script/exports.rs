@@ -23,7 +23,7 @@ enum Needed {
     ToRun,
 }
 
-const EXPORTS: [(&str, ExportType, Needed); 14] = [
+const EXPORTS: [(&str, ExportType, Needed); 15] = [
     ("test", ExportType::Function, Needed::ToLoad),
     ("up", ExportType::Function, Needed::ToLoad),
     ("down", ExportType::Function, Needed::ToLoad),
@@ -37,6 +37,7 @@ const EXPORTS: [(&str, ExportType, Needed); 14] = [
     ("description", ExportType::Text, Needed::ToLoad),
     ("transaction", ExportType::Flag, Needed::ToRun),
     ("undo", ExportType::Flag, Needed::ToRun),
+    ("afterDeploy", ExportType::Flag, Needed::ToRun),
     ("accepts", ExportType::Names, Needed::ToRun),
 ];
 

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::imports::is_relative;
+use crate::model::{Kind, footprint::Footprint};
 use crate::model::{ScriptId, footprint::LazyFootprints};
 
 /// The files that a record needs to run a script again: the script itself, then its local imports.
@@ -109,6 +110,8 @@ pub struct Script {
     /// False if the script exports `undo = false`.
     pub may_keep_images: bool,
     pub is_transactional: bool,
+    /// Whether the patch must wait until the old version of the application is gone, if it says so either way.
+    pub after_deploy: Option<bool>,
     pub footprints: LazyFootprints,
     /// Whether the file is still as `miri create` wrote it.
     pub draft: bool,
@@ -125,6 +128,17 @@ impl Script {
     /// The exports that relate the script to other scripts: `retired`, `supersedes` and `dependsOn`.
     pub fn declarations(&self) -> (bool, &Option<Vec<String>>, &[String]) {
         (self.retired, &self.supersedes, &self.depends_on)
+    }
+
+    /// The footprint of `up()` in the database `target`. A driver-style script that shows no write probably writes
+    /// through a package, so it may do anything.
+    pub fn effective_up(&self, target: &str) -> Footprint {
+        let is_opaque = self.id.kind() == Kind::Driver && self.footprints.up.writes().next().is_none();
+        if is_opaque { Footprint::anything() } else { self.footprints.up.seen_from(target) }
+    }
+
+    pub fn is_after_deploy(&self) -> bool {
+        self.after_deploy == Some(true)
     }
 
     /// Whether the script was rebuilt from a record of the npm tool. Such code may lack helpers and

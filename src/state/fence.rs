@@ -16,6 +16,7 @@ use mongodb::{
 use tokio::time::{Instant, sleep};
 
 use super::Store;
+use crate::connect::unconfirmed_write;
 use crate::{
     connect::{RETRY_FOR, is_transient, patiently},
     error::{Error, ErrorKind, Result},
@@ -126,7 +127,10 @@ impl Fence {
                             error.with_hint("give miri a collection of its own with `collection` in .mirirc")
                         );
                     }
-                    error.with_hint("check that a majority of the replica set is up")
+                    match first {
+                        Some(_) => error.with_hint("check that a majority of the replica set is up"),
+                        None => unconfirmed_write(message).within("cannot store miri's state"),
+                    }
                 }
             };
             if Instant::now() >= give_up {

@@ -13,6 +13,7 @@ mod files;
 mod indexes;
 mod layers;
 mod library;
+mod live;
 mod locking;
 mod output;
 mod patches;

@@ -1,5 +1,9 @@
 //! Snapshots of what a user reads.
 
+use crate::rig::{
+    imitation::{Answer, Imitation},
+    project::files_under,
+};
 use crate::rig::{project::repository, terminal::Terminal, *};
 
 fn transcript(p: &Project, commands: &[&str]) -> String {
@@ -117,6 +121,65 @@ fn lint_findings() {
             + &marker("c"),
     );
     snapshot!(transcript(&p, &["check"]));
+}
+
+#[test]
+fn the_short_help_has_only_the_commands_own_options() {
+    let p = Project::new();
+    for command in ["sync", "patch apply"] {
+        p.ok(&format!("{command} -h"))
+            .has("--dry-run")
+            .has("Example:")
+            .has("--help lists them")
+            .lacks("--ssh-host");
+        let whole = p.ok(&format!("{command} --help")).stdout;
+        assert!(
+            whole.find("--dry-run") < whole.find("Global options:")
+                && whole.find("Global connection options:") < whole.find("--ssh-host")
+        );
+    }
+    p.ok("-h").has("--ssh-host");
+    snapshot!(transcript(&p, &["status -h", "status --help"]));
+}
+
+#[test]
+fn every_status_finding_and_exit_code_is_explained() {
+    let p = Project::new();
+    let sources = ["src/commands/check", "src/commands/rehearse"]
+        .into_iter()
+        .flat_map(|folder| files_under(&repository(folder)));
+    let text: String = sources.filter_map(|file| std::fs::read_to_string(file).ok()).collect();
+    let lints = text
+        .split("code: \"")
+        .skip(1)
+        .map(|rest| rest.split('"').next().unwrap())
+        .filter(|code| !code.contains([' ', ')']));
+    let refusal = p.run("rehearse --deny nothing").exits(2).text();
+    let of_rehearsals =
+        refusal.split("[possible values: ").nth(1).unwrap().split(']').next().unwrap().split(", ");
+    let others = "Ok New Changed Updated Degraded Superseded Renamed Removed Skipped Failed Interrupted Running Error held refused 0 1 2 3 4 5 130";
+    for word in lints.chain(of_rehearsals).chain(others.split(' ')) {
+        assert_eq!(p.json(&format!("explain {word}"))["word"], word);
+    }
+    snapshot!(transcript(&p, &["explain degraded", "explain exit 4 --json", "explain degarded"]));
+}
+
+#[test]
+fn a_write_concern_that_times_out_is_not_called_a_lost_connection() {
+    let p = Project::new();
+    p.write("_schema/users.json", "{}");
+    let timed_out = doc! { "code": 64, "codeName": "WriteConcernFailed", "errmsg": "waiting for replication timed out", "errInfo": { "wtimeout": true } };
+    let answer = move |command: &Document| match command.get_str("create") {
+        Ok("users") => Answer::Reply(doc! { "ok": 1, "writeConcernError": &timed_out }),
+        _ => Answer::Pass,
+    };
+    let _server = Imitation::before(&p, answer, |_| {});
+    p.run("sync")
+        .exits(1)
+        .has("a majority of the replica set did not confirm it")
+        .has("replication timed out")
+        .lacks("lost")
+        .lacks("Some(");
 }
 
 #[test]

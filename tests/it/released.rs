@@ -23,7 +23,7 @@ fn assert_keeps(list: &str, today: BTreeSet<String>) {
 
 /// The command, its flags, their choices and its arguments' positions, then the same of its subcommands.
 fn spellings(p: &Project, command: &str, found: &mut BTreeSet<String>) {
-    let (help, mut heading, mut position) = (p.ok(&format!("{command} -h")).stdout, "", 0);
+    let (help, mut heading, mut position) = (p.ok(&format!("{command} --help")).stdout, "", 0);
     found.insert(format!("miri{command}"));
     for line in help.lines() {
         let item = line.trim_start().split("  ").next().unwrap();

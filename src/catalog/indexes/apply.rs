@@ -258,7 +258,7 @@ impl Applier<'_> {
             .with_field("code", DUPLICATE_KEY)
             .with_details(examples.iter().map(|example| mask.apply(example)))
             .with_hint(
-                "indexes sync before patches: if a patch removes the duplicates, run `miri patch sync` first",
+                "remove the duplicates, or add a patch that does; `miri sync` runs such a patch before it builds the index",
             );
         (!examples.is_empty()).then_some(error)
     }

@@ -24,6 +24,7 @@ mod project {
     pub mod completions;
     pub mod config;
     pub mod create;
+    pub mod explain;
     pub mod import;
     pub mod setup;
 }
@@ -68,6 +69,7 @@ pub enum CommandLine {
     Check(project::check::CheckArgs),
     Import(project::import::Import),
     Config(project::config::ConfigArgs),
+    Explain(project::explain::Explain),
     Doctor(connect::doctor::Doctor),
     Shell(connect::shell::Shell),
     Exec(connect::shell::Exec),
@@ -96,6 +98,7 @@ impl CommandLine {
             Self::Check(command) => command.run(app),
             Self::Import(command) => command.run(app).await,
             Self::Config(command) => command.run(app),
+            Self::Explain(command) => command.run(app),
             Self::Doctor(command) => command.run(app).await,
             Self::Shell(command) => command.run(app).await,
             Self::Exec(command) => command.run(app).await,

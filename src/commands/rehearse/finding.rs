@@ -118,7 +118,8 @@ impl Finding {
     /// Superseded or held.
     pub fn of_repair(id: &ScriptId, verdict: &Verdict) -> Option<Self> {
         let code = match verdict.rule {
-            Rule::Known => return None,
+            // The last two stop the run, which is a finding by itself.
+            Rule::Known | Rule::TakenInput | Rule::AwaitsRepair => return None,
             Rule::DoesNotSettle => FindingCode::DoesNotSettle,
             Rule::MayBeNewer => FindingCode::ReplacesNewer,
             Rule::Overwrites => FindingCode::Overwrites,

@@ -8,6 +8,7 @@ use crate::{
     text::nfc,
 };
 
+pub const FIRST_GROUP: &str = "version-1";
 const MAX_SLUG_BYTES: usize = 80;
 
 pub fn slug(description: &str) -> Result<String> {

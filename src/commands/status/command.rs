@@ -11,6 +11,15 @@ use crate::{
     model::{Kind, Status},
     plan::ScriptEntry,
 };
+use crate::{
+    event::Subject,
+    model::ScriptId,
+    plan::{
+        PlanInput, after_deploy,
+        hazards::old_version,
+        sync::{self, SyncOptions, SyncScope},
+    },
+};
 
 /// The flags of `miri status`. Start from `StatusOptions::default()` and set fields.
 #[derive(Debug, Clone, Copy, Default)]
@@ -20,6 +29,8 @@ pub struct StatusOptions {
     pub all: bool,
     /// Skip the `test()` calls, and mongosh with them.
     pub no_test: bool,
+    /// In a check, accept what `sync --before-deploy` leaves for the sync after the deploy.
+    pub before_deploy: bool,
 }
 
 pub struct StatusCommand {
@@ -45,12 +56,13 @@ impl StatusReport {
     /// `miri status --check` exits 3.
     pub fn not_ok(&self) -> usize {
         let is_fine = |script: &&ScriptStatus| {
-            [Status::Ok, Status::Superseded, Status::Skipped].contains(&script.status)
-                && script.stranded.is_none()
+            script.waits
+                || ([Status::Ok, Status::Superseded, Status::Skipped].contains(&script.status)
+                    && script.stranded.is_none())
         };
         self.scripts.iter().filter(|script| !is_fine(script)).count()
-            + self.indexes.iter().filter(|index| index.pending).count()
-            + self.schemas.iter().filter(|schema| schema.status != Status::Ok).count()
+            + self.indexes.iter().filter(|index| index.pending && !index.waits).count()
+            + self.schemas.iter().filter(|schema| schema.status != Status::Ok && !schema.waits).count()
     }
 }
 
@@ -73,7 +85,9 @@ impl StatusCommand {
     }
 
     async fn read(&self, session: &mut Session, sources: &Sources) -> Result<StatusReport> {
-        let job = Job { reads: ReadOptions::WHOLE_HISTORY, ..Job::default() };
+        let accepts_waiting = self.with_definitions && self.options.before_deploy;
+        let files = if accepts_waiting { sources.all_definitions() } else { <_>::default() };
+        let job = Job { files, reads: ReadOptions::WHOLE_HISTORY, ..Job::default() };
         let Gathered { input, snapshot, .. } = gather(session, sources, &job).await?;
         if let Some(newer) = snapshot.newer_format {
             session.context.warn(format!("{}; upgrade miri", newer.message()));
@@ -89,6 +103,39 @@ impl StatusCommand {
         }
         let files = sources.all_definitions();
         let indexes = index_status(session, &files.indexes, false).await?;
-        Ok(StatusReport { scripts, indexes, schemas: schema_status(session, &files.schemas).await? })
+        let mut report =
+            StatusReport { scripts, indexes, schemas: schema_status(session, &files.schemas).await? };
+        if accepts_waiting {
+            mark_waiting(&mut report, &input);
+        }
+        Ok(report)
+    }
+}
+
+/// Marks the rows that are as they should be between `sync --before-deploy` and the sync after the deploy.
+fn mark_waiting(report: &mut StatusReport, input: &PlanInput) {
+    let options = SyncOptions { before_deploy: true, ..SyncOptions::default() };
+    // Where that sync would be refused, nothing is as it should be.
+    let Ok(plan) = sync::plan(input, &options, SyncScope::Everything) else { return };
+    let waiting: Vec<ScriptId> = after_deploy::waiting(input).into_iter().map(|waiting| waiting.id).collect();
+    let readers = waiting.iter().flat_map(|id| old_version::readers(&input.history, id));
+    let repaired_then: Vec<&ScriptId> = readers.map(|reader| &reader.id).collect();
+    for row in &mut report.scripts {
+        let id = ScriptId::new(&row.group, &row.name);
+        row.waits = match row.status {
+            Status::New | Status::Changed => waiting.contains(&id),
+            Status::Degraded => repaired_then.contains(&&id) && !row.is_held,
+            _ => false,
+        };
+    }
+    let due = plan.outline(|_| None);
+    let is_due = |subject, collection: &str| {
+        due.iter().any(|step| step.subject == subject && step.group == collection)
+    };
+    for row in &mut report.indexes {
+        row.waits = row.pending && !is_due(Subject::Index, &row.collection);
+    }
+    for row in &mut report.schemas {
+        row.waits = row.status != Status::Ok && row.error.is_none() && !is_due(Subject::Schema, &row.name);
     }
 }

@@ -47,6 +47,11 @@ pub struct ScriptStatus {
     pub(crate) stranded_ids: Vec<serde_json::Value>,
     /// Why `test()` failed, or why the last attempt did.
     pub error: Option<String>,
+    /// In a check with `before_deploy`: the sync after the deploy sees to it, so the check accepts it.
+    pub waits: bool,
+    /// A query has shown that its repair would be held.
+    #[serde(skip)]
+    pub(crate) is_held: bool,
     /// The progress of the backfills of the script's unfinished step.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) backfills: Vec<Backfill>,
@@ -75,7 +80,7 @@ pub async fn describe(
         if let Some(script) = tests[position] {
             decision = row.test(session, &history, script).await?;
         }
-        decision.iter().for_each(|decision| history.note_backlog(&entry.id, decision.backlog()));
+        decision.iter().for_each(|decision| decision.note_in(&mut history, &entry.id));
         match decision.as_ref().and_then(Decision::verdict) {
             Some(Verdict { is_superseded: true, by, why, .. }) => {
                 (row.status, row.superseded_by, row.note) =
@@ -86,7 +91,7 @@ pub async fn describe(
             }
             Some(held) => {
                 evidence::tell(session, &entry.id, held);
-                row.note = Some(format!("held: {}", held.why));
+                (row.is_held, row.note) = (true, Some(format!("held: {}", held.why)));
             }
             None => {}
         }
@@ -113,6 +118,8 @@ impl ScriptStatus {
             superseded_by: None,
             stranded: None,
             stranded_ids: vec![],
+            waits: false,
+            is_held: false,
             backfills: entry.backfills().to_vec(),
             error: entry.unfinished.as_ref().and_then(|unfinished| unfinished.attempt.error.clone()),
         }

@@ -6,6 +6,8 @@ use std::collections::HashSet;
 use mongodb::bson::{Document, doc};
 
 use super::{IndexFile, file::default_name, shape::IndexShape};
+use crate::definitions::selection::{Lapse, Piece, Selection};
+use crate::model::values::integer;
 use crate::{
     config::Undeclared,
     definitions::Collations,
@@ -74,6 +76,10 @@ pub struct Live<'a> {
     pub collations: &'a Collations,
 }
 
+/// Ends the name of a partial unique index that miri keeps while a field is being renamed or added.
+pub const PARTIAL_STAND_IN: &str = "_miri_partial";
+pub const STAND_IN_REASON: &str = "a partial stand-in for the time of a migration";
+
 impl Index {
     fn new(spec: &Document, inherited: Option<&Document>, live: &Live<'_>, rules: IndexRules) -> Self {
         let mut shape = IndexShape::of(spec, inherited, live.collations);
@@ -89,6 +95,14 @@ impl Index {
 
     pub fn keys(&self) -> Document {
         self.spec.get_document("key").cloned().unwrap_or_default()
+    }
+
+    pub fn is_partial_stand_in(&self) -> bool {
+        self.name.ends_with(PARTIAL_STAND_IN)
+    }
+
+    pub fn lifetime(&self) -> Option<i64> {
+        integer(&self.spec, "expireAfterSeconds")
     }
 
     pub fn named(mut self, name: &str) -> Self {
@@ -113,10 +127,71 @@ impl IndexDiff {
             IndexFix::Hide => Action::Hide,
             IndexFix::Drop => Action::Drop,
         };
-        Some(
-            Step::new(Subject::Index, &self.collection, &self.name, action, &self.reason)
-                .at_stake(&self.stake),
-        )
+        let step = Step::new(Subject::Index, &self.collection, &self.name, action, &self.reason);
+        // Nobody has to agree when miri drops an index of its own.
+        Some(if self.drops_stand_in() {
+            Step { destructive: false, ..step }
+        } else {
+            step.at_stake(&self.stake)
+        })
+    }
+
+    pub fn drops_stand_in(&self) -> bool {
+        self.to_remove().is_some_and(Index::is_partial_stand_in)
+    }
+
+    /// The index that the row drops or hides.
+    pub fn to_remove(&self) -> Option<&Index> {
+        self.existing
+            .as_ref()
+            .filter(|_| matches!(self.fix, IndexFix::Replace(_) | IndexFix::Hide | IndexFix::Drop))
+    }
+
+    /// The index that the row builds, or turns an existing one into.
+    pub fn wanted(&self) -> Option<&Index> {
+        if let IndexFix::Modify { wanted, .. } = &self.fix { Some(wanted) } else { self.to_build() }
+    }
+
+    pub fn build_piece(&self) -> Option<Piece> {
+        self.wanted().map(|_| Piece::Build {
+            collection: self.collection.clone(),
+            definition: self.definition.clone(),
+        })
+    }
+
+    pub fn removal_piece(&self) -> Option<Piece> {
+        self.to_remove()
+            .map(|old| Piece::Removal { collection: self.collection.clone(), name: old.name.clone() })
+    }
+
+    /// Leaves out the build or the removal, or both, unless `selection` includes them.
+    pub fn select(&mut self, selection: &Selection) {
+        let [builds, removes] = [self.build_piece(), self.removal_piece()]
+            .map(|piece| piece.map(|piece| selection.includes(&piece)));
+        match (self.fix.clone(), builds, removes) {
+            (_, Some(true) | None, Some(true) | None) => {}
+            (IndexFix::Replace(wanted), Some(true), _) => {
+                self.stake.text.take_if(|_| !self.stake.deletes_documents);
+                (self.fix, self.existing) = (IndexFix::Create(wanted), None);
+            }
+            (IndexFix::Replace(_), _, Some(true)) => {
+                self.name = self.existing.as_ref().map(|old| old.name.clone()).unwrap_or_default();
+                (self.fix, self.reason) = (IndexFix::Drop, format!("replaced by {}", self.definition));
+                self.stake.deletes_documents = false;
+            }
+            _ => self.fix = IndexFix::None,
+        }
+    }
+
+    /// The lapse that this row ends, if it drops a stand-in.
+    pub fn lapse(&self) -> Option<Lapse> {
+        let fields = self.to_remove().filter(|old| old.is_partial_stand_in())?.keys();
+        let (collection, fields) = (&self.collection, Vec::from_iter(fields.keys().cloned()).join(", "));
+        let what = format!(
+            "{collection} ({fields}) is unique only among the documents that have it, by the index {}",
+            self.name
+        );
+        Some(Lapse { what, ends_with: self.removal_piece()? })
     }
 
     pub fn privileges(&self) -> &'static [&'static str] {
@@ -246,6 +321,7 @@ pub fn diff(file: &IndexFile, live: &Live<'_>, rules: IndexRules) -> Result<Vec<
     for (_, old) in unpaired {
         let is_in_the_way = rows.iter().filter_map(IndexDiff::to_build).any(|wanted| old.blocks(wanted));
         let (fix, reason) = match rules.undeclared {
+            _ if old.is_partial_stand_in() => (IndexFix::Drop, STAND_IN_REASON),
             _ if is_in_the_way => (IndexFix::Drop, "not declared, and in the way of a declared index"),
             Undeclared::Drop => (IndexFix::Drop, "not declared"),
             Undeclared::Hide if !old.shape.has("hidden") => (IndexFix::Hide, "not declared"),
@@ -296,7 +372,7 @@ fn pair(
         match () {
             () if name_fits && differences.is_empty() => Some(Kinship::Same),
             () if name_fits && differences.iter().all(changes_in_place) => Some(Kinship::Modifiable),
-            () if is_built_in(&old.spec, live.collection) => None,
+            () if is_built_in(&old.spec, live.collection) || old.is_partial_stand_in() => None,
             () if old.blocks(wanted) => Some(Kinship::Blocking),
             // Where undeclared indexes stay, one that is not in the way stays too.
             () => (old.shape.keys == wanted.shape.keys && rules.undeclared == Undeclared::Drop)

@@ -92,6 +92,15 @@ impl IndexShape {
         self.options.contains_key(option)
     }
 
+    /// The same keys and collation, as a unique index on the documents that match `filter`.
+    pub fn unique_among(&self, filter: &Document) -> Self {
+        let mut partial = self.clone();
+        partial.options.retain(|option, _| option == "collation");
+        partial.options.insert("unique".into(), "true".into());
+        partial.options.insert("partialFilterExpression".into(), format!("{:?}", conditions(filter)));
+        partial
+    }
+
     pub fn is_text(&self) -> bool {
         self.keys.iter().any(|(_, kind)| kind == TEXT)
     }

@@ -1,6 +1,8 @@
-//! Keeps uniqueness enforced while an index is dropped and built again.
+//! Temporary indexes that keep uniqueness enforced while the index that is meant for it cannot exist.
 
-use mongodb::bson::Document;
+use super::{diff::PARTIAL_STAND_IN, file::default_name};
+use crate::model::footprint::Fields;
+use mongodb::bson::{Document, doc};
 
 use super::{Index, IndexDiff, shape::IndexShape};
 
@@ -31,16 +33,39 @@ pub fn stand_ins<'a>(
             .ok_or(*index)?
             .clone();
         let mut spec = index.spec.clone();
-        let direction =
-            |kind: &str| kind.parse::<i32>().map_or_else(|_| kind.trim_matches('"').into(), Into::into);
-        spec.insert(
-            "key",
-            shape.keys.iter().map(|(field, kind)| (field.clone(), direction(kind))).collect::<Document>(),
-        );
+        spec.insert("key", keys_of(&shape));
         // A stand-in must not delete documents because of a TTL whose definition may yet fail.
         spec.remove("expireAfterSeconds");
         let name = format!("{}_stand_in_{}", index.name, mongodb::bson::oid::ObjectId::new());
         made.push(Index { name: String::new(), spec, shape }.named(&name));
     }
     Ok(made)
+}
+
+/// A unique index like `index` that passes over the documents which lack one of `fields`. A full one would take each
+/// of them for a null. The result is `None` if the server cannot hold such an index beside those of `rows`.
+pub fn partial_stand_in(index: &Index, fields: &Fields, rows: &[IndexDiff]) -> Option<Index> {
+    let mut filter = index.spec.get_document("partialFilterExpression").cloned().unwrap_or_default();
+    for field in fields {
+        filter.entry(field.clone()).or_insert_with(|| doc! { "$exists": true }.into());
+    }
+    let same = Some(index.shape.unique_among(&filter)).filter(IndexShape::is_ordinary)?;
+    let others = || rows.iter().flat_map(|row| row.existing.iter().chain(row.wanted()));
+    // Before MongoDB 5.0, only other directions let two indexes have the same fields.
+    let mut shapes = [Some(same.clone()), same.flipped(same.keys.len())].into_iter().flatten();
+    let shape = shapes.find(|shape| others().all(|other| !other.shape.excludes(shape)))?;
+    let mut spec = doc! { "key": keys_of(&shape), "unique": true, "partialFilterExpression": filter };
+    spec.extend(index.spec.get("collation").map(|collation| ("collation".to_owned(), collation.clone())));
+    Some(Index { name: String::new(), spec, shape }.named(&partial_stand_in_name(index)))
+}
+
+/// It follows from the keys, so that a later run finds the stand-in whatever the index is going to be called.
+pub fn partial_stand_in_name(index: &Index) -> String {
+    format!("{}{PARTIAL_STAND_IN}", default_name(&index.keys()))
+}
+
+fn keys_of(shape: &IndexShape) -> Document {
+    let direction =
+        |kind: &str| kind.parse::<i32>().map_or_else(|_| kind.trim_matches('"').into(), Into::into);
+    shape.keys.iter().map(|(field, kind)| (field.clone(), direction(kind))).collect()
 }

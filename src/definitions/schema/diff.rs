@@ -4,9 +4,12 @@ use std::collections::BTreeSet;
 
 use mongodb::bson::{Bson, Document, doc};
 
-use super::{SchemaFile, file::without_additions, without_defaults};
+use super::{SchemaFile, file::without_additions, transition, without_defaults};
 use crate::{
-    definitions::Collations,
+    definitions::{
+        Collations,
+        selection::{Lapse, Piece, Selection},
+    },
     error::Error,
     event::{Action, Stake, Step, Subject},
     model::{
@@ -41,6 +44,26 @@ pub struct SchemaDiff {
     pub is_untouched: bool,
     /// The collection is created without its validator, which a later step adds.
     pub validator_follows: bool,
+    /// The options on the server, without its defaults.
+    pub live: Document,
+    /// Why the change loosens the collection ahead of a patch, if it does.
+    pub loosens_for: Option<String>,
+}
+
+const VALIDATION: [&str; 3] = ["validator", "validationLevel", "validationAction"];
+
+/// The options by which the server deletes documents.
+pub const EXPIRY: [&str; 3] = ["expireAfterSeconds", "size", "max"];
+
+pub fn is_validation(option: &str) -> bool {
+    VALIDATION.contains(&option)
+}
+
+/// The validator of these options, if it rejects writes.
+pub fn enforced_validator(options: &Document) -> Option<&Document> {
+    let is_off =
+        options.get_str("validationLevel") == Ok("off") || options.get_str("validationAction") == Ok("warn");
+    options.get_document("validator").ok().filter(|rules| !rules.is_empty() && !is_off)
 }
 
 impl SchemaDiff {
@@ -66,7 +89,9 @@ impl SchemaDiff {
             SchemaFix::Create => {
                 (Action::Create, if self.is_view { "new view" } else { "new collection" }.into())
             }
-            SchemaFix::Modify(_) | SchemaFix::Impossible(_) => (Action::Modify, self.differences.join(", ")),
+            SchemaFix::Modify(_) | SchemaFix::Impossible(_) => {
+                (Action::Modify, self.loosens_for.clone().unwrap_or_else(|| self.differences.join(", ")))
+            }
         };
         Some(Step::new(Subject::Schema, &self.name, "", action, &reason).at_stake(&self.stake))
     }
@@ -74,7 +99,7 @@ impl SchemaDiff {
     /// The same diff without validation rules, for a collection whose patches are still to run.
     pub fn unvalidated(&self) -> Self {
         let declared: Document =
-            self.declared.clone().into_iter().filter(|(option, _)| !option.starts_with("validat")).collect();
+            self.declared.clone().into_iter().filter(|(option, _)| !is_validation(option)).collect();
         Self { validator_follows: declared.len() < self.declared.len(), declared, ..self.clone() }
     }
 
@@ -98,7 +123,7 @@ impl SchemaDiff {
         };
         // At the level `constraint` a validator cannot change, and that level has to be announced first.
         let (mut before, mut after) = (vec![], vec![]);
-        if change.keys().any(|option| option.starts_with("validat")) {
+        if change.keys().any(|option| is_validation(option)) {
             before.extend(self.is_constrained.then(|| doc! { "validationLevel": "strict" }));
             if self.declared.get_str("validationLevel") == Ok("constraint") {
                 change.insert("validationLevel", "strict");
@@ -113,8 +138,59 @@ impl SchemaDiff {
 
     /// The declared validator, if the fix would add it or enforce it differently.
     pub fn new_validator(&self) -> Option<&Document> {
-        let changes = self.differences.iter().any(|option| option.starts_with("validat"));
+        let changes = self.differences.iter().any(|option| is_validation(option));
         self.declared.get_document("validator").ok().filter(|rules| changes && !rules.is_empty())
+    }
+
+    pub fn piece(&self, option: &str) -> Piece {
+        Piece::Option { collection: self.name.clone(), option: option.into() }
+    }
+
+    /// Leaves out the options that `selection` does not include.
+    pub fn select(&mut self, selection: &Selection) {
+        match self.fix {
+            SchemaFix::Create if !selection.includes(&self.piece("validator")) => *self = self.unvalidated(),
+            SchemaFix::Modify(_)
+                if self.differences.iter().any(|option| !selection.includes(&self.piece(option))) =>
+            {
+                self.differences = self
+                    .differences
+                    .iter()
+                    .filter(|option| selection.includes(&self.piece(option)))
+                    .cloned()
+                    .collect();
+                let wanted = without_defaults(&self.declared);
+                let change: Document = self
+                    .differences
+                    .iter()
+                    .filter_map(|option| in_place(option, &wanted, &self.live))
+                    .flatten()
+                    .collect();
+                if !self.differences.iter().any(|option| EXPIRY.contains(&option.as_str())) {
+                    self.stake = Stake::default();
+                }
+                self.fix = if change.is_empty() { SchemaFix::None } else { SchemaFix::Modify(change) };
+            }
+            _ => {}
+        }
+    }
+
+    /// The row that makes `change` ahead of a patch. Nothing is declared in it, since no document has to fit yet.
+    pub fn loosened(&self, change: Document, reason: String) -> Self {
+        let (declared, stake) = Default::default();
+        Self { fix: SchemaFix::Modify(change), loosens_for: Some(reason), declared, stake, ..self.clone() }
+    }
+
+    /// The lapse that an earlier run has left in the collection's validator.
+    pub fn lapse(&self) -> Option<Lapse> {
+        let is_loosened = self.live.get_document("validator").is_ok_and(transition::is_loosened);
+        is_loosened.then(|| self.validator_lapse())
+    }
+
+    pub fn validator_lapse(&self) -> Lapse {
+        let what =
+            format!("the validator of {} is loosened, and accepts the old shape or the new", self.name);
+        Lapse { what, ends_with: self.piece("validator") }
     }
 }
 
@@ -130,6 +206,8 @@ pub fn diff(file: &SchemaFile, live: Option<&Collection>, collations: &Collation
         is_constrained: live.is_some_and(|live| live.options.get_str("validationLevel") == Ok("constraint")),
         is_untouched: false,
         validator_follows: false,
+        live: live.map(|live| without_defaults(&live.options)).unwrap_or_default(),
+        loosens_for: None,
     };
     let Some(live) = live else { return row(vec![], SchemaFix::Create) };
     let impossible = |what: String| {

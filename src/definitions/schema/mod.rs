@@ -2,8 +2,9 @@
 
 mod diff;
 mod file;
+pub mod transition;
 
 pub use self::{
-    diff::{SchemaDiff, SchemaFix, diff},
+    diff::{EXPIRY, SchemaDiff, SchemaFix, diff, enforced_validator, is_validation},
     file::{SchemaFile, render, without_defaults},
 };

@@ -1,6 +1,7 @@
 //! Changes the indexes and schemas of one part of a plan, with consent and an undo record for each change.
 
 use super::recording;
+use super::recording::Timing;
 use crate::{
     definitions::comparison::{DefinitionChange, DefinitionFiles, Limits, Part},
     engine::LockedRun,
@@ -16,22 +17,23 @@ pub async fn apply_part(
 ) -> Result<()> {
     let (comparison, _) = run.session.catalog().compare(files, Some(part)).await?.within(limits);
     for change in comparison.changes(part) {
-        apply_change(run, files, change).await?;
+        apply_change(run, files, change, Timing::AsDeclared).await?;
     }
     Ok(())
 }
 
-async fn apply_change(
+pub async fn apply_change(
     run: &mut LockedRun,
     files: &DefinitionFiles<'_>,
     change: DefinitionChange,
+    timing: Timing,
 ) -> Result<()> {
     run.session.context.stop.check()?;
     let steps = change.outline();
     run.consent.require(&steps).await?;
     let (session, writer, _) = run.parts()?;
-    let recorder = recording::of_definitions(session, writer, change.kind(), &steps).await?;
-    let changed = send(run, files, change).await;
+    let recorder = recording::of_definitions(session, writer, change.kind(), &steps, timing).await?;
+    let changed = Box::pin(send(run, files, change)).await;
     let (session, writer, _) = run.parts()?;
     recording::close(session, writer, recorder, changed.is_err()).await;
     changed

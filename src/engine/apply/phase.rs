@@ -19,7 +19,7 @@ pub async fn apply(
         store_project(run, &project, &stored_project).await?;
         run.deploying = job.is_deploy.then_some(project);
     }
-    PlanWalker::new(run, job, observer, history, Undoer::new(undo)).walk(&plan.steps).await
+    PlanWalker::new(run, job, observer, history, Undoer::new(undo)).walk(&plan).await
 }
 
 /// Stores the project's state. This comes before the first step, since a deploy that fails may still leave

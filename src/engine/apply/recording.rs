@@ -12,6 +12,15 @@ use crate::{
     state::undo_records,
 };
 
+/// Why a definition changes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Timing {
+    /// The change makes the server match the files.
+    AsDeclared,
+    /// The change loosens a constraint for the next patch.
+    AheadOfPatch,
+}
+
 async fn start(session: &Session, writer: &mut StateWriter, step: UndoRecord) -> Result<ImageRecorder> {
     let Session { context, store, connection, .. } = session;
     let used = match writer.image_bytes {
@@ -33,6 +42,7 @@ fn entry(session: &Session, work: StepKind, group: &str, name: &str, started_at:
         ending: StepEnding::Unknown,
         is_undone: false,
         has_refusals: false,
+        is_loosening: false,
         count: 0,
         bytes: 0,
         gaps: vec![],
@@ -92,12 +102,13 @@ pub async fn of_definitions(
     writer: &mut StateWriter,
     work: StepKind,
     steps: &[crate::event::Step],
+    timing: Timing,
 ) -> Result<Option<ImageRecorder>> {
     let Some(first) = steps.first().filter(|_| session.context.settings.undo.is_on) else { return Ok(None) };
     let names: Vec<&str> = steps.iter().map(|step| step.name.as_str()).collect();
+    let step = entry(session, work, &first.group, &names.join(", "), DateTime::now());
     let mut recorder =
-        start(session, writer, entry(session, work, &first.group, &names.join(", "), DateTime::now()))
-            .await?;
+        start(session, writer, UndoRecord { is_loosening: timing == Timing::AheadOfPatch, ..step }).await?;
     if steps.iter().any(|step| step.deletes_documents) {
         recorder.gap("the documents that the server deletes for the new lifetime or cap".into());
     }

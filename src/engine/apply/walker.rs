@@ -1,11 +1,14 @@
 //! Walks the steps of a plan in the planner's order, and decides each step when its turn comes.
 
+use super::recording::Timing;
 use super::{
     bulk_records::{self, TestWindow},
     definitions,
     script_runner::{FIX_TEST, ScriptRunner},
     undo::Undoer,
 };
+use crate::definitions::selection::Lapse;
+use crate::plan::{Plan, hazards, lapses};
 use crate::{
     engine::{Job, LockedRun, Observer, Purpose, evidence},
     error::Result,
@@ -42,7 +45,13 @@ impl<'a, O: Observer> PlanWalker<'a, O> {
         Self { run, job, observer, history, undoer, waiting_hooks: vec![], has_worked: false, window }
     }
 
-    pub async fn walk(&mut self, mut steps: &'a [PlanStep]) -> Result<()> {
+    pub async fn walk(&mut self, plan: &'a Plan) -> Result<()> {
+        let mut open = plan.lapses.clone();
+        self.take_steps(&plan.steps, &mut open).await.map_err(|error| lapses::with_lapses(error, &open))
+    }
+
+    /// `open` is kept up to date with the constraints that are loosened.
+    async fn take_steps(&mut self, mut steps: &'a [PlanStep], open: &mut Vec<Lapse>) -> Result<()> {
         while let [step, rest @ ..] = steps {
             if let recorded @ 1.. = self.record_in_bulk(steps).await? {
                 steps = &steps[recorded..];
@@ -53,7 +62,7 @@ impl<'a, O: Observer> PlanWalker<'a, O> {
                 PlanStep::AfterWork(hook) if self.has_worked => self.runner()?.hook(hook).await?,
                 PlanStep::AfterWork(_) => {}
                 PlanStep::Script(step) => {
-                    self.script(step, rest.first().and_then(PlanStep::as_script)).await?
+                    Box::pin(self.script(step, rest.first().and_then(PlanStep::as_script))).await?
                 }
                 PlanStep::Recheck { part, limits, expected } => {
                     if !expected.is_empty() {
@@ -63,15 +72,43 @@ impl<'a, O: Observer> PlanWalker<'a, O> {
                         definitions::apply_part(self.run, &self.job.files, *part, limits).await?;
                     }
                 }
+                PlanStep::Loosen { change, .. } => {
+                    if let Some(next) = rest.iter().find_map(PlanStep::as_script) {
+                        self.refuse_early(next).await?;
+                    }
+                    self.start_work().await?;
+                    lapses::begin(open, step);
+                    definitions::apply_change(
+                        self.run,
+                        &self.job.files,
+                        change.clone(),
+                        Timing::AheadOfPatch,
+                    )
+                    .await?;
+                }
                 PlanStep::Undo(step) => {
-                    if self.undoer.carry_out(self.run, step, self.observer).await?.is_break() {
+                    if Box::pin(self.undoer.carry_out(self.run, step, self.observer)).await?.is_break() {
                         break;
                     }
                 }
             }
+            lapses::end(open, step);
             steps = rest;
         }
         Ok(())
+    }
+
+    /// Stops the run before anything is loosened for a patch that a query shows to be refused.
+    async fn refuse_early(&mut self, step: &ScriptStep) -> Result<()> {
+        let (Task::Apply(script, _), session) = (&step.task, &mut self.run.session) else { return Ok(()) };
+        let found =
+            evidence::queries::first_proved(session, hazards::against_first_run(&self.history, step)).await?;
+        match found {
+            Some(verdict) if session.remaining(script).await?.is_ok_and(|count| count > 0) => {
+                Err(verdict.refusal(&step.id))
+            }
+            _ => Ok(()),
+        }
     }
 
     fn runner(&mut self) -> Result<ScriptRunner<'_>> {
@@ -143,7 +180,7 @@ impl<'a, O: Observer> PlanWalker<'a, O> {
                 Some(self.run.session.remaining(script).await?.map_err(|error| error.with_hint(FIX_TEST))?);
         }
         let decision = self.decide(step, script, remaining).await?;
-        self.history.note_backlog(&step.id, decision.backlog());
+        decision.note_in(&mut self.history, &step.id);
         if let Decision::Skip(verdict) | Decision::RecordOnly(verdict) = &decision {
             evidence::tell(&self.run.session, &step.id, verdict);
             self.observer.passed_by(script, verdict);
@@ -184,7 +221,7 @@ impl<'a, O: Observer> PlanWalker<'a, O> {
         let found =
             evidence::by_queries(session, &self.history, step, Evidence { remaining, ..Evidence::default() })
                 .await?;
-        let found = evidence::by_trials(session, &self.history, step, script, found).await?;
+        let found = Box::pin(evidence::by_trials(session, &self.history, step, script, found)).await?;
         let superseded_by =
             found.hazard.as_ref().filter(|_| found.awaits_trial).and_then(|verdict| verdict.by.as_ref());
         if let Some(verdict) = superseded_by.and_then(|later| self.history.to_remember(&step.id, later)) {

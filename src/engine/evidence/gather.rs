@@ -5,11 +5,7 @@ use crate::{
     engine::{Session, trial},
     error::Result,
     model::ScriptId,
-    plan::{
-        Evidence, ScriptStep, Task, Verdict,
-        hazards::{self, stranding},
-        history::PatchHistory,
-    },
+    plan::{Evidence, ScriptStep, StopCheck, Task, Verdict, hazards, history::PatchHistory},
     script::{Export, Script},
 };
 
@@ -36,8 +32,8 @@ pub async fn by_queries(
             }
         }
     }
-    if step.spares_stranded && evidence.hazard.is_none() {
-        evidence.stranding = first_proved(session, stranding::against_first_run(history, &step.id)).await?;
+    if evidence.hazard.is_none() {
+        evidence.objection = first_proved(session, hazards::against_first_run(history, step)).await?;
     }
     Ok(evidence)
 }
@@ -54,20 +50,21 @@ pub async fn by_trials(
     if evidence.awaits_trial {
         evidence.hazard = trial::repair::judge(session, history, script, step.extent).await?;
     }
-    if step.spares_stranded
+    if step.stop_checks.contains(&StopCheck::Stranding)
         && evidence.may_have_work()
         && evidence.hazard.is_none()
-        && evidence.stranding.is_none()
+        && evidence.objection.is_none()
     {
-        evidence.stranding = trial::repair::judge_first_run(session, history, script).await?;
+        evidence.objection = trial::repair::judge_first_run(session, history, script).await?;
     }
     Ok(evidence)
 }
 
 /// Tells the user that a patch does not run. A verdict with advice is a warning, and any other is a note.
 pub fn tell(session: &Session, id: &ScriptId, verdict: &Verdict) {
+    let (sentence, more) = (verdict.sentence(id), format!("(see `miri explain {}`)", verdict.word()));
     match &verdict.advice {
-        Some(advice) => session.context.warn(format!("{}; {advice}", verdict.sentence(id))),
-        None => session.context.note(verdict.sentence(id)),
+        Some(advice) => session.context.warn(format!("{sentence}; {advice} {more}")),
+        None => session.context.note(format!("{sentence} {more}")),
     }
 }

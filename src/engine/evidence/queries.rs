@@ -40,11 +40,16 @@ pub async fn first_proved(
     session: &Session,
     obstacles: impl IntoIterator<Item = Hazard>,
 ) -> Result<Option<Verdict>> {
-    for Hazard { mut verdict, proof, in_need } in obstacles.into_iter().collect::<Vec<_>>() {
+    for Hazard { mut verdict, proof, in_need, disproof } in obstacles.into_iter().collect::<Vec<_>>() {
         let Some((at, filter)) = proof else { return Ok(Some(verdict)) };
+        if let Some(disproof) = disproof.clone()
+            && ids_of(session, &at, disproof, 1).await?.is_ok_and(|ids| !ids.is_empty())
+        {
+            continue;
+        }
         match ids_of(session, &at, filter, 1).await?.map(|mut ids| ids.pop()) {
             Ok(None) => continue,
-            Ok(Some(_)) if verdict.is_superseded => {}
+            Ok(Some(_)) if verdict.is_superseded || disproof.is_some() => {}
             Ok(Some(example)) => match in_need {
                 Some(filter)
                     if !ids_of(session, &at, filter.clone(), 1).await?.is_ok_and(|ids| ids.is_empty()) =>

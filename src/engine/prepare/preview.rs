@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
+use crate::plan::When;
 use crate::{
     engine::{Purpose, Session, evidence},
     error::Result,
@@ -63,10 +64,18 @@ impl Preview {
                 running.iter().rfind(|earlier| has_none && history.may_give_work(earlier, &step.id)).cloned();
             found.may_get_work = cause.is_some();
             let found = evidence::by_queries(session, &history, step, found).await?;
-            let decision = decide(step, &found);
+            let mut decision = decide(step, &found);
+            // A patch that has no work will only be recorded, whatever speaks against its `up()`.
+            if let (Decision::Refuse(_), Task::Apply(script, When::Needed), None) =
+                (&decision, &step.task, found.remaining)
+                && running.iter().all(|earlier| !history.may_give_work(earlier, &step.id))
+                && session.remaining(script).await?.is_ok_and(|count| count == 0)
+            {
+                decision = Decision::Run;
+            }
 
             if matches!(step.task, Task::Apply(..)) {
-                history.note_backlog(&step.id, decision.backlog());
+                decision.note_in(&mut history, &step.id);
             }
             preview.verdicts.extend(
                 decision

@@ -24,6 +24,9 @@ pub struct UndoRecord {
     /// The step's undo left something that `--force` may yet bring back.
     #[serde(default)]
     pub has_refusals: bool,
+    /// The step loosened a constraint for a patch, so its undo must wait until the documents are back.
+    #[serde(default)]
+    pub is_loosening: bool,
     /// The number of images, which is set together with `bytes` once the step has ended.
     pub count: i64,
     pub bytes: i64,

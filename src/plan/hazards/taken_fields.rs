@@ -159,15 +159,21 @@ pub fn likely_pairs(scripts: &[Script]) -> Vec<(&Script, &Script, String)> {
     let each = open.filter_map(|(position, earlier)| {
         let mut whole = earlier.footprints.up.clone();
         whole.add(&earlier.footprints.test);
-        takers.iter().filter(|(later, _)| *later > position).find_map(|(_, later)| {
-            let taken =
-                pairs(&whole, &later.footprints.up).find_map(|(own, taker)| match loss(own, taker)? {
-                    Loss::Collection => Some(taker.at.to_string()),
-                    Loss::Fields(taken) => Some(named(&taker.at, &taken)),
-                    Loss::Unknown => None,
-                })?;
-            Some((*earlier, *later, taken))
-        })
+        // A contract that names its expand step is meant to follow it.
+        let is_its_contract = |later: &Script| {
+            later.is_after_deploy() && later.depends_on.iter().any(|name| earlier.id.is_named(name))
+        };
+        takers.iter().filter(|(at, later)| *at > position && !is_its_contract(later)).find_map(
+            |(_, later)| {
+                let taken =
+                    pairs(&whole, &later.footprints.up).find_map(|(own, taker)| match loss(own, taker)? {
+                        Loss::Collection => Some(taker.at.to_string()),
+                        Loss::Fields(taken) => Some(named(&taker.at, &taken)),
+                        Loss::Unknown => None,
+                    })?;
+                Some((*earlier, *later, taken))
+            },
+        )
     });
     each.collect()
 }

@@ -51,6 +51,8 @@ pub struct Member {
     pub code_hash: String,
     pub superseded: Option<Superseded>,
     pub backlog: Backlog,
+    /// Why this run has held the patch's repair, if it has.
+    pub held_because: Option<String>,
     pub has_file: bool,
     /// The file is Changed. If the plan leaves it Changed, no step finds out whether documents wait for the
     /// patch.
@@ -112,6 +114,7 @@ impl PatchHistory {
                 .unwrap_or_default(),
                 superseded: entry.record().and_then(|record| record.superseded.clone()),
                 backlog: Backlog::Unknown,
+                held_because: None,
                 has_file: entry.local.is_some(),
                 is_changed: entry.status() == Status::Changed,
                 is_skipped: entry.is_skipped,
@@ -147,9 +150,9 @@ impl PatchHistory {
         };
     }
 
-    pub fn note_backlog(&mut self, id: &ScriptId, backlog: Backlog) {
+    pub fn note_backlog(&mut self, id: &ScriptId, backlog: Backlog, held_because: Option<String>) {
         if let Some(&position) = self.positions.get(id) {
-            self.members[position].backlog = backlog;
+            (self.members[position].backlog, self.members[position].held_because) = (backlog, held_because);
         }
     }
 
@@ -201,7 +204,9 @@ impl PatchHistory {
         match self.applied().find(|(_, member, _)| names_it(member)) {
             Some((_, later, _)) => Some(verdict(Some(&later.id), format!("{} supersedes it", later.id))),
             None => {
-                self.member(id)?.1.declaring.as_ref()?.retired.then(|| verdict(None, "it is retired".into()))
+                // A retired patch still runs once.
+                let own = Some(self.member(id)?.1).filter(|own| own.applied.is_some())?;
+                own.declaring.as_ref()?.retired.then(|| verdict(None, "it is retired".into()))
             }
         }
     }

@@ -48,19 +48,26 @@ fn the_guard_says_what_a_hazard_does() {
 }
 
 #[test]
-fn only_a_step_that_spares_stranded_documents_is_refused_for_them() {
-    let evidence = Evidence { stranding: held(), ..Evidence::default() };
-    let sparing = ScriptStep { spares_stranded: true, ..step(When::Needed, None) };
-    assert_eq!(name(&decide(&step(When::Needed, None), &evidence)), "run");
-    assert_eq!(name(&decide(&sparing, &evidence)), "refuse");
+fn an_objection_stops_the_run_unless_the_patch_has_nothing_to_do() {
+    let objecting = |remaining| Evidence { remaining, objection: held(), ..Evidence::default() };
+    assert_eq!(name(&decide(&step(When::Needed, None), &objecting(Some(1)))), "refuse");
+    assert_eq!(name(&decide(&step(When::Needed, None), &objecting(Some(0)))), "run");
 }
 
 #[test]
-fn a_patch_that_does_not_run_leaves_a_backlog() {
-    assert_eq!(Decision::Skip(held().unwrap()).backlog(), Backlog::Skipped);
-    assert_eq!(Decision::RecordOnly(held().unwrap()).backlog(), Backlog::Skipped);
+fn a_patch_that_does_not_run_leaves_a_backlog_and_is_held_unless_an_applied_one_supersedes_it() {
+    let noted = |decision: Decision| {
+        let project = Project::default().applied("a", &filling("a", "1")).applied("b", &filling("b", "1"));
+        let mut history = project.pending("c", &filling("c", "1")).input().history;
+        decision.note_in(&mut history, &id("a"));
+        (history.members[0].backlog, history.members[0].held_because.is_some())
+    };
+    let superseded =
+        |by| Decision::Skip(Verdict::superseded(Rule::DoesNotSettle, Some(&id(by)), "why".into()));
+    assert_eq!(noted(Decision::RecordOnly(held().unwrap())), (Backlog::Skipped, true));
     assert_eq!(
-        (Decision::Run.backlog(), Decision::NothingToDo.backlog()),
-        (Backlog::Settled, Backlog::Settled)
+        [noted(superseded("b")), noted(superseded("c"))],
+        [(Backlog::Skipped, false), (Backlog::Skipped, true)]
     );
+    assert_eq!([noted(Decision::Run), noted(Decision::NothingToDo)], [(Backlog::Settled, false); 2]);
 }

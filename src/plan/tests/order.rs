@@ -150,6 +150,8 @@ fn input(states: &[u8], catalog: u8) -> PlanInput {
         is_constrained: false,
         is_untouched: false,
         validator_follows: false,
+        live: doc! {},
+        loosens_for: None,
         name: name.into(),
         is_view: name == "view",
         declared: doc! { "validator": {} },
@@ -190,7 +192,7 @@ fn stage(step: &PlanStep) -> u8 {
         PlanStep::Script(step) => [0, 1, 5, 6, 7][step.id.kind() as usize],
         PlanStep::Recheck { part: Part::Schemas, .. } => 8,
         PlanStep::AfterWork(_) => 9,
-        PlanStep::Undo(_) => unreachable!("a sync undoes nothing"),
+        PlanStep::Loosen { .. } | PlanStep::Undo(_) => unreachable!("these scripts write nothing"),
     }
 }
 
@@ -207,7 +209,7 @@ proptest! {
         scope in prop::sample::select(vec![SyncScope::Everything, SyncScope::Everything, SyncScope::Init, SyncScope::Patches, SyncScope::Indexes, SyncScope::Schemas]),
     ) {
         let mut input = input(&states, catalog);
-        let options = SyncOptions { degraded, all, prune, retry, verify, dry_run, steps, run_squash: false, to: to.map(|to| format!("g{to}")) };
+        let options = SyncOptions { degraded, all, prune, retry, verify, dry_run, steps, run_squash: false, before_deploy: false, to: to.map(|to| format!("g{to}")) };
         let mut plan = match sync::plan(&input, &options, scope) {
             Ok(plan) => plan,
             Err(error) => {

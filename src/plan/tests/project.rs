@@ -2,6 +2,22 @@
 
 use std::sync::Arc;
 
+use mongodb::bson::{Document, doc};
+use serde_json::Value;
+
+use crate::{
+    config::Undeclared,
+    definitions::{
+        comparison::Comparison,
+        indexes::{
+            IndexFile, IndexRules,
+            diff::{Live, diff},
+            file::default_name,
+        },
+        schema::{self, SchemaFile},
+    },
+    model::Collection,
+};
 use crate::{
     error::Result,
     model::{ScriptId, stored::Record},
@@ -49,6 +65,7 @@ fn script(name: &str, text: &str) -> Script {
 #[derive(Default)]
 pub struct Project {
     entries: Vec<ScriptEntry>,
+    catalog: Comparison,
 }
 
 impl Project {
@@ -85,11 +102,49 @@ impl Project {
         self
     }
 
+    /// Compares two index files of `users`, of which the server has the first.
+    pub fn indexes(mut self, live: Value, declared: Value) -> Self {
+        let [live, declared] =
+            [live, declared].map(|file| IndexFile::from_json("users", "users.json", &file).unwrap());
+        let named = |spec: &Document| {
+            let mut named = doc! { "name": default_name(spec.get_document("key").unwrap()) };
+            named.extend(spec.clone());
+            named
+        };
+        let (indexes, collection, collations) =
+            (Vec::from_iter(live.specs.iter().map(named)), <_>::default(), <_>::default());
+        let rules = IndexRules {
+            undeclared: Undeclared::Drop,
+            converts_in_place: true,
+            has_coarse_signatures: false,
+            is_sharded: false,
+            is_standalone: false,
+        };
+        let live =
+            Live { collection: &collection, indexes: &indexes, building: &[], collations: &collations };
+        self.catalog.indexes = diff(&declared, &live, rules).unwrap();
+        self
+    }
+
+    /// Compares two sets of options of `users`, of which the server has the first.
+    pub fn options(mut self, live: Document, declared: Document) -> Self {
+        let file = SchemaFile { name: "users".into(), path: "users.json".into(), options: declared };
+        self.catalog.schemas =
+            vec![schema::diff(&file, Some(&Collection::with_options("users", live)), &<_>::default())];
+        self
+    }
+
     pub fn input(&self) -> PlanInput {
         let mut entries = self.entries.clone();
         entries.sort_by_key(|entry| entry.id.clone());
         let history = PatchHistory::new(&entries, "app", false);
-        PlanInput { history, entries, database: "app".into(), ..PlanInput::default() }
+        PlanInput {
+            history,
+            entries,
+            database: "app".into(),
+            catalog: self.catalog.clone(),
+            ..PlanInput::default()
+        }
     }
 
     pub fn sync(&self, options: &SyncOptions) -> Result<Plan> {

@@ -36,6 +36,7 @@ fn step(run: &str, name: &str, work: StepKind, at: i64) -> UndoRecord {
         ending: StepEnding::Ok,
         is_undone: false,
         has_refusals: false,
+        is_loosening: false,
         count: 1,
         bytes: 1,
         gaps: vec![],

@@ -35,7 +35,7 @@ pub fn plan(input: &PlanInput) -> Result<Plan> {
     refuse_dependents(&input.entries, steps, &recorded, journal)?;
 
     let warnings = warnings(input, steps, &left_behind);
-    let definitions = steps.iter().filter(|step| !step.work.is_script());
+    let definitions = steps.iter().filter(|step| !step.work.is_script() && !step.is_loosening);
     let all = (recorded.into_iter().map(UndoStep::Forget))
         .chain(definitions.map(|step| UndoStep::Loosen(step.clone().into())))
         .chain(steps.iter().map(|step| UndoStep::Restore(step.clone().into())));

@@ -33,6 +33,7 @@ pub fn summarize(code: &Code<'_>, id: &ScriptId, bundle: Arc<Bundle>, footprints
         environments: names("environments"),
         may_keep_images: flag("undo") != Some(false),
         is_transactional: is_true("transaction"),
+        after_deploy: flag("afterDeploy"),
         footprints,
         draft: draft::is_unedited(&bundle.files[0].text),
         has_down: code.value("down").is_some()

@@ -97,7 +97,11 @@ pub fn show(ui: &Ui, indexes: &[IndexStatus]) {
     let row = |index: &IndexStatus| {
         let (size, notes) = (
             table::optional(index.size_bytes.map(indicatif::HumanBytes)),
-            table::notes([Some(index.definition.as_str()), index.note.as_deref()]),
+            table::notes([
+                Some(index.definition.as_str()),
+                index.note.as_deref(),
+                index.waits.then_some(table::WAITS),
+            ]),
         );
         vec![
             index.collection.clone(),

@@ -73,7 +73,12 @@ pub fn show(ui: &Ui, schemas: &[SchemaStatus]) {
             (!schema.differences.is_empty()).then(|| format!("differs in {}", schema.differences.join(", ")));
         let rejected =
             schema.rejected.map(|rejected| format!("would reject {}", count(rejected, "document")));
-        let notes = table::notes([schema.error.as_deref().or(differences.as_deref()), rejected.as_deref()]);
+        let notes = table::notes([
+            schema.error.as_deref().or(differences.as_deref()),
+            rejected.as_deref(),
+            schema.loosened.then_some("loosened: it accepts the old shape or the new"),
+            schema.waits.then_some(table::WAITS),
+        ]);
         vec![schema.name.clone(), schema.kind.into(), table::status(schema.status), notes]
     };
     if !schemas.is_empty() {

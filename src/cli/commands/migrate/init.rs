@@ -53,7 +53,7 @@ impl Init {
         let (action, preview) = match self {
             Self::Status => {
                 let command = StatusCommand {
-                    options: StatusOptions { all: true, no_test: true },
+                    options: StatusOptions { all: true, no_test: true, ..StatusOptions::default() },
                     with_definitions: false,
                 };
                 return app.run(command, show_status).await;

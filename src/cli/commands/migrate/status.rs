@@ -22,12 +22,16 @@ pub struct StatusArgs {
     /// Skip the test() calls, and mongosh with them
     #[arg(long)]
     no_test: bool,
+    /// Let the check accept what `sync --before-deploy` leaves for after the deploy
+    #[arg(long, requires = "check")]
+    before_deploy: bool,
 }
 
 impl StatusArgs {
     pub async fn run(self, app: &App) -> Result<Done> {
         const NO_PATCHES: &str = "There are no patches; `miri create <description>` starts one.";
-        let options = StatusOptions { all: self.all, no_test: self.no_test };
+        let options =
+            StatusOptions { all: self.all, no_test: self.no_test, before_deploy: self.before_deploy };
         if !self.check {
             let command = StatusCommand { options, with_definitions: false };
             return app.run(command, |ui, report| show(ui, &report.scripts, NO_PATCHES)).await;
@@ -58,7 +62,11 @@ pub fn show(ui: &Ui, scripts: &[ScriptStatus], if_none: &str) -> Done {
         // The row already names the script.
         let own = format!("{}/{} ", script.group, script.name);
         let error = script.error.as_deref().map(|error| error.trim_start_matches(&own));
-        let notes = table::notes([script.description.as_deref(), script.note.as_deref(), error]);
+        let notes = table::notes([
+            script.description.as_deref(),
+            if script.waits { Some(table::WAITS) } else { script.note.as_deref() },
+            error,
+        ]);
         vec![
             script.group.clone(),
             script.name.clone(),

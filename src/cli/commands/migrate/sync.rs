@@ -9,7 +9,9 @@ use crate::{
 
 /// Apply all that is pending: init scripts, indexes, patches, then validators and views
 #[derive(Args)]
-#[command(after_help = "Example:\n  miri sync --degraded\n  miri sync --to version-2 --dry-run")]
+#[command(
+    after_help = "Example:\n  miri sync --degraded\n  miri sync --to version-2 --dry-run\n  miri sync --before-deploy"
+)]
 pub struct SyncArgs {
     #[command(flatten)]
     selection: Selection,
@@ -43,6 +45,9 @@ pub struct Selection {
     /// Run a squash on a new database, although the application has written to it
     #[arg(long)]
     run_squash: bool,
+    /// Leave afterDeploy patches, index drops and stricter validators for the sync after the deploy
+    #[arg(long)]
+    before_deploy: bool,
 }
 
 #[derive(Args)]
@@ -56,7 +61,7 @@ pub struct Behaviour {
 
 impl Selection {
     pub fn options(self, verify: bool, dry_run: bool) -> SyncOptions {
-        let Self { degraded, all, prune, to, steps, retry, run_squash } = self;
+        let Self { degraded, all, prune, to, steps, retry, run_squash, before_deploy } = self;
         SyncOptions {
             degraded,
             all,
@@ -64,6 +69,7 @@ impl Selection {
             verify,
             retry,
             run_squash,
+            before_deploy,
             to,
             steps: steps.map(|steps| steps as usize),
             dry_run,
@@ -83,6 +89,7 @@ impl SyncArgs {
 pub fn idle(options: &SyncOptions) -> &'static str {
     match (options.degraded, &options.to) {
         (_, Some(_)) => "nothing is pending up to there",
+        _ if options.before_deploy => "nothing is due before the deploy",
         (true, _) => "nothing is pending, and there is no patch to repair",
         (false, _) => "nothing is pending",
     }

@@ -32,6 +32,9 @@ impl CheckArgs {
             return Ok(done.failed_with(&error));
         }
         app.ui.say(format!("Checked {summary}: {}.", count(findings.len(), "finding")));
+        if let Some(first) = findings.iter().chain(&notes).next() {
+            app.ui.say(format!("`miri explain {}` says what a code means.", first.code));
+        }
         Ok(done.found_something(!findings.is_empty()))
     }
 }

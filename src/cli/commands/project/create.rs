@@ -3,6 +3,7 @@ use std::path::PathBuf;
 use clap::Args;
 use serde_json::json;
 
+use crate::event::Event;
 use crate::{
     cli::{app::App, done::Done, global::DryRun},
     commands::setup::{self, Request},
@@ -12,10 +13,12 @@ use crate::{
 
 /// Start a patch: a timestamped file that sorts last in its group
 #[derive(Args)]
-#[command(after_help = "Example:\n  miri create add full name --group version-2")]
+#[command(
+    after_help = "Example:\n  miri create add full name --group version-2\n  miri create --rename users.mail=email"
+)]
 pub struct Create {
     /// What the patch does
-    #[arg(required = true)]
+    #[arg(required_unless_present = "rename")]
     description: Vec<String>,
     /// Its folder [default: the last group]
     #[arg(long)]
@@ -29,6 +32,9 @@ pub struct Create {
     /// Copy this file instead of the built-in template
     #[arg(long, value_name = "FILE")]
     template: Option<PathBuf>,
+    /// Write the two patches that rename a field beside a live application
+    #[arg(long, value_name = "COLLECTION.OLD=NEW", conflicts_with_all = ["init", "template"])]
+    rename: Option<String>,
     #[command(flatten)]
     preview: DryRun,
 }
@@ -42,15 +48,27 @@ impl Create {
             typescript: self.ts,
             template: self.template.as_deref(),
         };
-        let file = setup::script(&app.context_offline()?.settings, &request)?;
-        if !self.preview.dry_run {
-            file.write()?;
+        let settings = app.context_offline()?.settings;
+        let (files, remark) = match &self.rename {
+            Some(spec) => setup::rename(&settings, spec, &request)
+                .map(|(rename, files)| (files.into(), rename.remark()))?,
+            None => (vec![setup::script(&settings, &request)?], None),
+        };
+        for file in &files {
+            if !self.preview.dry_run {
+                file.write()?;
+            }
+            app.ui.say(format!(
+                "{} {}",
+                if self.preview.dry_run { "create" } else { "created" },
+                file.path.display()
+            ));
         }
-        app.ui.say(format!(
-            "{} {}",
-            if self.preview.dry_run { "create" } else { "created" },
-            file.path.display()
-        ));
-        Ok(json!({ "dryRun": self.preview.dry_run, "path": file.path }).into())
+        remark.into_iter().for_each(|remark| app.ui.show(&Event::Note(remark)));
+        if self.rename.is_some() {
+            app.ui.say("Next: put the new name in your index and schema files, run `miri sync --before-deploy`, deploy, and run `miri sync`.");
+        }
+        let paths: Vec<&PathBuf> = files.iter().map(|file| &file.path).collect();
+        Ok(json!({ "dryRun": self.preview.dry_run, "path": paths.first(), "paths": paths }).into())
     }
 }

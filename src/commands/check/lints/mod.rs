@@ -7,10 +7,12 @@ mod date_order;
 mod export_type;
 mod likely_superseded;
 mod mongosh_traps;
+mod taken_input;
 mod test_writes;
 #[cfg(test)]
 mod tests;
 mod top_level_write;
+mod unmarked_removal;
 mod unresolved_import;
 mod unwritten;
 mod wide_up;
@@ -70,7 +72,10 @@ pub fn check(analyzer: &Analyzer, scripts: &[Script]) -> Result<Vec<LintFinding>
 
 /// Runs the rules whose results are only notes, which do not change the exit code.
 pub fn notes(analyzer: &Analyzer, scripts: &[Script]) -> Vec<LintFinding> {
-    [likely_superseded::check, wide_up::check].iter().flat_map(|rule| rule(analyzer, scripts)).collect()
+    [likely_superseded::check, wide_up::check, taken_input::check, unmarked_removal::check]
+        .iter()
+        .flat_map(|rule| rule(analyzer, scripts))
+        .collect()
 }
 
 /// The start of the script's file, which is the place of a finding about the script as a whole.

@@ -85,3 +85,29 @@ fn a_patch_whose_field_a_later_one_takes_is_noted_unless_that_one_says_so() {
     let declared = later + "export const supersedes = ['g/1'];";
     assert_eq!(codes(&[("g/1.js", patch(COUNT, FILL)), ("g/2.js", declared)]), [""; 0]);
 }
+
+#[test]
+fn a_patch_that_computes_from_a_renamed_field_is_noted_unless_it_reads_the_new_name_too() {
+    let rename =
+        patch("db.users.countDocuments()", "db.users.updateMany({}, { $rename: { phone: 'mobile' } })");
+    let after_it = |value: &str| {
+        let up = format!("db.users.updateMany({{ plan: null }}, [{{ $set: {{ plan: {value} }} }}])");
+        codes(&[("g/1.js", rename.clone()), ("g/2.js", patch(COUNT, &up))])
+    };
+    assert_eq!(after_it("{ $gt: ['$phone', null] }"), ["taken-input"]);
+    assert_eq!(after_it("{ $ifNull: ['$mobile', '$phone'] }"), [""; 0]);
+}
+
+#[test]
+fn a_removal_without_the_mark_is_noted_only_in_a_project_that_uses_it() {
+    let removing = |field: &str, line: &str| {
+        patch(
+            "db.users.countDocuments()",
+            &format!("db.users.updateMany({{}}, {{ $unset: {{ {field}: 1 }} }})"),
+        ) + line
+    };
+    let with = |first, second| codes(&[("g/1.js", removing("a", first)), ("g/2.js", removing("b", second))]);
+    assert_eq!(with("", ""), [""; 0]);
+    assert_eq!(with("", "export const afterDeploy = true;"), ["unmarked-removal"]);
+    assert_eq!(with("export const afterDeploy = false;", "export const afterDeploy = true;"), [""; 0]);
+}

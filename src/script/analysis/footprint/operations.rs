@@ -291,9 +291,11 @@ pub fn aggregate(footprint: &mut Footprint, at: &Namespace, pipeline: &Shape) {
                 let into =
                     if name == "$merge" && body.as_str().is_none() { body.get("into") } else { body.clone() };
                 let replaces = name == "$out" || body.get("whenMatched").as_str() == Some("replace");
-                named(at, &into)
-                    .iter()
-                    .for_each(|target| store_result(footprint.at(target), at, &stages, replaces));
+                let on: Fields = body.get("on").names().into_iter().map(String::from).collect();
+                for target in named(at, &into) {
+                    store_result(footprint.at(&target), at, &stages, replaces);
+                    footprint.at(&target).merge_keys.extend((name == "$merge").then(|| on.clone()));
+                }
             }
             _ => {}
         }

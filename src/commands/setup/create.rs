@@ -1,0 +1,132 @@
+//! The scripts that `miri create` starts.
+
+use std::path::Path;
+
+use serde_json::json;
+
+use super::{
+    NewFile,
+    naming::{self, FIRST_GROUP},
+    rename::FieldRename,
+};
+use crate::{
+    config::Settings,
+    error::{Error, Result},
+    model::{Kind, ScriptId, script_id::is_script},
+    project::{INDEXES, Layout},
+    script::draft,
+    text,
+};
+
+/// The arguments of `miri create`.
+pub struct Request<'a> {
+    pub description: &'a str,
+    /// The group to create the script in. `None` means the last group.
+    pub group: Option<&'a str>,
+    pub typescript: bool,
+    pub template: Option<&'a Path>,
+}
+
+pub fn script(settings: &Settings, request: &Request<'_>) -> Result<NewFile> {
+    let layout = Layout::discover(&settings.migrations, None)?;
+    let group = choose_group(&layout, request.group)?;
+    let from_template = request
+        .template
+        .and_then(|path| path.extension()?.to_str())
+        .filter(|ending| is_script(&format!(".{ending}")));
+    let for_drivers = settings
+        .migration_file_extension
+        .as_deref()
+        .filter(|_| group.kind() == Kind::Driver)
+        .map(|ending| ending.trim_start_matches('.'));
+    let extension = if request.typescript { "ts" } else { from_template.or(for_drivers).unwrap_or("js") };
+    let last = last_in(&layout, &group);
+    let name = naming::after(
+        &group.group,
+        last,
+        &naming::slug(request.description)?,
+        extension,
+        &mongodb::bson::DateTime::now(),
+    );
+
+    let text = match request.template {
+        Some(path) => draft::seal(&text::read(path)?),
+        None => {
+            let template = match group.kind() {
+                Kind::Patch => include_str!("templates/patch.txt"),
+                Kind::Driver => include_str!("templates/driver.txt"),
+                _ => include_str!("templates/plain.txt"),
+            };
+            template
+                .replace("PLACEHOLDER", &json!(draft::PLACEHOLDER).to_string())
+                .replace("DESCRIPTION", &json!(request.description).to_string())
+        }
+    };
+    let folder = if group.kind() == Kind::Driver {
+        settings.migrations.clone()
+    } else {
+        settings.migrations.join(&group.group)
+    };
+    Ok(NewFile { path: folder.join(name), text })
+}
+
+/// The two patches that rename a field beside a live application. `spec` is `collection.old=new`.
+pub fn rename(settings: &Settings, spec: &str, request: &Request<'_>) -> Result<(FieldRename, [NewFile; 2])> {
+    let layout = Layout::discover(&settings.migrations, None)?;
+    let collections = layout.indexes.iter().chain(&layout.schemas).map(|(name, _)| name.as_str());
+    let rename = FieldRename::parse(spec, collections)?;
+    let mut group = choose_group(&layout, request.group)?;
+    match (group.kind(), request.group) {
+        (Kind::Patch, _) => {}
+        (_, None) => group = ScriptId::new(FIRST_GROUP, ""),
+        (_, Some(named)) => {
+            return Err(Error::input(format!("`{named}` is no group of patches"))
+                .with_hint("name one, such as version-2"));
+        }
+    }
+    let description =
+        if request.description.is_empty() { format!("rename {rename}") } else { request.description.into() };
+    let (slug, extension) = (naming::slug(&description)?, if request.typescript { "ts" } else { "js" });
+    let id_after = |last: Option<&ScriptId>, step: &str| {
+        let name = naming::after(
+            &group.group,
+            last,
+            &format!("{slug}-{step}"),
+            extension,
+            &mongodb::bson::DateTime::now(),
+        );
+        ScriptId::new(&group.group, &name)
+    };
+    let expand = id_after(last_in(&layout, &group), "expand");
+    let contract = id_after(Some(&expand), "contract");
+    let file =
+        |id: &ScriptId, text| NewFile { path: settings.migrations.join(&id.group).join(&id.name), text };
+    let files = [file(&expand, rename.expand_patch()), file(&contract, rename.contract_patch(&expand))];
+    Ok((rename, files))
+}
+
+fn last_in<'a>(layout: &'a Layout, group: &ScriptId) -> Option<&'a ScriptId> {
+    layout.scripts.iter().map(|(id, _)| id).rfind(|id| id.group == group.group)
+}
+
+/// The result names the group alone, which is enough to tell its kind.
+fn choose_group(layout: &Layout, named: Option<&str>) -> Result<ScriptId> {
+    let last_group = layout
+        .scripts
+        .iter()
+        .map(|(id, _)| id)
+        .rfind(|id| id.kind().is_versioned())
+        .map(|id| id.group.as_str());
+    let group = ScriptId::new(named.or(last_group).unwrap_or(FIRST_GROUP).trim_end_matches('/'), "");
+    let is_plain_name = !group.group.contains(['/', '\\'])
+        && group.group.starts_with(char::is_alphanumeric)
+        && !crate::project::is_backup(&group.group);
+    if group.kind() == Kind::Patch
+        && (!is_plain_name || [INDEXES, "node_modules"].contains(&group.group.as_str()))
+    {
+        return Err(Error::input(format!("`{}` cannot be a group", group.group))
+            .with_hint("name one folder, such as version-2"));
+    }
+
+    Ok(group)
+}

@@ -1,0 +1,74 @@
+//! Which pending scripts `sync --before-deploy` leaves for the sync after the deploy.
+
+use super::{PlanInput, ScriptEntry, history::overlap::pairs};
+use crate::{
+    event::{Action, Step, Subject},
+    model::{
+        Kind, ScriptId, Status,
+        footprint::{CollectionUse, Effect, Footprint, may_share},
+    },
+    script::Script,
+};
+
+pub struct Waiting {
+    pub id: ScriptId,
+    /// The waiting patch that this script must follow. It is `None` for a patch that exports `afterDeploy` itself.
+    pub needs: Option<ScriptId>,
+    footprint: Footprint,
+}
+
+impl Waiting {
+    pub fn outline(&self) -> Step {
+        let reason =
+            self.needs.as_ref().map_or("afterDeploy".into(), |needed| format!("it must follow {needed}"));
+        Step::new(Subject::Script, &self.id.group, &self.id.name, Action::Apply, &reason)
+    }
+}
+
+pub fn waiting(input: &PlanInput) -> Vec<Waiting> {
+    let is_pending = |entry: &&ScriptEntry| match entry.status() {
+        Status::Changed => entry.held_because(input.rerun_drivers).is_none(),
+        status => matches!(status, Status::New | Status::Failed) && entry.id.kind() != Kind::Init,
+    };
+    let pending = input.entries.iter().filter(is_pending).filter_map(|entry| entry.local.as_ref());
+    let mut all: Vec<Waiting> = vec![];
+    for script in pending.skip_while(|script| !script.is_after_deploy()) {
+        let footprint = footprint_of(script, &input.database);
+        let is_needed = |earlier: &&Waiting| {
+            script.depends_on.iter().any(|name| earlier.id.is_named(name))
+                || pairs(&earlier.footprint, &footprint)
+                    .any(|(earlier, later)| must_stay_in_order(earlier, later))
+        };
+        let needs =
+            all.iter().find(is_needed).filter(|_| !script.is_after_deploy()).map(|needed| needed.id.clone());
+        if script.is_after_deploy() || needs.is_some() {
+            all.push(Waiting { id: script.id.clone(), needs, footprint });
+        }
+    }
+    all
+}
+
+fn footprint_of(script: &Script, database: &str) -> Footprint {
+    let mut whole = script.effective_up(database);
+    whole.add(&script.footprints.test.seen_from(database));
+    whole.0.iter_mut().for_each(|touch| _ = touch.reads.remove("_id"));
+    whole
+}
+
+/// Whether the data might end otherwise if `later` ran first.
+fn must_stay_in_order(earlier: &CollectionUse, later: &CollectionUse) -> bool {
+    let replaces = |touch: &CollectionUse| {
+        [Effect::Drops, Effect::Arrives, Effect::Overwrites].into_iter().any(|effect| touch.does(effect))
+    };
+    let uses_its_fields = may_share(&earlier.changes(), &(&(&later.reads | &later.seeds) | &later.changes()));
+    let changes_its_input =
+        may_share(&later.changes(), &earlier.reads) || (later.does(Effect::Deletes) && !earlier.is_write());
+    let meets_other_documents =
+        earlier.does(Effect::Inserts) || (earlier.does(Effect::Deletes) && later.does(Effect::Inserts));
+    earlier.may_meet(later)
+        && (replaces(earlier)
+            || replaces(later)
+            || uses_its_fields
+            || changes_its_input
+            || meets_other_documents)
+}

@@ -1,0 +1,418 @@
+//! When each index of one collection is built or removed, given the patches that have yet to run.
+
+use std::collections::BTreeMap;
+
+use mongodb::bson::{Bson, Document};
+
+use super::{
+    timetable::Timetable,
+    upcoming::{CollectionWork, Moment, Work, adds_documents},
+};
+use crate::{
+    definitions::{
+        comparison::DefinitionChange,
+        indexes::{
+            Index, IndexDiff, IndexFix,
+            diff::STAND_IN_REASON,
+            stand_in::{partial_stand_in, partial_stand_in_name},
+        },
+        schema::transition::fields_of,
+        selection::{Lapse, Selection},
+    },
+    model::{
+        Status,
+        footprint::{CollectionUse, Effect, Fields, may_share, overlap, shared},
+        values::is_truthy,
+    },
+};
+
+const AFTER_THE_DEPLOY: &str = "the old version may need it as it is";
+
+/// A moment, and the reason for it in words.
+type Timing = (Moment, String);
+
+pub fn plan(rows: &[IndexDiff], work: &CollectionWork<'_>, before_deploy: bool, timetable: &mut Timetable) {
+    let mut timer = IndexTimer {
+        rows,
+        work,
+        before_deploy,
+        builds: vec![],
+        loosenings: BTreeMap::new(),
+        stand_ins: vec![],
+    };
+    timer.builds = rows.iter().map(|row| timer.build_timing(row)).collect();
+    (0..rows.len()).for_each(|position| timer.guard_until_built(position));
+    let mut removals: Vec<Option<Timing>> =
+        (0..rows.len()).map(|position| timer.removal_timing(position)).collect();
+    timer.keep_swaps_together(&mut removals);
+
+    for ((row, build), removal) in rows.iter().zip(timer.builds).zip(removals) {
+        let timed = [row.build_piece().zip(Some(build)), row.removal_piece().zip(removal)];
+        timed.into_iter().flatten().for_each(|(piece, (moment, why))| timetable.move_to(piece, moment, why));
+    }
+    for (drop, moment) in timer.stand_ins {
+        drop.removal_piece().into_iter().for_each(|piece| timetable.move_to(piece, moment, String::new()));
+        timetable.expect_stand_in(drop);
+    }
+    for (moment, (changed, lapses)) in timer.loosenings {
+        let pieces = changed.iter().filter_map(IndexDiff::removal_piece).collect();
+        timetable.loosen(moment, DefinitionChange::Indexes(changed), pieces, lapses);
+    }
+}
+
+struct IndexTimer<'a> {
+    rows: &'a [IndexDiff],
+    work: &'a CollectionWork<'a>,
+    before_deploy: bool,
+    /// One for each row.
+    builds: Vec<Timing>,
+    loosenings: BTreeMap<Moment, (Vec<IndexDiff>, Vec<Lapse>)>,
+    /// The row that drops each planned stand-in again, and its moment.
+    stand_ins: Vec<(IndexDiff, Moment)>,
+}
+
+impl<'a> IndexTimer<'a> {
+    fn build_timing(&self, row: &IndexDiff) -> Timing {
+        let usual = (Moment::Usual, String::new());
+        let Some(wanted) = row.wanted() else { return usual };
+        let hides_it = matches!(&row.fix, IndexFix::Modify { options, .. } if options == &["hidden"])
+            && wanted.shape.has("hidden");
+        let follows_stand_in = becomes_unique(row) && self.has_stand_in(wanted);
+        if self.before_deploy && (hides_it || follows_stand_in || self.lacked_by_old_version(row)) {
+            return (
+                Moment::Later,
+                if hides_it { AFTER_THE_DEPLOY } else { "the old version does not write its fields" }.into(),
+            );
+        }
+        let old_lifetime = row.existing.as_ref().and_then(Index::lifetime);
+        let expires_sooner = wanted.lifetime().is_some_and(|new| old_lifetime.is_none_or(|old| new < old));
+        let last = match () {
+            () if expires_sooner => self.work.uses.last().map(|(work, _)| *work),
+            () if becomes_unique(row) => self.awaited_by(wanted).last().copied(),
+            () => None,
+        };
+        let Some(last) = last else { return usual };
+        let merger = self
+            .work
+            .uses
+            .iter()
+            .find(|(_, touch)| touch.merge_keys.contains(&keys(wanted)) && wanted.shape.has("unique"));
+        match merger.filter(|(merger, _)| merger.before < last.after) {
+            Some((merger, _)) => (merger.before, format!("{} merges on it", merger.id)),
+            None => (last.after, format!("after {}", last.id)),
+        }
+    }
+
+    /// The work that must be done before the documents can be expected to fit this unique index, in its order.
+    fn awaited_by(&self, index: &Index) -> Vec<&'a Work> {
+        let fields = fields(index);
+        let is_taker = |work: &Work| {
+            self.work
+                .renames
+                .iter()
+                .any(|rename| std::ptr::eq(rename.taker, work) && covers(&fields, &rename.to))
+        };
+        let matters = |work: &Work, touch: &CollectionUse| {
+            may_share(&touch.changes(), &fields)
+                || touch.does(Effect::Deletes)
+                || touch.does(Effect::Drops)
+                || touch.rebuilds_documents()
+                || is_taker(work)
+        };
+        self.work.uses.iter().filter(|(work, touch)| matters(work, touch)).map(|(work, _)| *work).collect()
+    }
+
+    /// Whether the row builds a unique index on a field that a patch adds, and that the old version's inserts will lack.
+    fn lacked_by_old_version(&self, row: &IndexDiff) -> bool {
+        let Some(wanted) = row.wanted().filter(|_| becomes_unique(row)) else { return false };
+        let is_added = |field: &String| {
+            self.work
+                .first(|touch| {
+                    touch.writes.contains(field)
+                        && touch.filters.iter().any(|filter| asks_for_absence(filter, field))
+                })
+                .is_some()
+        };
+        let added: Fields = keys(wanted).into_iter().filter(is_added).collect();
+        !added.is_empty() && !passes_over_missing(wanted, &added)
+    }
+
+    fn has_stand_in(&self, index: &Index) -> bool {
+        self.rows.iter().any(|row| row.name == partial_stand_in_name(index))
+    }
+
+    /// While a unique index waits, enforces it on the documents that have its fields already, where that is safe.
+    fn guard_until_built(&mut self, position: usize) {
+        let (row, built_at) = (&self.rows[position], self.builds[position].0);
+        let Some(wanted) = row.wanted().filter(|_| becomes_unique(row) && built_at > Moment::Usual) else {
+            return;
+        };
+        let (awaited, own) = (self.awaited_by(wanted), keys(wanted));
+        let renames = || self.work.renames.iter().filter(|rename| covers(&own, &rename.to));
+        let old_uniques =
+            || self.rows.iter().filter_map(|row| row.existing.as_ref()).filter(|old| old.shape.has("unique"));
+        // Without patches that delete, a duplicate that a rename makes would keep the index from being built in the end.
+        let was_unique = renames().any(|rename| old_uniques().any(|old| covers(&keys(old), &rename.from)));
+        let first = awaited.iter().find(|work| !work.is_repair && work.before < Moment::Later);
+        let may_have_duplicates = self
+            .work
+            .pending()
+            .any(|(work, touch)| work.before == Moment::Later && touch.does(Effect::Deletes));
+        let moment = match first {
+            Some(first) if was_unique && !self.work.deletes_documents() => first.before,
+            _ if self.before_deploy && built_at == Moment::Later && !may_have_duplicates => self.work.end,
+            _ => return,
+        };
+        let changed: Fields = self
+            .work
+            .pending()
+            .flat_map(|(_, touch)| touch.changes())
+            .chain(renames().map(|rename| rename.to.clone()))
+            .collect();
+        let unsure = shared(&own, &changed);
+        if unsure.is_empty() || self.has_stand_in(wanted) || moment >= built_at {
+            return;
+        }
+        match passes_over_missing(wanted, &unsure)
+            && renames().next().is_some()
+            && wanted.lifetime().is_none()
+        {
+            true => self.builds[position] = (moment, String::new()),
+            false => _ = self.add_stand_in(row, wanted, &unsure, moment, built_at),
+        }
+    }
+
+    /// Plans a partial twin of `index` from one moment until another. Returns false if the server can have none.
+    fn add_stand_in(
+        &mut self,
+        row: &IndexDiff,
+        index: &Index,
+        fields: &Fields,
+        from: Moment,
+        until: Moment,
+    ) -> bool {
+        let Some(stand_in) = partial_stand_in(index, fields, self.rows) else {
+            return self.has_stand_in(index);
+        };
+        let reason = format!(
+            "unique among the documents that have {}, during the migration",
+            Vec::from_iter(fields.iter().cloned()).join(", ")
+        );
+        let (name, definition, stake) = (stand_in.name.clone(), stand_in.name.clone(), Default::default());
+        let create = IndexDiff {
+            name,
+            definition,
+            stake,
+            reason,
+            existing: None,
+            fix: IndexFix::Create(stand_in.clone()),
+            ..row.clone()
+        };
+        let drop = IndexDiff {
+            existing: Some(stand_in),
+            fix: IndexFix::Drop,
+            reason: STAND_IN_REASON.into(),
+            ..create.clone()
+        };
+        let (changed, lapses) = self.loosenings.entry(from).or_default();
+        changed.push(create);
+        lapses.extend(drop.lapse());
+        self.stand_ins.push((drop, until));
+        true
+    }
+
+    /// The result is `None` where a loosening takes the removal over.
+    fn removal_timing(&mut self, position: usize) -> Option<Timing> {
+        let row = &self.rows[position];
+        let old = row.to_remove()?;
+        let own_build = self.builds[position].0;
+        if old.is_partial_stand_in() {
+            // A stand-in may be all that is left of an old index, so it outlasts every unique build of the collection.
+            let unique_builds = self
+                .rows
+                .iter()
+                .zip(&self.builds)
+                .filter(|(row, _)| becomes_unique(row))
+                .map(|(_, build)| build.0);
+            return Some((
+                unique_builds.chain(self.last_taker(old)).max().unwrap_or(Moment::Usual),
+                String::new(),
+            ));
+        }
+        let mut removed_at = own_build;
+        if old.shape.has("unique") && !matches!(row.fix, IndexFix::Hide) {
+            removed_at = self.successors(old).map(|(_, moment)| moment).chain([own_build]).max()?;
+            let swapped_at = self
+                .rows
+                .iter()
+                .zip(&self.builds)
+                .filter(|(other, _)| is_blocked_by(other, row))
+                .map(|(_, build)| build.0)
+                .min();
+            match self.breaker_of(old) {
+                // Its successor needs its place before that patch runs anyway.
+                Some(breaker)
+                    if swapped_at.is_some_and(|moment| moment <= breaker.before)
+                        && breaker.before < Moment::Later =>
+                {
+                    return Some((swapped_at?, String::new()));
+                }
+                Some(breaker) if breaker.before < Moment::Later => {
+                    self.remove_before(position, breaker, removed_at);
+                    return None;
+                }
+                Some(breaker) => return Some((Moment::Later, format!("until {}", breaker.id))),
+                None => removed_at = removed_at.max(self.last_taker(old).unwrap_or(Moment::Usual)),
+            }
+        }
+        // An old lifetime would go on deleting, so it does not wait for the deploy.
+        Some(match self.before_deploy && old.lifetime().is_none() {
+            true => (Moment::Later, AFTER_THE_DEPLOY.into()),
+            false => (removed_at, String::new()),
+        })
+    }
+
+    /// The declared unique indexes that take over from `old`, each with the moment from which it exists.
+    fn successors(&self, old: &Index) -> impl Iterator<Item = (&'a IndexDiff, Moment)> {
+        let mut related = keys(old);
+        let renamed = self.work.renames.iter().filter(|rename| covers(&related, &rename.from));
+        related.extend(Vec::from_iter(renamed.map(|rename| rename.to.clone())));
+        let takes_over = move |row: &IndexDiff| {
+            declared(row)
+                .is_some_and(|index| index.shape.has("unique") && !shared(&keys(index), &related).is_empty())
+        };
+        self.rows
+            .iter()
+            .zip(&self.builds)
+            .filter(move |(row, _)| takes_over(row))
+            .map(|(row, (moment, _))| (row, *moment))
+    }
+
+    /// The moment from which no document has the keys of `old` any more, if a patch renames them.
+    fn last_taker(&self, old: &Index) -> Option<Moment> {
+        self.work
+            .renames
+            .iter()
+            .filter(|rename| covers(&keys(old), &rename.from))
+            .map(|rename| rename.taker.after)
+            .max()
+    }
+
+    /// The first pending work that the unique index `old` might reject.
+    fn breaker_of(&self, old: &Index) -> Option<&'a Work> {
+        let is_stricter = |index: &Index| {
+            keys(index).is_subset(&keys(old))
+                && !index.shape.has("sparse")
+                && !index.shape.has("partialFilterExpression")
+        };
+        // What a stricter successor would reject in the end may as well be rejected now.
+        let stays_unique = !self.work.deletes_documents()
+            && self.successors(old).any(|(row, _)| declared(row).is_some_and(is_stricter));
+        self.work.first(|touch| {
+            let taken = shared(&keys(old), &touch.takes);
+            let makes_nulls = may_share(&touch.takes, &keys(old)) && !passes_over_missing(old, &taken);
+            makes_nulls
+                || (!stays_unique && (adds_documents(touch) || may_share(&touch.writes, &fields(old))))
+        })
+    }
+
+    /// Drops a unique index just before `breaker`. For a rename, a partial twin takes its place until `replaced_at`.
+    fn remove_before(&mut self, position: usize, breaker: &Work, replaced_at: Moment) {
+        let row = &self.rows[position];
+        let (Some(old), Some(piece)) = (row.to_remove(), row.removal_piece()) else { return };
+        let sources: Fields = self.work.renames.iter().map(|rename| rename.from.clone()).collect();
+        let (renamed, successor) =
+            (shared(&keys(old), &sources), self.successors(old).max_by_key(|(_, moment)| *moment));
+        let is_rewritten = self.work.first(|touch| may_share(&touch.writes, &fields(old))).is_some();
+        let until = replaced_at.max(self.last_taker(old).unwrap_or(Moment::Usual));
+        let is_guarded = successor.is_some()
+            && !renamed.is_empty()
+            && !is_rewritten
+            && self.add_stand_in(row, old, &renamed, breaker.before, until);
+
+        let mut drop = row.clone();
+        drop.select(&Selection::Only([piece].into()));
+        drop.reason += &format!("; {} would break it", breaker.id);
+        let unguarded =
+            successor.filter(|(next, moment)| *moment > breaker.before && !self.will_have_stand_in(next));
+        let (changed, lapses) = self.loosenings.entry(breaker.before).or_default();
+        if let Some((next, ends_with)) = unguarded.and_then(|(next, _)| Some((next, next.build_piece()?))) {
+            let scope = if is_guarded { " in the migrated documents" } else { "" };
+            let gap = format!("nothing enforces uniqueness{scope} until {} is built", next.name);
+            drop.reason += &format!("; {gap}");
+            lapses.push(Lapse {
+                what: format!("the index {}.{} is dropped, and {gap}", row.collection, old.name),
+                ends_with,
+            });
+        }
+        changed.push(drop);
+    }
+
+    fn will_have_stand_in(&self, row: &IndexDiff) -> bool {
+        row.wanted().is_some_and(|index| {
+            self.has_stand_in(index)
+                || self.stand_ins.iter().any(|(drop, _)| drop.name == partial_stand_in_name(index))
+        })
+    }
+
+    /// An index that the server will not hold beside an old one is built when that one goes.
+    fn keep_swaps_together(&mut self, removals: &mut [Option<Timing>]) {
+        for (row, build) in self.rows.iter().zip(&mut self.builds) {
+            let blocking =
+                self.rows.iter().zip(&mut *removals).filter(|(other, _)| is_blocked_by(row, other));
+            for removal in blocking.filter_map(|(_, removal)| removal.as_mut()) {
+                let later = if removal.0 > build.0 { removal.clone() } else { build.clone() };
+                (*build, *removal) = (later.clone(), later);
+            }
+        }
+    }
+}
+
+fn is_blocked_by(row: &IndexDiff, other: &IndexDiff) -> bool {
+    row.to_build().zip(other.to_remove()).is_some_and(|(wanted, old)| old.blocks(wanted))
+}
+
+/// The index that the file declares in this row, as it is or as it is going to be.
+fn declared(row: &IndexDiff) -> Option<&Index> {
+    row.wanted().or(row.existing.as_ref().filter(|_| row.status == Status::Ok))
+}
+
+fn becomes_unique(row: &IndexDiff) -> bool {
+    match &row.fix {
+        IndexFix::Modify { wanted, options } => options
+            .iter()
+            .any(|option| ["unique", "prepareUnique"].contains(&option.as_str()) && wanted.shape.has(option)),
+        _ => row.to_build().is_some_and(|wanted| wanted.shape.has("unique")),
+    }
+}
+
+fn keys(index: &Index) -> Fields {
+    fields_of(&index.keys())
+}
+
+/// The keys, and the fields that decide whether a document is in the index.
+fn fields(index: &Index) -> Fields {
+    &keys(index) | &filtered_by(index)
+}
+
+fn filtered_by(index: &Index) -> Fields {
+    index.spec.get_document("partialFilterExpression").map(fields_of).unwrap_or_default()
+}
+
+fn covers(fields: &Fields, field: &str) -> bool {
+    fields.iter().any(|own| overlap(own, field))
+}
+
+/// Whether the documents that lack `missing` are left out of the index, so that they cannot clash.
+fn passes_over_missing(index: &Index, missing: &Fields) -> bool {
+    !missing.is_empty()
+        && ((index.shape.has("sparse") && keys(index).is_subset(missing))
+            || missing.is_subset(&filtered_by(index)))
+}
+
+fn asks_for_absence(filter: &Document, field: &str) -> bool {
+    match filter.get(field) {
+        Some(Bson::Document(condition)) => condition.get("$exists").is_some_and(|exists| !is_truthy(exists)),
+        condition => condition == Some(&Bson::Null),
+    }
+}

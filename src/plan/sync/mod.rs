@@ -1,0 +1,15 @@
+//! What `sync`, its parts and `baseline` do.
+
+mod index_timing;
+mod options;
+mod order;
+mod schema_timing;
+mod scripts;
+mod timetable;
+mod upcoming;
+
+pub use self::{
+    options::{SyncOptions, SyncScope},
+    order::plan,
+    scripts::baseline,
+};

@@ -1,0 +1,188 @@
+//! The order of a sync: hooks, init scripts, indexes, patches and schemas, and the constraints that go in between.
+
+use super::{
+    SyncOptions, SyncScope, index_timing, schema_timing, scripts,
+    timetable::Timetable,
+    upcoming::{Moment, Upcoming},
+};
+use crate::{
+    definitions::{
+        comparison::{Comparison, DefinitionChange, Limits, Part},
+        schema::EXPIRY,
+    },
+    error::{Error, Result},
+    model::Kind,
+    plan::{
+        CheckoutMismatch, Plan, PlanInput, PlanStep,
+        after_deploy::{self, Waiting},
+        builder::PlanBuilder,
+        lapses::{self, with_lapses},
+    },
+};
+
+pub fn plan(input: &PlanInput, options: &SyncOptions, scope: SyncScope) -> Result<Plan> {
+    let lapses = input.catalog.lapses();
+    match assemble(input, options, scope) {
+        Ok(plan) => Ok(Plan { lapses, ..plan }),
+        Err(refusal) => Err(with_lapses(refusal, &lapses)),
+    }
+}
+
+fn assemble(input: &PlanInput, options: &SyncOptions, scope: SyncScope) -> Result<Plan> {
+    let mismatch = input
+        .mismatch
+        .as_ref()
+        .filter(|mismatch| !options.prune || matches!(mismatch, CheckoutMismatch::Named(_)));
+    let waiting = if options.before_deploy { after_deploy::waiting(input) } else { vec![] };
+    let (mut builder, is_partial) = match scope {
+        SyncScope::Indexes | SyncScope::Schemas => (PlanBuilder::new(input), false),
+        _ => scripts::plan(input, options, scope, mismatch.is_some(), &waiting)?,
+    };
+    let runs_scripts = builder.steps.iter().any(|step| step.runs_a_script() && step.repair().is_none());
+    let (is_whole, mut held) = (scope == SyncScope::Everything, std::mem::take(&mut builder.held));
+    let Plan { steps: mut init, mut warnings, .. } = builder.finish()?;
+    let is_init = |step: &PlanStep| step.as_script().is_some_and(|step| step.id.kind() == Kind::Init);
+    let patches = init.split_off(init.partition_point(is_init));
+    let upcoming = Upcoming::new(
+        input,
+        &Vec::from_iter(patches.iter().filter_map(PlanStep::as_script)),
+        &waiting,
+        scope,
+    );
+
+    let taken = mismatch.into_iter().flat_map(|_| input.history.removed_collections()).map(String::from);
+    let mut late = Limits {
+        only_adds: mismatch.is_some(),
+        except: taken.collect(),
+        untouched: upcoming.untouched(),
+        ..Limits::default()
+    };
+    let (catalog, spared) = input.catalog.clone().within(&late);
+    held.extend(spared.iter().map(|step| format!("{} {step}", step.action.words().0)));
+    warnings.extend(mismatch.and_then(|mismatch| mismatch.warning(&held)));
+    warnings.extend(standing_warnings(input, &catalog));
+    // A pending patch may be the very one that rebuilds the collection.
+    if !runs_scripts && waiting.is_empty() && scope != SyncScope::Indexes {
+        Error::gather(catalog.schemas.iter().filter_map(|row| row.impossibility()).collect())?;
+    }
+
+    let (arrivals, later_arrivals) = (upcoming.arrivals(Moment::Usual), upcoming.arrivals(Moment::Later));
+    let mut early = Limits { except: &late.except | &arrivals, ..late.clone() };
+    let timetable = time_constraints(&catalog.clone().within(&early).0, &upcoming, options, scope);
+    (early.selection, late.selection) = (timetable.usual(), timetable.usual());
+    late.except.extend(later_arrivals.iter().cloned());
+
+    let mut planned = vec![];
+    // Each change is expected once, at the first recheck that may make it.
+    let mut recheck = |part, limits: &Limits| {
+        let mut expected = catalog.clone().within(limits).0.changes(part);
+        expected.retain(|change| !planned.contains(&change.subject()));
+        planned.extend(expected.iter().map(DefinitionChange::subject));
+        PlanStep::Recheck { part, limits: limits.clone(), expected }
+    };
+    let hooks = |kind| input.hooks.iter().filter(move |hook| is_whole && hook.id.kind() == kind).cloned();
+    let mut steps: Vec<PlanStep> = hooks(Kind::BeforeHook).map(PlanStep::BeforeWork).collect();
+    steps.extend(init);
+    if is_whole || scope == SyncScope::Indexes {
+        // An index would create its collection without the declared options, and not all can be added later.
+        steps
+            .push(recheck(Part::Collections { validated: is_whole && !runs_scripts && !is_partial }, &early));
+        steps.push(recheck(Part::Indexes, &early));
+    }
+    for (position, patch) in patches.into_iter().map(Some).chain([None]).enumerate() {
+        steps.extend(timetable.steps_before(position, &catalog, &early));
+        steps.extend(patch);
+    }
+    // Validators wait for the data, which is not ready while `--to` or `--steps` leaves patches pending.
+    let is_complete = is_whole && !is_partial;
+    if is_complete && !arrivals.is_empty() {
+        steps.push(recheck(Part::Collections { validated: true }, &late));
+        steps.push(recheck(Part::Indexes, &late));
+    }
+    if is_complete || scope == SyncScope::Schemas {
+        steps.push(recheck(Part::Schemas, &late));
+    }
+    steps.extend(hooks(Kind::AfterHook).map(PlanStep::AfterWork));
+
+    warnings.extend(
+        arrivals
+            .iter()
+            .filter(|name| !is_complete || later_arrivals.contains(*name))
+            .filter(|name| catalog.has_changes_to(name))
+            .map(|name| {
+                format!("the files of {name} wait for the pending patch that renames a collection to it")
+            }),
+    );
+    let count_first = options.steps.filter(|_| options.degraded && input.degraded.is_none());
+    let mut plan = Plan {
+        steps,
+        warnings,
+        count_first,
+        accepts_checkout: options.prune && mismatch.is_none(),
+        ..Plan::default()
+    };
+    let left = timetable.left_for_later(&catalog);
+    if options.before_deploy {
+        plan.waiting = waiting.iter().map(Waiting::outline).chain(left).collect();
+    } else {
+        plan.warnings.extend(left.iter().map(|step| {
+            format!("{step} waits for a pending patch ({}); `miri sync` runs both", step.reason)
+        }));
+        let open = lapses::left_by(&plan, input.catalog.lapses()).into_iter().filter(|_| is_whole);
+        plan.warnings
+            .extend(open.map(|lapse| format!("until a sync that applies all patches, {}", lapse.what)));
+    }
+    Ok(plan)
+}
+
+/// The warnings that do not depend on the steps.
+fn standing_warnings(input: &PlanInput, catalog: &Comparison) -> Vec<String> {
+    let unsure = catalog.indexes.iter().filter(|row| row.may_be_shard_key);
+    let unsure =
+        unsure.map(|row| format!("index {}.{} was left alone: {}", row.collection, row.name, row.reason));
+    let applied = input.entries.iter().filter(|entry| entry.applied.is_some()).flat_map(|entry| &entry.local);
+    let mistyped = applied.chain(&input.hooks).flat_map(|script| &script.mistyped);
+    unsure
+        .chain(mistyped.map(|export| format!("{}: {}, so it has no effect", export.place, export.message())))
+        .collect()
+}
+
+fn time_constraints(
+    catalog: &Comparison,
+    upcoming: &Upcoming<'_>,
+    options: &SyncOptions,
+    scope: SyncScope,
+) -> Timetable {
+    let mut timetable = Timetable::default();
+    if scope != SyncScope::Everything {
+        hold_deletions(catalog, upcoming, &mut timetable);
+        return timetable;
+    }
+    for row in catalog.schemas.iter().filter(|row| row.outline().is_some()) {
+        schema_timing::plan(row, &upcoming.on(&row.name), options.before_deploy, &mut timetable);
+    }
+    let collections = catalog.indexes.chunk_by(|a, b| a.collection == b.collection);
+    for rows in collections.filter(|rows| rows.iter().any(|row| row.outline().is_some())) {
+        index_timing::plan(rows, &upcoming.on(&rows[0].collection), options.before_deploy, &mut timetable);
+    }
+    timetable
+}
+
+/// `indexes sync` and `schema sync` do as they are told, unless that deletes documents which a pending patch may need.
+fn hold_deletions(catalog: &Comparison, upcoming: &Upcoming<'_>, timetable: &mut Timetable) {
+    let last_patch_on =
+        |collection: &str| upcoming.on(collection).uses.last().map(|(work, _)| format!("after {}", work.id));
+    for row in catalog.indexes.iter().filter(|row| row.stake.deletes_documents) {
+        let Some(why) = last_patch_on(&row.collection) else { continue };
+        for piece in [row.build_piece(), row.removal_piece()].into_iter().flatten() {
+            timetable.move_to(piece, Moment::Later, why.clone());
+        }
+    }
+    for row in
+        catalog.schemas.iter().filter(|row| row.stake.deletes_documents && last_patch_on(&row.name).is_some())
+    {
+        EXPIRY
+            .into_iter()
+            .for_each(|option| timetable.move_to(row.piece(option), Moment::Later, String::new()));
+    }
+}
