@@ -13,7 +13,14 @@ use super::{
     changes::{Documents, Snapshot, key_of},
     sample::{Query, read_all},
 };
-use crate::{connect::raw_commands, model::footprint::Namespace, state::Store};
+use crate::{
+    connect::raw_commands,
+    model::{
+        footprint::{CollectionUse, Fields, Footprint, Namespace, shared},
+        values::is_truthy,
+    },
+    state::Store,
+};
 
 /// A collection with at most this many documents is copied whole.
 const SMALL: usize = 50;
@@ -27,6 +34,8 @@ pub struct Copies {
     /// The documents as they were copied.
     originals: Snapshot,
     bytes: usize,
+    /// What the pending patches of the trial do.
+    pending_work: Footprint,
 }
 
 struct Copy {
@@ -38,7 +47,18 @@ struct Copy {
 
 impl Copies {
     pub fn new(store: &Store) -> Self {
-        Self { store: store.clone(), copies: BTreeMap::new(), originals: Snapshot::default(), bytes: 0 }
+        Self {
+            store: store.clone(),
+            copies: BTreeMap::new(),
+            originals: Snapshot::default(),
+            bytes: 0,
+            pending_work: Footprint::default(),
+        }
+    }
+
+    /// A sync loosens a unique index before a pending patch that would break it, so the copies leave such an index out.
+    pub fn expect_pending(&mut self, up: &Footprint) {
+        self.pending_work.add(up);
     }
 
     pub fn store(&self) -> &Store {
@@ -112,6 +132,7 @@ impl Copies {
         if definition.is_some() {
             let indexes = indexes_for_a_copy(
                 raw_commands::list(&self.database(at), doc! { "listIndexes": &at.collection }).await?,
+                &self.pending_work.get(at).map(CollectionUse::changes).unwrap_or_default(),
             );
             if !indexes.is_empty() {
                 self.store
@@ -218,7 +239,12 @@ pub fn too_many(at: &Namespace) -> Halt {
 }
 
 /// The indexes to create on a copy. They lose their TTL, which would delete the copied documents.
-fn indexes_for_a_copy(mut indexes: Vec<Document>) -> Vec<Document> {
+fn indexes_for_a_copy(mut indexes: Vec<Document>, changing: &Fields) -> Vec<Document> {
+    let will_be_loosened = |index: &Document| {
+        let keys: Fields = index.get_document("key").into_iter().flat_map(Document::keys).cloned().collect();
+        index.get("unique").is_some_and(is_truthy) && !shared(&keys, changing).is_empty()
+    };
+    indexes.retain(|index| !will_be_loosened(index));
     indexes.retain(|index| index.get_str("name") != Ok("_id_") && !index.contains_key("clustered"));
     for index in &mut indexes {
         ["expireAfterSeconds", "ns", "prepareUnique"].iter().for_each(|option| drop(index.remove(option)));

@@ -154,9 +154,11 @@ fn every_status_finding_and_exit_code_is_explained() {
         .skip(1)
         .map(|rest| rest.split('"').next().unwrap())
         .filter(|code| !code.contains([' ', ')']));
-    let refusal = p.run("rehearse --deny nothing").exits(2).text();
-    let of_rehearsals =
-        refusal.split("[possible values: ").nth(1).unwrap().split(']').next().unwrap().split(", ");
+    let of_rehearsals = text
+        .lines()
+        .filter(|line| line.starts_with("    (FindingCode::"))
+        .filter_map(|line| line.split('"').nth(1));
+    assert!(lints.clone().count() > 12 && of_rehearsals.clone().count() > 15);
     let others = "Ok New Changed Updated Degraded Superseded Renamed Removed Skipped Failed Interrupted Running Error held refused 0 1 2 3 4 5 130";
     for word in lints.chain(of_rehearsals).chain(others.split(' ')) {
         assert_eq!(p.json(&format!("explain {word}"))["word"], word);

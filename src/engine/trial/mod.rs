@@ -14,6 +14,7 @@ use mongodb::bson::oid::ObjectId;
 use serde_json::json;
 
 use super::{Purpose, Session};
+use crate::plan::history::LaterPatch;
 use crate::{
     copies::{
         Copies, Halt, MAX_DOCUMENTS, Phase, Router, Tried,
@@ -65,6 +66,13 @@ impl<'a> Trial<'a> {
         }
         let router = Router::new(Copies::new(&session.store), aims);
         Ok(Self { session, router, seen: Footprint::default() })
+    }
+
+    fn expect_pending(&mut self, later_patches: &[LaterPatch]) {
+        later_patches
+            .iter()
+            .filter(|later| later.is_pending)
+            .for_each(|later| self.router.copies.expect_pending(&later.up));
     }
 
     /// Drops the copies. The inner error says why the trial cannot tell.

@@ -40,6 +40,7 @@ pub async fn judge(
         return Ok(None);
     }
     let mut trial = Trial::begin(session, aims(own.clone(), &later_patches)).await?;
+    trial.expect_pending(&later_patches);
     let case = Case { history, script, own, skipped, extent };
     let outcome = case.judge(&mut trial, &mut later_patches).await;
     match trial.end(outcome).await? {
@@ -64,6 +65,8 @@ pub async fn judge_first_run(
     let mut all = aims(history.footprint(&script.id), &later_patches);
     all.extend(skipped.iter().map(|earlier| history.footprint(&earlier.id)));
     let mut trial = Trial::begin(session, all).await?;
+    trial.router.copies.expect_pending(&history.footprint(&script.id));
+    trial.expect_pending(&later_patches);
     let outcome = async {
         trial.require_inside(script, &[Export::Test, Export::Up])?;
         trial.sample_for(script).await?;

@@ -101,6 +101,7 @@ pub async fn judge_before(
     let aims =
         [stored].into_iter().chain(pending).map(|script| script.footprints.up.seen_from(database)).collect();
     let mut trial = Trial::begin(session, aims).await?;
+    pending.iter().for_each(|later| trial.router.copies.expect_pending(&later.footprints.up));
     let outcome = lost_to_pending(&mut trial, stored, pending).await;
     Ok(trial.end(outcome).await?.ok().flatten().map(|loss| {
         let place = loss.place(&session.context.shown_id(&loss.key));

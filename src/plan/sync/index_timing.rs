@@ -191,9 +191,10 @@ impl<'a> IndexTimer<'a> {
         from: Moment,
         until: Moment,
     ) -> bool {
-        let Some(stand_in) = partial_stand_in(index, fields, self.rows) else {
-            return self.has_stand_in(index);
-        };
+        if self.has_stand_in(index) {
+            return true;
+        }
+        let Some(stand_in) = partial_stand_in(index, fields, self.rows) else { return false };
         let reason = format!(
             "unique among the documents that have {}, during the migration",
             Vec::from_iter(fields.iter().cloned()).join(", ")

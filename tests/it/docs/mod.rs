@@ -35,6 +35,7 @@ replayed! {
     guide_held_repair: "docs/guides/held-repair.md",
     guide_indexes: "docs/guides/indexes.md",
     guide_rehearse: "docs/guides/rehearse.md",
+    guide_rename_a_field: "docs/guides/rename-a-field.md",
     guide_squash: "docs/guides/squash.md",
     guide_switch: "docs/guides/switch.md",
     guide_tenants: "docs/guides/tenants.md",
@@ -90,6 +91,7 @@ fn the_demo_passes_and_leaves_nothing_behind() {
         .has("0 findings")
         .has("1 Ok, 1 Degraded")
         .has("(degraded; test() 1 → 0)")
+        .has("login: 'lu@example.com'")
         .has("Check passed");
     assert_eq!(p.temporary_files(), [""; 0].map(std::path::PathBuf::from));
 }

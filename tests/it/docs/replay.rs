@@ -93,20 +93,28 @@ impl Replay {
         shell.env("PATH", format!("{}:{}", binaries.display(), std::env::var("PATH").unwrap()));
         shell.envs(["STAGING_URI", "PRODUCTION_URI"].map(|name| (name, self.project.uri())));
         let ran = Ran::of(&mut shell);
-        let output = self.rename_created_file(ran.stdout);
+        let output = self.rename_created_files(ran.stdout);
         self.last_output = self.to_shown(&output);
         ran.code.unwrap()
     }
 
     /// `miri create` puts the time into a name, which the rest of the page has to know.
-    fn rename_created_file(&mut self, output: String) -> String {
-        let Some(found) = Regex::new(r"^created .*/(\d{14})-").unwrap().find(&output) else { return output };
-        self.created_files += 1;
-        let stable = output
-            .replace(&output[found.group(1).unwrap()], &format!("202603020{}3000", 7 + self.created_files));
-        let file = |line: &str| self.project.root.join(line["created ".len()..].trim_end());
-        fs::rename(file(&output), file(&stable)).unwrap();
-        stable
+    fn rename_created_files(&mut self, output: String) -> String {
+        let (mut stamps, mut paths) = (vec![], vec![]);
+        for found in Regex::with_flags(r"^created (.*/(\d{14})-.*)", "m").unwrap().find_iter(&output) {
+            self.created_files += 1;
+            let [path, stamp] = [1, 2].map(|group| &output[found.group(group).unwrap()]);
+            stamps.push((stamp, format!("202603020{}3000", 7 + self.created_files)));
+            paths.push(path);
+        }
+        let stable =
+            |text: &str| stamps.iter().fold(text.to_owned(), |text, (real, shown)| text.replace(real, shown));
+        for path in paths {
+            let text = fs::read_to_string(self.project.root.join(path)).unwrap();
+            fs::remove_file(self.project.root.join(path)).unwrap();
+            fs::write(self.project.root.join(stable(path)), stable(&text)).unwrap();
+        }
+        stable(&output)
     }
 
     fn transcript(&mut self, commands: &[&str]) -> String {

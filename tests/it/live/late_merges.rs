@@ -33,7 +33,7 @@ fn it_is_stopped_in_any_spelling_until_it_reads_the_new_name() {
         );
     }
     p.run("sync --dry-run").exits(2);
-    p.run("rehearse").exits(3).has("g/2.js is refused");
+    p.run("rehearse").exits(2).has("g/2.js is refused");
     p.edit("g/2.js", "{ phone:", "{ mobile:");
     p.ok("sync");
     assert_eq!(p.db.count("users", doc! { "sms": true }), 1);
