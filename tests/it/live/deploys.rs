@@ -27,8 +27,8 @@ fn what_the_old_version_writes_in_between_is_carried_over() {
     let p = expanded();
     assert_eq!(p.db.index_names("users").len(), 2);
     p.db.insert("users", [doc! { "_id": 4, "mail": "late" }, doc! { "_id": 5, "mail": "later" }]);
-    // The two trade addresses, so each copy is outdated and holds the value of the other.
-    for (id, mail) in [(1, "spare"), (2, "u1@example.com"), (1, "u2@example.com")] {
+    // The first takes over the address that the outdated copy of the second still holds.
+    for (id, mail) in [(2, "moved"), (1, "u2@example.com")] {
         p.db.update("users", doc! { "_id": id }, doc! { "$set": { "mail": mail } });
     }
     p.run("status --check --no-test").exits(3);
@@ -39,7 +39,7 @@ fn what_the_old_version_writes_in_between_is_carried_over() {
     p.ok("sync").has("takes what it reads").lacks("warning");
     let emails =
         || Vec::from_iter(p.db.all("users").iter().map(|user| user.get_str("email").unwrap().to_owned()));
-    assert_eq!(emails(), ["u2@example.com", "u1@example.com", "u3@example.com", "late", "later"]);
+    assert_eq!(emails(), ["u2@example.com", "moved", "u3@example.com", "late", "later"]);
     assert_eq!(
         (p.db.count("users", doc! { "mail": { "$exists": true } }), p.db.index_names("users")),
         (0, vec!["email_1".into()])
