@@ -48,7 +48,7 @@ impl Catalog<'_> {
         rules: IndexRules,
     ) -> Result<Vec<indexes::IndexDiff>> {
         let mut rows = live::compare(self.store, files, rules).await?;
-        if rows.iter().any(|row| row.existing.is_some() && row.outline().is_some()) {
+        if rows.iter().any(|row| row.existing.is_some() && row.has_change()) {
             for other in projects::read(self.store).await?.1 {
                 let why = format!("the project `{}` declares it", other.name.unwrap_or(other.collection));
                 let is_theirs = |row: &indexes::IndexDiff| {

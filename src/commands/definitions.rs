@@ -113,7 +113,7 @@ pub async fn index_status(
             .and_then(|old| usage.get(&row.collection)?.get(&old.name).copied())
             .unwrap_or_default();
         IndexStatus {
-            pending: row.outline().is_some(),
+            pending: row.has_change(),
             waits: false,
             note: Some(row.reason).filter(|reason| *reason != row.definition),
             collection: row.collection,

@@ -1,5 +1,5 @@
-//! The definition files compared with the server, and the changes that follow. The planner and the engine know
-//! definitions only through the types of this file, whatever their kind.
+//! The definition files compared with the server, and the changes that follow. The engine knows definitions only
+//! through the types of this file, whatever their kind.
 
 use std::collections::BTreeSet;
 

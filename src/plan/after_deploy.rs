@@ -36,8 +36,7 @@ pub fn waiting(input: &PlanInput) -> Vec<Waiting> {
         let footprint = footprint_of(script, &input.database);
         let is_needed = |earlier: &&Waiting| {
             script.depends_on.iter().any(|name| earlier.id.is_named(name))
-                || pairs(&earlier.footprint, &footprint)
-                    .any(|(earlier, later)| must_stay_in_order(earlier, later))
+                || must_stay_in_order(&earlier.footprint, &footprint)
         };
         let needs =
             all.iter().find(is_needed).filter(|_| !script.is_after_deploy()).map(|needed| needed.id.clone());
@@ -56,19 +55,18 @@ fn footprint_of(script: &Script, database: &str) -> Footprint {
 }
 
 /// Whether the data might end otherwise if `later` ran first.
-fn must_stay_in_order(earlier: &CollectionUse, later: &CollectionUse) -> bool {
+fn must_stay_in_order(earlier: &Footprint, later: &Footprint) -> bool {
     let replaces = |touch: &CollectionUse| {
         [Effect::Drops, Effect::Arrives, Effect::Overwrites].into_iter().any(|effect| touch.does(effect))
     };
-    let uses_its_fields = may_share(&earlier.changes(), &(&(&later.reads | &later.seeds) | &later.changes()));
-    let changes_its_input =
-        may_share(&later.changes(), &earlier.reads) || (later.does(Effect::Deletes) && !earlier.is_write());
-    let meets_other_documents =
-        earlier.does(Effect::Inserts) || (earlier.does(Effect::Deletes) && later.does(Effect::Inserts));
-    earlier.may_meet(later)
-        && (replaces(earlier)
-            || replaces(later)
-            || uses_its_fields
-            || changes_its_input
-            || meets_other_documents)
+    pairs(earlier, later).filter(|(first, second)| first.may_meet(second)).any(|(first, second)| {
+        let uses_its_fields =
+            may_share(&first.changes(), &(&(&second.reads | &second.seeds) | &second.changes()));
+        let deletes_what_it_copies =
+            second.does(Effect::Deletes) && earlier.writes().any(|target| target.at != first.at);
+        let changes_its_input = may_share(&second.changes(), &first.reads) || deletes_what_it_copies;
+        let meets_other_documents =
+            first.does(Effect::Inserts) || (first.does(Effect::Deletes) && second.does(Effect::Inserts));
+        replaces(first) || replaces(second) || uses_its_fields || changes_its_input || meets_other_documents
+    })
 }

@@ -13,7 +13,9 @@ pub fn begin(open: &mut Vec<Lapse>, step: &PlanStep) {
 
 /// Removes the lapses that are over once `step` is done.
 pub fn end(open: &mut Vec<Lapse>, step: &PlanStep) {
-    if let PlanStep::Recheck { part, limits, .. } = step {
+    if let PlanStep::Recheck { part, limits, .. } = step
+        && !limits.only_adds
+    {
         open.retain(|lapse| !(part.covers(&lapse.ends_with) && limits.selection.includes(&lapse.ends_with)));
     }
 }

@@ -136,6 +136,10 @@ impl IndexDiff {
         })
     }
 
+    pub fn has_change(&self) -> bool {
+        !matches!(self.fix, IndexFix::None)
+    }
+
     pub fn drops_stand_in(&self) -> bool {
         self.to_remove().is_some_and(Index::is_partial_stand_in)
     }

@@ -53,7 +53,7 @@ pub struct SchemaDiff {
 const VALIDATION: [&str; 3] = ["validator", "validationLevel", "validationAction"];
 
 /// The options by which the server deletes documents.
-pub const EXPIRY: [&str; 3] = ["expireAfterSeconds", "size", "max"];
+pub const RETENTION_OPTIONS: [&str; 3] = ["expireAfterSeconds", "size", "max"];
 
 pub fn is_validation(option: &str) -> bool {
     VALIDATION.contains(&option)
@@ -73,6 +73,10 @@ impl SchemaDiff {
             SchemaFix::Create => Status::New,
             SchemaFix::Modify(_) | SchemaFix::Impossible(_) => Status::Changed,
         }
+    }
+
+    pub fn has_change(&self) -> bool {
+        !matches!(self.fix, SchemaFix::None)
     }
 
     pub fn is_missing_collection(&self) -> bool {
@@ -166,7 +170,7 @@ impl SchemaDiff {
                     .filter_map(|option| in_place(option, &wanted, &self.live))
                     .flatten()
                     .collect();
-                if !self.differences.iter().any(|option| EXPIRY.contains(&option.as_str())) {
+                if !self.differences.iter().any(|option| RETENTION_OPTIONS.contains(&option.as_str())) {
                     self.stake = Stake::default();
                 }
                 self.fix = if change.is_empty() { SchemaFix::None } else { SchemaFix::Modify(change) };

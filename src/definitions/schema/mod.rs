@@ -5,6 +5,6 @@ mod file;
 pub mod transition;
 
 pub use self::{
-    diff::{EXPIRY, SchemaDiff, SchemaFix, diff, enforced_validator, is_validation},
+    diff::{RETENTION_OPTIONS, SchemaDiff, SchemaFix, diff, enforced_validator, is_validation},
     file::{SchemaFile, render, without_defaults},
 };

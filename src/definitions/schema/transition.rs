@@ -40,15 +40,16 @@ pub fn accepting_both(live: &Document, new: &Document, groups: &[FieldGroup]) ->
 
 /// Two renames, or a copy under `additionalProperties: false`, leave documents that neither validator accepts.
 fn mixed_shape(old: &Document, new: &Document, groups: &[FieldGroup]) -> Document {
-    let either = |fields: &Fields, side| {
-        let both = [old, new].map(|validator| part_of(validator, fields, side));
-        both.iter().all(|part| !part.is_empty()).then(|| doc! { "$or": both.to_vec() })
+    let either = |part: Part| {
+        let both = [old, new].map(|validator| part_of(validator, &part));
+        both.iter().all(|rules| !rules.is_empty()).then(|| doc! { "$or": both.to_vec() })
     };
     let changed: Fields = groups.iter().flat_map(|group| group.fields.clone()).collect();
     let direct = groups.iter().filter(|group| group.is_direct);
-    let rules: Vec<Document> = (either(&changed, Side::Others).into_iter())
-        .chain(direct.filter_map(|group| either(&group.fields, Side::These)))
-        .collect();
+    let of_groups =
+        direct.map(|group| Part { about: Some(group.fields.clone()), blind_to: &changed - &group.fields });
+    let of_the_rest = Part { about: None, blind_to: changed.clone() };
+    let rules: Vec<Document> = std::iter::once(of_the_rest).chain(of_groups).filter_map(either).collect();
     if rules.is_empty() {
         doc! {}
     } else {
@@ -56,82 +57,92 @@ fn mixed_shape(old: &Document, new: &Document, groups: &[FieldGroup]) -> Documen
     }
 }
 
-/// Which rules of a validator to keep, given some fields.
-#[derive(Clone, Copy, PartialEq)]
-enum Side {
-    /// The rules about these fields alone.
-    These,
-    /// The rules that hold whatever these fields contain.
-    Others,
+/// Some of the rules of a validator. The paths are relative to the object that the rules describe.
+struct Part {
+    /// The rules must look at one of these fields. With `None`, they may be about anything.
+    about: Option<Fields>,
+    /// The rules must hold whatever these fields contain.
+    blind_to: Fields,
 }
 
-impl Side {
-    /// Whether to keep a rule that cannot be split, and that looks at the fields `named`.
-    fn keeps(self, named: &Fields, fields: &Fields) -> bool {
-        match self {
-            Self::These => !named.is_empty() && shared(named, fields) == *named,
-            Self::Others => !may_share(named, fields),
+impl Part {
+    /// Whether it has a rule that cannot be split, and that looks at the fields `named`.
+    fn has_rule_on(&self, named: &Fields) -> bool {
+        let is_about_it = |about: &Fields| !named.contains(ANY) && !shared(named, about).is_empty();
+        self.about.as_ref().is_none_or(is_about_it) && !may_share(named, &self.blind_to)
+    }
+
+    /// Whether it has rules on the property `name`, or on something within it.
+    fn has_property(&self, name: &str) -> bool {
+        let is_about_it = |about: &Fields| !shared(&[name.into()].into(), about).is_empty();
+        self.about.as_ref().is_none_or(is_about_it) && !self.blind_to.contains(name)
+    }
+
+    fn within(&self, name: &str) -> Self {
+        let inner = |paths: &Fields| {
+            paths
+                .iter()
+                .filter_map(|path| path.strip_prefix(name)?.strip_prefix('.').map(String::from))
+                .collect()
+        };
+        Self {
+            about: self.about.as_ref().filter(|about| !about.contains(name)).map(inner),
+            blind_to: inner(&self.blind_to),
         }
     }
 }
 
-fn part_of(validator: &Document, fields: &Fields, side: Side) -> Document {
+fn part_of(validator: &Document, part: &Part) -> Document {
     let each = validator.iter().filter_map(|(key, rule)| {
-        let part: Bson = match (key.as_str(), rule) {
+        let kept: Bson = match (key.as_str(), rule) {
             ("$comment", _) => return None,
-            ("$jsonSchema", Bson::Document(schema)) => {
-                non_empty(part_of_schema(schema, fields, side))?.into()
-            }
-            ("$and", Bson::Array(rules)) => parts_of(rules, |rule| part_of(rule, fields, side))?,
-            _ => side.keeps(&fields_of(&doc! { key: rule }), fields).then(|| rule.clone())?,
+            ("$jsonSchema", Bson::Document(schema)) => non_empty(part_of_schema(schema, part))?.into(),
+            ("$and", Bson::Array(rules)) => parts_of(rules, |rule| part_of(rule, part))?,
+            _ => part.has_rule_on(&fields_of(&doc! { key: rule })).then(|| rule.clone())?,
         };
-        Some((key.clone(), part))
+        Some((key.clone(), kept))
     });
     each.collect()
 }
 
-/// `paths` are relative to the object that `schema` describes.
-fn part_of_schema(schema: &Document, paths: &Fields, side: Side) -> Document {
-    let within = |name: &str| -> Fields {
-        paths.iter().filter_map(|path| path.strip_prefix(name)?.strip_prefix('.').map(String::from)).collect()
-    };
-    let keeps = |name: &str| paths.contains(name) == (side == Side::These) || !within(name).is_empty();
+fn part_of_schema(schema: &Document, part: &Part) -> Document {
     let each = schema.iter().filter_map(|(keyword, rule)| {
-        let part: Bson = match (keyword.as_str(), rule) {
+        let kept: Bson = match (keyword.as_str(), rule) {
             ("required", Bson::Array(names)) => {
-                let kept =
-                    Vec::from_iter(names.iter().filter(|name| name.as_str().is_some_and(keeps)).cloned());
+                let kept = Vec::from_iter(
+                    names
+                        .iter()
+                        .filter(|name| name.as_str().is_some_and(|name| part.has_property(name)))
+                        .cloned(),
+                );
                 (!kept.is_empty()).then_some(kept)?.into()
             }
             ("properties", Bson::Document(properties)) => {
-                let each = properties.iter().filter(|(name, _)| keeps(name)).map(|(name, rule)| {
-                    let inner = rule.as_document().filter(|_| !within(name).is_empty());
-                    (
-                        name.clone(),
-                        inner.map_or(rule.clone(), |inner| part_of_schema(inner, &within(name), side).into()),
-                    )
+                let each = properties.iter().filter(|(name, _)| part.has_property(name));
+                let each = each.filter_map(|(name, rule)| {
+                    Some((name.clone(), part_of_schema(rule.as_document()?, &part.within(name)).into()))
                 });
                 non_empty(each.collect())?.into()
             }
-            ("items", Bson::Document(items)) => part_of_schema(items, paths, side).into(),
-            ("allOf", Bson::Array(schemas)) => {
-                parts_of(schemas, |schema| part_of_schema(schema, paths, side))?
+            ("items", Bson::Document(items)) => part_of_schema(items, part).into(),
+            ("allOf", Bson::Array(schemas)) => parts_of(schemas, |schema| part_of_schema(schema, part))?,
+            ("additionalProperties" | "patternProperties", _) => {
+                part.about.is_none().then(|| rule.clone())?
             }
-            ("additionalProperties", _) => (side == Side::Others).then(|| rule.clone())?,
-            _ => side.keeps(&fields_of_schema(&doc! { keyword: rule }), paths).then(|| rule.clone())?,
+            _ => part.has_rule_on(&fields_of_schema(&doc! { keyword: rule })).then(|| rule.clone())?,
         };
-        Some((keyword.clone(), part))
+        Some((keyword.clone(), kept))
     });
-    let mut part: Document = each.collect();
-    if part.contains_key("additionalProperties") {
+    let mut kept: Document = each.collect();
+    if kept.contains_key("additionalProperties") {
         // The changed fields must not count as additional ones.
-        let mut properties = part.get_document("properties").cloned().unwrap_or_default();
-        for name in paths.iter().filter_map(|path| path.split('.').next()) {
+        let mut properties = kept.get_document("properties").cloned().unwrap_or_default();
+        for name in part.blind_to.iter().filter_map(|path| path.split('.').next()) {
             properties.entry(name.into()).or_insert_with(|| doc! {}.into());
         }
-        part.insert("properties", properties);
+        kept.insert("properties", properties);
     }
-    part
+    kept
 }
 
 fn parts_of(rules: &[Bson], part_of: impl Fn(&Document) -> Document) -> Option<Bson> {
@@ -232,6 +243,16 @@ mod tests {
         let indirect = FieldGroup { is_direct: false, ..group(&["a", "b", "c"]) };
         let others = doc! { "n": { "$gt": 0 } };
         assert_eq!(mixed_shape(&old, &new, &[indirect]), doc! { "$and": [{ "$or": [&others, &others] }] });
+    }
+
+    #[test]
+    fn a_rule_on_a_renamed_field_and_another_one_is_kept_and_so_are_patterns() {
+        let one_of = |field: &str| doc! { "$jsonSchema": { "anyOf": [{ "required": [field] }, { "required": ["phone"] }] } };
+        let (old, new, groups) = (one_of("mail"), one_of("email"), [group(&["mail", "email"])]);
+        assert_eq!(mixed_shape(&old, &new, &groups), doc! { "$and": [{ "$or": [&old, &new] }] });
+        let closed =
+            doc! { "$jsonSchema": { "patternProperties": { "^x_": {} }, "additionalProperties": false } };
+        assert!(mixed_shape(&closed, &closed, &groups).to_string().contains("patternProperties"));
     }
 
     #[test]

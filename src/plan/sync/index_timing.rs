@@ -2,9 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use mongodb::bson::{Bson, Document};
-
 use super::{
+    index_facts::{
+        asks_for_absence, becomes_unique, covers, declared, expires_more, fields, filtered_by, is_blocked_by,
+        keys, passes_over_missing,
+    },
     timetable::Timetable,
     upcoming::{CollectionWork, Moment, Work, adds_documents},
 };
@@ -16,14 +18,9 @@ use crate::{
             diff::STAND_IN_REASON,
             stand_in::{partial_stand_in, partial_stand_in_name},
         },
-        schema::transition::fields_of,
         selection::{Lapse, Selection},
     },
-    model::{
-        Status,
-        footprint::{CollectionUse, Effect, Fields, may_share, overlap, shared},
-        values::is_truthy,
-    },
+    model::footprint::{CollectionUse, Effect, Fields, may_share, shared},
 };
 
 const AFTER_THE_DEPLOY: &str = "the old version may need it as it is";
@@ -38,10 +35,10 @@ pub fn plan(rows: &[IndexDiff], work: &CollectionWork<'_>, before_deploy: bool, 
         before_deploy,
         builds: vec![],
         loosenings: BTreeMap::new(),
-        stand_ins: vec![],
+        stand_in_drops: vec![],
     };
     timer.builds = rows.iter().map(|row| timer.build_timing(row)).collect();
-    (0..rows.len()).for_each(|position| timer.guard_until_built(position));
+    (0..rows.len()).for_each(|position| timer.enforce_while_waiting(position));
     let mut removals: Vec<Option<Timing>> =
         (0..rows.len()).map(|position| timer.removal_timing(position)).collect();
     timer.keep_swaps_together(&mut removals);
@@ -50,7 +47,7 @@ pub fn plan(rows: &[IndexDiff], work: &CollectionWork<'_>, before_deploy: bool, 
         let timed = [row.build_piece().zip(Some(build)), row.removal_piece().zip(removal)];
         timed.into_iter().flatten().for_each(|(piece, (moment, why))| timetable.move_to(piece, moment, why));
     }
-    for (drop, moment) in timer.stand_ins {
+    for (drop, moment) in timer.stand_in_drops {
         drop.removal_piece().into_iter().for_each(|piece| timetable.move_to(piece, moment, String::new()));
         timetable.expect_stand_in(drop);
     }
@@ -68,7 +65,7 @@ struct IndexTimer<'a> {
     builds: Vec<Timing>,
     loosenings: BTreeMap<Moment, (Vec<IndexDiff>, Vec<Lapse>)>,
     /// The row that drops each planned stand-in again, and its moment.
-    stand_ins: Vec<(IndexDiff, Moment)>,
+    stand_in_drops: Vec<(IndexDiff, Moment)>,
 }
 
 impl<'a> IndexTimer<'a> {
@@ -77,29 +74,24 @@ impl<'a> IndexTimer<'a> {
         let Some(wanted) = row.wanted() else { return usual };
         let hides_it = matches!(&row.fix, IndexFix::Modify { options, .. } if options == &["hidden"])
             && wanted.shape.has("hidden");
-        let follows_stand_in = becomes_unique(row) && self.has_stand_in(wanted);
-        if self.before_deploy && (hides_it || follows_stand_in || self.lacked_by_old_version(row)) {
-            return (
-                Moment::Later,
-                if hides_it { AFTER_THE_DEPLOY } else { "the old version does not write its fields" }.into(),
-            );
-        }
-        let old_lifetime = row.existing.as_ref().and_then(Index::lifetime);
-        let expires_sooner = wanted.lifetime().is_some_and(|new| old_lifetime.is_none_or(|old| new < old));
         let last = match () {
-            () if expires_sooner => self.work.uses.last().map(|(work, _)| *work),
+            () if expires_more(row) => self.work.uses.last().map(|(work, _)| *work),
             () if becomes_unique(row) => self.awaited_by(wanted).last().copied(),
             () => None,
         };
-        let Some(last) = last else { return usual };
-        let merger = self
-            .work
-            .uses
-            .iter()
-            .find(|(_, touch)| touch.merge_keys.contains(&keys(wanted)) && wanted.shape.has("unique"));
-        match merger.filter(|(merger, _)| merger.before < last.after) {
+        let timing = match last {
+            _ if self.before_deploy && hides_it => (Moment::Later, AFTER_THE_DEPLOY.into()),
+            _ if self.before_deploy && self.is_lacked_by_old_version(row) => {
+                (Moment::Later, "the old version does not write its fields".into())
+            }
+            Some(last) => (last.after, format!("after {}", last.id)),
+            None => usual,
+        };
+        let merges_on_it =
+            |touch: &CollectionUse| wanted.shape.has("unique") && touch.merge_keys.contains(&keys(wanted));
+        match self.work.uses.iter().find(|(merger, touch)| merges_on_it(touch) && merger.before < timing.0) {
             Some((merger, _)) => (merger.before, format!("{} merges on it", merger.id)),
-            None => (last.after, format!("after {}", last.id)),
+            None => timing,
         }
     }
 
@@ -123,18 +115,16 @@ impl<'a> IndexTimer<'a> {
     }
 
     /// Whether the row builds a unique index on a field that a patch adds, and that the old version's inserts will lack.
-    fn lacked_by_old_version(&self, row: &IndexDiff) -> bool {
+    fn is_lacked_by_old_version(&self, row: &IndexDiff) -> bool {
         let Some(wanted) = row.wanted().filter(|_| becomes_unique(row)) else { return false };
-        let is_added = |field: &String| {
-            self.work
-                .first(|touch| {
-                    touch.writes.contains(field)
-                        && touch.filters.iter().any(|filter| asks_for_absence(filter, field))
-                })
-                .is_some()
+        let adds = |touch: &CollectionUse, field: &String| {
+            let is_absent = || touch.filters.iter().any(|filter| asks_for_absence(filter, field));
+            touch.writes.contains(field) && (!touch.reads.contains(field) || is_absent())
         };
+        let is_added = |field: &String| self.work.first(|touch| adds(touch, field)).is_some();
         let added: Fields = keys(wanted).into_iter().filter(is_added).collect();
-        !added.is_empty() && !passes_over_missing(wanted, &added)
+        // The stand-in of an earlier run before the deploy says the same.
+        self.has_stand_in(wanted) || (!added.is_empty() && !passes_over_missing(wanted, &added))
     }
 
     fn has_stand_in(&self, index: &Index) -> bool {
@@ -142,7 +132,7 @@ impl<'a> IndexTimer<'a> {
     }
 
     /// While a unique index waits, enforces it on the documents that have its fields already, where that is safe.
-    fn guard_until_built(&mut self, position: usize) {
+    fn enforce_while_waiting(&mut self, position: usize) {
         let (row, built_at) = (&self.rows[position], self.builds[position].0);
         let Some(wanted) = row.wanted().filter(|_| becomes_unique(row) && built_at > Moment::Usual) else {
             return;
@@ -151,12 +141,12 @@ impl<'a> IndexTimer<'a> {
         let renames = || self.work.renames.iter().filter(|rename| covers(&own, &rename.to));
         let old_uniques =
             || self.rows.iter().filter_map(|row| row.existing.as_ref()).filter(|old| old.shape.has("unique"));
-        // Without patches that delete, a duplicate that a rename makes would keep the index from being built in the end.
+        // If no patch deletes documents, a duplicate would fail the final build anyway, so the stand-in may reject it now.
         let was_unique = renames().any(|rename| old_uniques().any(|old| covers(&keys(old), &rename.from)));
         let first = awaited.iter().find(|work| !work.is_repair && work.before < Moment::Later);
         let may_have_duplicates = self
             .work
-            .pending()
+            .without_repairs()
             .any(|(work, touch)| work.before == Moment::Later && touch.does(Effect::Deletes));
         let moment = match first {
             Some(first) if was_unique && !self.work.deletes_documents() => first.before,
@@ -165,7 +155,7 @@ impl<'a> IndexTimer<'a> {
         };
         let changed: Fields = self
             .work
-            .pending()
+            .without_repairs()
             .flat_map(|(_, touch)| touch.changes())
             .chain(renames().map(|rename| rename.to.clone()))
             .collect();
@@ -218,11 +208,11 @@ impl<'a> IndexTimer<'a> {
         let (changed, lapses) = self.loosenings.entry(from).or_default();
         changed.push(create);
         lapses.extend(drop.lapse());
-        self.stand_ins.push((drop, until));
+        self.stand_in_drops.push((drop, until));
         true
     }
 
-    /// The result is `None` where a loosening takes the removal over.
+    /// Returns `None` if the row removes nothing, or if this call has planned the drop as a `Loosen` step.
     fn removal_timing(&mut self, position: usize) -> Option<Timing> {
         let row = &self.rows[position];
         let old = row.to_remove()?;
@@ -236,7 +226,7 @@ impl<'a> IndexTimer<'a> {
                 .filter(|(row, _)| becomes_unique(row))
                 .map(|(_, build)| build.0);
             return Some((
-                unique_builds.chain(self.last_taker(old)).max().unwrap_or(Moment::Usual),
+                unique_builds.chain(self.renamed_away_at(old)).max().unwrap_or(Moment::Usual),
                 String::new(),
             ));
         }
@@ -250,7 +240,7 @@ impl<'a> IndexTimer<'a> {
                 .filter(|(other, _)| is_blocked_by(other, row))
                 .map(|(_, build)| build.0)
                 .min();
-            match self.breaker_of(old) {
+            match self.first_rejected_by(old) {
                 // Its successor needs its place before that patch runs anyway.
                 Some(breaker)
                     if swapped_at.is_some_and(|moment| moment <= breaker.before)
@@ -263,7 +253,7 @@ impl<'a> IndexTimer<'a> {
                     return None;
                 }
                 Some(breaker) => return Some((Moment::Later, format!("until {}", breaker.id))),
-                None => removed_at = removed_at.max(self.last_taker(old).unwrap_or(Moment::Usual)),
+                None => removed_at = removed_at.max(self.renamed_away_at(old).unwrap_or(Moment::Usual)),
             }
         }
         // An old lifetime would go on deleting, so it does not wait for the deploy.
@@ -275,9 +265,7 @@ impl<'a> IndexTimer<'a> {
 
     /// The declared unique indexes that take over from `old`, each with the moment from which it exists.
     fn successors(&self, old: &Index) -> impl Iterator<Item = (&'a IndexDiff, Moment)> {
-        let mut related = keys(old);
-        let renamed = self.work.renames.iter().filter(|rename| covers(&related, &rename.from));
-        related.extend(Vec::from_iter(renamed.map(|rename| rename.to.clone())));
+        let related = self.keys_under_any_name(old);
         let takes_over = move |row: &IndexDiff| {
             declared(row)
                 .is_some_and(|index| index.shape.has("unique") && !shared(&keys(index), &related).is_empty())
@@ -290,7 +278,7 @@ impl<'a> IndexTimer<'a> {
     }
 
     /// The moment from which no document has the keys of `old` any more, if a patch renames them.
-    fn last_taker(&self, old: &Index) -> Option<Moment> {
+    fn renamed_away_at(&self, old: &Index) -> Option<Moment> {
         self.work
             .renames
             .iter()
@@ -300,21 +288,35 @@ impl<'a> IndexTimer<'a> {
     }
 
     /// The first pending work that the unique index `old` might reject.
-    fn breaker_of(&self, old: &Index) -> Option<&'a Work> {
-        let is_stricter = |index: &Index| {
-            keys(index).is_subset(&keys(old))
-                && !index.shape.has("sparse")
-                && !index.shape.has("partialFilterExpression")
-        };
-        // What a stricter successor would reject in the end may as well be rejected now.
-        let stays_unique = !self.work.deletes_documents()
-            && self.successors(old).any(|(row, _)| declared(row).is_some_and(is_stricter));
+    fn first_rejected_by(&self, old: &Index) -> Option<&'a Work> {
+        let stays_unique = self.has_stricter_successor(old);
         self.work.first(|touch| {
             let taken = shared(&keys(old), &touch.takes);
             let makes_nulls = may_share(&touch.takes, &keys(old)) && !passes_over_missing(old, &taken);
-            makes_nulls
-                || (!stays_unique && (adds_documents(touch) || may_share(&touch.writes, &fields(old))))
+            let changes_its_documents = may_share(&touch.changes(), &(&filtered_by(old) - &keys(old)));
+            let may_make_duplicates =
+                adds_documents(touch) || may_share(&touch.writes, &keys(old)) || changes_its_documents;
+            makes_nulls || (may_make_duplicates && !stays_unique)
         })
+    }
+
+    /// Whether the files will reject every duplicate that `old` does, so that `old` may as well reject it now.
+    fn has_stricter_successor(&self, old: &Index) -> bool {
+        let related = self.keys_under_any_name(old);
+        let is_stricter = |new: &Index| {
+            let has_fewer_documents = new.shape.has("sparse") || new.shape.has("partialFilterExpression");
+            let tells_more_apart =
+                old.shape.has("collation") && new.shape.differences(&old.shape).contains(&"collation".into());
+            keys(new).is_subset(&related) && !has_fewer_documents && !tells_more_apart
+        };
+        !self.work.deletes_documents()
+            && self.successors(old).any(|(row, _)| declared(row).is_some_and(is_stricter))
+    }
+
+    /// The keys of `index`, and the fields that pending patches rename them to.
+    fn keys_under_any_name(&self, index: &Index) -> Fields {
+        let renames = self.work.renames.iter().filter(|rename| covers(&keys(index), &rename.from));
+        renames.map(|rename| rename.to.clone()).chain(keys(index)).collect()
     }
 
     /// Drops a unique index just before `breaker`. For a rename, a partial twin takes its place until `replaced_at`.
@@ -324,9 +326,13 @@ impl<'a> IndexTimer<'a> {
         let sources: Fields = self.work.renames.iter().map(|rename| rename.from.clone()).collect();
         let (renamed, successor) =
             (shared(&keys(old), &sources), self.successors(old).max_by_key(|(_, moment)| *moment));
-        let is_rewritten = self.work.first(|touch| may_share(&touch.writes, &fields(old))).is_some();
-        let until = replaced_at.max(self.last_taker(old).unwrap_or(Moment::Usual));
-        let is_guarded = successor.is_some()
+        let rewrites = |touch: &CollectionUse| {
+            may_share(&touch.writes, &keys(old))
+                || may_share(&touch.changes(), &(&filtered_by(old) - &keys(old)))
+        };
+        let is_rewritten = self.work.first(rewrites).is_some() && !self.has_stricter_successor(old);
+        let until = replaced_at.max(self.renamed_away_at(old).unwrap_or(Moment::Usual));
+        let has_partial_twin = successor.is_some()
             && !renamed.is_empty()
             && !is_rewritten
             && self.add_stand_in(row, old, &renamed, breaker.before, until);
@@ -334,11 +340,12 @@ impl<'a> IndexTimer<'a> {
         let mut drop = row.clone();
         drop.select(&Selection::Only([piece].into()));
         drop.reason += &format!("; {} would break it", breaker.id);
-        let unguarded =
-            successor.filter(|(next, moment)| *moment > breaker.before && !self.will_have_stand_in(next));
+        let unguarded = successor.filter(|(next, moment)| {
+            *moment > breaker.before && !(has_partial_twin && self.will_have_stand_in(next))
+        });
         let (changed, lapses) = self.loosenings.entry(breaker.before).or_default();
         if let Some((next, ends_with)) = unguarded.and_then(|(next, _)| Some((next, next.build_piece()?))) {
-            let scope = if is_guarded { " in the migrated documents" } else { "" };
+            let scope = if has_partial_twin { " in the migrated documents" } else { "" };
             let gap = format!("nothing enforces uniqueness{scope} until {} is built", next.name);
             drop.reason += &format!("; {gap}");
             lapses.push(Lapse {
@@ -352,7 +359,7 @@ impl<'a> IndexTimer<'a> {
     fn will_have_stand_in(&self, row: &IndexDiff) -> bool {
         row.wanted().is_some_and(|index| {
             self.has_stand_in(index)
-                || self.stand_ins.iter().any(|(drop, _)| drop.name == partial_stand_in_name(index))
+                || self.stand_in_drops.iter().any(|(drop, _)| drop.name == partial_stand_in_name(index))
         })
     }
 
@@ -366,54 +373,5 @@ impl<'a> IndexTimer<'a> {
                 (*build, *removal) = (later.clone(), later);
             }
         }
-    }
-}
-
-fn is_blocked_by(row: &IndexDiff, other: &IndexDiff) -> bool {
-    row.to_build().zip(other.to_remove()).is_some_and(|(wanted, old)| old.blocks(wanted))
-}
-
-/// The index that the file declares in this row, as it is or as it is going to be.
-fn declared(row: &IndexDiff) -> Option<&Index> {
-    row.wanted().or(row.existing.as_ref().filter(|_| row.status == Status::Ok))
-}
-
-fn becomes_unique(row: &IndexDiff) -> bool {
-    match &row.fix {
-        IndexFix::Modify { wanted, options } => options
-            .iter()
-            .any(|option| ["unique", "prepareUnique"].contains(&option.as_str()) && wanted.shape.has(option)),
-        _ => row.to_build().is_some_and(|wanted| wanted.shape.has("unique")),
-    }
-}
-
-fn keys(index: &Index) -> Fields {
-    fields_of(&index.keys())
-}
-
-/// The keys, and the fields that decide whether a document is in the index.
-fn fields(index: &Index) -> Fields {
-    &keys(index) | &filtered_by(index)
-}
-
-fn filtered_by(index: &Index) -> Fields {
-    index.spec.get_document("partialFilterExpression").map(fields_of).unwrap_or_default()
-}
-
-fn covers(fields: &Fields, field: &str) -> bool {
-    fields.iter().any(|own| overlap(own, field))
-}
-
-/// Whether the documents that lack `missing` are left out of the index, so that they cannot clash.
-fn passes_over_missing(index: &Index, missing: &Fields) -> bool {
-    !missing.is_empty()
-        && ((index.shape.has("sparse") && keys(index).is_subset(missing))
-            || missing.is_subset(&filtered_by(index)))
-}
-
-fn asks_for_absence(filter: &Document, field: &str) -> bool {
-    match filter.get(field) {
-        Some(Bson::Document(condition)) => condition.get("$exists").is_some_and(|exists| !is_truthy(exists)),
-        condition => condition == Some(&Bson::Null),
     }
 }

@@ -1,5 +1,6 @@
 //! What `sync`, its parts and `baseline` do.
 
+mod index_facts;
 mod index_timing;
 mod options;
 mod order;

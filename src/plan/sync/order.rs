@@ -8,7 +8,7 @@ use super::{
 use crate::{
     definitions::{
         comparison::{Comparison, DefinitionChange, Limits, Part},
-        schema::EXPIRY,
+        schema::RETENTION_OPTIONS,
     },
     error::{Error, Result},
     model::Kind,
@@ -50,6 +50,8 @@ fn assemble(input: &PlanInput, options: &SyncOptions, scope: SyncScope) -> Resul
         scope,
     );
 
+    // `early` limits the rechecks before and among the patches, and `late` those after them. An older checkout must not
+    // make the collections again that later patches have removed.
     let taken = mismatch.into_iter().flat_map(|_| input.history.removed_collections()).map(String::from);
     let mut late = Limits {
         only_adds: mismatch.is_some(),
@@ -128,7 +130,9 @@ fn assemble(input: &PlanInput, options: &SyncOptions, scope: SyncScope) -> Resul
         plan.warnings.extend(left.iter().map(|step| {
             format!("{step} waits for a pending patch ({}); `miri sync` runs both", step.reason)
         }));
-        let open = lapses::left_by(&plan, input.catalog.lapses()).into_iter().filter(|_| is_whole);
+        let open = lapses::left_by(&plan, input.catalog.lapses())
+            .into_iter()
+            .filter(|_| is_whole && mismatch.is_none());
         plan.warnings
             .extend(open.map(|lapse| format!("until a sync that applies all patches, {}", lapse.what)));
     }
@@ -158,11 +162,13 @@ fn time_constraints(
         hold_deletions(catalog, upcoming, &mut timetable);
         return timetable;
     }
-    for row in catalog.schemas.iter().filter(|row| row.outline().is_some()) {
-        schema_timing::plan(row, &upcoming.on(&row.name), options.before_deploy, &mut timetable);
+    for row in catalog.schemas.iter().filter(|row| row.has_change()) {
+        // A view depends on the patches of the collection under it.
+        let collection = row.declared.get_str("viewOn").unwrap_or(&row.name);
+        schema_timing::plan(row, &upcoming.on(collection), options.before_deploy, &mut timetable);
     }
     let collections = catalog.indexes.chunk_by(|a, b| a.collection == b.collection);
-    for rows in collections.filter(|rows| rows.iter().any(|row| row.outline().is_some())) {
+    for rows in collections.filter(|rows| rows.iter().any(|row| row.has_change())) {
         index_timing::plan(rows, &upcoming.on(&rows[0].collection), options.before_deploy, &mut timetable);
     }
     timetable
@@ -181,7 +187,7 @@ fn hold_deletions(catalog: &Comparison, upcoming: &Upcoming<'_>, timetable: &mut
     for row in
         catalog.schemas.iter().filter(|row| row.stake.deletes_documents && last_patch_on(&row.name).is_some())
     {
-        EXPIRY
+        RETENTION_OPTIONS
             .into_iter()
             .for_each(|option| timetable.move_to(row.piece(option), Moment::Later, String::new()));
     }

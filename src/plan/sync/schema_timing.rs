@@ -11,7 +11,7 @@ use super::{
 use crate::{
     definitions::{
         comparison::DefinitionChange,
-        schema::{EXPIRY, SchemaDiff, SchemaFix, enforced_validator, is_validation, transition},
+        schema::{RETENTION_OPTIONS, SchemaDiff, SchemaFix, enforced_validator, is_validation, transition},
         selection::{Piece, Selection},
     },
     model::{
@@ -22,17 +22,22 @@ use crate::{
 
 /// The usual moment of a schema is after all patches, so only a loosening or a wait for a later command is planned.
 pub fn plan(row: &SchemaDiff, work: &CollectionWork<'_>, before_deploy: bool, timetable: &mut Timetable) {
-    let has_later_work = work.pending().any(|(work, _)| work.before == Moment::Later);
+    let has_later_work = work.without_repairs().any(|(work, _)| work.before == Moment::Later);
     if row.is_missing_collection() && has_later_work {
         timetable.move_to(row.piece("validator"), Moment::Later, String::new());
     }
     if !matches!(row.fix, SchemaFix::Modify(_)) {
         return;
     }
+    if row.is_view && has_later_work {
+        row.differences
+            .iter()
+            .for_each(|option| timetable.move_to(row.piece(option), Moment::Later, String::new()));
+    }
     let (wider, narrower): (Vec<&String>, Vec<&String>) = row
         .differences
         .iter()
-        .filter(|option| EXPIRY.contains(&option.as_str()))
+        .filter(|option| RETENTION_OPTIONS.contains(&option.as_str()))
         .partition(|option| keeps_more(row, option));
     for option in narrower.into_iter().filter(|_| has_later_work) {
         timetable.move_to(row.piece(option), Moment::Later, String::new());

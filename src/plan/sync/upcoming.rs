@@ -59,7 +59,7 @@ impl<'a> Upcoming<'a> {
     /// `steps` are the script steps after the init scripts.
     pub fn new(input: &'a PlanInput, steps: &[&ScriptStep], waiting: &[Waiting], scope: SyncScope) -> Self {
         // Reading the footprints of all applied patches takes time, and only an index or a lifetime waits for a repair.
-        let needs_repairs = input.catalog.indexes.iter().any(|row| row.outline().is_some());
+        let needs_repairs = input.catalog.indexes.iter().any(|row| row.has_change());
         let begins_an_edit =
             |position: usize| matches!(steps[position].task, Task::Revert { then_up: true, .. });
         let planned = steps.iter().enumerate().filter_map(|(position, step)| {
@@ -117,7 +117,7 @@ impl<'a> Upcoming<'a> {
 
     /// The missing collections that no script is going to write to.
     pub fn untouched(&self) -> BTreeSet<String> {
-        let is_touched = |name: &str| self.on(name).pending().any(|(_, touch)| touch.is_write());
+        let is_touched = |name: &str| self.on(name).without_repairs().any(|(_, touch)| touch.is_write());
         let missing = self.input.catalog.schemas.iter().filter(|row| row.is_missing_collection());
         missing.map(|row| row.name.clone()).filter(|name| !is_touched(name)).collect()
     }
@@ -135,14 +135,13 @@ impl<'a> Upcoming<'a> {
 }
 
 impl<'a> CollectionWork<'a> {
-    /// The work without the repairs.
-    pub fn pending(&self) -> impl DoubleEndedIterator<Item = (&'a Work, &'a CollectionUse)> {
+    pub fn without_repairs(&self) -> impl DoubleEndedIterator<Item = (&'a Work, &'a CollectionUse)> {
         self.uses.iter().copied().filter(|(work, _)| !work.is_repair)
     }
 
     /// The first pending work whose use of the collection passes `test`.
     pub fn first(&self, test: impl Fn(&CollectionUse) -> bool) -> Option<&'a Work> {
-        self.pending().find(|(_, touch)| test(touch)).map(|(work, _)| work)
+        self.without_repairs().find(|(_, touch)| test(touch)).map(|(work, _)| work)
     }
 
     pub fn deletes_documents(&self) -> bool {
@@ -151,7 +150,8 @@ impl<'a> CollectionWork<'a> {
 
     /// The fields that pending work changes, each together with those that a rename ties it to.
     pub fn field_groups(&self) -> Vec<FieldGroup> {
-        let changed = self.pending().flat_map(|(_, touch)| touch.changes()).filter(|field| field != ANY);
+        let changed =
+            self.without_repairs().flat_map(|(_, touch)| touch.changes()).filter(|field| field != ANY);
         let ties = self.renames.iter().map(|rename| Fields::from([rename.from.clone(), rename.to.clone()]));
         let mut groups: Vec<Fields> = vec![];
         for mut fields in changed.map(|field| Fields::from([field])).chain(ties) {
@@ -167,7 +167,8 @@ impl<'a> CollectionWork<'a> {
 
     /// False for a field that gets a value which later work changes or takes again.
     fn changes_in_one_go(&self, field: &String) -> bool {
-        let writers: Vec<_> = self.pending().filter(|(_, touch)| touch.writes.contains(field)).collect();
+        let writers: Vec<_> =
+            self.without_repairs().filter(|(_, touch)| touch.writes.contains(field)).collect();
         let is_renamed_to_it =
             |from: &String| self.renames.iter().any(|rename| rename.from == *from && rename.to == *field);
         let only_copies = |touch: &CollectionUse| {
@@ -175,7 +176,7 @@ impl<'a> CollectionWork<'a> {
                 Vec::from_iter(touch.moves.iter().filter(|(_, to)| to == field).map(|(from, _)| from));
             !sources.is_empty() && sources.into_iter().all(is_renamed_to_it)
         };
-        let is_taken = self.pending().any(|(_, touch)| touch.takes.contains(field));
+        let is_taken = self.without_repairs().any(|(_, touch)| touch.takes.contains(field));
         let is_passed_on = self.renames.iter().any(|rename| rename.from == *field);
         let are_all_copies = writers.iter().all(|(_, touch)| only_copies(touch));
         writers.is_empty() || (!is_passed_on && (are_all_copies || (writers.len() == 1 && !is_taken)))

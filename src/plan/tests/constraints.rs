@@ -213,3 +213,75 @@ fn the_readers_of_a_field_are_repaired_before_it_is_taken_after_the_deploy() {
         earlier().pending("3", &contract()).sync(&SyncOptions { degraded: true, ..SyncOptions::default() });
     assert_eq!(words(&outline(&degraded.unwrap())), "apply 1, apply 2, apply 3");
 }
+
+#[test]
+fn a_lifetime_for_more_documents_counts_as_a_new_one() {
+    let partial =
+        json!([[{ "at": 1 }, { "expireAfterSeconds": 9, "partialFilterExpression": { "kind": "tmp" } }]]);
+    let archiving = Project::default().pending("1", &doing("db.users.aggregate([{ $merge: 'archive' }])"));
+    assert_eq!(
+        order(&archiving.indexes(partial, json!([[{ "at": 1 }, { "expireAfterSeconds": 9 }]]))),
+        "apply 1, replace at_1_v2"
+    );
+}
+
+#[test]
+fn a_patch_that_rewrites_the_old_field_before_the_deploy_leaves_its_index_in_force() {
+    let lowering = Project::default()
+        .pending("0", &doing("db.users.updateMany({}, [{ $set: { mail: { $toLower: '$mail' } } }])"));
+    let project = lowering.pending("1", &filling("email", "'$mail'")).pending("2", &contract());
+    assert_eq!(
+        halves(&project.indexes(unique("mail"), unique("email")))[0],
+        "apply 0, create email_1~, apply 1"
+    );
+}
+
+#[test]
+fn an_old_index_goes_for_a_patch_on_its_filter_and_for_a_looser_collation() {
+    let among = |field: &str| json!([[{ "mail": 1 }, { "unique": true, "partialFilterExpression": { field: null } }]]);
+    let renaming = Project::default().pending("1", &renaming("deletedAt", "removedAt"));
+    assert_eq!(
+        order(&renaming.indexes(among("deletedAt"), among("removedAt"))),
+        "drop mail_1, apply 1, create mail_1_v2"
+    );
+    let blind_to_case =
+        json!([[{ "mail": 1 }, { "unique": true, "collation": { "locale": "en", "strength": 2 } }]]);
+    let inserting = Project::default().pending("1", &doing("db.users.insertOne({ mail: 'Ann' })"));
+    assert_eq!(
+        order(&inserting.indexes(blind_to_case, unique("mail"))),
+        "create mail_1_v2, drop mail_1, apply 1"
+    );
+}
+
+#[test]
+fn a_field_that_is_set_on_all_documents_counts_as_added_and_a_merge_still_gets_its_index() {
+    let adding =
+        || Project::default().pending("1", &doing("db.users.updateMany({}, [{ $set: { slug: '$_id' } }])"));
+    assert_eq!(
+        halves(&adding().indexes(json!([]), unique("slug"))),
+        ["apply 1, create slug_1~", "create slug_1"]
+    );
+    let merging =
+        adding().pending("2", &doing("db.old.aggregate([{ $merge: { into: 'users', on: 'slug' } }])"));
+    assert_eq!(halves(&merging.indexes(json!([]), unique("slug"))), ["apply 1, create slug_1, apply 2", ""]);
+}
+
+#[test]
+fn a_patch_does_not_delete_what_a_waiting_one_has_yet_to_copy() {
+    let moving = doing(
+        "db.users.find().forEach((user) => db.contacts.insertOne({ mail: user.mail })); db.users.updateMany({}, { $unset: { mail: 1 } })",
+    );
+    let project = Project::default()
+        .pending("1", &(moving + MARK))
+        .pending("2", &doing("db.users.deleteMany({ idle: true })"));
+    assert_eq!(halves(&project), ["", "apply 1, apply 2"]);
+}
+
+#[test]
+fn a_changed_view_waits_for_the_contract_under_it() {
+    let showing = |field: &str| doc! { "viewOn": "users", "pipeline": [{ "$project": { field: 1 } }] };
+    assert_eq!(
+        halves(&Project::default().pending("1", &contract()).options(showing("mail"), showing("email"))),
+        ["", "apply 1, modify schema"]
+    );
+}

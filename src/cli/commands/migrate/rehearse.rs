@@ -71,7 +71,7 @@ impl Rehearse {
             gate: Gate::new(&self.deny, &self.allow)?,
             sync: self.selection.options(false, false),
         };
-        if self.format == Format::Markdown {
+        if self.format != Format::Text {
             if app.ui.json {
                 return Err(Error::input("--json and --format markdown both want stdout")
                     .with_hint("pass one of them"));

@@ -95,6 +95,7 @@ fn a_patch_that_computes_from_a_renamed_field_is_noted_unless_it_reads_the_new_n
         codes(&[("g/1.js", rename.clone()), ("g/2.js", patch(COUNT, &up))])
     };
     assert_eq!(after_it("{ $gt: ['$phone', null] }"), ["taken-input"]);
+    assert_eq!(after_it("{ $gt: ['$phone', null] }, phone: { $trim: { input: '$phone' } }"), ["taken-input"]);
     assert_eq!(after_it("{ $ifNull: ['$mobile', '$phone'] }"), [""; 0]);
 }
 
