@@ -69,7 +69,11 @@ impl Context {
         Self { stop: Stop::default(), confirm: self.confirm.clone().or(implied), ..self.clone() }
     }
 
-    pub fn emit(&self, event: Event) {
+    pub fn obeying_read_preference(&self) -> Self {
+Self { settings: Arc::new(Settings { obeys_read_preference: true, ..(*self.settings).clone() }), ..self.clone() }
+}
+
+pub fn emit(&self, event: Event) {
         (self.listener)(&event);
     }
 

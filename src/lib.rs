@@ -9,6 +9,7 @@
 
 mod api;
 mod catalog;
+mod census;
 mod cli;
 mod commands;
 mod config;
@@ -34,7 +35,9 @@ pub use self::{
     cli::run_cli,
     commands::{
         definitions::{IndexStatus, SchemaStatus},
-        status::{ScriptStatus, StatusOptions, StatusReport},
+        inspect::{FieldReport, InspectOptions, Inspection, OddField, ValidatorReport, Violation},
+test::{CaseReport, Problem, TestOptions, TestReport},
+status::{ScriptStatus, StatusOptions, StatusReport},
         undo::UndoReport,
     },
     config::{Settings, SettingsBuilder},

@@ -10,6 +10,7 @@ pub mod explain;
 pub mod history;
 pub mod images;
 pub mod import;
+pub mod inspect;
 pub mod pull;
 pub mod rehearse;
 pub mod scripts;

@@ -10,6 +10,8 @@ use crate::{
 pub enum TakenBy {
     Both,
     Shell,
+    /// Only the Rust driver of a command that obeys the read preference.
+    Inspection,
     Neither,
 }
 
@@ -28,14 +30,15 @@ const SHELL: &str = "autoSelectFamily autoSelectFamilyAttemptTimeout bsonRegExp 
     promoteValues readConcernLevel serializeFunctions socketTimeoutMS timeoutMS w waitQueueTimeoutMS \
     wtimeoutMS zlibCompressionLevel";
 
-/// The options that no driver gets. Every read goes to the primary, since a `test()` answered by a lagging
-/// secondary would skip or repeat work. `uuidRepresentation` means nothing to mongosh or to miri's state.
-/// `Uri::parse` checks the two TLS options itself.
-const NEITHER: &str = "readPreference readPreferenceTags maxStalenessSeconds uuidRepresentation \
+/// A `test()` answered by a lagging secondary would skip or repeat work, so other commands read from the primary.
+const READ_PREFERENCE: &str = "readPreference readPreferenceTags maxStalenessSeconds";
+
+/// `uuidRepresentation` means nothing to mongosh or to miri's state. `Uri::parse` judges the other two.
+const NEITHER: &str = "uuidRepresentation \
     tlsAllowInvalidHostnames tlsCRLFile";
 
 fn table() -> impl Iterator<Item = (&'static str, TakenBy)> {
-    [(BOTH, TakenBy::Both), (SHELL, TakenBy::Shell), (NEITHER, TakenBy::Neither)]
+    [(BOTH, TakenBy::Both), (SHELL, TakenBy::Shell), (READ_PREFERENCE, TakenBy::Inspection), (NEITHER, TakenBy::Neither)]
         .into_iter()
         .flat_map(|(names, audience)| names.split(' ').map(move |name| (name, audience)))
 }

@@ -182,6 +182,7 @@ impl Values {
             uri,
             databases: self.names("databases"),
             canaries: self.names("canary"),
+            obeys_read_preference: false,
             direct_connection: self.flag("directConnection"),
             migrations: self.path("migrations").unwrap_or_default(),
             ssh: self.ssh()?,

@@ -3,8 +3,8 @@
 
 use futures_util::TryStreamExt;
 use mongodb::{
-    Database,
-    bson::{Document, doc},
+    Database, action::Action,
+ bson::{Document, doc},
 };
 
 use super::patiently;
@@ -12,7 +12,8 @@ use super::patiently;
 /// Runs `listCollections` or `listIndexes`, and reads its whole cursor.
 pub async fn list(database: &Database, mut command: Document) -> mongodb::error::Result<Vec<Document>> {
     command.insert("cursor", doc! { "batchSize": 100_000 });
-    database.run_cursor_command(command).await?.try_collect().await
+    let criteria = database.selection_criteria().cloned();
+database.run_cursor_command(command).optional(criteria, |listing, criteria| listing.selection_criteria(criteria)).await?.try_collect().await
 }
 
 /// Like `change`, but sends the command again if its reply is lost. The command must be safe to repeat.

@@ -38,7 +38,7 @@ pub async fn primary(
             error = refused => return Err(error),
         };
         let (error, patience) = match reached {
-            Ok((client, hello)) if hello.get_bool("ismaster") == Ok(true) => return Ok((client, hello)),
+            Ok((client, hello)) if hello.get_bool("ismaster") == Ok(true) || (route.accepts_a_secondary() && hello.get_bool("secondary") == Ok(true)) => return Ok((client, hello)),
             Ok((_, hello)) if hello.contains_key("primary") => (not_primary(&hello), wait),
             Ok((_, hello)) => (not_primary(&hello), wait.max(route.selection_timeout())),
             Err(cause) => {
@@ -72,14 +72,14 @@ async fn greet(route: &mut Route) -> mongodb::error::Result<(Client, Document)> 
     let mut options = ClientOptions::parse(route.for_driver()).await?;
     route.logs_in_at(options.credential.as_ref().and_then(|credential| credential.source.as_deref()));
     options.write_concern = Some(WriteConcern::majority());
-    options.selection_criteria = Some(ReadPreference::Primary.into());
+    let criteria = options.selection_criteria.get_or_insert(ReadPreference::Primary.into()).clone();
     // Through a slow tunnel, handshakes two at a time would queue the concurrent index reads.
     options.max_connecting = Some(MAX_CONNECTIONS);
     options.max_pool_size = Some(MAX_CONNECTIONS);
     options.heartbeat_freq.get_or_insert(Duration::from_secs(5));
     let client = Client::with_options(options)?;
     // `isMaster` is the older name of `hello`, which every supported server knows.
-    let hello = client.database("admin").run_command(doc! { "isMaster": 1 }).await?;
+    let hello = client.database("admin").run_command(doc! { "isMaster": 1 }).selection_criteria(criteria).await?;
     Ok((client, hello))
 }
 

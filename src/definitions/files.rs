@@ -118,7 +118,7 @@ pub fn write_all(files: Vec<(PathBuf, String)>, force: bool, dry_run: bool) -> R
         files.iter().filter(|(path, wanted)| path.symlink_metadata().is_ok() && !says(path, wanted));
     let clashes: Vec<String> = clashes.map(|(path, _)| path.display().to_string()).collect();
     if !force && !clashes.is_empty() {
-        return Err(Error::input("pull would overwrite files that differ from the database")
+        return Err(Error::input("this would overwrite files that differ from the database")
             .with_details(clashes)
             .with_hint("pass --force to overwrite them"));
     }

@@ -7,6 +7,9 @@ use crate::{error::Result, event::Step};
 pub trait Command: Sized + Sync {
     type Report: Send;
 
+/// Whether it reads from where the URI's read preference says. Any command that decides something needs the primary.
+const OBEYS_READ_PREFERENCE: bool = false;
+
     fn run(&self, invocation: &Invocation) -> impl Future<Output = Result<Self::Report>> + Send;
 
     /// The same command as a dry run, or `None` if the command already writes nothing.

@@ -2,7 +2,8 @@
 
 mod catalog {
     pub mod indexes;
-    pub mod pull;
+    pub mod inspect;
+pub mod pull;
     pub mod schema;
 }
 mod connect {
@@ -18,6 +19,7 @@ mod migrate {
     pub mod squash;
     pub mod status;
     pub mod sync;
+pub mod test;
 }
 mod project {
     pub mod check;
@@ -59,7 +61,9 @@ pub enum CommandLine {
     Rollback(migrate::rollback::RollbackArgs),
     Baseline(migrate::baseline::Baseline),
     Rehearse(migrate::rehearse::Rehearse),
-    Squash(migrate::squash::SquashArgs),
+    Inspect(catalog::inspect::Inspect),
+Test(migrate::test::TestArgs),
+Squash(migrate::squash::SquashArgs),
     History(recover::history::History),
     Undo(recover::undo::UndoArgs),
     Repair(recover::repair::Repair),
@@ -88,7 +92,9 @@ impl CommandLine {
             Self::Rollback(command) => command.run(app).await,
             Self::Baseline(command) => command.run(app).await,
             Self::Rehearse(command) => command.run(app).await,
-            Self::Squash(command) => command.run(app).await,
+            Self::Inspect(command) => command.run(app).await,
+Self::Test(command) => command.run(app).await,
+Self::Squash(command) => command.run(app).await,
             Self::History(command) => command.run(app).await,
             Self::Undo(command) => command.run(app).await,
             Self::Repair(command) => command.run(app).await,

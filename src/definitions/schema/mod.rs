@@ -2,6 +2,7 @@
 
 mod diff;
 mod file;
+pub mod rules;
 pub mod transition;
 
 pub use self::{

@@ -33,7 +33,8 @@ pub async fn run_on_each<C: Command, A: Audience<C::Report>>(
     command: &C,
     audience: &A,
 ) -> Result<Vec<(String, Option<A::Outcome>)>> {
-    let actor = current_actor();
+    let context = &if C::OBEYS_READ_PREFERENCE { context.obeying_read_preference() } else { context.clone() };
+let actor = current_actor();
     let connection = Connection::through(Connection::tunnel(context).await?, context, &actor.run).await?;
     let (sources, commit, rollout) = Default::default();
     let deployment = Arc::new(Deployment { context: context.clone(), actor, sources, commit, rollout });

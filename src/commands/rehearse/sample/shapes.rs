@@ -1,29 +1,23 @@
 //! Adds the documents that a script's footprint points at to the sample: some that match its filters, and one
 //! for each type of each field, including null and absence.
 
-use std::collections::BTreeMap;
+use std::{collections::{BTreeMap, BTreeSet}, time::{Duration, Instant}};
 
-use futures_util::TryStreamExt;
-use mongodb::bson::{Bson, Document, doc};
+use mongodb::{action::Action, bson::{Bson, Document, doc}};
 
-use super::{Answer, Sample, paths};
+use super::{Answer, Sample, reader};
 use crate::{
-    commands::rehearse::profile::conditions,
-    error::Result,
-    model::{
-        footprint::{ANY, CollectionUse, Fields, Footprint, Namespace, overlap},
-        values::{comparable, integer},
-    },
-    text::count,
+census::Census,
+commands::rehearse::profile::conditions,
+error::Result,
+model::footprint::{ANY, CollectionUse, Fields, Footprint, Namespace, overlap},
+scratch::copy::RawCollection,
+text::count,
 };
 
-const MAX_FIELDS: usize = 40;
-const MAX_DEPTH: usize = 4;
-const MAX_SHAPES: i64 = 1000;
-/// How many documents the first pass reads. A pass that runs out of time returns nothing, so the first is
-/// short and each later one is `GROWTH` times as long.
-const FIRST_PASS: u64 = 50_000;
-const GROWTH: u64 = 8;
+/// The most documents that one search adds.
+const MAX_SHAPES: usize = 1000;
+const BATCH: u32 = 4000;
 
 pub async fn aim(sample: &mut Sample, step: &str, footprint: &Footprint) -> Result<()> {
     let touches: Vec<&CollectionUse> =
@@ -40,7 +34,7 @@ pub async fn aim(sample: &mut Sample, step: &str, footprint: &Footprint) -> Resu
                 gap = gap.or(sample.top_up(at, filter).await.err());
             }
         }
-        let (fields, left_out) = fields_of(sample, touch).await?;
+        let fields = fields_of(touch);
         if fields.is_empty() && filters.is_empty() {
             continue;
         }
@@ -54,19 +48,15 @@ pub async fn aim(sample: &mut Sample, step: &str, footprint: &Footprint) -> Resu
                 Err(why) => gap = gap.or(Some(why)),
             }
         }
-        let gap =
-            gap.or(
-                (left_out > 0).then(|| format!("{} beyond the first {MAX_FIELDS}", count(left_out, "field")))
-            );
-        let coverage = match gap {
+        let named = Vec::from_iter(fields.iter().map(|field| if field == ANY { "every field" } else { field })).join(", ");
+let coverage = match gap {
             Some(why) => Err(format!("rare documents may be missing from the sample: {why}")),
             None if fields.is_empty() => {
                 Ok("the sample has documents for each filter that matches any".into())
             }
-            None if added == 0 => Ok(format!("the sample has each type of {}", fields.join(", "))),
+            None if added == 0 => Ok(format!("the sample has each type of {named}")),
             None => Ok(format!(
-                "the sample has each type of {}, with {} added",
-                fields.join(", "),
+                "the sample has each type of {named}, with {} added",
                 count(added, "rare document")
             )),
         };
@@ -75,98 +65,63 @@ pub async fn aim(sample: &mut Sample, step: &str, footprint: &Footprint) -> Resu
     Ok(())
 }
 
-/// The footprint's fields followed by the nested fields that the sample has in them, and the number of the
-/// footprint's fields beyond `MAX_FIELDS`.
-async fn fields_of(sample: &Sample, touch: &CollectionUse) -> Result<(Vec<String>, usize)> {
-    let mut named: Fields = &touch.reads | &touch.changes();
-    named.extend(touch.filters.iter().flat_map(conditions).map(|(field, _)| field.clone()));
-    let (is_open, mut inner) = (named.remove(ANY), Fields::new());
-    if let Some(state) = sample.snapshot.get(&touch.at) {
-        paths::each_value(state, |path, _| {
-            if inner.len() < MAX_FIELDS
-                && !named.contains(path)
-                && (is_open || named.iter().any(|field| overlap(field, path)))
-            {
-                inner.insert(path.into());
-            }
-        })
-        .await?;
-    }
-    let is_plain = |part: &str| !part.is_empty() && part != ANY && !part.starts_with('$');
-    let is_usable = |path: &String| path.split('.').all(is_plain) && path.split('.').count() <= MAX_DEPTH;
-    let left_out = named.len().saturating_sub(MAX_FIELDS);
-    Ok((named.into_iter().chain(inner).filter(is_usable).take(MAX_FIELDS).collect(), left_out))
+/// The fields that the script uses. `ANY` among them stands for all.
+fn fields_of(touch: &CollectionUse) -> Fields {
+let mut named: Fields = &touch.reads | &touch.changes();
+named.extend(touch.filters.iter().flat_map(conditions).map(|(field, _)| field.clone()));
+named.retain(|path| !path.is_empty() && !path.starts_with('$'));
+named
 }
 
-async fn bring_shapes(
-    sample: &mut Sample,
-    at: &Namespace,
-    filter: &Document,
-    fields: &[String],
-) -> Answer<u64> {
-    let (stages, total) = (one_of_each(filter, fields), sample.sizes.get(at).and_then(|size| size.in_target));
-    let question = format!("shapes {at:?} {filter} {fields:?}");
-    if sample.asked.contains(&question) {
-        return Ok(0);
-    }
-    let (mut found, mut covered, mut gap) = (vec![], 0, None);
-    while gap.is_none() {
-        let length = Some(FIRST_PASS.max(covered * GROWTH))
-            .filter(|length| total.is_some_and(|total| total > 2 * length));
-        let pipeline =
-            length.map(|length| doc! { "$limit": length as i64 }).into_iter().chain(stages.clone());
-        match sample.reader.aggregate(at, pipeline.collect(), None).await {
-            Ok(shapes) => found = shapes,
-            Err(why) if covered == 0 => return Err(why),
-            Err(why) => {
-                gap =
-                    Some(format!("{why} after {covered} of {}", count(total.unwrap_or_default(), "document")))
-            }
-        }
-        let Some(length) = length else { break };
-        covered = length;
-    }
-    let mut lacking: BTreeMap<String, Bson> = found.iter().filter_map(shape_and_id).collect();
-    if let Some(state) = sample.snapshot.get(at) {
-        let known = async { state.documents.aggregate(stages).await?.try_collect::<Vec<_>>().await };
-        known
-            .await
-            .unwrap_or_default()
-            .iter()
-            .filter_map(shape_and_id)
-            .for_each(|(shape, _)| drop(lacking.remove(&shape)));
-    }
-    let ids: Vec<Bson> = lacking.into_values().collect();
-    let added = if ids.is_empty() { 0 } else { sample.bring(at, &doc! { "_id": { "$in": ids } }, 0).await? };
-    sample.asked.extend(gap.is_none().then_some(question));
-    gap.map_or(Ok(added), Err)
+/// Adds one document for each shape that the target has and the sample lacks, and returns their number.
+async fn bring_shapes(sample: &mut Sample, at: &Namespace, filter: &Document, fields: &Fields) -> Answer<u64> {
+let question = format!("shapes {at:?} {filter} {fields:?}");
+if sample.asked.contains(&question) {
+return Ok(0);
+}
+let (mut in_target, mut in_sample) = (Census::new(BTreeSet::new()), Census::new(BTreeSet::new()));
+let target = sample.reader.documents(at);
+// The documents that were read before the time ran out still count.
+let read = sample.reader.timed(|time| take_census(&mut in_target, &target, filter, fields, Some(time))).await;
+if let Some(state) = sample.snapshot.get(at) {
+let _ = take_census(&mut in_sample, &state.documents, filter, fields, None).await;
+}
+let known = shapes(&in_sample, fields);
+let lacking: Vec<&Bson> = shapes(&in_target, fields).into_iter().filter(|(shape, _)| !known.contains_key(shape)).map(|(_, id)| id).collect();
+let ids: Vec<Bson> = lacking.iter().take(MAX_SHAPES).map(|id| (*id).clone()).collect();
+let added = if ids.is_empty() { 0 } else { sample.bring(at, &doc! { "_id": { "$in": ids } }, 0).await? };
+match read {
+Err(why) if in_target.documents > 0 => Err(format!("{why} after {}", count(in_target.documents, "document"))),
+Err(why) => Err(why),
+Ok(()) if lacking.len() > MAX_SHAPES => Err(format!("there are more than {MAX_SHAPES} shapes")),
+Ok(()) => {
+sample.asked.insert(question);
+Ok(added)
+}
+}
 }
 
-fn shape_and_id(group: &Document) -> Option<(String, Bson)> {
-    let key = group.get_document("_id").ok()?;
-    Some((format!("{} {}", integer(key, "field")?, comparable(key.get("shape")?)), group.get("id")?.clone()))
+async fn take_census(census: &mut Census, documents: &RawCollection, filter: &Document, fields: &Fields, time: Option<Duration>) -> mongodb::error::Result<()> {
+let tops = fields.iter().filter_map(|path| path.split('.').next()).map(|top| (top.to_owned(), Bson::Int32(1)));
+let projection = if tops.clone().any(|(top, _)| top == ANY) { doc! {} } else { tops.collect() };
+let find = documents.find(filter.clone()).projection(projection).batch_size(BATCH);
+let (started, mut cursor) = (Instant::now(), find.optional(time, |find, time| find.max_time(time)).await?);
+while cursor.advance().await? {
+census.add(cursor.current());
+// The server's limit leaves out the time on the network, which is most of it through a tunnel.
+if time.is_some_and(|time| started.elapsed() > time) {
+return Err(reader::out_of_time());
+}
+}
+Ok(())
 }
 
-/// A pipeline that yields the `_id` of one document for each shape of each field.
-fn one_of_each(filter: &Document, fields: &[String]) -> Vec<Document> {
-    let shapes: Vec<Bson> =
-        fields.iter().map(|field| shape("$$ROOT", &field.split('.').collect::<Vec<_>>())).collect();
-    vec![
-        doc! { "$match": filter },
-        doc! { "$group": { "_id": { "shapes": shapes }, "id": { "$first": "$_id" } } },
-        doc! { "$unwind": { "path": "$_id.shapes", "includeArrayIndex": "field" } },
-        doc! { "$group": { "_id": { "field": "$field", "shape": "$_id.shapes" }, "id": { "$first": "$id" } } },
-        doc! { "$limit": MAX_SHAPES },
-    ]
-}
-
-/// An expression for the type at `path` within `parent`: for an array, the types of its members.
-fn shape(parent: &str, path: &[&str]) -> Bson {
-    let Some((field, rest)) = path.split_first() else {
-        return doc! { "$cond": [{ "$eq": [parent, ""] }, "empty", { "$type": parent }] }.into();
-    };
-    let (value, member) = (format!("{parent}.{field}"), format!("member{}", rest.len()));
-    let members =
-        doc! { "$map": { "input": &value, "as": &member, "in": shape(&format!("$${member}"), rest) } };
-    doc! { "$cond": [{ "$isArray": [&value] }, { "$setUnion": [members] }, shape(&value, rest)] }.into()
+/// For each path within or around `fields` and each of its types, its absence and its emptiness, one `_id`.
+fn shapes<'a>(census: &'a Census, fields: &Fields) -> BTreeMap<(&'a str, &'static str), &'a Bson> {
+let is_used = |path: &str| fields.iter().any(|field| field.contains(ANY) || overlap(field, path.replace("[]", "").split(".*").next().unwrap_or_default()));
+let each = census.all().into_iter().filter(|field| is_used(&field.path)).flat_map(|field| {
+let tallies = field.ranked_types().into_iter().chain([("missing", &field.missing), ("empty", &field.empty)]);
+tallies.filter_map(|(shape, tally)| Some(((field.path.as_str(), shape), tally.examples.first()?)))
+});
+each.collect()
 }
