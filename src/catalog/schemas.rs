@@ -67,7 +67,7 @@ pub async fn apply(database: &Database, row: &SchemaDiff) -> Result<Option<Strin
             collection.find_one(doc! { "$nor": [row.new_validator()] }).projection(doc! { "_id": 1 }).await?;
         return Err(Error::database(format!("{message}, so it was not applied"))
             .with_details(example.map(|example| format!("such as {}", inline(&to_json(&example.into())))))
-            .with_hint(r#"updates to them would fail; fix them in a patch, or declare "validationLevel": "moderate""#));
+            .with_hint(r#"updates to them would fail; fix them with `miri sync --degraded` or a new patch, or declare "validationLevel": "moderate""#));
     }
     for command in row.commands() {
         raw_commands::change(database, command).await.map_err(|cause| refused(row, cause))?;

@@ -98,12 +98,20 @@ pub fn of_statuses(
     indexes: &[IndexStatus],
     schemas: &[SchemaStatus],
 ) -> Option<Brief> {
-    let all = (scripts.iter().map(|script| (script.status, format!("{}/{}", script.group, script.name))))
-        .chain(indexes.iter().map(|index| (index.status, format!("{}.{}", index.collection, index.name))))
-        .chain(schemas.iter().map(|schema| (schema.status, schema.name.clone())));
+    let word =
+        |status: Status, waits| if waits { "waiting for the deploy".into() } else { status.to_string() };
+    let all = (scripts
+        .iter()
+        .map(|script| (word(script.status, script.waits), format!("{}/{}", script.group, script.name))))
+    .chain(
+        indexes
+            .iter()
+            .map(|index| (word(index.status, index.waits), format!("{}.{}", index.collection, index.name))),
+    )
+    .chain(schemas.iter().map(|schema| (word(schema.status, schema.waits), schema.name.clone())));
     let mut by_status = BTreeMap::<String, Vec<String>>::new();
     for (status, name) in all {
-        by_status.entry(status.to_string()).or_default().push(name);
+        by_status.entry(status).or_default().push(name);
     }
     let ok = by_status.remove(&Status::Ok.to_string()).map(|all| format!("{} Ok", all.len()));
     let others = by_status.iter().map(|(status, all)| format!("{} {status} ({})", all.len(), some_of(all)));

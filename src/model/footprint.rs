@@ -76,6 +76,13 @@ pub struct CollectionUse {
 #[serde(transparent)]
 pub struct Footprint(pub Vec<CollectionUse>);
 
+/// An index that a query insists on.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Hint {
+    Keys(Fields),
+    Name(String),
+}
+
 /// The footprint of each of a script's exports. Each includes the script's top level.
 #[derive(Debug, Clone, Default)]
 pub struct Footprints {

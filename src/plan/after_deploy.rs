@@ -1,6 +1,7 @@
 //! Which pending scripts `sync --before-deploy` leaves for the sync after the deploy.
 
 use super::{PlanInput, ScriptEntry, history::overlap::pairs};
+use crate::error::{Error, Result};
 use crate::{
     event::{Action, Step, Subject},
     model::{
@@ -45,6 +46,28 @@ pub fn waiting(input: &PlanInput) -> Vec<Waiting> {
         }
     }
     all
+}
+
+/// Refuses to go on if an expand step has to wait, since the new version would write to a shape that an earlier
+/// contract then overwrites. That happens where a database has missed the end of an earlier release.
+pub fn refuse_skipped_release(waiting: &[Waiting]) -> Result<()> {
+    for (position, expand) in waiting.iter().enumerate() {
+        let Some(earlier) = &expand.needs else { continue };
+        let is_its_contract = |later: &&Waiting| {
+            later.needs.is_none()
+                && pairs(&expand.footprint, &later.footprint).any(|(own, other)| {
+                    own.at == other.at
+                        && own.moves.iter().any(|(from, _)| other.removed_fields().contains(from))
+                })
+        };
+        if let Some(contract) = waiting[position + 1..].iter().find(is_its_contract) {
+            return Err(Error::input(format!("{} has to run before this deploy, but it follows {earlier}, which waits for the end of an earlier one", expand.id))
+.with_detail(format!("{} would then overwrite what the new version writes in between", contract.id))
+.with_hint(format!("once no version that {earlier} waits for is running, run `miri sync --to {earlier}` first; a new database takes a plain `miri sync`"))
+.explained_by("refused"));
+        }
+    }
+    Ok(())
 }
 
 fn footprint_of(script: &Script, database: &str) -> Footprint {

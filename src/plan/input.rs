@@ -81,7 +81,7 @@ impl CheckoutMismatch {
         }
     }
 
-    pub fn warning(&self, held: &[String]) -> Option<String> {
+    pub fn warning(&self, held: &[String], removed_fields: Option<String>) -> Option<String> {
         let held_back =
             if held.is_empty() { String::new() } else { format!(", so miri did not {}", held.join(", ")) };
         let for_good = match self {
@@ -99,8 +99,13 @@ impl CheckoutMismatch {
                 return Some(format!("{}{held_back}. To go on from this checkout, {ways_on}", self.cause()));
             }
         };
+        let gone = removed_fields
+            .map(|fields| {
+                format!(" But the later patches have removed {fields}, which this version may still need.")
+            })
+            .unwrap_or_default();
         Some(format!(
-            "{}{held_back}. Nothing needs doing: that is normal after a rollback of the application. Only if the later changes are to go for good, {for_good}",
+            "{}{held_back}. Nothing needs doing: that is normal after a rollback of the application.{gone} Only if the later changes are to go for good, {for_good}",
             self.cause()
         ))
     }

@@ -6,7 +6,10 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::imports::is_relative;
-use crate::model::{Kind, footprint::Footprint};
+use crate::model::{
+    Kind,
+    footprint::{Footprint, Hint},
+};
 use crate::model::{ScriptId, footprint::LazyFootprints};
 
 /// The files that a record needs to run a script again: the script itself, then its local imports.
@@ -110,6 +113,7 @@ pub struct Script {
     /// False if the script exports `undo = false`.
     pub may_keep_images: bool,
     pub is_transactional: bool,
+    pub hints: Vec<Hint>,
     /// Whether the patch must wait until the old version of the application is gone, if it says so either way.
     pub after_deploy: Option<bool>,
     pub footprints: LazyFootprints,

@@ -258,7 +258,7 @@ impl Applier<'_> {
             .with_field("code", DUPLICATE_KEY)
             .with_details(examples.iter().map(|example| mask.apply(example)))
             .with_hint(
-                "remove the duplicates, or add a patch that does; `miri sync` runs such a patch before it builds the index",
+                "if an applied patch fills these fields, `miri sync --degraded` repairs it first; otherwise add a patch that removes the duplicates",
             );
         (!examples.is_empty()).then_some(error)
     }

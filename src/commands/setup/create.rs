@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use mongodb::bson::DateTime;
 use serde_json::json;
 
 use super::{
@@ -41,13 +42,8 @@ pub fn script(settings: &Settings, request: &Request<'_>) -> Result<NewFile> {
         .map(|ending| ending.trim_start_matches('.'));
     let extension = if request.typescript { "ts" } else { from_template.or(for_drivers).unwrap_or("js") };
     let last = last_in(&layout, &group);
-    let name = naming::after(
-        &group.group,
-        last,
-        &naming::slug(request.description)?,
-        extension,
-        &mongodb::bson::DateTime::now(),
-    );
+    let name =
+        naming::after(&group.group, last, &naming::slug(request.description)?, extension, &DateTime::now());
 
     let text = match request.template {
         Some(path) => draft::seal(&text::read(path)?),
@@ -87,18 +83,12 @@ pub fn rename(settings: &Settings, spec: &str, request: &Request<'_>) -> Result<
     let description =
         if request.description.is_empty() { format!("rename {rename}") } else { request.description.into() };
     let (slug, extension) = (naming::slug(&description)?, if request.typescript { "ts" } else { "js" });
-    let id_after = |last: Option<&ScriptId>, step: &str| {
-        let name = naming::after(
-            &group.group,
-            last,
-            &format!("{slug}-{step}"),
-            extension,
-            &mongodb::bson::DateTime::now(),
-        );
+    let id_after = |last: Option<&ScriptId>, step: &str, time: DateTime| {
+        let name = naming::after(&group.group, last, &format!("{slug}-{step}"), extension, &time);
         ScriptId::new(&group.group, &name)
     };
-    let expand = id_after(last_in(&layout, &group), "expand");
-    let contract = id_after(Some(&expand), "contract");
+    let expand = id_after(last_in(&layout, &group), "expand", DateTime::now());
+    let contract = id_after(Some(&expand), "contract", DateTime::now().saturating_add_millis(1000));
     let file =
         |id: &ScriptId, text| NewFile { path: settings.migrations.join(&id.group).join(&id.name), text };
     let files = [file(&expand, rename.expand_patch()), file(&contract, rename.contract_patch(&expand))];

@@ -11,7 +11,10 @@ use crate::{
     },
     plan::{
         Hazard, Rule, Verdict,
-        history::{PatchHistory, overlap::named},
+        history::{
+            PatchHistory,
+            overlap::{named, presence},
+        },
     },
 };
 
@@ -89,14 +92,14 @@ pub fn against_first_run(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
         applied.into_iter().map(|(_, member, applied)| (&member.id, &applied.ran.up)).collect();
     let each = find(&own.code.up, &earlier).into_iter().map(|input| {
         let why = format!(
-            "it is new, and written for data that is gone: {}, and no document has it",
+            "it is new, and written for data that is gone: {}, and no document still has only that",
             input.sentence()
         );
         let verdict = Verdict { stops_the_run: true, ..Verdict::held(Rule::TakenInput, why) };
-        Hazard {
-            disproof: Some(doc! { input.field: { "$exists": true } }),
-            ..verdict.given(Some((input.at, doc! {})))
-        }
+        // A version that writes both names during a rename does not bring the old shape back.
+        let old_shape =
+            [vec![doc! { input.field: { "$exists": true } }], presence(&input.heirs, false)].concat();
+        Hazard { disproof: Some(doc! { "$and": old_shape }), ..verdict.given(Some((input.at, doc! {}))) }
     });
     each.collect()
 }

@@ -41,3 +41,9 @@ pub fn named(at: &Namespace, fields: &Fields) -> String {
         .collect::<Vec<_>>()
         .join(", ")
 }
+
+/// Names the fields that the code removes, if it names any.
+pub fn removed_by(footprint: &Footprint) -> Option<String> {
+    let each = footprint.0.iter().map(|touch| named(&touch.at, &touch.removed_fields()));
+    each.filter(|fields| !fields.is_empty()).reduce(|all, more| format!("{all}, {more}"))
+}

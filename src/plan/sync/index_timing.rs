@@ -10,6 +10,7 @@ use super::{
     timetable::Timetable,
     upcoming::{CollectionWork, Moment, Work, adds_documents},
 };
+use crate::model::Status;
 use crate::{
     definitions::{
         comparison::DefinitionChange,
@@ -20,7 +21,7 @@ use crate::{
         },
         selection::{Lapse, Selection},
     },
-    model::footprint::{CollectionUse, Effect, Fields, may_share, shared},
+    model::footprint::{CollectionUse, Effect, Fields, Hint, may_share, shared},
 };
 
 const AFTER_THE_DEPLOY: &str = "the old version may need it as it is";
@@ -57,6 +58,26 @@ pub fn plan(rows: &[IndexDiff], work: &CollectionWork<'_>, before_deploy: bool, 
     }
 }
 
+/// Warns of each unique index that stays although a patch takes its field. The second document without it will fail.
+pub fn clashes(rows: &[IndexDiff], work: &CollectionWork<'_>) -> Vec<String> {
+    let staying = rows.iter().filter(|row| matches!(row.fix, IndexFix::None | IndexFix::Hide));
+    let each = staying.filter_map(|row| {
+        let index = row.existing.as_ref().filter(|index| index.shape.has("unique"))?;
+        let taken = |touch: &CollectionUse| shared(&keys(index), &touch.removed_fields());
+        let taker =
+            work.first(|touch| !taken(touch).is_empty() && !passes_over_missing(index, &taken(touch)))?;
+        let remedy = match row.status {
+            Status::Removed => "let `sync` drop that index, without --no-drop or --hide".into(),
+            _ => format!("change or remove it in indexes/{}.json", row.collection),
+        };
+        Some(format!(
+            "{} takes a field of the unique index {}.{}, and is likely to fail on it; {remedy}",
+            taker.id, row.collection, row.name
+        ))
+    });
+    each.collect()
+}
+
 struct IndexTimer<'a> {
     rows: &'a [IndexDiff],
     work: &'a CollectionWork<'a>,
@@ -76,7 +97,9 @@ impl<'a> IndexTimer<'a> {
             && wanted.shape.has("hidden");
         let last = match () {
             () if expires_more(row) => self.work.uses.last().map(|(work, _)| *work),
-            () if becomes_unique(row) => self.awaited_by(wanted).last().copied(),
+            () if becomes_unique(row) && !self.starts_empty(wanted) => {
+                self.awaited_by(wanted).last().copied()
+            }
             () => None,
         };
         let timing = match last {
@@ -87,10 +110,13 @@ impl<'a> IndexTimer<'a> {
             Some(last) => (last.after, format!("after {}", last.id)),
             None => usual,
         };
-        let merges_on_it =
-            |touch: &CollectionUse| wanted.shape.has("unique") && touch.merge_keys.contains(&keys(wanted));
-        match self.work.uses.iter().find(|(merger, touch)| merges_on_it(touch) && merger.before < timing.0) {
-            Some((merger, _)) => (merger.before, format!("{} merges on it", merger.id)),
+        let hints = [Hint::Keys(keys(wanted)), Hint::Name(row.name.clone())];
+        let needs_it = |work: &Work, touch: &CollectionUse| {
+            (wanted.shape.has("unique") && touch.merge_keys.contains(&keys(wanted)))
+                || hints.iter().any(|hint| work.script.hints.contains(hint))
+        };
+        match self.work.uses.iter().find(|(work, touch)| needs_it(work, touch) && work.before < timing.0) {
+            Some((work, _)) => (work.before, format!("{} needs it", work.id)),
             None => timing,
         }
     }
@@ -114,15 +140,30 @@ impl<'a> IndexTimer<'a> {
         self.work.uses.iter().filter(|(work, touch)| matters(work, touch)).map(|(work, _)| *work).collect()
     }
 
-    /// Whether the row builds a unique index on a field that a patch adds, and that the old version's inserts will lack.
-    fn is_lacked_by_old_version(&self, row: &IndexDiff) -> bool {
-        let Some(wanted) = row.wanted().filter(|_| becomes_unique(row)) else { return false };
+    /// The keys of `index` that a pending patch gives to documents which lack them.
+    fn added_keys(&self, index: &Index) -> Fields {
         let adds = |touch: &CollectionUse, field: &String| {
             let is_absent = || touch.filters.iter().any(|filter| asks_for_absence(filter, field));
             touch.writes.contains(field) && (!touch.reads.contains(field) || is_absent())
         };
-        let is_added = |field: &String| self.work.first(|touch| adds(touch, field)).is_some();
-        let added: Fields = keys(wanted).into_iter().filter(is_added).collect();
+        keys(index)
+            .into_iter()
+            .filter(|field| self.work.first(|touch| adds(touch, field)).is_some())
+            .collect()
+    }
+
+    /// Whether the index covers only documents that one patch is about to fill. That patch may rely on its duplicate errors.
+    fn starts_empty(&self, index: &Index) -> bool {
+        passes_over_missing(index, &self.added_keys(index))
+            && self.awaited_by(index).len() == 1
+            && !self.work.deletes_documents()
+            && self.work.renames.is_empty()
+    }
+
+    /// Whether the row builds a unique index on a field that a patch adds, and that the old version's inserts will lack.
+    fn is_lacked_by_old_version(&self, row: &IndexDiff) -> bool {
+        let Some(wanted) = row.wanted().filter(|_| becomes_unique(row)) else { return false };
+        let added = self.added_keys(wanted);
         // The stand-in of an earlier run before the deploy says the same.
         self.has_stand_in(wanted) || (!added.is_empty() && !passes_over_missing(wanted, &added))
     }
@@ -315,8 +356,11 @@ impl<'a> IndexTimer<'a> {
 
     /// The keys of `index`, and the fields that pending patches rename them to.
     fn keys_under_any_name(&self, index: &Index) -> Fields {
-        let renames = self.work.renames.iter().filter(|rename| covers(&keys(index), &rename.from));
-        renames.map(|rename| rename.to.clone()).chain(keys(index)).collect()
+        let mut all = keys(index);
+        for rename in &self.work.renames {
+            all.extend(covers(&all, &rename.from).then(|| rename.to.clone()));
+        }
+        all
     }
 
     /// Drops a unique index just before `breaker`. For a rename, a partial twin takes its place until `replaced_at`.

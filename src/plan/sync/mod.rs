@@ -2,6 +2,7 @@
 
 mod index_facts;
 mod index_timing;
+mod older_checkout;
 mod options;
 mod order;
 mod schema_timing;

@@ -1,10 +1,12 @@
 //! The order of a sync: hooks, init scripts, indexes, patches and schemas, and the constraints that go in between.
 
+use super::older_checkout::{indexes_on_removed_fields, later_work};
 use super::{
     SyncOptions, SyncScope, index_timing, schema_timing, scripts,
     timetable::Timetable,
     upcoming::{Moment, Upcoming},
 };
+use crate::{definitions::indexes, plan::history::overlap::removed_by};
 use crate::{
     definitions::{
         comparison::{Comparison, DefinitionChange, Limits, Part},
@@ -34,6 +36,7 @@ fn assemble(input: &PlanInput, options: &SyncOptions, scope: SyncScope) -> Resul
         .as_ref()
         .filter(|mismatch| !options.prune || matches!(mismatch, CheckoutMismatch::Named(_)));
     let waiting = if options.before_deploy { after_deploy::waiting(input) } else { vec![] };
+    after_deploy::refuse_skipped_release(&waiting)?;
     let (mut builder, is_partial) = match scope {
         SyncScope::Indexes | SyncScope::Schemas => (PlanBuilder::new(input), false),
         _ => scripts::plan(input, options, scope, mismatch.is_some(), &waiting)?,
@@ -59,10 +62,26 @@ fn assemble(input: &PlanInput, options: &SyncOptions, scope: SyncScope) -> Resul
         untouched: upcoming.untouched(),
         ..Limits::default()
     };
-    let (catalog, spared) = input.catalog.clone().within(&late);
+    let (mut catalog, mut spared) = input.catalog.clone().within(&late);
+    let outdated = if mismatch.is_some() { indexes_on_removed_fields(input) } else { vec![] };
+    spared.extend(indexes::spare(&mut catalog.indexes, "held", |row| {
+        row.build_piece().is_some_and(|piece| outdated.contains(&piece))
+    }));
     held.extend(spared.iter().map(|step| format!("{} {step}", step.action.words().0)));
-    warnings.extend(mismatch.and_then(|mismatch| mismatch.warning(&held)));
+    warnings.extend(mismatch.and_then(|mismatch| mismatch.warning(&held, removed_by(&later_work(input)))));
     warnings.extend(standing_warnings(input, &catalog));
+    if is_whole && (runs_scripts || !waiting.is_empty()) {
+        let collections = catalog.indexes.chunk_by(|a, b| a.collection == b.collection);
+        warnings.extend(
+            collections.flat_map(|rows| index_timing::clashes(rows, &upcoming.on(&rows[0].collection))),
+        );
+    }
+    // On a new database there is no old version to break.
+    if options.before_deploy && input.history.applied().next().is_some() {
+        warnings.extend(upcoming.unmarked_removals().map(|(id, fields)| {
+format!("{id} takes {fields} away before the deploy; if the old version uses that, add `export const afterDeploy = true`")
+}));
+    }
     // A pending patch may be the very one that rebuilds the collection.
     if !runs_scripts && waiting.is_empty() && scope != SyncScope::Indexes {
         Error::gather(catalog.schemas.iter().filter_map(|row| row.impossibility()).collect())?;
@@ -70,7 +89,8 @@ fn assemble(input: &PlanInput, options: &SyncOptions, scope: SyncScope) -> Resul
 
     let (arrivals, later_arrivals) = (upcoming.arrivals(Moment::Usual), upcoming.arrivals(Moment::Later));
     let mut early = Limits { except: &late.except | &arrivals, ..late.clone() };
-    let timetable = time_constraints(&catalog.clone().within(&early).0, &upcoming, options, scope);
+    let mut timetable = time_constraints(&catalog.clone().within(&early).0, &upcoming, options, scope);
+    timetable.leave_out(outdated);
     (early.selection, late.selection) = (timetable.usual(), timetable.usual());
     late.except.extend(later_arrivals.iter().cloned());
 

@@ -23,7 +23,7 @@ use crate::{
 /// The usual moment of a schema is after all patches, so only a loosening or a wait for a later command is planned.
 pub fn plan(row: &SchemaDiff, work: &CollectionWork<'_>, before_deploy: bool, timetable: &mut Timetable) {
     let has_later_work = work.without_repairs().any(|(work, _)| work.before == Moment::Later);
-    if row.is_missing_collection() && has_later_work {
+    if row.is_missing_collection() && has_later_work && before_deploy {
         timetable.move_to(row.piece("validator"), Moment::Later, String::new());
     }
     if !matches!(row.fix, SchemaFix::Modify(_)) {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::upcoming::Moment;
+use crate::definitions::schema::SchemaFix;
 use crate::{
     definitions::{
         comparison::{Comparison, DefinitionChange, Limits, Part},
@@ -17,8 +18,8 @@ use crate::{
 pub struct Timetable {
     /// For each piece that has moved, its new moment and the reason in words.
     moved: BTreeMap<Piece, (Moment, String)>,
-    /// The pieces that a `Loosen` step carries out.
-    done_early: BTreeSet<Piece>,
+    /// The pieces that no recheck carries out, most often because a `Loosen` step does.
+    left_out: BTreeSet<Piece>,
     loosenings: Vec<(Moment, DefinitionChange, Vec<Lapse>)>,
     /// The rows that a comparison will show once the planned stand-ins exist.
     stand_in_drops: Vec<IndexDiff>,
@@ -39,8 +40,12 @@ impl Timetable {
         pieces: Vec<Piece>,
         lapses: Vec<Lapse>,
     ) {
-        self.done_early.extend(pieces);
+        self.left_out.extend(pieces);
         self.loosenings.push((moment, change, lapses));
+    }
+
+    pub fn leave_out(&mut self, pieces: Vec<Piece>) {
+        self.left_out.extend(pieces);
     }
 
     pub fn expect_stand_in(&mut self, drop: IndexDiff) {
@@ -49,7 +54,7 @@ impl Timetable {
 
     /// What the rechecks of the usual order may do.
     pub fn usual(&self) -> Selection {
-        Selection::AllBut(self.moved.keys().chain(&self.done_early).cloned().collect())
+        Selection::AllBut(self.moved.keys().chain(&self.left_out).cloned().collect())
     }
 
     /// The steps before the script at `position`: what has waited for the previous script, and then what makes way.
@@ -72,6 +77,14 @@ impl Timetable {
         let (mut later, _) =
             self.annotated(catalog, Moment::Later).within(&Limits { selection, ..Limits::default() });
         later.indexes.retain(|row| !row.drops_stand_in());
+        for row in later
+            .schemas
+            .iter_mut()
+            .filter(|row| row.is_missing_collection() && row.declared.contains_key("validator"))
+        {
+            // By then the collection exists, without its validator.
+            (row.fix, row.differences) = (SchemaFix::Modify(<_>::default()), vec!["validator".into()]);
+        }
         later
             .schemas
             .retain(|row| row.differences.iter().any(|option| self.moved.contains_key(&row.piece(option))));

@@ -3,13 +3,14 @@
 use std::collections::BTreeSet;
 
 use super::SyncScope;
+use crate::script::Script;
 use crate::{
     definitions::schema::transition::FieldGroup,
     model::{
         Kind, ScriptId,
         footprint::{ANY, CollectionUse, Effect, Fields, Footprint, Namespace, overlap, shared},
     },
-    plan::{PlanInput, ScriptStep, Task, after_deploy::Waiting},
+    plan::{PlanInput, ScriptStep, Task, after_deploy::Waiting, history::overlap::removed_by},
 };
 
 /// A point in a sync, in the order of time.
@@ -30,6 +31,7 @@ pub struct Work {
     pub after: Moment,
     /// A repair most often has nothing to do, so nothing is loosened for it.
     pub is_repair: bool,
+    pub script: Script,
     footprint: Footprint,
 }
 
@@ -63,18 +65,25 @@ impl<'a> Upcoming<'a> {
         let begins_an_edit =
             |position: usize| matches!(steps[position].task, Task::Revert { then_up: true, .. });
         let planned = steps.iter().enumerate().filter_map(|(position, step)| {
-            let footprint = match &step.task {
+            let (script, footprint) = match &step.task {
                 Task::Apply(script, _) if needs_repairs || step.repair().is_none() => {
-                    script.effective_up(&input.database)
+                    (script, script.effective_up(&input.database))
                 }
-                Task::Revert { script, .. } => script.footprints.down.seen_from(&input.database),
+                Task::Revert { script, .. } => (script, script.footprints.down.seen_from(&input.database)),
                 _ => return None,
             };
             // Nothing comes between the `down()` and the `up()` of an edit.
             let first = position - usize::from(position > 0 && begins_an_edit(position - 1));
             let last = position + usize::from(begins_an_edit(position));
             let (before, after) = (Moment::Before(first), Moment::Before(steps.len().min(last + 1)));
-            Some(Work { id: step.id.clone(), before, after, is_repair: step.repair().is_some(), footprint })
+            Some(Work {
+                id: step.id.clone(),
+                before,
+                after,
+                is_repair: step.repair().is_some(),
+                script: script.clone(),
+                footprint,
+            })
         });
         let planned_ids: BTreeSet<&ScriptId> = steps.iter().map(|step| &step.id).collect();
         let left = input.entries.iter().filter(|entry| {
@@ -88,6 +97,7 @@ impl<'a> Upcoming<'a> {
             before: Moment::Later,
             after: Moment::Later,
             is_repair: false,
+            script: script.clone(),
             footprint: script.effective_up(&input.database),
         });
         Self { input, all: planned.chain(later).collect(), end: Moment::Before(steps.len()) }
@@ -113,6 +123,14 @@ impl<'a> Upcoming<'a> {
             }
         }
         CollectionWork { uses, renames, end: self.end }
+    }
+
+    /// The scripts of this command that remove a field, and say nothing about the deploy.
+    pub fn unmarked_removals(&self) -> impl Iterator<Item = (&ScriptId, String)> {
+        let running = self.all.iter().filter(|work| {
+            work.before < Moment::Later && !work.is_repair && work.script.after_deploy.is_none()
+        });
+        running.filter_map(|work| Some((&work.id, removed_by(&work.footprint)?)))
     }
 
     /// The missing collections that no script is going to write to.

@@ -285,3 +285,64 @@ fn a_changed_view_waits_for_the_contract_under_it() {
         ["", "apply 1, modify schema"]
     );
 }
+
+#[test]
+fn a_patch_that_hints_an_index_or_fills_a_sparse_one_finds_it_there() {
+    let with =
+        |up: &str, declared| order(&Project::default().pending("1", &doing(up)).indexes(json!([]), declared));
+    assert_eq!(
+        with("db.users.deleteMany({ mail: 'a' }, { hint: { mail: 1 } })", unique("mail")),
+        "create mail_1, apply 1"
+    );
+    assert_eq!(
+        with("db.users.find().hint('mail_1').forEach((user) => db.users.deleteOne(user))", unique("mail")),
+        "create mail_1, apply 1"
+    );
+    let sparse = json!([[{ "slug": 1 }, { "unique": true, "sparse": true }]]);
+    assert_eq!(
+        with("db.users.updateOne({ slug: { $exists: false } }, { $set: { slug: 'a' } })", sparse),
+        "create slug_1, apply 1"
+    );
+}
+
+#[test]
+fn two_renames_in_a_row_name_their_time_without_uniqueness() {
+    let project =
+        rename().pending("4", &renaming("email", "contact")).indexes(unique("mail"), unique("contact"));
+    let plan = project.sync(&SyncOptions { steps: Some(2), ..SyncOptions::default() }).unwrap();
+    assert!(
+        plan.warnings
+            .iter()
+            .any(|warning| warning.contains("nothing enforces uniqueness in the migrated documents"))
+    );
+}
+
+#[test]
+fn a_database_that_missed_an_earlier_contract_is_refused_before_the_deploy() {
+    let second = contract().replace("email", "contact").replace("mail", "email");
+    let project = Project::default()
+        .pending("1", &filling("email", "'$mail'"))
+        .pending("2", &(renaming("mail", "email") + MARK));
+    let project = project.pending("3", &filling("contact", "'$email'")).pending("4", &second);
+    let before_deploy = SyncOptions { before_deploy: true, ..SyncOptions::default() };
+    assert!(
+        project
+            .refusal(&before_deploy)
+            .starts_with("g/3.js has to run before this deploy, but it follows g/2.js")
+    );
+    assert!(project.sync(&SyncOptions::default()).is_ok());
+}
+
+#[test]
+fn an_index_that_stays_and_a_removal_without_the_mark_are_warned_of() {
+    let project =
+        Project::default().applied("0", &filling("plan", "1")).pending("1", &renaming("mail", "email"));
+    let plan = project
+        .indexes(unique("mail"), unique("mail"))
+        .sync(&SyncOptions { before_deploy: true, ..SyncOptions::default() });
+    let [clash, removal] = &plan.unwrap().warnings[..] else { panic!("two warnings") };
+    assert!(
+        clash.ends_with("indexes/users.json")
+            && removal.starts_with("g/1.js takes users.mail away before the deploy")
+    );
+}

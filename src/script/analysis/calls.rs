@@ -126,7 +126,7 @@ fn command_effect(call: &CallExpr) -> Option<bool> {
     }
 }
 
-fn key_of(member: &PropOrSpread) -> Option<String> {
+pub fn key_of(member: &PropOrSpread) -> Option<String> {
     match &member.as_prop()?.as_key_value()?.key {
         PropName::Ident(name) => Some(name.sym.to_string()),
         PropName::Str(name) => string_value(&name.clone().into()),

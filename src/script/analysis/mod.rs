@@ -4,6 +4,7 @@ mod analyzer;
 pub mod calls;
 mod code;
 pub mod footprint;
+mod hints;
 mod module;
 pub mod references;
 mod side_effects;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use swc_ecma_ast::{Expr, Lit};
 
+use super::hints;
 use crate::model::footprint::LazyFootprints;
 use crate::{
     model::{Kind, ScriptId},
@@ -32,6 +33,7 @@ pub fn summarize(code: &Code<'_>, id: &ScriptId, bundle: Arc<Bundle>, footprints
         replaces: names("replaces").unwrap_or_default(),
         environments: names("environments"),
         may_keep_images: flag("undo") != Some(false),
+        hints: hints::all_in(code),
         is_transactional: is_true("transaction"),
         after_deploy: flag("afterDeploy"),
         footprints,

@@ -50,6 +50,18 @@ fn what_the_old_version_writes_in_between_is_carried_over() {
 }
 
 #[test]
+fn an_address_that_an_outdated_copy_holds_does_not_block_the_contract() {
+    let p = expanded();
+    p.db.update("users", doc! { "_id": 1 }, doc! { "$set": { "mail": "moved" } });
+    p.db.insert("users", [doc! { "_id": 4, "mail": "u1@example.com" }]);
+    p.ok("sync");
+    assert_eq!(
+        [1, 4].map(|id| p.db.one("users", doc! { "_id": id })),
+        [doc! { "_id": 1, "email": "moved" }, doc! { "_id": 4, "email": "u1@example.com" }]
+    );
+}
+
+#[test]
 fn after_the_contract_no_repair_copies_a_stale_value() {
     let p = Project::new();
     p.db.insert("users", users("mail"));
@@ -143,4 +155,11 @@ fn an_old_checkout_is_told_that_nothing_needs_doing() {
         ran.stderr
     );
     assert_eq!(definitions(), between);
+    p.git("checkout -q -");
+    p.ok("sync");
+    p.git(&format!("checkout -q {old}"));
+    p.ok("sync")
+        .has("create index users.mail_1")
+        .has("have removed users.mail, which this version may still need");
+    assert_is_on(&p.db, "email");
 }

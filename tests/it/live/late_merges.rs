@@ -32,6 +32,7 @@ fn it_is_stopped_in_any_spelling_until_it_reads_the_new_name() {
             (0, "1 Ok, 2 New".into())
         );
     }
+    p.db.update("users", doc! { "_id": 1 }, doc! { "$set": { "phone": "555" } });
     p.run("sync --dry-run").exits(2);
     p.run("rehearse").exits(2).has("g/2.js is refused");
     p.edit("g/2.js", "{ phone:", "{ mobile:");

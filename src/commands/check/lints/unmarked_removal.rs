@@ -2,8 +2,7 @@
 
 use super::{LintFinding, start_of};
 use crate::{
-    model::footprint::ANY,
-    plan::history::overlap::named,
+    plan::history::overlap::removed_by,
     script::{Analyzer, Script},
 };
 
@@ -15,19 +14,12 @@ pub fn check(analyzer: &Analyzer, scripts: &[Script]) -> Vec<LintFinding> {
         script.id.kind().is_versioned() && script.after_deploy.is_none() && script.replaces.is_empty()
     };
     let each = scripts.iter().filter(is_unmarked).filter_map(|script| {
-        let takers = script
-            .footprints
-            .up
-            .0
-            .iter()
-            .filter(|touch| touch.removed_fields().iter().any(|field| field != ANY));
-        let removed: Vec<String> = takers.map(|touch| named(&touch.at, &touch.removed_fields())).collect();
-        (!removed.is_empty()).then(|| LintFinding {
+        let removed = removed_by(&script.footprints.up)?;
+        Some(LintFinding {
             code: "unmarked-removal",
             place: start_of(analyzer, script),
             message: format!(
-                "it takes {} away while the old version of the application may still run",
-                removed.join(", ")
+                "it takes {removed} away while the old version of the application may still run"
             ),
             remedy: "add `export const afterDeploy = true`, or `= false` if no running version uses that",
         })
