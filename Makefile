@@ -49,9 +49,9 @@ docs:
 soak:
 	$(WITH_SERVERS) cargo bench --locked --bench soak
 
-# `make bench ONLY=commands`, or `scans`, `trials`, `tenants`, `backfill` or `undo`
+# `make bench ONLY=commands`, or `scans`, `trials`, `tenants`, `backfill`, `undo`, `inspect` or `examples`
 bench: node_modules
-	$(WITH_SERVERS) cargo bench --locked $(addprefix --bench ,$(or $(ONLY),commands scans trials tenants backfill undo))
+	$(WITH_SERVERS) cargo bench --locked $(addprefix --bench ,$(or $(ONLY),commands scans trials tenants backfill undo inspect examples))
 
 # `make package BINARY=<miri>` packs that binary, and builds none.
 package:

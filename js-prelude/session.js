@@ -60,6 +60,14 @@ exports.main = async (shell, target) => {
   muteLog(shell);
   refusePrompts(shell);
   await exports.connect(shell, target);
-  shell.__env = Object.freeze(Object.assign(new shell.Object(), target.env));
+  exports.exposeVariables(shell, target);
   Object.assign(process.env, target.withheld);
+};
+
+/**
+ * @param {any} shell
+ * @param {Target} target
+ */
+exports.exposeVariables = (shell, target) => {
+  shell.__env = Object.freeze(Object.assign(new shell.Object(), target.env));
 };

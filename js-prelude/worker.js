@@ -114,13 +114,17 @@ class Worker {
   }
 
   /**
-   * Switches to another database of the same deployment.
-   * @param {{ database: string }} request
+   * Switches to another database of the same deployment, or to other `MIRI_*` variables.
+   * @param {{ database: string, env: Record<string, string> }} request
    */
-  async retarget({ database }) {
+  async retarget({ database, env }) {
     await this.clean();
-    const target = Object.assign(/** @type {Target} */ (this.target), { database });
+    const target = /** @type {Target} */ (this.target);
+    for (const name of Object.keys(target.env)) delete process.env[`MIRI_${name}`];
+    for (const [name, value] of Object.entries(env)) process.env[`MIRI_${name}`] = value;
+    Object.assign(target, { database, env });
     if (this.importer) return {};
+    session.exposeVariables(this.shell, target);
     this.useDb(this.db.getSiblingDB(database));
     this.adoptConnection(target);
     return {};

@@ -70,10 +70,13 @@ impl Context {
     }
 
     pub fn obeying_read_preference(&self) -> Self {
-Self { settings: Arc::new(Settings { obeys_read_preference: true, ..(*self.settings).clone() }), ..self.clone() }
-}
+        Self {
+            settings: Arc::new(Settings { obeys_read_preference: true, ..(*self.settings).clone() }),
+            ..self.clone()
+        }
+    }
 
-pub fn emit(&self, event: Event) {
+    pub fn emit(&self, event: Event) {
         (self.listener)(&event);
     }
 

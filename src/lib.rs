@@ -36,8 +36,8 @@ pub use self::{
     commands::{
         definitions::{IndexStatus, SchemaStatus},
         inspect::{FieldReport, InspectOptions, Inspection, OddField, ValidatorReport, Violation},
-test::{CaseReport, Problem, TestOptions, TestReport},
-status::{ScriptStatus, StatusOptions, StatusReport},
+        status::{ScriptStatus, StatusOptions, StatusReport},
+        test::{CaseReport, Problem, TestOptions, TestReport},
         undo::UndoReport,
     },
     config::{Settings, SettingsBuilder},

@@ -81,11 +81,11 @@ impl Databases {
     }
 
     /// As [`Miri::inspect`](crate::Miri::inspect).
-pub async fn inspect(&self, options: InspectOptions) -> Result<Vec<DatabaseReport<Vec<Inspection>>>> {
-self.run(options).await
-}
+    pub async fn inspect(&self, options: InspectOptions) -> Result<Vec<DatabaseReport<Vec<Inspection>>>> {
+        self.run(options).await
+    }
 
-async fn run<C: Command>(&self, command: C) -> Result<Vec<DatabaseReport<C::Report>>> {
+    async fn run<C: Command>(&self, command: C) -> Result<Vec<DatabaseReport<C::Report>>> {
         if self.context.settings.databases.is_empty() {
             return Err(Error::input("the settings name no `databases`")
                 .with_hint("set that key, or call the method of `Miri` itself"));

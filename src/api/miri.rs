@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use super::Databases;
-use crate::commands::{inspect::{InspectOptions, Inspection}, test::{TestOptions, TestReport, test}};
+use crate::commands::{
+    inspect::{InspectOptions, Inspection},
+    test::{TestOptions, TestReport, test},
+};
 use crate::{
     commands::{
         scripts::{ScriptsAction, ScriptsCommand},
@@ -77,16 +80,16 @@ impl Miri {
     }
 
     /// Which fields the documents have, and with which types. It writes nothing, and obeys the URI's read preference.
-pub async fn inspect(&self, options: InspectOptions) -> Result<Vec<Inspection>> {
-self.run(options).await
-}
+    pub async fn inspect(&self, options: InspectOptions) -> Result<Vec<Inspection>> {
+        self.run(options).await
+    }
 
-/// Runs the patches on their examples, on a throwaway server. It never connects to the database.
-pub async fn test(&self, options: &TestOptions) -> Result<TestReport> {
-Box::pin(test(&self.context.for_library_call(), options)).await
-}
+    /// Runs the patches on their examples, on a throwaway server. It never connects to the database.
+    pub async fn test(&self, options: &TestOptions) -> Result<TestReport> {
+        Box::pin(test(&self.context.for_library_call(), options)).await
+    }
 
-/// The same calls on each database that the setting `databases` names.
+    /// The same calls on each database that the setting `databases` names.
     pub fn databases(&self, options: DatabasesOptions) -> Databases {
         Databases::new(self.context.clone(), options)
     }

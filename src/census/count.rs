@@ -135,13 +135,17 @@ impl Census {
         let is_map = |field: &&Field| {
             let named: Vec<&Field> = field.named.iter().map(|position| self.field(*position)).collect();
             let holders = field.of_type(ElementType::EmbeddedDocument).map_or(1, |tally| tally.count);
-            let share = named.iter().map(|key| key.present.count).sum::<u64>() as f64 / (holders as f64 * named.len() as f64);
-            let types: BTreeSet<&str> = named.iter().filter_map(|key| Some(key.ranked_types().first()?.0)).collect();
-            let is_uniform = types.len() == 1 || types.iter().all(|name| ["int", "long", "double", "decimal"].contains(name));
+            let share = named.iter().map(|key| key.present.count).sum::<u64>() as f64
+                / (holders as f64 * named.len() as f64);
+            let types: BTreeSet<&str> =
+                named.iter().filter_map(|key| Some(key.ranked_types().first()?.0)).collect();
+            let is_uniform = types.len() == 1
+                || types.iter().all(|name| ["int", "long", "double", "decimal"].contains(name));
             let names: Vec<&str> = named.iter().map(|key| key.name.as_str()).collect();
             !names.is_empty() && data_keys::are_data(&names, share, is_uniform)
         };
-        let found: BTreeSet<String> = self.fields[1..].iter().filter(is_map).map(|field| field.path.clone()).collect();
+        let found: BTreeSet<String> =
+            self.fields[1..].iter().filter(is_map).map(|field| field.path.clone()).collect();
         (!found.is_empty()).then(|| Self::new(&found | &self.maps))
     }
 
@@ -155,7 +159,12 @@ impl Census {
         field.types[known].1.add(current);
     }
 
-    fn walk_value(&mut self, position: usize, element: &RawElement<'_>, current: Current<'_>) -> Result<(), BsonError> {
+    fn walk_value(
+        &mut self,
+        position: usize,
+        element: &RawElement<'_>,
+        current: Current<'_>,
+    ) -> Result<(), BsonError> {
         const EMPTY_VALUE_BYTES: usize = 5;
         let kind = element.element_type();
         self.note_type(position, kind, current);
@@ -164,22 +173,35 @@ impl Census {
         } else if matches!(kind, ElementType::EmbeddedDocument | ElementType::Array) {
             match element.value()? {
                 RawBsonRef::Document(object) => self.walk_object(position, object, current)?,
-                RawBsonRef::Array(array) => self.walk_array(position, RawDocument::from_bytes(array.as_bytes())?, current)?,
+                RawBsonRef::Array(array) => {
+                    self.walk_array(position, RawDocument::from_bytes(array.as_bytes())?, current)?
+                }
                 _ => {}
             }
         }
         Ok(())
     }
 
-    fn walk_array(&mut self, parent: usize, array: &RawDocument, current: Current<'_>) -> Result<(), BsonError> {
+    fn walk_array(
+        &mut self,
+        parent: usize,
+        array: &RawDocument,
+        current: Current<'_>,
+    ) -> Result<(), BsonError> {
         if self.fields[parent].items.is_none() {
-            self.fields[parent].items = self.create(parent, "[]", format!("{}[]", self.fields[parent].path), current);
+            self.fields[parent].items =
+                self.create(parent, "[]", format!("{}[]", self.fields[parent].path), current);
         }
         let Some(items) = self.fields[parent].items else { return Ok(()) };
         array.iter_elements().try_for_each(|item| self.walk_value(items, &item?, current))
     }
 
-    fn walk_object(&mut self, parent: usize, object: &RawDocument, current: Current<'_>) -> Result<(), BsonError> {
+    fn walk_object(
+        &mut self,
+        parent: usize,
+        object: &RawDocument,
+        current: Current<'_>,
+    ) -> Result<(), BsonError> {
         self.fields[parent].objects += 1;
         let visit = self.fields[parent].objects;
         for (place, element) in object.iter_elements().enumerate() {
@@ -257,7 +279,8 @@ fn joined(parent: &str, name: &str) -> String {
 
 /// A key that could be mistaken for the syntax of a path is quoted.
 fn shown(key: &str) -> String {
-    let is_plain = !key.is_empty() && !key.contains(|letter: char| letter.is_control() || ".*[]\"".contains(letter));
+    let is_plain =
+        !key.is_empty() && !key.contains(|letter: char| letter.is_control() || ".*[]\"".contains(letter));
     if is_plain { key.into() } else { serde_json::json!(key).to_string() }
 }
 

@@ -18,14 +18,18 @@ fn schema_of(census: &Census, field: &Field) -> Document {
     for name in field.ranked_types().into_iter().map(|(name, _)| widened(name)) {
         types.extend((!types.contains(&name)).then_some(name));
     }
-    let mut schema = doc! { "bsonType": if let [only] = types[..] { Bson::from(only) } else { types.into() } };
+    let mut schema =
+        doc! { "bsonType": if let [only] = types[..] { Bson::from(only) } else { types.into() } };
     if field.depth >= MAX_DEPTH {
         return schema;
     }
     // The server would read such a name as a path or an operator.
-    let is_nameable = |inner: &&Field| !inner.name.is_empty() && !inner.name.contains('.') && !inner.name.starts_with('$');
-    let named: Vec<&Field> = field.named.iter().map(|position| census.field(*position)).filter(is_nameable).collect();
-    let required: Vec<&str> = named.iter().filter(|inner| inner.missing.count == 0).map(|inner| inner.name.as_str()).collect();
+    let is_nameable =
+        |inner: &&Field| !inner.name.is_empty() && !inner.name.contains('.') && !inner.name.starts_with('$');
+    let named: Vec<&Field> =
+        field.named.iter().map(|position| census.field(*position)).filter(is_nameable).collect();
+    let required: Vec<&str> =
+        named.iter().filter(|inner| inner.missing.count == 0).map(|inner| inner.name.as_str()).collect();
     if !required.is_empty() {
         schema.insert("required", required);
     }

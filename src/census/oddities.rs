@@ -42,17 +42,27 @@ pub fn find(census: &Census) -> Vec<Oddity<'_>> {
 
 fn mixed_types(field: &Field) -> Option<Oddity<'_>> {
     let ranked = Some(field.ranked_types()).filter(|ranked| ranked.len() > 1)?;
-    let parts: Vec<String> = ranked.iter().map(|(name, tally)| format!("{name} in {}", tally.count)).collect();
+    let parts: Vec<String> =
+        ranked.iter().map(|(name, tally)| format!("{name} in {}", tally.count)).collect();
     let examples = ranked[1..].iter().flat_map(|(_, tally)| &tally.examples).collect();
-    Some(Oddity { kind: OddityKind::MixedTypes, path: &field.path, message: format!("is {}", parts.join(", ")), examples })
+    Some(Oddity {
+        kind: OddityKind::MixedTypes,
+        path: &field.path,
+        message: format!("is {}", parts.join(", ")),
+        examples,
+    })
 }
 
 /// `holders` is the number of documents that have the field's parent.
 fn odd_share(field: &Field, holders: u64) -> Option<Oddity<'_>> {
     let (present, lacking) = (field.present.count, holders - field.present.count);
     let (kind, message, tally) = match () {
-        () if lacking > 0 && lacking * ONE_IN <= holders => (OddityKind::AlmostAll, format!("is missing in {lacking} of {holders}"), &field.missing),
-        () if present * ONE_IN <= holders => (OddityKind::AlmostNone, format!("is only in {present} of {holders}"), &field.present),
+        () if lacking > 0 && lacking * ONE_IN <= holders => {
+            (OddityKind::AlmostAll, format!("is missing in {lacking} of {holders}"), &field.missing)
+        }
+        () if present * ONE_IN <= holders => {
+            (OddityKind::AlmostNone, format!("is only in {present} of {holders}"), &field.present)
+        }
         () => return None,
     };
     Some(Oddity { kind, path: &field.path, message, examples: tally.examples.iter().collect() })
@@ -70,7 +80,11 @@ fn similar_names<'a>(siblings: &[&'a Field]) -> Vec<Oddity<'a>> {
         fields.into_iter().map(move |field| Oddity {
             kind: OddityKind::SimilarNames,
             path: &field.path,
-            message: format!("is in {}, and looks like {}", count(field.present.count, "document"), usual.path),
+            message: format!(
+                "is in {}, and looks like {}",
+                count(field.present.count, "document"),
+                usual.path
+            ),
             examples: field.present.examples.iter().collect(),
         })
     });

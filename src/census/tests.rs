@@ -1,8 +1,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use mongodb::bson::{
-    Binary, Bson, DateTime, Decimal128, Document, JavaScriptCodeWithScope, RawDocumentBuf, Regex, Timestamp, doc, oid::ObjectId,
-    spec::BinarySubtype,
+    Binary, Bson, DateTime, Decimal128, Document, JavaScriptCodeWithScope, RawDocumentBuf, Regex, Timestamp,
+    doc, oid::ObjectId, spec::BinarySubtype,
 };
 use proptest::prelude::*;
 
@@ -24,22 +24,43 @@ fn paths(census: &Census) -> Vec<&str> {
 }
 
 fn any_value() -> impl Strategy<Value = Bson> {
-    let pointer = Bson::try_from(serde_json::json!({ "$dbPointer": { "$ref": "a", "$id": { "$oid": "507f1f77bcf86cd799439011" } } }));
+    let pointer = Bson::try_from(
+        serde_json::json!({ "$dbPointer": { "$ref": "a", "$id": { "$oid": "507f1f77bcf86cd799439011" } } }),
+    );
     let leaves = vec![
-        1.5.into(), "".into(), "text".into(), true.into(), 1.into(), 1_i64.into(), Bson::Null, Bson::Undefined, Bson::MinKey, Bson::MaxKey,
-        ObjectId::from_bytes([1; 12]).into(), DateTime::MIN.into(), Decimal128::from_bytes([0; 16]).into(), pointer.unwrap(),
-        Binary { subtype: BinarySubtype::Generic, bytes: vec![1] }.into(), Timestamp { time: 1, increment: 1 }.into(),
-        Regex { pattern: "a".into(), options: String::new() }.into(), Bson::Symbol("s".into()), Bson::JavaScriptCode("1".into()),
+        1.5.into(),
+        "".into(),
+        "text".into(),
+        true.into(),
+        1.into(),
+        1_i64.into(),
+        Bson::Null,
+        Bson::Undefined,
+        Bson::MinKey,
+        Bson::MaxKey,
+        ObjectId::from_bytes([1; 12]).into(),
+        DateTime::MIN.into(),
+        Decimal128::from_bytes([0; 16]).into(),
+        pointer.unwrap(),
+        Binary { subtype: BinarySubtype::Generic, bytes: vec![1] }.into(),
+        Timestamp { time: 1, increment: 1 }.into(),
+        Regex { pattern: "a".into(), options: String::new() }.into(),
+        Bson::Symbol("s".into()),
+        Bson::JavaScriptCode("1".into()),
         JavaScriptCodeWithScope { code: "1".into(), scope: doc! { "a": 1 } }.into(),
     ];
     prop::sample::select(leaves).prop_recursive(4, 24, 4, |inner| {
-        prop_oneof![prop::collection::vec(inner.clone(), 0..4).prop_map(Bson::from), any_object(inner).prop_map(Bson::from)]
+        prop_oneof![
+            prop::collection::vec(inner.clone(), 0..4).prop_map(Bson::from),
+            any_object(inner).prop_map(Bson::from)
+        ]
     })
 }
 
 fn any_object(value: impl Strategy<Value = Bson>) -> impl Strategy<Value = Document> {
     let key = prop::sample::select(vec!["a", "b", "c", "7", "2024-01-31"]);
-    prop::collection::vec((key, value), 0..4).prop_map(|fields| fields.into_iter().map(|(key, value)| (key.to_owned(), value)).collect())
+    prop::collection::vec((key, value), 0..4)
+        .prop_map(|fields| fields.into_iter().map(|(key, value)| (key.to_owned(), value)).collect())
 }
 
 /// Each path and type within `value`, found in the plainest way.
@@ -103,27 +124,45 @@ fn what_a_limit_leaves_out_is_counted_and_odd_keys_are_quoted() {
     let wide: Document = (0..1005).map(|number| (format!("k{number}x"), 1.into())).collect();
     let census = census_of(&[wide]);
     assert_eq!((census.all().len(), census.root().left_out.count), (1000, 1));
-    assert_eq!(paths(&census_of(&[doc! { "a.b": 1, "a": { "b": 1, "*": 1 } }])), [r#""a.b""#, "a", "a.b", r#"a."*""#]);
+    assert_eq!(
+        paths(&census_of(&[doc! { "a.b": 1, "a": { "b": 1, "*": 1 } }])),
+        [r#""a.b""#, "a", "a.b", r#"a."*""#]
+    );
 }
 
 #[test]
 fn the_exceptions_come_with_their_ids() {
-    let mut users: Vec<Document> = (0..40).map(|id| doc! { "_id": id, "name": "n", "firstName": "f" }).collect();
-    (users[3], users[4]) = (doc! { "_id": 3, "name": Bson::Null, "firstName": "f" }, doc! { "_id": 4, "name": "n", "first_name": "f" });
+    let mut users: Vec<Document> =
+        (0..40).map(|id| doc! { "_id": id, "name": "n", "firstName": "f" }).collect();
+    (users[3], users[4]) = (
+        doc! { "_id": 3, "name": Bson::Null, "firstName": "f" },
+        doc! { "_id": 4, "name": "n", "first_name": "f" },
+    );
     let census = census_of(&users);
-    let found = oddities::find(&census).into_iter().map(|oddity| format!("{} {} {}", oddity.path, oddity.message, oddity.examples[0]));
-    assert_eq!(found.collect::<Vec<_>>(), [
-        "name is string in 39, null in 1 3",
-        "firstName is missing in 1 of 40 4",
-        "first_name is in 1 document, and looks like firstName 4",
-        "first_name is only in 1 of 40 4",
-    ]);
+    let found = oddities::find(&census)
+        .into_iter()
+        .map(|oddity| format!("{} {} {}", oddity.path, oddity.message, oddity.examples[0]));
+    assert_eq!(
+        found.collect::<Vec<_>>(),
+        [
+            "name is string in 39, null in 1 3",
+            "firstName is missing in 1 of 40 4",
+            "first_name is in 1 document, and looks like firstName 4",
+            "first_name is only in 1 of 40 4",
+        ]
+    );
 }
 
 #[test]
 fn a_field_is_required_only_if_every_object_has_it() {
-    let census = census_of(&[doc! { "n": 1, "items": [{ "sku": "a" }, { "sku": "b", "note": "c" }] }, doc! { "n": 1.5, "items": [] }]);
+    let census = census_of(&[
+        doc! { "n": 1, "items": [{ "sku": "a" }, { "sku": "b", "note": "c" }] },
+        doc! { "n": 1.5, "items": [] },
+    ]);
     let item = doc! { "bsonType": "object", "required": ["sku"], "properties": { "sku": { "bsonType": "string" }, "note": { "bsonType": "string" } } };
     let properties = doc! { "n": { "bsonType": "number" }, "items": { "bsonType": "array", "items": item } };
-    assert_eq!(infer::json_schema(&census), doc! { "bsonType": "object", "required": ["n", "items"], "properties": properties });
+    assert_eq!(
+        infer::json_schema(&census),
+        doc! { "bsonType": "object", "required": ["n", "items"], "properties": properties }
+    );
 }

@@ -18,5 +18,6 @@ pub mod setup;
 pub mod squash;
 pub mod status;
 pub mod sync;
+pub mod test;
 pub mod undo;
 pub mod unlock;

@@ -41,8 +41,8 @@ pub struct Settings {
     pub(crate) databases: Vec<String>,
     pub(crate) canaries: Vec<String>,
     pub(crate) direct_connection: bool,
-/// The command only looks at the data, so a lagging secondary may answer if the URI asks for one.
-pub(crate) obeys_read_preference: bool,
+    /// The command only looks at the data, so a lagging secondary may answer if the URI asks for one.
+    pub(crate) obeys_read_preference: bool,
     pub(crate) migrations: PathBuf,
     pub(crate) ssh: Option<Ssh>,
     pub(crate) mongosh: Option<PathBuf>,

@@ -38,9 +38,14 @@ const NEITHER: &str = "uuidRepresentation \
     tlsAllowInvalidHostnames tlsCRLFile";
 
 fn table() -> impl Iterator<Item = (&'static str, TakenBy)> {
-    [(BOTH, TakenBy::Both), (SHELL, TakenBy::Shell), (READ_PREFERENCE, TakenBy::Inspection), (NEITHER, TakenBy::Neither)]
-        .into_iter()
-        .flat_map(|(names, audience)| names.split(' ').map(move |name| (name, audience)))
+    [
+        (BOTH, TakenBy::Both),
+        (SHELL, TakenBy::Shell),
+        (READ_PREFERENCE, TakenBy::Inspection),
+        (NEITHER, TakenBy::Neither),
+    ]
+    .into_iter()
+    .flat_map(|(names, audience)| names.split(' ').map(move |name| (name, audience)))
 }
 
 pub fn audience(option: &str) -> TakenBy {

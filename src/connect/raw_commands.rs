@@ -3,8 +3,9 @@
 
 use futures_util::TryStreamExt;
 use mongodb::{
-    Database, action::Action,
- bson::{Document, doc},
+    Database,
+    action::Action,
+    bson::{Document, doc},
 };
 
 use super::patiently;
@@ -13,7 +14,12 @@ use super::patiently;
 pub async fn list(database: &Database, mut command: Document) -> mongodb::error::Result<Vec<Document>> {
     command.insert("cursor", doc! { "batchSize": 100_000 });
     let criteria = database.selection_criteria().cloned();
-database.run_cursor_command(command).optional(criteria, |listing, criteria| listing.selection_criteria(criteria)).await?.try_collect().await
+    database
+        .run_cursor_command(command)
+        .optional(criteria, |listing, criteria| listing.selection_criteria(criteria))
+        .await?
+        .try_collect()
+        .await
 }
 
 /// Like `change`, but sends the command again if its reply is lost. The command must be safe to repeat.

@@ -38,7 +38,12 @@ pub async fn primary(
             error = refused => return Err(error),
         };
         let (error, patience) = match reached {
-            Ok((client, hello)) if hello.get_bool("ismaster") == Ok(true) || (route.accepts_a_secondary() && hello.get_bool("secondary") == Ok(true)) => return Ok((client, hello)),
+            Ok((client, hello))
+                if hello.get_bool("ismaster") == Ok(true)
+                    || (route.accepts_a_secondary() && hello.get_bool("secondary") == Ok(true)) =>
+            {
+                return Ok((client, hello));
+            }
             Ok((_, hello)) if hello.contains_key("primary") => (not_primary(&hello), wait),
             Ok((_, hello)) => (not_primary(&hello), wait.max(route.selection_timeout())),
             Err(cause) => {
@@ -79,7 +84,8 @@ async fn greet(route: &mut Route) -> mongodb::error::Result<(Client, Document)> 
     options.heartbeat_freq.get_or_insert(Duration::from_secs(5));
     let client = Client::with_options(options)?;
     // `isMaster` is the older name of `hello`, which every supported server knows.
-    let hello = client.database("admin").run_command(doc! { "isMaster": 1 }).selection_criteria(criteria).await?;
+    let hello =
+        client.database("admin").run_command(doc! { "isMaster": 1 }).selection_criteria(criteria).await?;
     Ok((client, hello))
 }
 

@@ -44,7 +44,7 @@ fn is_direct(settings: &Settings) -> bool {
 pub struct Route {
     uri: Uri,
     pub app_name: String,
-obeys_read_preference: bool,
+    obeys_read_preference: bool,
 }
 
 impl Route {
@@ -78,10 +78,11 @@ impl Route {
     }
 
     pub fn accepts_a_secondary(&self) -> bool {
-self.obeys_read_preference && self.uri.option("readPreference").is_some_and(|mode| !mode.eq_ignore_ascii_case("primary"))
-}
+        self.obeys_read_preference
+            && self.uri.option("readPreference").is_some_and(|mode| !mode.eq_ignore_ascii_case("primary"))
+    }
 
-pub fn selection_timeout(&self) -> Duration {
+    pub fn selection_timeout(&self) -> Duration {
         let stated = self.uri.option("serverSelectionTimeoutMS").and_then(|limit| limit.parse().ok());
         Duration::from_millis(stated.filter(|limit| *limit > 0).unwrap_or(i32::MAX as u64))
     }
@@ -94,7 +95,11 @@ pub fn selection_timeout(&self) -> Duration {
     }
 
     pub fn for_driver(&self) -> String {
-        let mut uri = self.only(if self.obeys_read_preference { &[TakenBy::Both, TakenBy::Inspection] } else { &[TakenBy::Both] });
+        let mut uri = self.only(if self.obeys_read_preference {
+            &[TakenBy::Both, TakenBy::Inspection]
+        } else {
+            &[TakenBy::Both]
+        });
         uri.path = uri.login_path.take().or(uri.path);
         // A timeout of 0 means no limit to mongosh, but no time at all to the Rust driver.
         if uri.option("serverSelectionTimeoutMS") == Some("0") {

@@ -7,8 +7,8 @@ use crate::{error::Result, event::Step};
 pub trait Command: Sized + Sync {
     type Report: Send;
 
-/// Whether it reads from where the URI's read preference says. Any command that decides something needs the primary.
-const OBEYS_READ_PREFERENCE: bool = false;
+    /// Whether it reads from where the URI's read preference says. Any command that decides something needs the primary.
+    const OBEYS_READ_PREFERENCE: bool = false;
 
     fn run(&self, invocation: &Invocation) -> impl Future<Output = Result<Self::Report>> + Send;
 

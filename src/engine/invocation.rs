@@ -18,10 +18,10 @@ impl Invocation {
     }
 
     pub fn obeying_read_preference(&self) -> Self {
-Self { context: self.context.obeying_read_preference(), tenant: self.tenant.clone() }
-}
+        Self { context: self.context.obeying_read_preference(), tenant: self.tenant.clone() }
+    }
 
-/// The project's files, which are parsed only once for all databases of a command.
+    /// The project's files, which are parsed only once for all databases of a command.
     pub fn sources(&self) -> Result<Sources> {
         match self.tenant.as_ref().map(|tenant| &tenant.deployment) {
             Some(shared) => shared.sources.get_or_init(|| Sources::load(&shared.context)).clone(),

@@ -13,6 +13,7 @@ mod locked_run;
 pub mod prepare;
 mod reporter;
 mod session;
+mod shared_worker;
 mod sources;
 mod state_writer;
 mod tenant;
@@ -26,6 +27,7 @@ pub use self::{
     job::{Job, Observer, ReadOptions},
     locked_run::LockedRun,
     session::Session,
+    shared_worker::SharedWorker,
     sources::Sources,
     workers::Purpose,
 };

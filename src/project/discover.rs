@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{INDEXES, SCHEMA};
+use super::{EXAMPLES, INDEXES, SCHEMA};
 use crate::{
     error::{Error, Result},
     model::{
@@ -30,6 +30,8 @@ pub struct Layout {
     /// The scripts in subfolders of a group. They do not run, and only parsing can tell whether they are
     /// helpers.
     pub too_deep: Vec<PathBuf>,
+    /// The files of examples, each with the group and the name, without its extension, of the script that it is for.
+    pub examples: Vec<(ScriptId, PathBuf)>,
     pub warnings: Vec<String>,
 }
 
@@ -78,6 +80,7 @@ impl Layout {
             INDEXES => self.indexes = self.definitions(&folder.path)?,
             SCHEMA => self.schemas = self.definitions(&folder.path)?,
             REPEATABLE => self.add_group(REPEATABLE, &folder.path)?,
+            EXAMPLES => self.add_examples(ROOT, &folder.path)?,
             "_hooks" => {
                 for hooks in entries(&folder.path)?.iter().filter(|entry| !entry.name.starts_with('_')) {
                     match hooks.name.as_str() {
@@ -114,6 +117,20 @@ impl Layout {
                 self.scripts.push((ScriptId::new(group, &entry.name), entry.path));
             } else if !has_extension(&entry.name, DATA) {
                 self.skip(&entry.path, "miri runs JavaScript and TypeScript files");
+            }
+        }
+        Ok(())
+    }
+
+    /// Other files are left alone without a word, since a project may keep tests of its own in this folder.
+    fn add_examples(&mut self, group: &str, folder: &Path) -> Result<()> {
+        for entry in entries(folder)?.into_iter().filter(|entry| !entry.name.starts_with('_')) {
+            match entry.name.strip_suffix(".json") {
+                _ if entry.is_folder && group == ROOT => self.add_examples(&entry.name, &entry.path)?,
+                Some(stem) if !entry.is_folder => {
+                    self.examples.push((ScriptId::new(group, stem), entry.path))
+                }
+                _ => {}
             }
         }
         Ok(())

@@ -6,3 +6,4 @@ pub use discover::{Layout, is_backup};
 
 pub const INDEXES: &str = "indexes";
 pub const SCHEMA: &str = "_schema";
+pub const EXAMPLES: &str = "_tests";

@@ -53,12 +53,9 @@ pub async fn changes(
     let mut all = vec![];
     for at in before.keys().chain(after.keys()).collect::<BTreeSet<_>>() {
         let (old, new) = (before.get(at), after.get(at));
-        let mut change =
-            CollectionChange { at: at.clone(), collection: at.to_string(), ..CollectionChange::default() };
         let [had, has] =
             [old, new].map(|state| state.map(CollectionSnapshot::definitions).unwrap_or_default());
-        change.definitions.extend(had.difference(&has).map(|gone| format!("removed {gone}")));
-        change.definitions.extend(has.difference(&had).map(|come| format!("added {come}")));
+        let mut change = CollectionChange::of_definitions(at, &had, &has);
         if !old.zip(new).is_some_and(|(old, new)| old.has_documents_of(new)) {
             each_pair(old, new, |old, new| change.note(Some(old), new, mask)).await?;
             each_pair(new, old, |new, old| old.map_or_else(|| change.note(None, Some(new), mask), drop))
@@ -122,6 +119,12 @@ pub async fn twins(batch: &[Document], state: Option<&CollectionSnapshot>) -> Re
 pub type Differing<'a> = (String, Option<&'a Bson>, Option<&'a Bson>);
 
 impl CollectionChange {
+    pub(super) fn of_definitions(at: &Namespace, had: &BTreeSet<String>, has: &BTreeSet<String>) -> Self {
+        let removed = had.difference(has).map(|gone| format!("removed {gone}"));
+        let definitions = removed.chain(has.difference(had).map(|come| format!("added {come}"))).collect();
+        Self { at: at.clone(), collection: at.to_string(), definitions, ..Self::default() }
+    }
+
     pub fn documents(&self) -> u64 {
         self.inserted + self.changed + self.deleted
     }
@@ -132,7 +135,7 @@ impl CollectionChange {
         self.documents() == 0 && self.definitions == [format!("added {COLLECTION}")]
     }
 
-    fn note(&mut self, old: Option<&Document>, new: Option<&Document>, mask: Option<&Mask>) {
+    pub(super) fn note(&mut self, old: Option<&Document>, new: Option<&Document>, mask: Option<&Mask>) {
         let (none, mut differing) = (Document::new(), vec![]);
         differences("", old.unwrap_or(&none), new.unwrap_or(&none), &mut differing);
         match (old, new) {
@@ -192,7 +195,7 @@ pub fn differences<'a>(prefix: &str, old: &'a Document, new: &'a Document, found
 }
 
 /// Compares values with their types. The order of fields is ignored, and NaN equals NaN.
-fn is_same(old: &Bson, new: &Bson) -> bool {
+pub fn is_same(old: &Bson, new: &Bson) -> bool {
     match (old, new) {
         (Bson::Double(old), Bson::Double(new)) => old == new || (old.is_nan() && new.is_nan()),
         (Bson::Array(old), Bson::Array(new)) => {

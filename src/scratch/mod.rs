@@ -1,6 +1,7 @@
 //! A server on which scripts run instead of the target, and snapshots of what it holds.
 
 pub mod compare;
+pub mod contents;
 pub mod copy;
 mod deployment;
 mod server;
@@ -45,14 +46,30 @@ pub struct Scratch {
 impl Scratch {
     /// Opens the empty database that `uri` names, or else starts a temporary mongod.
     pub async fn open(context: &Context, target: &Connection, uri: Option<&Uri>) -> Result<Self> {
-        let mut throwaway = None;
-        let uri = match uri {
-            Some(uri) => uri.clone().with_database(uri.path.as_deref().unwrap_or(target.database.name()))?,
-            None => throwaway.insert(Throwaway::start(context, target).await?).uri.clone(),
-        };
+        match uri {
+            Some(uri) => {
+                let uri = uri.clone().with_database(uri.path.as_deref().unwrap_or(target.database.name()))?;
+                Self::at(context, uri, Some(target), None).await
+            }
+            None => Self::throwaway(context, target.has_transactions()).await,
+        }
+    }
+
+    /// Starts a temporary mongod, and never contacts the target.
+    pub async fn throwaway(context: &Context, has_transactions: bool) -> Result<Self> {
+        let throwaway = Throwaway::start(context, has_transactions).await?;
+        Self::at(context, throwaway.uri.clone(), None, Some(throwaway)).await
+    }
+
+    /// `target` is given where the scratch server might be the same deployment.
+    async fn at(
+        context: &Context,
+        uri: Uri,
+        target: Option<&Connection>,
+        throwaway: Option<Throwaway>,
+    ) -> Result<Self> {
         let context = redirected(context, uri);
-        let (connection, vault) = match context.stop.or(connect(&context, target, throwaway.is_some())).await
-        {
+        let (connection, vault) = match context.stop.or(connect(&context, target)).await {
             Ok(connected) => connected,
             Err(error) => {
                 remove(throwaway).await;
@@ -208,15 +225,11 @@ async fn create(database: &Database, name: &str, state: &CollectionSnapshot) -> 
     Ok(())
 }
 
-async fn connect(
-    context: &Context,
-    target: &Connection,
-    is_throwaway: bool,
-) -> Result<(Connection, Database)> {
+async fn connect(context: &Context, target: Option<&Connection>) -> Result<(Connection, Database)> {
     let connection = Connection::open(context, &current_actor().run)
         .await
         .map_err(|error| error.within("the scratch server"))?;
-    if !is_throwaway {
+    if let Some(target) = target {
         deployment::refuse_the_same(target, &connection).await?;
     }
     // A database's name is limited to 63 bytes.

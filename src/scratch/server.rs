@@ -16,12 +16,13 @@ use tokio::{
 
 use crate::{
     config::Uri,
-    connect::Connection,
     context::Context,
     error::{Error, Result},
 };
 
-const HINT: &str = "install mongod, name it with `mongod` in .mirirc, or pass --scratch-db <uri>";
+const HINT: &str = "install MongoDB's server from https://www.mongodb.com/try/download/community, or with \
+    `brew install mongodb/brew/mongodb-community` or `conda install -c conda-forge mongodb`; if it is not on PATH, name it \
+    with `mongod` in .mirirc. A rehearsal or a squash can use --scratch-db <uri> instead";
 
 /// A shell script that runs the server until the script's stdin closes, which happens however miri ends, and
 /// then removes the folder `$0`. The script leads a process group, so `kill 0` reaches a mongod behind a
@@ -42,9 +43,8 @@ pub struct Throwaway {
 }
 
 impl Throwaway {
-    /// Starts the server, as a one-member replica set if the target has transactions, so that patches behave
-    /// alike.
-    pub async fn start(context: &Context, target: &Connection) -> Result<Self> {
+    /// Starts the server, as a one-member replica set if patches are to have transactions.
+    pub async fn start(context: &Context, has_transactions: bool) -> Result<Self> {
         use std::os::unix::fs::PermissionsExt;
         let wanted = context.settings.mongod.as_deref().unwrap_or(Path::new("mongod"));
         let program = which::which(wanted).map_err(|_| {
@@ -70,7 +70,7 @@ impl Throwaway {
         command.args(["--bind_ip", "127.0.0.1", "--nounixsocket", "--port", &port.to_string()]);
         // Expiring documents would look like a patch's work.
         command.args(["--setParameter", "ttlMonitorEnabled=false", "--dbpath"]).arg(folder.path());
-        if target.has_transactions() {
+        if has_transactions {
             command.args(["--replSet", "rehearsal"]);
         }
         command
@@ -79,7 +79,7 @@ impl Throwaway {
             .stderr(Stdio::null())
             .process_group(0);
         let uri = Uri {
-            path: Some(target.database.name().into()),
+            path: Some(context.settings.uri.database().into()),
             ..Uri::parse(&format!("mongodb://127.0.0.1:{port}/"))?
         };
         let mut supervisor = command.spawn().map_err(failed)?;
@@ -128,7 +128,9 @@ async fn become_primary(port: u16) -> Result<()> {
         }
         if !hello.contains_key("setName") {
             // The server refuses this while it is still starting, and once the set is initiated.
-            let _ = admin.run_command(doc! { "replSetInitiate": { "_id": "rehearsal", "members": [{ "_id": 0, "host": &host }] } }).await;
+            // Its data is thrown away, so no write has to wait for the disk.
+            let set = doc! { "_id": "rehearsal", "members": [{ "_id": 0, "host": &host }], "writeConcernMajorityJournalDefault": false };
+            let _ = admin.run_command(doc! { "replSetInitiate": set }).await;
         }
         sleep(Duration::from_millis(50)).await;
     }

@@ -1,6 +1,6 @@
 //! JSON with comments and trailing commas, in which key order is kept and no key repeats.
 
-use std::path::Path;
+use std::{ops::Range, path::Path};
 
 use jsonc_parser::{CollectOptions, ParseOptions, ast, common::Ranged};
 use serde_json::{Map, Value};
@@ -41,6 +41,26 @@ pub fn read_private(path: &Path) -> Result<Value> {
 
 pub fn parse(file: &str, text: &str) -> Result<Value> {
     value_of(text).map_err(|(offset, flaw)| hinted(Place::new(file, text, offset).error(flaw)))
+}
+
+/// The bytes of the value at `path`, whose parts are keys and positions in lists. For a path that leads nowhere, it is
+/// the deepest value on the way.
+pub fn span_of(text: &str, path: &[String]) -> Range<usize> {
+    let parsed = jsonc_parser::parse_to_ast(text, &CollectOptions::default(), &OPTIONS);
+    let Some(root) = parsed.ok().and_then(|parsed| parsed.value) else { return 0..0 };
+    let mut node = &root;
+    for part in path {
+        let inner = match node {
+            ast::Value::Object(object) => object.get(part).map(|property| &property.value),
+            ast::Value::Array(list) => {
+                part.parse().ok().and_then(|position: usize| list.elements.get(position))
+            }
+            _ => None,
+        };
+        let Some(inner) = inner else { break };
+        node = inner;
+    }
+    node.start()..node.end()
 }
 
 fn hinted(error: Error) -> Error {

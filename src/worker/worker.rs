@@ -186,7 +186,9 @@ impl Worker {
     }
 
     pub async fn retarget(&mut self) -> Result<()> {
-        let request = json!({ "op": "retarget", "database": self.context.settings.uri.database() });
+        let settings = &self.context.settings;
+        let request =
+            json!({ "op": "retarget", "database": settings.uri.database(), "env": settings.script_env() });
         self.request(&request).await.map(drop).map_err(|fault| fault.error)
     }
 

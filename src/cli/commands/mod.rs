@@ -3,7 +3,7 @@
 mod catalog {
     pub mod indexes;
     pub mod inspect;
-pub mod pull;
+    pub mod pull;
     pub mod schema;
 }
 mod connect {
@@ -19,7 +19,7 @@ mod migrate {
     pub mod squash;
     pub mod status;
     pub mod sync;
-pub mod test;
+    pub mod test;
 }
 mod project {
     pub mod check;
@@ -62,8 +62,8 @@ pub enum CommandLine {
     Baseline(migrate::baseline::Baseline),
     Rehearse(migrate::rehearse::Rehearse),
     Inspect(catalog::inspect::Inspect),
-Test(migrate::test::TestArgs),
-Squash(migrate::squash::SquashArgs),
+    Test(migrate::test::TestArgs),
+    Squash(migrate::squash::SquashArgs),
     History(recover::history::History),
     Undo(recover::undo::UndoArgs),
     Repair(recover::repair::Repair),
@@ -93,8 +93,8 @@ impl CommandLine {
             Self::Baseline(command) => command.run(app).await,
             Self::Rehearse(command) => command.run(app).await,
             Self::Inspect(command) => command.run(app).await,
-Self::Test(command) => command.run(app).await,
-Self::Squash(command) => command.run(app).await,
+            Self::Test(command) => command.run(app).await,
+            Self::Squash(command) => command.run(app).await,
             Self::History(command) => command.run(app).await,
             Self::Undo(command) => command.run(app).await,
             Self::Repair(command) => command.run(app).await,

@@ -4,6 +4,8 @@ pub mod lints;
 
 use self::lints::LintFinding;
 use super::rehearse;
+use super::test::examples;
+use crate::text::Place;
 use crate::{
     config::SettingsBuilder,
     context::Context,
@@ -29,6 +31,14 @@ pub fn check(context: &Context, builder: &SettingsBuilder) -> Result<CheckReport
     );
     let mut findings = lints::check(&sources.analyzer, &sources.scripts)?;
     findings.extend(rehearse::leftovers::findings(&sources));
+    let examples = examples::read_all(&context.settings.migrations, &sources.scripts)?;
+    errors.extend(examples.errors);
+    findings.extend(examples.orphans.iter().map(|path| LintFinding {
+        code: "orphan-examples",
+        place: Place { excerpt: String::new(), ..Place::new(path.display(), "", 0) },
+        message: "there is no patch of this name, so these examples never run".into(),
+        remedy: "give the file the name and the folder of its patch, or delete it",
+    }));
     let notes = lints::notes(&sources.analyzer, &sources.scripts);
     Ok(CheckReport { summary: sources.summary(), findings, notes, errors })
 }

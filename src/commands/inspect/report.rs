@@ -7,7 +7,10 @@ use serde::Serialize;
 use serde_json::Value;
 
 use crate::{
-    census::{Census, Field, oddities::{self, OddityKind}},
+    census::{
+        Census, Field,
+        oddities::{self, OddityKind},
+    },
     model::values::to_json,
     text::count,
 };
@@ -107,12 +110,18 @@ impl Inspection {
             message: oddity.message,
             examples: ids(oddity.examples),
         });
-        let overflowing = [census.root()].into_iter().chain(census.all()).filter(|field| field.left_out.count > 0);
+        let overflowing =
+            [census.root()].into_iter().chain(census.all()).filter(|field| field.left_out.count > 0);
         let left_out = overflowing.map(|field| {
-            let place = if field.path.is_empty() { "at the top level".into() } else { format!("within {}", field.path) };
+            let place = if field.path.is_empty() {
+                "at the top level".into()
+            } else {
+                format!("within {}", field.path)
+            };
             format!("more fields {place} than miri counts, in {}", count(field.left_out.count, "document"))
         });
-        let unreadable = (census.unreadable.count > 0).then(|| format!("the rest of {} with invalid BSON", count(census.unreadable.count, "document")));
+        let unreadable = (census.unreadable.count > 0)
+            .then(|| format!("the rest of {} with invalid BSON", count(census.unreadable.count, "document")));
         Self {
             name: name.into(),
             documents: census.documents,

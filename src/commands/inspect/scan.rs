@@ -35,12 +35,20 @@ pub struct Scan {
     pub sampled_ids: Vec<Bson>,
 }
 
-pub async fn scan(context: &Context, collection: &Collection<RawDocumentBuf>, choice: &Choice) -> Result<Scan> {
+pub async fn scan(
+    context: &Context,
+    collection: &Collection<RawDocumentBuf>,
+    choice: &Choice,
+) -> Result<Scan> {
     let scanning = async {
         let total = match choice.sample {
             Some(size) => size,
             // The server cannot estimate a view, and the progress then has no total.
-            None => collection.estimated_document_count().max_time(std::time::Duration::from_secs(1)).await.unwrap_or_default(),
+            None => collection
+                .estimated_document_count()
+                .max_time(std::time::Duration::from_secs(1))
+                .await
+                .unwrap_or_default(),
         };
         let mut census = Census::new(BTreeSet::new());
         let mut restarts = 0;
@@ -51,11 +59,17 @@ pub async fn scan(context: &Context, collection: &Collection<RawDocumentBuf>, ch
             while again.is_none() && cursor.advance().await? {
                 scan.census.add(cursor.current());
                 if choice.sample.is_some() {
-                    scan.sampled_ids.extend(cursor.current().get("_id").ok().flatten().and_then(|id| Bson::try_from(id).ok()));
+                    scan.sampled_ids.extend(
+                        cursor.current().get("_id").ok().flatten().and_then(|id| Bson::try_from(id).ok()),
+                    );
                 }
                 let done = scan.census.documents;
                 if done.is_multiple_of(u64::from(BATCH)) {
-                    context.emit(Event::Progress(Progress { label: collection.name().into(), done, total: total.max(done) }));
+                    context.emit(Event::Progress(Progress {
+                        label: collection.name().into(),
+                        done,
+                        total: total.max(done),
+                    }));
                 }
                 if done == FIRST_LOOK || done.is_multiple_of(LOOK_EVERY) {
                     again = more_maps(&scan.census);
@@ -67,13 +81,23 @@ pub async fn scan(context: &Context, collection: &Collection<RawDocumentBuf>, ch
             }
         }
     };
-    context.stop.or(scanning).await.map_err(|error: Error| error.within(format!("cannot read {}", collection.name())))
+    context
+        .stop
+        .or(scanning)
+        .await
+        .map_err(|error: Error| error.within(format!("cannot read {}", collection.name())))
 }
 
-async fn open(collection: &Collection<RawDocumentBuf>, choice: &Choice) -> mongodb::error::Result<Cursor<RawDocumentBuf>> {
-    let Some(size) = choice.sample else { return collection.find(choice.filter.clone()).batch_size(BATCH).await };
+async fn open(
+    collection: &Collection<RawDocumentBuf>,
+    choice: &Choice,
+) -> mongodb::error::Result<Cursor<RawDocumentBuf>> {
+    let Some(size) = choice.sample else {
+        return collection.find(choice.filter.clone()).batch_size(BATCH).await;
+    };
     // Without a stage before it, `$sample` picks its documents without reading the others.
     let matching = (!choice.filter.is_empty()).then(|| doc! { "$match": &choice.filter });
-    let stages = matching.into_iter().chain([doc! { "$sample": { "size": i64::try_from(size).unwrap_or(i64::MAX) } }]);
+    let stages =
+        matching.into_iter().chain([doc! { "$sample": { "size": i64::try_from(size).unwrap_or(i64::MAX) } }]);
     collection.aggregate(stages).allow_disk_use(true).batch_size(BATCH).with_type().await
 }

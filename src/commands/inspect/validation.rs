@@ -25,24 +25,43 @@ pub async fn count(
     validator: &Document,
 ) -> Result<ValidatorReport> {
     let rules = rules::split(validator);
-    let violations = rules.iter().map(|rule| Violation { path: rule.path.clone(), rule: rule.name.clone(), count: 0, examples: vec![] });
+    let violations = rules.iter().map(|rule| Violation {
+        path: rule.path.clone(),
+        rule: rule.name.clone(),
+        count: 0,
+        examples: vec![],
+    });
     let mut report = ValidatorReport { source, rejected: 0, violations: violations.collect() };
     for scope in scopes {
-        for (number, (rules, violations)) in rules.chunks(RULES_AT_ONCE).zip(report.violations.chunks_mut(RULES_AT_ONCE)).enumerate() {
+        for (number, (rules, violations)) in
+            rules.chunks(RULES_AT_ONCE).zip(report.violations.chunks_mut(RULES_AT_ONCE)).enumerate()
+        {
             let mut facets = doc! { "all": [{ "$count": "n" }] };
             for (position, rule) in rules.iter().enumerate() {
                 let breaking = doc! { "$match": { "$nor": [&rule.filter] } };
                 facets.insert(format!("n{position}"), vec![breaking.clone(), doc! { "$count": "n" }]);
-                facets.insert(format!("ids{position}"), vec![breaking, doc! { "$limit": EXAMPLES as i32 }, doc! { "$project": { "_id": 1 } }]);
+                facets.insert(
+                    format!("ids{position}"),
+                    vec![breaking, doc! { "$limit": EXAMPLES as i32 }, doc! { "$project": { "_id": 1 } }],
+                );
             }
-            let stages = [doc! { "$match": scope }, doc! { "$match": { "$nor": [validator] } }, doc! { "$facet": facets }];
+            let stages = [
+                doc! { "$match": scope },
+                doc! { "$match": { "$nor": [validator] } },
+                doc! { "$facet": facets },
+            ];
             let found = collection.aggregate(stages).await?.try_next().await?.unwrap_or_default();
-            let rows = |facet: String| found.get_array(facet).into_iter().flatten().filter_map(Bson::as_document).collect::<Vec<_>>();
-            let total = |facet| rows(facet).first().and_then(|row| integer(row, "n")).unwrap_or_default() as u64;
+            let rows = |facet: String| {
+                found.get_array(facet).into_iter().flatten().filter_map(Bson::as_document).collect::<Vec<_>>()
+            };
+            let total =
+                |facet| rows(facet).first().and_then(|row| integer(row, "n")).unwrap_or_default() as u64;
             report.rejected += if number == 0 { total("all".into()) } else { 0 };
             for (position, violation) in violations.iter_mut().enumerate() {
                 violation.count += total(format!("n{position}"));
-                violation.examples.extend(rows(format!("ids{position}")).iter().filter_map(|row| row.get("_id")).map(to_json));
+                violation.examples.extend(
+                    rows(format!("ids{position}")).iter().filter_map(|row| row.get("_id")).map(to_json),
+                );
                 violation.examples.truncate(EXAMPLES);
             }
         }

@@ -8,7 +8,7 @@ use crate::{
     model::ScriptId,
     plan::{Rule, Verdict},
     scratch::compare::CollectionChange,
-    script::{Analyzer, Script, plain_strings},
+    script::{Analyzer, Export, Script, plain_strings},
     text::did_you_mean,
 };
 
@@ -32,6 +32,11 @@ pub enum FindingCode {
     Unchecked,
     OtherVersion,
     ShardKey,
+    Differs,
+    NotCounted,
+    ChangedBySync,
+    WouldNotRepair,
+    IncompleteExample,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -44,7 +49,7 @@ pub enum Severity {
     Accepted,
 }
 
-const CODES: [(FindingCode, &str, Severity); 18] = [
+const CODES: [(FindingCode, &str, Severity); 23] = [
     (FindingCode::Fails, "fails", Severity::Finding),
     (FindingCode::DoesNotConverge, "does-not-converge", Severity::Finding),
     (FindingCode::NotRepeatable, "not-repeatable", Severity::Finding),
@@ -63,6 +68,11 @@ const CODES: [(FindingCode, &str, Severity); 18] = [
     (FindingCode::Unchecked, "unchecked", Severity::Note),
     (FindingCode::OtherVersion, "other-version", Severity::Note),
     (FindingCode::ShardKey, "shard-key", Severity::Finding),
+    (FindingCode::Differs, "differs", Severity::Finding),
+    (FindingCode::NotCounted, "not-counted", Severity::Finding),
+    (FindingCode::ChangedBySync, "changed-by-sync", Severity::Finding),
+    (FindingCode::WouldNotRepair, "would-not-repair", Severity::Note),
+    (FindingCode::IncompleteExample, "incomplete-example", Severity::Note),
 ];
 
 impl FindingCode {
@@ -127,6 +137,37 @@ impl Finding {
             Rule::Untried => FindingCode::Untried,
         };
         Some(Self::new(code, verdict.sentence(id)).with_details(verdict.advice.clone()))
+    }
+
+    /// The finding for a patch whose `test()` is `left` after its `up()`.
+    pub fn unless_converged(left: Option<u64>) -> Option<Self> {
+        let left = left.filter(|left| *left > 0)?;
+        Some(Self::new(FindingCode::DoesNotConverge, format!("test() is still {left} after up()")))
+    }
+
+    /// The finding for a second `up()` or a `down()`, given how its result differs from what it should be.
+    pub fn unless_harmless(
+        export: Export,
+        outcome: Result<Vec<CollectionChange>>,
+        with_examples: bool,
+    ) -> Option<Self> {
+        let (code, message) = match export {
+            Export::Down => {
+                (FindingCode::NotReversible, "down() does not restore what was there before up()")
+            }
+            _ => (FindingCode::NotRepeatable, "a second up() changes the data again"),
+        };
+        match outcome {
+            Err(error) => Some(Self::of_error(code, &error, with_examples)),
+            Ok(mut changes) => {
+                changes.retain(|change| !change.is_new_and_empty());
+                (!changes.is_empty()).then(|| Self { changes, ..Self::new(code, message) })
+            }
+        }
+    }
+
+    pub fn without_down() -> Self {
+        Self::new(FindingCode::NotReversible, "it has no down()")
     }
 
     /// Server errors quote keys and documents, so without examples only what failed and the code are kept.

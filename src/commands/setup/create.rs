@@ -10,6 +10,7 @@ use super::{
     naming::{self, FIRST_GROUP},
     rename::FieldRename,
 };
+use crate::commands::test::examples;
 use crate::{
     config::Settings,
     error::{Error, Result},
@@ -28,7 +29,8 @@ pub struct Request<'a> {
     pub template: Option<&'a Path>,
 }
 
-pub fn script(settings: &Settings, request: &Request<'_>) -> Result<NewFile> {
+/// The script, and for a patch the file of its examples.
+pub fn script(settings: &Settings, request: &Request<'_>) -> Result<Vec<NewFile>> {
     let layout = Layout::discover(&settings.migrations, None)?;
     let group = choose_group(&layout, request.group)?;
     let from_template = request
@@ -63,11 +65,22 @@ pub fn script(settings: &Settings, request: &Request<'_>) -> Result<NewFile> {
     } else {
         settings.migrations.join(&group.group)
     };
-    Ok(NewFile { path: folder.join(name), text })
+    let examples = examples_for(
+        settings,
+        &ScriptId::new(&group.group, &name),
+        include_str!("templates/examples.txt").into(),
+    );
+    Ok(std::iter::once(NewFile { path: folder.join(name), text })
+        .chain(group.kind().is_versioned().then_some(examples))
+        .collect())
+}
+
+fn examples_for(settings: &Settings, id: &ScriptId, text: String) -> NewFile {
+    NewFile { path: settings.migrations.join(examples::path_for(id)), text }
 }
 
 /// The two patches that rename a field beside a live application. `spec` is `collection.old=new`.
-pub fn rename(settings: &Settings, spec: &str, request: &Request<'_>) -> Result<(FieldRename, [NewFile; 2])> {
+pub fn rename(settings: &Settings, spec: &str, request: &Request<'_>) -> Result<(FieldRename, Vec<NewFile>)> {
     let layout = Layout::discover(&settings.migrations, None)?;
     let collections = layout.indexes.iter().chain(&layout.schemas).map(|(name, _)| name.as_str());
     let rename = FieldRename::parse(spec, collections)?;
@@ -91,7 +104,13 @@ pub fn rename(settings: &Settings, spec: &str, request: &Request<'_>) -> Result<
     let contract = id_after(Some(&expand), "contract", DateTime::now().saturating_add_millis(1000));
     let file =
         |id: &ScriptId, text| NewFile { path: settings.migrations.join(&id.group).join(&id.name), text };
-    let files = [file(&expand, rename.expand_patch()), file(&contract, rename.contract_patch(&expand))];
+    let [of_expand, of_contract] = rename.examples();
+    let files = vec![
+        file(&expand, rename.expand_patch()),
+        file(&contract, rename.contract_patch(&expand)),
+        examples_for(settings, &expand, of_expand),
+        examples_for(settings, &contract, of_contract),
+    ];
     Ok((rename, files))
 }
 

@@ -2,11 +2,11 @@
 
 use std::fmt;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::{
     error::{Error, Result},
-    model::{ScriptId, footprint::overlap},
+    model::{ScriptId, footprint::overlap, values::inline},
 };
 
 const FORM: &str = "write collection.old=new, as in users.mail=email or users.address.zip=address.postcode";
@@ -68,6 +68,21 @@ impl FieldRename {
 
     pub fn contract_patch(&self, expand: &ScriptId) -> String {
         self.fill(include_str!("templates/contract.txt"), &expand.as_literal())
+    }
+
+    /// The files of examples for the expand patch and for the contract.
+    pub fn examples(&self) -> [String; 2] {
+        let with = |paths: &[&String]| {
+            let mut document = json!({ "_id": 1 });
+            // The parents of the old field stay, even if they are empty.
+            parents(&self.old).for_each(|parent| *value_at(&mut document, parent) = json!({}));
+            paths.iter().for_each(|path| *value_at(&mut document, path) = json!("a value"));
+            inline(&json!({ &self.collection: [document] }))
+        };
+        let [old, both, new] = [&[&self.old][..], &[&self.old, &self.new], &[&self.new]].map(with);
+        [("copies the value", &old, &both), ("moves the value", &both, &new)].map(|(name, before, after)| {
+format!("[\n  {{\n    \"name\": \"{name}\",\n    \"before\": {before},\n    \"after\": {after}\n  }}\n]\n")
+})
     }
 
     /// Every second part between the guillemets is a placeholder. One pass keeps the user's names from being read as such.
@@ -141,6 +156,10 @@ impl fmt::Display for FieldRename {
 
 fn parents(path: &str) -> impl DoubleEndedIterator<Item = &str> {
     path.match_indices('.').map(|(end, _)| &path[..end])
+}
+
+fn value_at<'a>(document: &'a mut Value, path: &str) -> &'a mut Value {
+    path.split('.').fold(document, |parent, name| &mut parent[name])
 }
 
 fn literal(text: &str) -> String {

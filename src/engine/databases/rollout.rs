@@ -34,7 +34,7 @@ pub async fn run_on_each<C: Command, A: Audience<C::Report>>(
     audience: &A,
 ) -> Result<Vec<(String, Option<A::Outcome>)>> {
     let context = &if C::OBEYS_READ_PREFERENCE { context.obeying_read_preference() } else { context.clone() };
-let actor = current_actor();
+    let actor = current_actor();
     let connection = Connection::through(Connection::tunnel(context).await?, context, &actor.run).await?;
     let (sources, commit, rollout) = Default::default();
     let deployment = Arc::new(Deployment { context: context.clone(), actor, sources, commit, rollout });

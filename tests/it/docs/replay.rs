@@ -102,9 +102,11 @@ impl Replay {
     fn rename_created_files(&mut self, output: String) -> String {
         let (mut stamps, mut paths) = (vec![], vec![]);
         for found in Regex::with_flags(r"^created (.*/(\d{14})-.*)", "m").unwrap().find_iter(&output) {
-            self.created_files += 1;
             let [path, stamp] = [1, 2].map(|group| &output[found.group(group).unwrap()]);
-            stamps.push((stamp, format!("202603020{}3000", 7 + self.created_files)));
+            if stamps.iter().all(|(known, _)| *known != stamp) {
+                self.created_files += 1;
+                stamps.push((stamp, format!("202603020{}3000", 7 + self.created_files)));
+            }
             paths.push(path);
         }
         let stable =

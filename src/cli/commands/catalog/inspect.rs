@@ -15,7 +15,9 @@ const IDS_SHOWN: usize = 3;
 
 /// Show which fields the documents have, with which types, and what is odd
 #[derive(Args)]
-#[command(after_help = "Example:\n  miri inspect users\n  miri inspect orders --filter '{ \"status\": \"open\" }'")]
+#[command(
+    after_help = "Example:\n  miri inspect users\n  miri inspect orders --filter '{ \"status\": \"open\" }'"
+)]
 pub struct Inspect {
     /// The collections or views [default: all]
     #[arg(value_name = "COLLECTION")]
@@ -30,7 +32,11 @@ pub struct Inspect {
 
 impl Inspect {
     pub async fn run(self, app: &App) -> Result<Done> {
-        let options = InspectOptions { collections: self.collections, sample: self.sample.map(u64::from), filter: self.filter };
+        let options = InspectOptions {
+            collections: self.collections,
+            sample: self.sample.map(u64::from),
+            filter: self.filter,
+        };
         app.run(options, |ui, collections| {
             ui.end_progress();
             collections.iter().for_each(|collection| show(ui, collection));
@@ -53,13 +59,20 @@ fn show(ui: &Ui, collection: &Inspection) {
     };
     ui.say(format!("\n{}: {read}", style(collection.name.escape_debug()).bold()));
     for oddity in collection.oddities.iter().take(ODDITIES_SHOWN) {
-        ui.say(format!("{} {} {}{}", style("odd:").yellow(), oddity.path, oddity.message, such_as(&oddity.examples)));
+        ui.say(format!(
+            "{} {} {}{}",
+            style("odd:").yellow(),
+            oddity.path,
+            oddity.message,
+            such_as(&oddity.examples)
+        ));
     }
     if let more @ 1.. = collection.oddities.len().saturating_sub(ODDITIES_SHOWN) {
         ui.say(format!("{} and {more} more, which --json lists", style("odd:").yellow()));
     }
     collection.validators.iter().for_each(|validator| show_validator(ui, validator));
-    let rows: Vec<Vec<String>> = collection.fields.iter().map(|field| row(field, collection.documents)).collect();
+    let rows: Vec<Vec<String>> =
+        collection.fields.iter().map(|field| row(field, collection.documents)).collect();
     if !rows.is_empty() {
         ui.say(table::render(&["FIELD", "SHARE", "TYPES"], &rows));
     }
@@ -73,7 +86,12 @@ fn show_validator(ui: &Ui, ValidatorReport { source, rejected, violations }: &Va
     }
     for violation in violations {
         let path = if violation.path.is_empty() { "the document" } else { &violation.path };
-        ui.say(format!("  {path} breaks `{}` in {}{}", violation.rule, violation.count, such_as(&violation.examples)));
+        ui.say(format!(
+            "  {path} breaks `{}` in {}{}",
+            violation.rule,
+            violation.count,
+            such_as(&violation.examples)
+        ));
     }
 }
 
@@ -82,10 +100,18 @@ fn row(field: &FieldReport, documents: u64) -> Vec<String> {
     types.sort_by_key(|(_, count)| std::cmp::Reverse(**count));
     let described = types.iter().map(|(name, count)| match types.len() {
         1 => (**name).to_owned(),
-        _ => format!("{name} {}{}", share(**count, field.count), such_as(field.examples.get(**name).map_or(&[], Vec::as_slice))),
+        _ => format!(
+            "{name} {}{}",
+            share(**count, field.count),
+            such_as(field.examples.get(**name).map_or(&[], Vec::as_slice))
+        ),
     });
     let name = field.path[field.parent_length..].trim_start_matches('.');
-    vec![format!("{}{name}", "  ".repeat(field.depth - 1)), share(field.count, documents), described.collect::<Vec<_>>().join(", ")]
+    vec![
+        format!("{}{name}", "  ".repeat(field.depth - 1)),
+        share(field.count, documents),
+        described.collect::<Vec<_>>().join(", "),
+    ]
 }
 
 /// Only all is 100%, and only none is 0%.
@@ -99,7 +125,8 @@ fn share(part: u64, whole: u64) -> String {
 }
 
 fn such_as(ids: &[Value]) -> String {
-    let shown = |id: &Value| id["$oid"].as_str().map_or_else(|| inline(id), |hex| format!("ObjectId('{hex}')"));
+    let shown =
+        |id: &Value| id["$oid"].as_str().map_or_else(|| inline(id), |hex| format!("ObjectId('{hex}')"));
     let ids: Vec<String> = ids.iter().take(IDS_SHOWN).map(shown).collect();
     if ids.is_empty() { String::new() } else { format!(" (_id {})", ids.join(", ")) }
 }

@@ -38,17 +38,17 @@ pub enum Schema {
     /// Write schema files from the live database
     #[command(after_help = "Example:\n  miri schema pull users")]
     Pull(Pull),
-/// Write a validator that all of a collection's documents pass
-#[command(after_help = "Example:\n  miri schema infer users")]
-Infer {
-/// The collection
-name: String,
-/// Overwrite a schema file that differs; its other options stay
-#[arg(long)]
-force: bool,
-#[command(flatten)]
-preview: DryRun,
-},
+    /// Write a validator that all of a collection's documents pass
+    #[command(after_help = "Example:\n  miri schema infer users")]
+    Infer {
+        /// The collection
+        name: String,
+        /// Overwrite a schema file that differs; its other options stay
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        preview: DryRun,
+    },
 }
 
 impl Schema {
@@ -63,17 +63,22 @@ impl Schema {
                 app.run(command, |ui, report| ui.report(&report, "the schema is as declared")).await
             }
             Self::Infer { name, force, preview: DryRun { dry_run } } => {
-let inferred = infer_schema(&app.context()?, &name, force, dry_run).await?;
-let (path, documents) = (inferred.file.path.display(), count(inferred.documents, "document"));
-app.ui.end_progress();
-app.ui.say(match (dry_run, inferred.file.written) {
-(true, _) => format!("{}Dry run: {path} would hold this, from {documents}.", inferred.text),
-(false, true) => format!("wrote     {path}, from {documents}\nNext: read it, and run `miri schema sync`."),
-(false, false) => format!("unchanged {path}"),
-});
-Ok(json!({ "dryRun": dry_run, "files": [inferred.file], "documents": inferred.documents }).into())
-}
-Self::Pull(pull) => pull.run(app, PullKind::Schema).await,
+                let inferred = infer_schema(&app.context()?, &name, force, dry_run).await?;
+                let (path, documents) = (inferred.file.path.display(), count(inferred.documents, "document"));
+                app.ui.end_progress();
+                app.ui.say(match (dry_run, inferred.file.written) {
+                    (true, _) => {
+                        format!("{}Dry run: {path} would hold this, from {documents}.", inferred.text)
+                    }
+                    (false, true) => format!(
+                        "wrote     {path}, from {documents}\nNext: read it, and run `miri schema sync`."
+                    ),
+                    (false, false) => format!("unchanged {path}"),
+                });
+                Ok(json!({ "dryRun": dry_run, "files": [inferred.file], "documents": inferred.documents })
+                    .into())
+            }
+            Self::Pull(pull) => pull.run(app, PullKind::Schema).await,
         }
     }
 }

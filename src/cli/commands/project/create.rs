@@ -50,9 +50,10 @@ impl Create {
         };
         let settings = app.context_offline()?.settings;
         let (files, remark) = match &self.rename {
-            Some(spec) => setup::rename(&settings, spec, &request)
-                .map(|(rename, files)| (files.into(), rename.remark()))?,
-            None => (vec![setup::script(&settings, &request)?], None),
+            Some(spec) => {
+                setup::rename(&settings, spec, &request).map(|(rename, files)| (files, rename.remark()))?
+            }
+            None => (setup::script(&settings, &request)?, None),
         };
         for file in &files {
             if !self.preview.dry_run {

@@ -319,12 +319,7 @@ impl<'a> Probe<'a> {
             return Ok(());
         }
         verdict.converges = verdict.after.map(|left| left == 0).filter(|holds| *holds || doubts.is_empty());
-        if let Some(left @ 1..) = verdict.after {
-            findings.push(
-                Finding::new(FindingCode::DoesNotConverge, format!("test() is still {left} after up()"))
-                    .doubted(doubts),
-            );
-        }
+        findings.extend(Finding::unless_converged(verdict.after).map(|finding| finding.doubted(doubts)));
         let repeated = self.attempt(session, script, Export::Up, &after).await?;
         verdict.repeatable = Some(repeated.is_none());
         findings.extend(repeated.map(|(finding, _)| finding));
@@ -334,7 +329,7 @@ impl<'a> Probe<'a> {
         }
         let reverted = match script.has_down {
             true => self.attempt(session, script, Export::Down, &before).await?,
-            false => Some((Finding::new(FindingCode::NotReversible, "it has no down()"), after)),
+            false => Some((Finding::without_down(), after)),
         };
         verdict.reversible = Some(reverted.is_none());
         if let Some((finding, restored)) = reverted {
@@ -353,21 +348,12 @@ impl<'a> Probe<'a> {
         export: Export,
         expected: &ScratchSnapshot,
     ) -> Result<Option<(Finding, ScratchSnapshot)>> {
-        let (code, message) = match export {
-            Export::Down => {
-                (FindingCode::NotReversible, "down() does not restore what was there before up()")
-            }
-            _ => (FindingCode::NotRepeatable, "a second up() changes the data again"),
-        };
         let mask = self.rules.mask.as_ref();
-        let finding = match session.workers.try_out(script, export).await? {
-            Err(error) => Some(Finding::of_error(code, &error, mask.is_some())),
-            Ok(()) => {
-                let mut changes = changes(expected, &self.scratch.live().await?, mask).await?;
-                changes.retain(|change| !change.is_new_and_empty());
-                (!changes.is_empty()).then(|| Finding { changes, ..Finding::new(code, message) })
-            }
+        let outcome = match session.workers.try_out(script, export).await? {
+            Ok(()) => Ok(changes(expected, &self.scratch.live().await?, mask).await?),
+            Err(error) => Err(error),
         };
+        let finding = Finding::unless_harmless(export, outcome, mask.is_some());
         let left = if finding.is_some() { Some(self.scratch.keep(&self.kept).await?) } else { None };
         self.scratch.restore(&self.kept).await?;
         Ok(finding.zip(left))

@@ -105,6 +105,6 @@ impl TimedReader {
 
 /// The error with which the server ends a read at its time limit, for a read that miri ends itself.
 pub fn out_of_time() -> mongodb::error::Error {
-let refusal = mongodb::bson::from_document(doc! { "code": TIME_EXPIRED, "errmsg": OUT_OF_TIME });
-refusal.map_or_else(Into::into, |refusal| mongodb::error::ErrorKind::Command(refusal).into())
+    let refusal = mongodb::bson::from_document(doc! { "code": TIME_EXPIRED, "errmsg": OUT_OF_TIME });
+    refusal.map_or_else(Into::into, |refusal| mongodb::error::ErrorKind::Command(refusal).into())
 }
