@@ -299,7 +299,7 @@ fn a_failed_change_leaves_the_old_index() {
     let duplicates = r#"{ "a": "twice" } is in 2 documents, such as _id 1 and 2"#;
     for (entry, message) in [
         (r#"[{ "a": 1 }, { "unique": true }]"#, duplicates),
-        (r#"[{ "a": 1 }, { "unique": true, "sparse": true }]"#, "indexes sync before patches"),
+        (r#"[{ "a": 1 }, { "unique": true, "sparse": true }]"#, "add a patch that removes the duplicates"),
         (r#"[{ "a": 1 }, { "partialFilterExpression": { "a": { "$ne": 1 } } }]"#, "partial"),
         (r#"[{ "a": 1 }, { "partialFilterExpression": { "a": { "$ne": 1 } }, "name": "a_1" }]"#, "partial"),
         (r#"[{ "a": 1 }, { "novelOption": 1 }]"#, "novelOption"),

@@ -104,7 +104,7 @@ fn removed_patches_stay_until_pruned_newest_first() {
     p.log();
     p.remove("g");
     p.remove("_lib");
-    p.ok("sync").has("Removed, and left applied");
+    p.ok("sync").has("the database is ahead of this checkout");
     assert_eq!((p.log(), p.statuses()), ("".into(), "a Removed, b Removed".into()));
     p.ok("sync --prune");
     assert_eq!((p.log(), p.statuses()), ("helper, down b".into(), "".into()));

@@ -189,7 +189,7 @@ fn add_once(problems: &mut Vec<Problem>, mut problem: Problem) {
         !problems.iter().any(|known| known.code == problem.code && known.details.contains(line))
     });
     let is_news = !problem.details.is_empty() || problems.iter().all(|known| known.code != problem.code);
-match problems.iter_mut().find(|known| known.message == problem.message) {
+    match problems.iter_mut().find(|known| known.message == problem.message) {
         Some(known) => known.details.extend(problem.details),
         None if is_news => problems.push(problem),
         None => {}

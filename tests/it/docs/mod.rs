@@ -73,27 +73,31 @@ fn each_explained_word_ends_with_its_next_step() {
 
 #[test]
 fn the_cookbooks_examples_pass_and_fail_once_their_patches_are_spoiled() {
-let (p, page) = (Project::new(), Page::read("docs/guides/cookbook.md"));
-for step in page.steps() {
-if let page::Step::File { path, text } = step {
-p.write(&format!("../{path}"), text);
-}
-}
-let spoiling = [
-("locale", "'en'", "'de'"),
-("mobile", "{ phone: 'mobile' }", "{ phone: 'cell' }"),
-("quantity", "$toInt", "$toDouble"),
-("split-name", "rest.join(' ')", "rest[0]"),
-("embed-profile", "{ $unset: 'profile._id' },", ""),
-("extract-address", "if (matchedCount === 1)", "if (matchedCount === 0)"),
-("unique-email", "{ _id: 1 }", "{ _id: -1 }"),
-("order-status", "['SENT', 'shipped'],", ""),
-("erase-birthday", "$unset: { birthday: 1 }", "$set: { birthday: null }"),
-];
-let passed = |report: Value| Vec::from_iter(report["cases"].as_array().unwrap().iter().map(|case| case["passed"] == true));
-assert_eq!(passed(p.json("test")), [true; 9]);
-spoiling.into_iter().for_each(|(name, sound, spoiled)| p.edit(&format!("version-1/01-{name}.js"), sound, spoiled));
-assert_eq!(passed(p.run("test --json").exits(3).json()), [false; 9]);
+    let (p, page) = (Project::new(), Page::read("docs/guides/cookbook.md"));
+    for step in page.steps() {
+        if let page::Step::File { path, text } = step {
+            p.write(&format!("../{path}"), text);
+        }
+    }
+    let spoiling = [
+        ("locale", "'en'", "'de'"),
+        ("mobile", "{ phone: 'mobile' }", "{ phone: 'cell' }"),
+        ("quantity", "$toInt", "$toDouble"),
+        ("split-name", "rest.join(' ')", "rest[0]"),
+        ("embed-profile", "{ $unset: 'profile._id' },", ""),
+        ("extract-address", "if (matchedCount === 1)", "if (matchedCount === 0)"),
+        ("unique-email", "{ _id: 1 }", "{ _id: -1 }"),
+        ("order-status", "['SENT', 'shipped'],", ""),
+        ("erase-birthday", "$unset: { birthday: 1 }", "$set: { birthday: null }"),
+    ];
+    let passed = |report: Value| {
+        Vec::from_iter(report["cases"].as_array().unwrap().iter().map(|case| case["passed"] == true))
+    };
+    assert_eq!(passed(p.json("test")), [true; 9]);
+    spoiling
+        .into_iter()
+        .for_each(|(name, sound, spoiled)| p.edit(&format!("version-1/01-{name}.js"), sound, spoiled));
+    assert_eq!(passed(p.run("test --json").exits(3).json()), [false; 9]);
 }
 
 #[test]

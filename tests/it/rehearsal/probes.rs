@@ -89,6 +89,8 @@ fn a_given_scratch_database_must_be_elsewhere_and_empty_and_is_emptied() {
         .has("fields name")
         .lacks("Private")
         .lacks("1-sound");
+    // The index is built after the patches, and this one would delete the duplicates.
+    p.remove("g/7-irreversible.js");
     p.write("indexes/users.json", r#"[{ "state": 1 }, [{ "team": 1 }, { "unique": true }]]"#);
     rehearse("").exits(3).has("The sync would stop here").has("is in 10 documents");
     assert_eq!(scratch.db.collections(), [""; 0]);
