@@ -69,6 +69,9 @@ pub struct CollectionUse {
     /// The `on` fields of each `$merge` into the collection, which the server wants a unique index for.
     #[serde(skip)]
     pub merge_keys: Vec<Fields>,
+    /// The written fields whose new value is computed from their old one.
+    #[serde(skip)]
+    pub rewrites: Fields,
 }
 
 /// What a piece of code does to each collection that it uses.
@@ -281,6 +284,7 @@ impl Footprint {
             touch.effects.extend(more.effects);
             touch.filters.extend(more.filters);
             touch.merge_keys.extend(more.merge_keys);
+            touch.rewrites.extend(more.rewrites);
             touch.ids = touch.named_ids();
         }
     }

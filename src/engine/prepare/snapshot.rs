@@ -70,7 +70,14 @@ impl StateSnapshot {
             records.get(&entry.id).and_then(|record| record.hash.as_ref())
                 != entry.local.as_ref().map(|local| &local.hash)
         };
-        let judges = reads.whole_history || reads.remote || !open.is_empty() || entries.values().any(differs);
+        // An older checkout has to know what the later patches have removed.
+        let last_file = entries.keys().rfind(|id| id.kind().is_versioned());
+        let is_behind = records.keys().any(|id| id.kind().is_versioned() && Some(id) > last_file);
+        let judges = reads.whole_history
+            || reads.remote
+            || is_behind
+            || !open.is_empty()
+            || entries.values().any(differs);
         if judges && records.values().any(|record| record.past.is_none()) {
             retrace(&mut records, &journal::outlines(store).await?);
         }

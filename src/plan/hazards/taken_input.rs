@@ -46,10 +46,8 @@ pub fn find(up: &Footprint, earlier: &[(&ScriptId, &Footprint)]) -> Vec<TakenInp
             earlier.iter().filter_map(|(id, footprint)| Some((*id, footprint.get(&reader.at)?))).collect();
         // A patch that fills the field itself gives the name a new use, and one that only clears it computes nothing.
         let computes = up.0.iter().any(CollectionUse::fills);
-        let rewritten: Fields =
-            reader.moves.iter().filter(|(from, to)| from == to).map(|(from, _)| from.clone()).collect();
         let inputs =
-            &reader.reads - &shared(&reader.reads, &(&(&reader.writes - &rewritten) | &reader.seeds));
+            &reader.reads - &shared(&reader.reads, &(&(&reader.writes - &reader.rewrites) | &reader.seeds));
         inputs.into_iter().filter(move |_| computes).filter_map(move |field| taken(reader, field, &before))
     });
     each.collect()

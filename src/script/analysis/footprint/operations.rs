@@ -137,6 +137,7 @@ fn set(touch: &mut CollectionUse, field: &str, value: &Shape, is_aggregation: bo
             .filter(|from| **from != field && *from != "_id")
             .map(|from| (from.clone(), field.clone())),
     );
+    touch.rewrites.extend(from.get(&field).cloned());
     touch.reads.extend(from);
     if !removes && field != "_id" {
         touch.writes.insert(field);
