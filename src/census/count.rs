@@ -8,7 +8,7 @@ use mongodb::bson::{
     spec::ElementType,
 };
 
-use super::data_keys;
+use super::data_keys::{self, DataKeys};
 
 const EXAMPLES: u64 = 3;
 /// These two bound the memory, whatever the documents hold.
@@ -52,7 +52,8 @@ pub struct Field {
     /// How many objects it has held, and in which of its parent's it was seen last.
     objects: u64,
     seen_in: u64,
-    is_map: bool,
+    /// Which of its keys an earlier walk has found to be data.
+    known_data: Vec<DataKeys>,
 }
 
 pub struct Census {
@@ -61,7 +62,7 @@ pub struct Census {
     pub unreadable: Tally,
     /// The first is the document itself.
     fields: Vec<Field>,
-    maps: BTreeSet<String>,
+    maps: BTreeSet<(String, DataKeys)>,
 }
 
 /// The document that is being walked.
@@ -96,8 +97,8 @@ impl Field {
 }
 
 impl Census {
-    /// `maps` are the paths of the objects whose keys are all data.
-    pub fn new(maps: BTreeSet<String>) -> Self {
+    /// `maps` are the paths of the objects that have data for keys.
+    pub fn new(maps: BTreeSet<(String, DataKeys)>) -> Self {
         Self { documents: 0, unreadable: Tally::default(), fields: vec![Field::default()], maps }
     }
 
@@ -132,7 +133,7 @@ impl Census {
     /// A fresh census, if this one has shown that more objects have data for keys. Their counts cannot be merged,
     /// since a document may have several such keys, so the documents must be walked again.
     pub fn with_more_maps(&self) -> Option<Self> {
-        let is_map = |field: &&Field| {
+        let as_map = |field: &Field| {
             let named: Vec<&Field> = field.named.iter().map(|position| self.field(*position)).collect();
             let holders = field.of_type(ElementType::EmbeddedDocument).map_or(1, |tally| tally.count);
             let share = named.iter().map(|key| key.present.count).sum::<u64>() as f64
@@ -142,10 +143,9 @@ impl Census {
             let is_uniform = types.len() == 1
                 || types.iter().all(|name| ["int", "long", "double", "decimal"].contains(name));
             let names: Vec<&str> = named.iter().map(|key| key.name.as_str()).collect();
-            !names.is_empty() && data_keys::are_data(&names, share, is_uniform)
+            Some((field.path.clone(), DataKeys::among(&names, share, is_uniform)?))
         };
-        let found: BTreeSet<String> =
-            self.fields[1..].iter().filter(is_map).map(|field| field.path.clone()).collect();
+        let found: BTreeSet<_> = self.fields[1..].iter().filter_map(as_map).collect();
         (!found.is_empty()).then(|| Self::new(&found | &self.maps))
     }
 
@@ -231,7 +231,7 @@ impl Census {
         if let Some(position) = in_its_place.or_else(|| own.by_name.get(key)) {
             return Some(*position);
         }
-        if own.is_map || data_keys::is_data(key) {
+        if own.known_data.iter().any(|kind| kind.include(key)) || data_keys::is_data(key) {
             if own.data_keys.is_none() {
                 self.fields[parent].data_keys = self.create(parent, "*", joined(&own.path, "*"), current);
             }
@@ -267,8 +267,9 @@ impl Census {
             self.fields[parent].left_out.add(current);
             return None;
         }
-        let (depth, is_map) = (own.depth + 1, self.maps.contains(&path));
-        self.fields.push(Field { path, name: name.into(), depth, is_map, ..Field::default() });
+        let depth = own.depth + 1;
+        let known_data = self.maps.iter().filter(|(map, _)| *map == path).map(|(_, kind)| *kind).collect();
+        self.fields.push(Field { path, name: name.into(), depth, known_data, ..Field::default() });
         Some(self.fields.len() - 1)
     }
 }

@@ -166,3 +166,14 @@ fn a_field_is_required_only_if_every_object_has_it() {
         doc! { "bsonType": "object", "required": ["n", "items"], "properties": properties }
     );
 }
+
+#[test]
+fn fields_that_turn_up_beside_languages_keep_their_names() {
+    let raw = |document: Document| mongodb::bson::RawDocumentBuf::try_from(&document).unwrap();
+    let mut first = Census::new(BTreeSet::new());
+    first.add(&raw(doc! { "o": { "en": "x" } }));
+    let mut again = first.with_more_maps().unwrap();
+    again.add(&raw(doc! { "o": { "en": "x" } }));
+    again.add(&raw(doc! { "o": { "title": "t" } }));
+    assert_eq!(paths(&again), ["o", "o.title", "o.*"]);
+}

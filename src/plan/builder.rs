@@ -416,7 +416,7 @@ impl<'a> PlanBuilder<'a> {
             );
             if planned.is_none() {
                 self.steps.push(ScriptStep {
-                    reason: format!("degraded, and {id} takes what it reads").into(),
+                    reason: format!("repaired first, since {id} removes a field that it reads").into(),
                     ..ScriptStep::repair_of(reader)
                 });
             }

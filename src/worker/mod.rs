@@ -6,13 +6,13 @@ mod host;
 mod launch;
 mod output;
 mod prelude;
+mod process;
 mod protocol;
 mod trace;
-mod worker;
 
 pub use self::{
     host::Host,
     launch::{ConnectOptions, find},
+    process::Worker,
     protocol::{Answers, Call, Fault, Reply, Seen},
-    worker::Worker,
 };

@@ -116,8 +116,9 @@ fn a_case_has_its_variables_its_failure_and_the_declared_indexes() {
     let clashing =
         json!({ "before": { "users": [{ "_id": 1 }, { "_id": 2, "code": "none" }] }, "fails": "E11000" });
     let not_failing = json!({ "before": { "users": [{ "_id": 1 }] }, "fails": "E11000" });
+    let by_file_name = json!({ "before": clashing["before"], "fails": "g/1.js" });
     let text = patch("{ code: null }", up, "db.users.updateMany({}, { $unset: { code: 1, at: 1 } })");
-    add(&p, "1", text, json!([with_env("first"), with_env("second"), clashing, not_failing]));
+    add(&p, "1", text, json!([with_env("first"), with_env("second"), clashing, not_failing, by_file_name]));
     let driver = "exports.up = (db) => db.collection('notes').updateMany({}, { $set: { by: process.env.MIRI_BY ?? 'none' } });
                   exports.down = (db) => db.collection('notes').updateMany({}, { $unset: { by: 1 } });";
     p.write("0.js", driver);
@@ -125,7 +126,7 @@ fn a_case_has_its_variables_its_failure_and_the_declared_indexes() {
         "_tests/0.json",
         r#"[{ "env": { "BY": "me" }, "before": { "notes": [{}] }, "after": { "notes": [{ "by": "me" }] } }]"#,
     );
-    assert_eq!(failures(&p.run("test --json").exits(3).json()), ["", "", "", "", "differs"]);
+    assert_eq!(failures(&p.run("test --json").exits(3).json()), ["", "", "", "", "differs", "differs"]);
 }
 
 #[test]

@@ -96,7 +96,7 @@ fn an_inferred_validator_passes_all_documents_and_keeps_the_other_options() {
     assert!(!p.path("_schema").exists());
     p.ok("schema infer orders").lacks("warning");
     p.ok("schema sync").has("(validator)");
-    p.ok("inspect").has("The live and declared validator accepts all of them");
+    p.ok("inspect").has("The live validator accepts all of them");
     assert!(
         p.db.attempt(doc! { "insert": "orders", "documents": [{ "prices": {} }] })
             .unwrap()

@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     commands::rehearse::{Finding, FindingCode},
-    error::Result,
+    error::{Error, Result},
     model::Kind,
     scratch::contents::Contents,
     script::{Export, Script},
@@ -38,7 +38,7 @@ pub async fn run(server: &mut TestServer, script: &Script, case: &Case) -> Resul
     };
     match (server.session(&case.env).await?.workers.try_out(script, Export::Up).await?, &case.fails) {
         (Ok(()), None) => {}
-        (Err(error), Some(text)) if error.message().contains(text) => return Ok(CaseOutcome::default()),
+        (Err(error), Some(text)) if thrown(&error).contains(text) => return Ok(CaseOutcome::default()),
         (Err(error), None) => return failing(Finding::of_error(FindingCode::Fails, &error, true)),
         (outcome, Some(text)) => {
             let instead =
@@ -52,6 +52,14 @@ pub async fn run(server: &mut TestServer, script: &Script, case: &Case) -> Resul
     let after = Contents::read(&server.scratch).await?;
     let mut outcome = compare(case, &before, &after);
     let has_changed = !before.changes_to(&after, &server.scratch.context.settings.mask()).is_empty();
+    let up = server.up_of(script);
+    let is_used = |name: &String| up.0.iter().any(|touch| touch.at.may_be(&in_target(name)));
+    if !has_changed && !case.before.is_empty() && !case.before.keys().any(is_used) {
+        outcome.findings.push(Finding::new(
+            FindingCode::NotExercised,
+            "the patch uses no collection of `before`; check their names",
+        ));
+    }
     if has_changed && counted == Some(0) {
         outcome.findings.push(Finding::new(
             FindingCode::NotCounted,
@@ -66,6 +74,11 @@ pub async fn run(server: &mut TestServer, script: &Script, case: &Case) -> Resul
         outcome.findings.extend(repeat_and_revert(server, script, case, [&before, &after]).await?);
     }
     Ok(outcome)
+}
+
+/// The message without miri's own opening, whose file name could match `fails` by chance.
+fn thrown(error: &Error) -> &str {
+    error.message().split_once(" failed in up()").map_or(error.message(), |(_, thrown)| thrown)
 }
 
 /// A driver-style script has no `test()`.

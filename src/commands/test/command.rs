@@ -144,7 +144,8 @@ impl Tester<'_> {
             if let Some(first) = outcome.proposal.as_ref().filter(|_| updates) {
                 let second =
                     Box::pin(case::run(self.server, script, example)).await?.proposal.unwrap_or_default();
-                text = update::with_after(&text, position, &update::generalise(first, &second));
+                text =
+                    update::with_after(&text, position, &example.after, &update::generalise(first, &second));
                 outcome.findings.retain(|finding| finding.code != FindingCode::Differs);
             }
             let (case, env) = (self.report.cases.len(), example.env.clone());

@@ -14,7 +14,7 @@ use crate::{
     model::{ScriptId, script_id::ROOT},
     project::{EXAMPLES, Layout},
     script::Script,
-    text::{self, Place, did_you_mean, json, lists},
+    text::{self, Place, closest, did_you_mean, json, lists},
 };
 
 const KEYS: [&str; 6] = ["name", "before", "after", "env", "fails", "//"];
@@ -164,6 +164,12 @@ impl<'a> Located<'a> {
                 }
             }
         }
+        if case.fails.is_some() && !case.after.is_empty() {
+            return Err(self
+                .place()
+                .error("an example with `fails` cannot have an `after`")
+                .with_hint("remove one of the two"));
+        }
         match self.value.get("before") {
             Some(_) => Ok(case),
             None => Err(self.refuse("this example has no `before`; write `{}` for an empty database")),
@@ -207,7 +213,7 @@ impl<'a> Located<'a> {
                     }
                 }
             }
-            (Value::Object(_), key) if !key.is_some_and(|key| key.starts_with('$')) => {
+            (Value::Object(_), key) if !key.is_some_and(names_a_type) => {
                 let each = self
                     .members("")?
                     .into_iter()
@@ -227,6 +233,19 @@ impl<'a> Located<'a> {
             }
         }
     }
+}
+
+/// Whether the key is one of Extended JSON, or a misspelling of one. A stored document may have other keys with a `$`.
+fn names_a_type(key: &str) -> bool {
+    const TYPE_KEYS: &str = "$oid $date $numberInt $numberLong $numberDouble $numberDecimal $binary $uuid $timestamp \
+        $regularExpression $regex $options $symbol $code $scope $minKey $maxKey $undefined $dbPointer $ref $any";
+    key.starts_with('$') && (lists(TYPE_KEYS, key) || closest(key, TYPE_KEYS.split(' ')).is_some())
+}
+
+#[test]
+fn a_key_with_a_dollar_sign_may_be_data() {
+    let cases = parse("f", r#"[{ "before": { "u": [{ "m": { "$k": 1 } }] } }]"#).unwrap();
+    assert_eq!(cases[0].before["u"], [mongodb::bson::doc! { "m": { "$k": 1 } }]);
 }
 
 #[test]

@@ -9,8 +9,8 @@ use crate::{
 };
 
 pub const ANY_KEY: &str = "$any";
-pub const TYPE_NAMES: &str =
-    "objectId date string number int long double decimal bool object array binData timestamp regex null";
+pub const TYPE_NAMES: &str = "objectId date string number int long double decimal bool object array binData timestamp regex null \
+     minKey maxKey undefined symbol javascript javascriptWithScope dbPointer";
 
 /// The lines of a diff by document and field. There are none if each expected document has an actual one to itself, and
 /// none of those is left.
@@ -86,7 +86,7 @@ fn differences(wanted: &Document, found: &Document) -> Vec<String> {
     lines
 }
 
-fn fits(wanted: &Bson, found: &Bson) -> bool {
+pub fn fits(wanted: &Bson, found: &Bson) -> bool {
     let mut lines = vec![];
     compare("", Some(wanted), Some(found), &mut lines);
     lines.is_empty()

@@ -116,7 +116,8 @@ async fn outline(
 ) -> Result<Vec<Step>> {
     let unjudged = Preview::default().outline(plan);
     let will_ask = session.context.settings.protected && session.context.confirm.is_some();
-    if !dry_run && !(will_ask && unjudged.iter().any(|step| step.destructive)) {
+    let is_shown = dry_run || (will_ask && unjudged.iter().any(|step| step.destructive));
+    if !is_shown {
         return Ok(unjudged);
     }
     let preview = Preview::take(session, plan, history.clone(), usize::MAX).await?;

@@ -37,7 +37,7 @@ impl TestsAhead {
             self.counts.clear();
         }
         let program = key(script, Purpose::Test);
-        if !self.counts.contains_key(&program) && self.times_wasted < MOST_WASTED && !off("1") {
+        if !self.counts.contains_key(&program) && self.times_wasted < MOST_WASTED {
             let mut tests = workers.onwards(script, Purpose::Test, MOST_TOGETHER);
             tests.truncate(tests.iter().take_while(|(_, purpose)| *purpose == Purpose::Test).count());
             match workers.test_together(&tests).await? {
@@ -54,9 +54,6 @@ impl TestsAhead {
     /// How many of these New patches, from the first on, have a `test()` of 0. This speeds up the sync of a
     /// fresh database.
     pub async fn leading_zeros(&mut self, workers: &mut Workers, patches: &[&Script]) -> Result<usize> {
-        if off("2") {
-            return Ok(0);
-        }
         let tests: Vec<_> = patches.iter().map(|patch| ((*patch).clone(), Purpose::Test)).collect();
         let counts = workers.test_together(&tests).await?.inspect_err(|_| self.times_wasted = MOST_WASTED);
         workers.take_output();
@@ -72,11 +69,7 @@ impl TestsAhead {
         call: ScriptCall<'_>,
     ) -> std::result::Result<Reply, Fault> {
         let reply = workers.call(script, Purpose::Apply, call).await?;
-        self.next_patch.take().filter(|_| !off("3")).inspect(|next| workers.start_test(next));
+        self.next_patch.take().inspect(|next| workers.start_test(next));
         Ok(reply)
     }
-}
-
-fn off(way: &str) -> bool {
-    std::env::var("AHEAD_OFF").is_ok_and(|ways| ways.contains(way))
 }

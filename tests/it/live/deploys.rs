@@ -36,7 +36,7 @@ fn what_the_old_version_writes_in_between_is_carried_over() {
     assert_eq!(p.json("sync --before-deploy")["steps"], json!([]));
     p.ok("rehearse").has("0 findings");
     let between = p.db.all("users");
-    p.ok("sync").has("takes what it reads").lacks("warning");
+    p.ok("sync").has("removes a field that it reads").lacks("warning");
     let emails =
         || Vec::from_iter(p.db.all("users").iter().map(|user| user.get_str("email").unwrap().to_owned()));
     assert_eq!(emails(), ["u2@example.com", "moved", "u3@example.com", "late", "later"]);

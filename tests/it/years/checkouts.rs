@@ -80,7 +80,7 @@ fn status_and_sync_agree_that_a_checkout_is_behind() {
     p.ok("sync");
     p.git(&format!("checkout -q {old}"));
     p.db.delete("done", doc! {});
-    p.ok("sync --degraded").has("there is no patch to repair");
+    p.ok("sync --degraded").has("no repair is to run");
     assert_eq!(p.tested_statuses(), "a Superseded");
 }
 

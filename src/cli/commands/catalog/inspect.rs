@@ -70,7 +70,11 @@ fn show(ui: &Ui, collection: &Inspection) {
     if let more @ 1.. = collection.oddities.len().saturating_sub(ODDITIES_SHOWN) {
         ui.say(format!("{} and {more} more, which --json lists", style("odd:").yellow()));
     }
-    collection.validators.iter().for_each(|validator| show_validator(ui, validator));
+    collection
+        .validators
+        .iter()
+        .filter(|_| collection.documents > 0)
+        .for_each(|validator| show_validator(ui, validator));
     let rows: Vec<Vec<String>> =
         collection.fields.iter().map(|field| row(field, collection.documents)).collect();
     if !rows.is_empty() {
@@ -80,6 +84,7 @@ fn show(ui: &Ui, collection: &Inspection) {
 }
 
 fn show_validator(ui: &Ui, ValidatorReport { source, rejected, violations }: &ValidatorReport) {
+    let source = if source.contains(" and ") { "live" } else { source };
     match rejected {
         0 => ui.say(format!("The {source} validator accepts all of them.")),
         _ => ui.say(format!("The {source} validator rejects {}:", count(*rejected, "document"))),

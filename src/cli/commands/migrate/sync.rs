@@ -90,7 +90,7 @@ pub fn idle(options: &SyncOptions) -> &'static str {
     match (options.degraded, &options.to) {
         (_, Some(_)) => "nothing is pending up to there",
         _ if options.before_deploy => "nothing is due before the deploy",
-        (true, _) => "nothing is pending, and there is no patch to repair",
+        (true, _) => "nothing is pending, and no repair is to run",
         (false, _) => "nothing is pending",
     }
 }

@@ -73,7 +73,7 @@ fn show(ui: &Ui, undone: UndoReport) -> Done {
         ui.say("Not all of it is back; the warnings say what stays.");
     }
     if undone.can_retry {
-        ui.say("Once the cause is gone, `miri undo --force` tries what was refused again; with --steps it goes further back instead.");
+        ui.say("Once the cause is gone, `miri undo --force` tries what was refused again. With --steps it undoes earlier scripts instead.");
     }
     Done { brief, ..json!(undone).into() }.found_something(!undone.is_exact() && !dry_run)
 }
