@@ -115,7 +115,10 @@ function checkpointAfterEdit(candidates, { place, update, filter, dates }) {
 exports.identify = async (collection, step, { place, filter, update: change }) => {
   const { resume, backfills } = step;
   step.earlier ??= collection
-    .find({ resume }, { projection: { 'state.pending': 0, 'state.after': 0 }, sort: { order: 1 } })
+    .find(
+      { resume },
+      { projection: { 'state.pending': 0, 'state.after': 0 }, sort: { order: 1 }, hint: { _id: 1 } },
+    )
     .toArray();
   const earlier = await /** @type {Promise<Earlier[]>} */ (step.earlier);
   const { both, ...traits } = fingerprint(filter, change);

@@ -162,11 +162,14 @@ impl Values {
         config_file: Option<PathBuf>,
         environment: Option<String>,
         variables: Variables,
-        warnings: Vec<String>,
+        mut warnings: Vec<String>,
         is_offline: bool,
     ) -> Result<Settings> {
         self.drop_earlier_bastion();
         let uri = self.uri(is_offline)?;
+        warnings.extend(uri.option("timeoutMS").map(|_| {
+            "the URI option `timeoutMS` does not limit a script; use --timeout <seconds> for that".into()
+        }));
         let mut shown = self.0.clone();
         for shown in shown.iter_mut().filter(|shown| !shown.value.is_null()) {
             match shown.key {

@@ -3,7 +3,7 @@
 use futures_util::TryStreamExt;
 use mongodb::bson::doc;
 
-use super::Store;
+use super::{Store, along_ids};
 use crate::{error::Result, model::stored::Backfill};
 
 /// The backfills of one step, in the order in which the step began them.
@@ -21,16 +21,20 @@ pub async fn of_step(store: &Store, resume: &str) -> Result<Vec<Backfill>> {
             "pending": { "$size": "$state.pending" },
         } },
     ];
-    Ok(store.checkpoints.aggregate(stages).with_type().await?.try_collect().await?)
+    Ok(store.checkpoints.aggregate(stages).hint(along_ids()).with_type().await?.try_collect().await?)
 }
 
 /// Marks a step's checkpoints so that the edited script may resume from them.
 pub async fn hand_over(store: &Store, resume: &str) -> Result<()> {
-    store.checkpoints.update_many(doc! { "resume": resume }, doc! { "$set": { "mended": true } }).await?;
+    store
+        .checkpoints
+        .update_many(doc! { "resume": resume }, doc! { "$set": { "mended": true } })
+        .hint(along_ids())
+        .await?;
     Ok(())
 }
 
 /// Deletes a finished step's checkpoints. A failure is ignored, since nothing reads them any more.
 pub async fn clear(store: &Store, resume: &str) {
-    let _ = store.checkpoints.delete_many(doc! { "resume": resume }).await;
+    let _ = store.checkpoints.delete_many(doc! { "resume": resume }).hint(along_ids()).await;
 }

@@ -81,7 +81,7 @@ impl Fence {
 
     pub async fn delete(&self, collection: &Collection<Document>, filter: Document) -> Result<()> {
         let delete = |condition: Document| {
-            doc! { "delete": collection.name(), "deletes": [{ "q": { "$and": [&filter, condition] }, "limit": 0 }] }
+            doc! { "delete": collection.name(), "deletes": [{ "q": { "$and": [&filter, condition] }, "limit": 0, "hint": { "_id": 1 } }] }
         };
         match self.command(|| delete(doc! { "$expr": self.guard() })).await {
             // On MongoDB 4.4, a delete cannot use `$$NOW`. So a guarded update marks the documents, and only
@@ -89,7 +89,7 @@ impl Fence {
             Err(error) if error.message().contains("$$NOW") => {
                 self.command(|| {
                     let mark = doc! { "$set": { "deletedBy": { "$cond": [self.guard(), &self.run, null] } } };
-                    doc! { "update": collection.name(), "updates": [{ "q": &filter, "u": [mark], "multi": true }] }
+                    doc! { "update": collection.name(), "updates": [{ "q": &filter, "u": [mark], "multi": true, "hint": { "_id": 1 } }] }
                 })
                 .await?;
                 self.command(|| delete(doc! { "deletedBy": &self.run })).await

@@ -3,7 +3,7 @@
 use futures_util::TryStreamExt;
 use mongodb::bson::{self, Document, doc};
 
-use super::Store;
+use super::{Store, along_ids};
 use crate::{
     error::{Error, Result},
     model::stored::Attempt,
@@ -25,14 +25,22 @@ pub async fn last_commit(store: &Store) -> Result<Option<String>> {
     let last = store
         .journal
         .find_one(doc! { "commit": { "$type": "string" } })
+        .hint(along_ids())
         .sort(doc! { "startedAt": -1 })
         .await?;
     Ok(last.and_then(|entry| entry.get_str("commit").ok().map(String::from)))
 }
 
 async fn read(store: &Store, filter: Document, projection: Document) -> Result<Vec<Attempt>> {
-    let found: Vec<Document> =
-        store.journal.find(filter).projection(projection).batch_size(100_000).await?.try_collect().await?;
+    let found: Vec<Document> = store
+        .journal
+        .find(filter)
+        .hint(along_ids())
+        .projection(projection)
+        .batch_size(100_000)
+        .await?
+        .try_collect()
+        .await?;
     let read = |entry: Document| {
         let key = entry.get("_id").map(ToString::to_string).unwrap_or_default();
         bson::from_document::<Attempt>(entry).map_err(|cause| {

@@ -17,5 +17,5 @@ pub mod undo_records;
 pub use self::{
     actor::current_actor,
     fence::{Fence, lost},
-    store::Store,
+    store::{Store, along_ids},
 };

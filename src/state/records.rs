@@ -67,8 +67,13 @@ pub fn source_from_bson(source: &Bson) -> Option<Arc<Bundle>> {
 /// without a group and a name are ignored.
 pub async fn list(store: &Store) -> Result<HashMap<ScriptId, Record>> {
     let ours = doc! { "group": { "$type": "string" }, "name": { "$type": "string" } };
-    let found =
-        store.records.find(ours).projection(doc! { "content": 0, "source": 0 }).batch_size(100_000).await?;
+    let found = store
+        .records
+        .find(ours)
+        .hint(super::along_ids())
+        .projection(doc! { "content": 0, "source": 0 })
+        .batch_size(100_000)
+        .await?;
     let mut all: Vec<Record> =
         found.try_filter_map(async |found| Ok(Record::from_document(&found))).try_collect().await?;
     all.sort_by_cached_key(|record| (record.format, record.sequence()));

@@ -1,6 +1,10 @@
 //! miri's own collections.
 
-use mongodb::{Collection, Database, bson::Document};
+use mongodb::{
+    Collection, Database,
+    bson::{Document, doc},
+    options::Hint,
+};
 
 /// Handles to miri's own collections. Making a `Store` creates nothing on the server.
 #[derive(Clone)]
@@ -72,4 +76,10 @@ impl Store {
         }
         Ok(())
     }
+}
+
+/// The hint for a query of miri's state that no index serves. A server with `notablescan` refuses to scan a collection,
+/// but lets a query walk the `_id` index.
+pub fn along_ids() -> Hint {
+    Hint::Keys(doc! { "_id": 1 })
 }

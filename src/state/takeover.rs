@@ -48,12 +48,16 @@ pub async fn end_operations(
         earlier.join(" or ")
     ));
     let unfinished = doc! { "open": true, "outcome": { "$in": ["started", "interrupted"] } };
-    store.journal.update_many(unfinished, doc! { "$set": { "unchecked": true } }).await?;
+    store
+        .journal
+        .update_many(unfinished, doc! { "$set": { "unchecked": true } })
+        .hint(super::along_ids())
+        .await?;
     Ok(())
 }
 
 /// The runs with an open step that may still be writing.
 pub async fn unchecked_runs(store: &Store) -> Result<HashSet<String>> {
-    let runs = store.journal.distinct("run", doc! { "open": true, "unchecked": true }).await?;
-    Ok(runs.iter().filter_map(|run| run.as_str().map(String::from)).collect())
+    let unchecked = super::journal::find(store, doc! { "open": true, "unchecked": true }).await?;
+    Ok(unchecked.into_iter().map(|attempt| attempt.run).collect())
 }

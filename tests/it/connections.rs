@@ -53,7 +53,9 @@ fn options_that_only_one_driver_knows_work() {
     let options = "socketTimeoutMS=60000&timeoutMS=60000&family=4&j=true&wtimeout=60000&compressors=zlib&maxPoolSize=1&uuidRepresentation=standard&appName=shop&authSource=&ssl=false&authMechanism=DEFAULT&heartbeatFrequencyMS=400&serverSelectionTimeoutMS=0";
     p.write("g/a.js", marker("a").replace("'up a'", "process.env.ALL_PROXY"));
     let proxy = format!("socks5://127.0.0.1:{}", free_port());
-    Ran::of(p.command("sync -d").arg(format!("{}?{options}", p.uri())).env("ALL_PROXY", &proxy)).ok();
+    Ran::of(p.command("sync -d").arg(format!("{}?{options}", p.uri())).env("ALL_PROXY", &proxy))
+        .ok()
+        .has("`timeoutMS` does not limit a script");
     assert_eq!(p.log(), proxy);
 }
 

@@ -75,7 +75,7 @@ pub async fn of_script(
         ..SavedState::default()
     };
     let all = async |collection: &mongodb::Collection<Document>, filter| {
-        collection.find(filter).await?.try_collect().await
+        collection.find(filter).hint(crate::state::along_ids()).await?.try_collect().await
     };
     if let Some(record) = writer.record_of(&script.id) {
         state.records = all(&store.records, doc! { "_id": &record.key }).await?;

@@ -156,3 +156,28 @@ fn a_server_without_pipeline_updates_is_named() {
     p.run("doctor").exits(1).has("DocumentDB");
     p.run("sync").exits(1).has("Cosmos DB");
 }
+
+#[test]
+fn a_server_that_forbids_collection_scans_runs_every_command() {
+    let server = &Mongod::replica_set(1, "127.0.0.1", &["--notablescan".into()], "")[0];
+    let p = Project::on(server);
+    p.configure(json!({ "undo": true }));
+    p.db.insert("c", (0..4).map(|id| doc! { "_id": id }));
+    let backfill = "miri.backfill({ collection: 'c', batchSize: 2, filter: {}, update: (found) => {
+        if (found._id === 3 && __env.FAIL) throw new Error('not yet');
+        return { $set: { n: 1 } };
+    } })";
+    p.write("init/fill.js", backfill);
+    p.commit();
+    Ran::of(p.command("sync").env("MIRI_FAIL", "1")).exits(1).has("not yet");
+    p.ok("status");
+    p.ok("sync --retry");
+    p.write("g/a.js", marker("a"));
+    for words in
+        ["sync", "status --check", "history", "sync --degraded", "undo --yes", "sync", "rollback --yes"]
+    {
+        p.ok(words);
+    }
+    assert_eq!(p.db.all("c"), Vec::from_iter((0..4).map(|id| doc! { "_id": id, "n": 1 })));
+    assert_eq!(p.db.all("done"), []);
+}
