@@ -10,6 +10,7 @@ pub mod history;
 mod input;
 pub mod lapses;
 pub mod order;
+mod policy;
 pub mod privileges;
 mod reason;
 pub mod rollback;

@@ -3,9 +3,8 @@
 use std::cmp::Reverse;
 
 use super::{
-    Plan, PlanInput, ScriptEntry,
-    builder::{Asked, PlanBuilder},
-    refuse_unsettled, select, ways_to_settle,
+    Plan, PlanInput, ScriptEntry, builder::PlanBuilder, policy::Asked, refuse_unsettled, select,
+    ways_to_settle,
 };
 use crate::{
     error::{Error, ErrorKind, Result},

@@ -2,8 +2,9 @@
 
 use super::{
     Plan, PlanInput, Reason, ScriptEntry, Task, When,
-    builder::{Asked, PlanBuilder, Policy},
+    builder::PlanBuilder,
     environments::refuse_skipped,
+    policy::{Asked, Policy},
 };
 use crate::{
     error::{Error, Result},

@@ -3,9 +3,11 @@
 
 use super::{
     Plan, PlanInput, ScriptEntry, Task, Trouble,
-    builder::{Asked, Forced, PlanBuilder, Policy},
+    builder::PlanBuilder,
     environments::refuse_skipped,
-    patches_ahead, refuse_unsettled, select,
+    patches_ahead,
+    policy::{Asked, Forced, Policy},
+    refuse_unsettled, select,
 };
 use crate::{
     error::{Error, Result},

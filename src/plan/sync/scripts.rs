@@ -9,8 +9,10 @@ use crate::{
     plan::{
         Plan, PlanInput, ScriptEntry, Task,
         after_deploy::Waiting,
-        builder::{Asked, Forced, PlanBuilder, Policy},
-        patches_ahead, refuse_unsettled, select, squash,
+        builder::PlanBuilder,
+        patches_ahead,
+        policy::{Asked, Forced, Policy},
+        refuse_unsettled, select, squash,
     },
     text::count,
 };
