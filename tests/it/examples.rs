@@ -1,20 +1,11 @@
 //! `miri test`. Each project names a database that nothing listens at, since the command must not connect to it.
 
-use crate::rig::*;
+use crate::rig::{project::patch_on_users as patch, *};
 
 fn project() -> Project {
     let p = Project::new();
     p.configure(json!({ "db": "${UNSET_URI}" }));
     p
-}
-
-fn patch(filter: &str, up: &str, down: &str) -> String {
-    format!(
-        "const pending = {filter};
-         export const test = () => db.users.countDocuments(pending);
-         export const up = () => {{ {up} }};
-         export const down = () => {{ {down} }};\n"
-    )
 }
 
 fn filling(field: &str, value: &str) -> String {

@@ -5,16 +5,7 @@ mod deploys;
 mod late_merges;
 mod writers;
 
-use crate::rig::{database::Db, *};
-
-fn patch(filter: &str, up: &str, down: &str) -> String {
-    format!(
-        "const pending = {filter};
-         export const test = () => db.users.countDocuments(pending);
-         export const up = () => {{ {up} }};
-         export const down = () => {{ {down} }};\n"
-    )
-}
+use crate::rig::{database::Db, project::patch_on_users as patch, *};
 
 fn renaming(from: &str, to: &str) -> String {
     patch(

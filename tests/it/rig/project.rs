@@ -27,6 +27,16 @@ export const down = () => {{
     )
 }
 
+/// A patch whose `test()` counts the users that match `filter`. Its `up` and `down` know that filter as `pending`.
+pub fn patch_on_users(filter: &str, up: &str, down: &str) -> String {
+    format!(
+        "const pending = {filter};
+         export const test = () => db.users.countDocuments(pending);
+         export const up = () => {{ {up} }};
+         export const down = () => {{ {down} }};\n"
+    )
+}
+
 pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
