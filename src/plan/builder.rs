@@ -147,13 +147,16 @@ impl<'a> PlanBuilder<'a> {
         } else {
             vec![]
         };
-        let precheck = (!later.is_empty() || !pending.is_empty()).then(|| {
+        let replaces_values =
+            is_tried && entry.unfinished.is_none() && unsafe_revert::may_replace_values(script);
+        let precheck = (!later.is_empty() || !pending.is_empty() || replaces_values).then(|| {
             let names = later.iter().map(|later| &later.id).chain(pending.iter().map(|script| &script.id));
             let names: Vec<String> = names.take(3).map(ToString::to_string).collect();
-            let refusal = refused
-                .clone()
-                .with_detail(format!("it lies beneath {}", names.join(", ")))
-                .with_hint(&ways_on);
+            let detail = match names.is_empty() {
+ true => "its test() still counts documents; let the applied up() migrate them first, or have down() leave them out".into(),
+ false => format!("it lies beneath {}", names.join(", ")),
+};
+let refusal = refused.clone().with_detail(detail).with_hint(&ways_on);
             Box::new(Precheck::CanBeRedone {
                 later: later.into_iter().map(|later| later.up).collect(),
                 pending,

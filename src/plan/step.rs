@@ -95,7 +95,7 @@ pub enum Extent {
 pub enum Precheck {
     /// The stored `up()` must bring back all that the stored `down()` removes, after what the `later` patches
     /// did. It also must not add values that the `pending` patches would copy over those of documents already
-    /// in their shape.
+    /// in their shape, and `down()` must spare the documents that `test()` still counts.
     CanBeRedone { later: Vec<Footprint>, pending: Vec<Script>, refusal: Error },
     /// `up()` leaves alone what its failed run has done. `failed` is that run's code, if the file was edited since.
     CanBeRetried { failed: Option<Box<Script>>, refusal: Error },

@@ -11,10 +11,10 @@ pub async fn run(session: &mut Session, plan: &Plan) -> Result<()> {
     for step in plan.scripts() {
         match (&step.task, step.precheck.as_deref()) {
             (Task::Revert { script, .. }, Some(Precheck::CanBeRedone { later, pending, refusal })) => {
-                let mut why = None;
-                if !later.is_empty() {
-                    why = trial::revert::judge(session, script, &reverted, later).await?;
-                }
+                let mut why = match later.is_empty() {
+                    true => trial::revert::judge_unmigrated(session, script, &reverted).await?,
+                    false => trial::revert::judge(session, script, &reverted, later).await?,
+                };
                 if why.is_none() && !pending.is_empty() {
                     why = trial::revert::judge_before(session, script, pending).await?;
                 }

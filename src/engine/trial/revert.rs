@@ -1,5 +1,5 @@
-//! Judges the revert of a patch that later patches have built on. The stored `down()` followed by the stored
-//! `up()` must bring every value back.
+//! Judges the revert of a patch. Beneath later patches, the stored `down()` followed by the stored `up()` must bring
+//! every value back. In any case `down()` must spare the documents that `up()` has not reached.
 
 use mongodb::bson::Bson;
 
@@ -22,18 +22,7 @@ pub async fn judge(
     first: &[&Script],
     later: &[Footprint],
 ) -> Result<Option<String>> {
-    let database = session.store.database.name().to_owned();
-    let mut own = stored.footprints.up.seen_from(&database);
-    own.add(&stored.footprints.down.seen_from(&database));
-    let meets = |other: &&Script| {
-        other
-            .footprints
-            .down
-            .seen_from(&database)
-            .writes()
-            .any(|touch| own.0.iter().any(|own| own.at.may_be(&touch.at)))
-    };
-    let first: Vec<&Script> = first.iter().copied().filter(meets).collect();
+    let (own, first) = footprint_and_predecessors(session, stored, first);
     let mut trial = Trial::begin(session, [&[own][..], later].concat()).await?;
     let outcome = lost_for_good(&mut trial, stored, &first).await;
     Ok(match trial.end(outcome).await? {
@@ -47,6 +36,23 @@ pub async fn judge(
             Some(format!("miri cannot try whether its up() would bring the values back, since {cause}"))
         }
     })
+}
+
+/// The footprint of the stored `up()` and `down()`, and those of the scripts `first` whose `down()` may affect it.
+fn footprint_and_predecessors<'a>(
+    session: &Session,
+    stored: &Script,
+    first: &[&'a Script],
+) -> (Footprint, Vec<&'a Script>) {
+    let database = session.store.database.name();
+    let mut own = stored.footprints.up.seen_from(database);
+    own.add(&stored.footprints.down.seen_from(database));
+    let meets = |other: &&Script| {
+        let down = other.footprints.down.seen_from(database);
+        down.writes().any(|touch| own.0.iter().any(|own| own.at.may_be(&touch.at)))
+    };
+    let first = first.iter().copied().filter(meets).collect();
+    (own, first)
 }
 
 async fn lost_for_good(trial: &mut Trial<'_>, stored: &Script, first: &[&Script]) -> Tried<Option<Change>> {
@@ -88,6 +94,60 @@ async fn lost_for_good(trial: &mut Trial<'_>, stored: &Script, first: &[&Script]
     // If a script threw, its error is more useful than the values that it lost.
     explored.succeeded()?;
     Ok(lost.first().map(|loss| (*loss).clone()))
+}
+
+/// Why the patch must not be reverted while its `test()` counts documents, if it must not. An old version of the
+/// application may have written those since `up()` ran. Without proof of a loss, the revert goes ahead.
+pub async fn judge_unmigrated(
+    session: &mut Session,
+    stored: &Script,
+    first: &[&Script],
+) -> Result<Option<String>> {
+    if !session.remaining(stored).await?.is_ok_and(|count| count > 0) {
+        return Ok(None);
+    }
+    let (own, first) = footprint_and_predecessors(session, stored, first);
+    let mut trial = Trial::begin(session, vec![own]).await?;
+    let outcome = lost_before_migration(&mut trial, stored, &first).await;
+    Ok(trial.end(outcome).await?.ok().flatten().map(|loss| {
+        let place = loss.place(&session.context.shown_id(&loss.key));
+        format!("its down() would replace {place}, which its up() has not reached yet")
+    }))
+}
+
+/// A value that `down()` replaces in a counted document, so that `up()` then gives another result than it would now.
+async fn lost_before_migration(
+    trial: &mut Trial<'_>,
+    stored: &Script,
+    first: &[&Script],
+) -> Tried<Option<Change>> {
+    trial.require_inside(stored, &Export::ALL)?;
+    first.iter().try_for_each(|script| trial.require_inside(script, &[Export::Down]))?;
+    trial.sample_for(stored).await?;
+    let calls: Vec<_> = first.iter().chain([&stored]).map(|script| (*script, Export::Down)).collect();
+    let mut start = trial.explore(&calls).await?.before;
+    for script in first {
+        start = trial.run_on(&start, script, Export::Down).await?.succeeded()?.after;
+    }
+
+    trial.count_on(&start, stored).await?;
+    let counted = trial.router.matched_by_test().await?;
+    let reverted = trial.run_on(&start, stored, Export::Down).await?;
+    let is_counted = |loss: &Change| counted.iter().any(|(at, key)| *at == loss.at && *key == loss.key);
+    let replaced: Vec<&Change> =
+        reverted.losses().filter(|loss| loss.new.is_some() && is_counted(loss)).collect();
+    if replaced.is_empty() {
+        return Ok(None);
+    }
+
+    let migrated = trial.run_on(&start, stored, Export::Up).await?.after;
+    let mut differences =
+        migrated.changes_to(&trial.run_on(&reverted.after, stored, Export::Up).await?.after);
+    differences.retain(|other| other.is_loss() && !other.new.as_ref().is_some_and(may_be_generated));
+    Ok(replaced
+        .into_iter()
+        .find(|loss| differences.iter().any(|other| other.is_in_document_of(loss)))
+        .cloned())
 }
 
 /// Why the patch must not run again before the `pending` ones, if it must not. A new version of the application may

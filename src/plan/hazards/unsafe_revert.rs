@@ -54,6 +54,12 @@ pub fn pending_reuse(history: &PatchHistory, id: &ScriptId) -> Option<String> {
     })
 }
 
+/// Whether a patch's `down()` may put other values into documents, and not only remove some.
+pub fn may_replace_values(script: &Script) -> bool {
+    let replaces = |touch: &CollectionUse| !touch.writes.is_empty() || touch.rebuilds_documents();
+    script.id.kind() == Kind::Patch && script.footprints.down.writes().any(replaces)
+}
+
 /// The pending patches that may work on the fields of `id`.
 pub fn pending_on_its_fields(history: &PatchHistory, id: &ScriptId) -> Vec<Script> {
     let own = history.footprint(id);

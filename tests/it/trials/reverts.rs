@@ -137,3 +137,42 @@ fn an_edit_spares_a_name_in_new_use_and_documents_that_are_ahead_of_a_pending_pa
         .has("would make a pending patch replace b.prefs.news in _id 2");
     assert_eq!(p.db.hash(), before);
 }
+
+#[test]
+fn a_revert_spares_the_documents_that_up_has_not_reached() {
+    let p = Project::new();
+    let with_down = |patch: String, down: &str| {
+        patch.replace("down = () => {}", &format!("down = () => c.updateMany({down})"))
+    };
+    let cents = |name: &str, down: &str| {
+        let up = updating(name, "{ unit: { $ne: 'ct' } }", "{ $mul: { price: 100 }, $set: { unit: 'ct' } }");
+        with_down(up, &format!("{down}, {{ $mul: {{ price: 0.01 }}, $unset: {{ unit: 1 }} }}"))
+    };
+    p.write("a/1.js", with_down(rename("a", "mobile", "phone"), "{}, { $rename: { phone: 'mobile' } }"));
+    p.write("b/1.js", cents("b", "{}"));
+    p.write("c/1.js", cents("c", "{ unit: 'ct' }"));
+    let write_old_shapes = |id: i32| {
+        p.db.insert("a", [doc! { "_id": id, "phone": "stale", "mobile": "123" }]);
+        ["b", "c"].iter().for_each(|name| p.db.insert(name, [doc! { "_id": id, "price": 2.0 }]));
+    };
+    write_old_shapes(1);
+    p.ok("sync");
+    write_old_shapes(2);
+
+    ["a", "b", "c"]
+        .iter()
+        .for_each(|name| p.edit(&format!("{name}/1.js"), "{ c.updateMany", "{ Math.abs(1); c.updateMany"));
+    let before = p.db.hash();
+    for words in ["sync --degraded", "rollback --steps 3"] {
+        let ran =
+            p.run(words).exits(2).has("its down() would replace a.mobile in _id 2").has("b.price in _id 2");
+        ran.lacks("c.price");
+    }
+    assert_eq!(p.db.hash(), before);
+
+    p.ok("patch accept a");
+    p.ok("patch accept b");
+    p.ok("sync --degraded");
+    assert_eq!(p.db.count("a", doc! { "$or": [{ "phone": "123" }, { "mobile": "123" }] }), 2);
+    ["b", "c"].iter().for_each(|name| assert_eq!(p.db.count(name, doc! { "price": 200.0 }), 2));
+}

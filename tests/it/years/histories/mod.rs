@@ -21,6 +21,7 @@ struct Tally {
     reverted: usize,
     edits_refused: usize,
     new_patches_refused: usize,
+    new_patches_failed: usize,
 }
 
 /// The history and the position of the patch that a message starts with.
@@ -40,15 +41,24 @@ fn check(p: &Project, histories: &mut [History], report: &Value, tally: &mut Tal
 }
 
 /// Deploys as an operator would, who accepts each edit that miri refuses, and withdraws each new patch.
+/// A new patch that throws at a document, whose repair was held, is marked as applied.
 fn deploy(p: &Project, histories: &mut [History], tally: &mut Tally) {
     let ran = loop {
         let ran = p.run("sync --degraded --json");
         let report = ran.json();
         check(p, histories, &report, tally);
+        let error = &report["error"];
+        if ran.code == Some(1) {
+            let (history, position) = named(histories, error["message"].as_str().unwrap()).unwrap();
+            ran.has(&format!("{}/", histories[history].name)).has(" is held");
+            assert_eq!(report["partlyDone"]["reason"], "new");
+            p.ok(&format!("repair --mark-applied {} {position}", histories[history].name));
+            tally.new_patches_failed += 1;
+            continue;
+        }
         if ran.code != Some(2) {
             break ran.ok();
         }
-        let error = &report["error"];
         for refusal in error["errors"].as_array().map_or(std::slice::from_ref(error), Vec::as_slice) {
             let message = refusal["message"].as_str().unwrap();
             let (history, position) = named(histories, message).expect(message);
