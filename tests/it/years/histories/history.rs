@@ -135,6 +135,12 @@ impl History {
         self.is_frozen = true;
     }
 
+    pub fn retire_failed_patch(&mut self, p: &Project, position: usize) {
+        p.ok(&format!("repair --mark-applied {} {position}", self.name));
+        p.write(&self.file(position), p.read(&self.file(position)) + "export const retired = true;\n");
+        self.is_frozen = true;
+    }
+
     /// The application that knew `version` patches adds a document.
     pub fn write(&mut self, p: &Project, version: usize) {
         let mut document = doc! { "_id": self.documents.len() as i32, "prefs": {}, "items": [{}] };

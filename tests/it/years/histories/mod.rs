@@ -21,7 +21,7 @@ struct Tally {
     reverted: usize,
     edits_refused: usize,
     new_patches_refused: usize,
-    new_patches_failed: usize,
+    failed: usize,
 }
 
 /// The history and the position of the patch that a message starts with.
@@ -41,7 +41,7 @@ fn check(p: &Project, histories: &mut [History], report: &Value, tally: &mut Tal
 }
 
 /// Deploys as an operator would, who accepts each edit that miri refuses, and withdraws each new patch.
-/// A new patch that throws at a document, whose repair was held, is marked as applied.
+/// A patch may throw at a document whose earlier repair is held. It is then retired.
 fn deploy(p: &Project, histories: &mut [History], tally: &mut Tally) {
     let ran = loop {
         let ran = p.run("sync --degraded --json");
@@ -50,10 +50,9 @@ fn deploy(p: &Project, histories: &mut [History], tally: &mut Tally) {
         let error = &report["error"];
         if ran.code == Some(1) {
             let (history, position) = named(histories, error["message"].as_str().unwrap()).unwrap();
-            ran.has(&format!("{}/", histories[history].name)).has(" is held");
-            assert_eq!(report["partlyDone"]["reason"], "new");
-            p.ok(&format!("repair --mark-applied {} {position}", histories[history].name));
-            tally.new_patches_failed += 1;
+            ran.has(" is held").has("failed in up(): TypeError");
+            histories[history].retire_failed_patch(p, position);
+            tally.failed += 1;
             continue;
         }
         if ran.code != Some(2) {
@@ -133,7 +132,7 @@ fn no_value_is_lost_in_generated_histories() {
         let last = p.commit();
         for commit in [first, last] {
             write_some(p, histories, random);
-            p.git(&format!("checkout -q {commit}"));
+            p.git(&format!("checkout -qf {commit}"));
             deploy(p, histories, &mut tally);
         }
         losses.extend(histories.iter().filter_map(|history| history.loss.clone()));
