@@ -6,6 +6,10 @@ const { appNameOf, isConnected } = require('./adapter/driver.js');
 const { providerOf } = require('./adapter/shell.js');
 const { Activity } = require('./calls/activity.js');
 const { backfill } = require('./backfill/backfill.js');
+const { Health } = require('./background/health.js');
+const { BackgroundPace } = require('./background/pace.js');
+const { BackgroundStage } = require('./background/stage.js');
+const { Codec } = require('./bson/codec.js');
 const channel = require('./calls/channel.js');
 const { runTogether, stopCombining } = require('./calls/counts.js');
 const { adviceOn, describeError, toCount } = require('./calls/describe.js');
@@ -38,6 +42,7 @@ const session = require('./session.js');
  * @property {import('./undo/recorder.js').UndoSettings | null} keeping where to store before-images, if undo is on
  * @property {import('./calls/transaction.js').TransactionNames | null} transaction
  * @property {import('./trial/redirect.js').Trial | null} trial
+ * @property {{ isIdempotent: boolean, maxLagSeconds: number } | null} background is set for a background patch
  */
 
 class Worker {
@@ -104,8 +109,7 @@ class Worker {
           warn: activity.warn,
           annotate: activity.annotate,
         };
-        guard.backfills += 1;
-        const done = backfill(options, shell.db, context, this.step).finally(() => (guard.backfills -= 1));
+        const done = guard.withCheckpoints(() => backfill(options, shell.db, context, this.step));
         return activity.implicitlyAwaited(activity.sites.follow(done));
       },
     });
@@ -286,6 +290,30 @@ class Worker {
   }
 
   /**
+   * Returns the stage that cuts and paces the writes of the coming call, if that is one of a background patch.
+   * @param {Call} request
+   */
+  #backgroundStage({ background }) {
+    const { activity, client, guard, step, target } = this;
+    if (!background || !guard || !step || !target) return undefined;
+    if (activity.hasUnwatchedClient && !activity.gateway.watch(client))
+      throw new Error('a background patch needs a mongosh whose commands miri can see; run `miri doctor`');
+    step.pace = new BackgroundPace(new Health(client, background.maxLagSeconds), this.ask);
+    return new BackgroundStage({
+      isIdempotent: background.isIdempotent,
+      database: target.database,
+      client,
+      checkpoints: client.db(target.database).collection(target.state.checkpoints),
+      step,
+      codec: new Codec(providerOf(this.db).bsonLibrary),
+      pace: step.pace,
+      withCheckpoints: guard.withCheckpoints,
+      annotate: activity.annotate,
+      fail: activity.fail,
+    });
+  }
+
+  /**
    * Runs a script's `test`, `up` or `down`.
    * @param {Call} request
    */
@@ -304,7 +332,9 @@ class Worker {
     // The tools that driver-style scripts were written for run them all in one environment, so their changes
     // to it stay.
     const endPreserving = program.style === 'native' ? this.snapshot?.preserveEnvironment() : undefined;
+    this.activity.gateway.stages.background = this.#backgroundStage(request);
     const ran = await this.#runWithUndo(program, request);
+    this.activity.gateway.stages.background = undefined;
     endPreserving?.();
     redirect?.close();
     this.activity.gateway.observer = undefined;

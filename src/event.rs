@@ -96,6 +96,8 @@ pub enum Action {
     Drop,
     /// Takes a step back from its before-images.
     Undo,
+    /// Leaves a background patch to `miri background run`.
+    Queue,
 }
 
 impl Action {
@@ -114,6 +116,7 @@ impl Action {
             Self::Hide => ("hide", "hid"),
             Self::Drop => ("drop", "dropped"),
             Self::Undo => ("undo", "undid"),
+            Self::Queue => ("queue", "queued"),
         }
     }
 
@@ -239,4 +242,7 @@ pub struct Report {
     pub partly_done: Option<Step>,
     /// The steps that a sync with `before_deploy` has left for the sync after the deploy.
     pub waiting: Vec<Step>,
+    /// The background patches that are left in the queue.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub queued: Vec<Step>,
 }

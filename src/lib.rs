@@ -34,6 +34,7 @@ pub use self::{
     api::{DatabaseReport, Databases, Miri},
     cli::run_cli,
     commands::{
+        background::{BackgroundOptions, PaceChange},
         definitions::{IndexStatus, SchemaStatus},
         inspect::{FieldReport, InspectOptions, Inspection, OddField, ValidatorReport, Violation},
         status::{ScriptStatus, StatusOptions, StatusReport},
@@ -45,7 +46,10 @@ pub use self::{
     error::{Error, ErrorKind, Result},
     event::{Action, Event, Progress, Report, Step, Subject, Target},
     images::Conflict,
-    model::Status,
+    model::{
+        Status,
+        stored::{BackgroundPace, BackgroundProgress},
+    },
     plan::{rollback::Rollback, sync::SyncOptions, undo::UndoOptions},
 };
 

@@ -212,16 +212,17 @@ const contentOf = (reply) => reply?.toObject?.({ promoteValues: false, promoteLo
 const hasWriteErrors = (reply) => Boolean(reply?.has ? reply.has('writeErrors') : reply?.writeErrors);
 
 /**
- * Adds to the `n` of a reply, in place.
- * @type {(reply: any, more: number) => void}
+ * Adds to a count of a reply, in place.
+ * @type {(reply: any, more: number, field?: string) => void}
  */
-function addToCount(reply, more) {
+function addToCount(reply, more, field = 'n') {
   if (!reply.bson) {
     // The count keeps its class, since the script's options may have asked for `Int32` or `Long`.
-    const total = Number(reply.n) + more;
-    return void (reply.n = typeof reply.n === 'object' ? new reply.n.constructor(total) : total);
+    const total = Number(reply[field]) + more;
+    return void (reply[field] =
+      typeof reply[field] === 'object' ? new reply[field].constructor(total) : total);
   }
-  const { type, bytes } = member(asBuffer(reply.bson).subarray(reply.offset ?? 0), 'n');
+  const { type, bytes } = member(asBuffer(reply.bson).subarray(reply.offset ?? 0), field);
   if (type === TYPE.long) bytes.writeBigInt64LE(bytes.readBigInt64LE() + BigInt(more));
   else bytes.writeInt32LE(bytes.readInt32LE() + more);
 }

@@ -5,11 +5,10 @@
 const v8 = require('node:v8');
 const { providerOf } = require('../adapter/shell.js');
 const { Codec } = require('../bson/codec.js');
-const { TYPE, member } = require('../bson/elements.js');
-const { mayBeReordered } = require('../undo/statements.js');
 const { Checkpoint } = require('./checkpoint.js');
 const { guardedWriter } = require('./guarded.js');
 const { identify } = require('./identity.js');
+const { exactIdOf } = require('./ids.js');
 const { Pace } = require('./pace.js');
 const { transactionWriter } = require('./transaction.js');
 const { Writes } = require('./writes.js');
@@ -118,11 +117,33 @@ exports.backfill = async (given, db, context, step) => {
     // An unenforced `maxLagSeconds` is worth a warning only if the script asked for it.
     const warn = given.maxLagSeconds === undefined ? () => {} : context.warn;
     const pace = new Pace(client, { maxRate, maxLagSeconds }, context.send, warn);
-    await walk(job, filter, Math.max(1, Math.min(batchSize, Math.floor(maxRate))), write, pace);
+    const size = Math.max(1, Math.min(batchSize, Math.floor(maxRate)));
+    await walk(job, filter, size, step.pace ? inBackground(step.pace, job, write) : write, pace);
     await checkpoint.save({ finished: true, pending: [] });
   }
   return { read: checkpoint.state.read, updated: checkpoint.state.updated };
 };
+
+/**
+ * Makes a backfill's writes wait for the pace of its background patch too.
+ * @param {import('../background/pace.js').BackgroundPace} pace
+ * @param {Job} job
+ * @param {(ids: unknown[]) => Promise<void>} write
+ */
+function inBackground(pace, { collection, checkpoint }, write) {
+  return async (/** @type {unknown[]} */ ids) => {
+    for (let done = 0; done < ids.length;) {
+      pace.report(
+        `backfill ${collection.collectionName}`,
+        checkpoint.state.read,
+        checkpoint.state.total ?? 0,
+      );
+      const part = ids.slice(done, done + (await pace.mostAtOnce()));
+      await pace.batch(() => write(part).then(() => ({ documents: part.length })));
+      done += part.length;
+    }
+  };
+}
 
 /**
  * Writes batch after batch, and fetches the `_id`s of the next batch while one is being written.
@@ -147,15 +168,7 @@ async function walk({ collection, checkpoint, codec }, filter, size, write, pace
         .find({ $and: [filter, { _id: { $type: 'maxKey' } }] }, { ...IN_ORDER, projection: { _id: 1 } })
         .toArray();
     const ids = [];
-    for (const document of found) {
-      const element = member(document, '_id');
-      if (element.type === TYPE.document && mayBeReordered(codec.decode(element))) {
-        throw new Error(
-          'miri.backfill cannot address an `_id` with a numeric key, since JavaScript reorders those',
-        );
-      }
-      ids.push(codec.exact(element));
-    }
+    for (const document of found) ids.push(exactIdOf(document, codec));
     return ids;
   };
   const isAll = Object.keys(filter).length === 0;

@@ -12,6 +12,9 @@ const { TYPE, member, members } = require('../bson/elements.js');
  * @property {number} updated
  * @property {number} [total] documents to read, as last estimated
  * @property {boolean} finished
+ * @property {string} [method] `updateMany` or `deleteMany`, for a write of a background patch
+ * @property {number} [matched] how many documents such a write has matched; `read` counts all that it has passed
+ * @property {unknown[]} [end] the last `_id` that such a write reaches
  * @property {[unknown, string][]} pending
  *   the `_id` and digest of each document that is being written without a transaction
  */
@@ -54,6 +57,7 @@ class Checkpoint {
       after: exact(member(bytes, 'after').bytes),
       pending: items(member(bytes, 'pending').bytes).map((entry) => exact(entry.bytes)),
     };
+    if (this.state.end) this.state.end = exact(member(bytes, 'end').bytes);
   }
 
   /**
@@ -64,7 +68,7 @@ class Checkpoint {
     const state = { ...this.state, ...change, revision: this.state.revision + 1 };
     const current = { _id: this.identity._id, 'state.revision': this.state.revision };
     const { matchedCount } = await this.collection.updateOne(current, { $set: { state } }, { session });
-    if (matchedCount !== 1) throw new Error('miri.backfill: another run has taken over this backfill');
+    if (matchedCount !== 1) throw new Error('another run has taken over this checkpoint');
     this.state = state;
   }
 }

@@ -6,7 +6,7 @@
 const crypto = require('node:crypto');
 const { typed } = require('../bson/classes.js');
 const { TYPE } = require('../bson/elements.js');
-const { showId } = require('./writes.js');
+const { showId } = require('./ids.js');
 
 /** @typedef {import('./backfill.js').Job} Job */
 /** @typedef {Partial<import('./checkpoint.js').State>} Advance */

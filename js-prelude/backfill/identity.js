@@ -33,6 +33,7 @@ const { codeOf } = require('../mongosh/functions.js');
  * @property {string[]} backfills the `_id`s of the checkpoints that this attempt has used
  * @property {string[]} [adopted] those of them that an earlier version of the script created
  * @property {Promise<Earlier[]>} [earlier]
+ * @property {import('../background/pace.js').BackgroundPace} [pace] is set in a background patch
  */
 
 /** This tolerance allows for dates that the script rounds to whole seconds. */
@@ -45,7 +46,7 @@ const hash = (text) => crypto.createHash('sha256').update(text).digest('hex').sl
  * Hashes a backfill's filter and function. The hashes ignore the function's formatting and the filter's
  * dates.
  * @param {object} filter
- * @param {Function} update
+ * @param {Function | string} update
  */
 function fingerprint(filter, update) {
   /** @type {number[]} */
@@ -53,9 +54,10 @@ function fingerprint(filter, update) {
   /** @type {(this: any, key: string, value: unknown) => unknown} */
   function stable(key, value) {
     if (types.isDate(this[key])) return (dates.push(this[key].getTime()), 'date');
+    if (types.isMap(value)) return [...value];
     return types.isRegExp(value) || typeof value === 'bigint' ? String(value) : value;
   }
-  const words = codeOf(update).match(/[\p{L}\p{N}]+/gu);
+  const words = (typeof update === 'string' ? update : codeOf(update)).match(/[\p{L}\p{N}]+/gu);
   const text = JSON.stringify(filter, stable);
   const both = hash(`[${text},${JSON.stringify(words)}]`);
   return { both, filter: hash(text), update: hash(String(words)), dates };
@@ -104,23 +106,38 @@ function checkpointAfterEdit(candidates, { place, update, filter, dates }) {
   );
 }
 
+/** @type {(collection: any, step: Step) => Promise<Earlier[]>} */
+function earlierOf(collection, step) {
+  const projection = { 'state.pending': 0, 'state.after': 0, 'state.end': 0 };
+  return (step.earlier ??= collection
+    .find({ resume: step.resume }, { projection, sort: { order: 1 }, hint: { _id: 1 } })
+    .toArray());
+}
+
+/**
+ * Deletes the checkpoints of a collection that this attempt has not reached yet, so that their writes start afresh.
+ * @type {(collection: any, step: Step, place: string) => Promise<void>}
+ */
+exports.forgetEarlierCheckpoints = async (collection, step, place) => {
+  const earlier = await earlierOf(collection, step);
+  const stale = earlier.filter((old) => old.place === place && !step.backfills.includes(old._id));
+  if (stale.length === 0) return;
+  await collection.deleteMany({ _id: { $in: stale.map(({ _id }) => _id) } });
+  step.earlier = Promise.resolve(earlier.filter((old) => !stale.includes(old)));
+};
+
 /**
  * Returns the identity of the backfill's earlier checkpoint, or a new one. Throws if starting anew might
  * update documents twice.
  * @param {any} collection of checkpoints
  * @param {Step} step
- * @param {{ place: string, filter: object, update: Function }} backfill
+ * @param {{ place: string, filter: object, update: Function | string, isIdempotent?: boolean }} write
+ *   a backfill, or a write of a background patch with the outline of its update
  * @returns {Promise<Identity>}
  */
-exports.identify = async (collection, step, { place, filter, update: change }) => {
+exports.identify = async (collection, step, { place, filter, update: change, isIdempotent }) => {
   const { resume, backfills } = step;
-  step.earlier ??= collection
-    .find(
-      { resume },
-      { projection: { 'state.pending': 0, 'state.after': 0 }, sort: { order: 1 }, hint: { _id: 1 } },
-    )
-    .toArray();
-  const earlier = await /** @type {Promise<Earlier[]>} */ (step.earlier);
+  const earlier = await earlierOf(collection, step);
   const { both, ...traits } = fingerprint(filter, change);
   const { update, dates } = traits;
   const stem = `${resume}/${place}/${both}/`;
@@ -151,9 +168,11 @@ exports.identify = async (collection, step, { place, filter, update: change }) =
     isUnused(old) &&
     old.state.revision > 0 &&
     (!old.state.finished || (isBehind && old.update === update && !isDisjoint(old)));
-  if (wasTaken || (!own && here.some(mayOverlap))) {
+  if (!isIdempotent && (wasTaken || (!own && here.some(mayOverlap)))) {
+    const what =
+      typeof change === 'string' ? 'the last attempt wrote to' : 'miri.backfill: the last attempt backfilled';
     throw new Error(
-      `miri.backfill: the last attempt backfilled ${place} with another filter, so this one might update ` +
+      `${what} ${place} with another filter, so this one might update ` +
         'documents twice; mend the script, and `miri repair` offers to go on or to start afresh',
     );
   }

@@ -2,14 +2,24 @@
 // Holds a backfill to its rate, pauses it while secondaries lag, and reports its progress.
 
 const { setTimeout: pause } = require('node:timers/promises');
+const { ReplicationLag } = require('./lag.js');
 
 const LAG_CHECK_MS = 1000;
+
+const ignored = (/** @type {string} */ why) =>
+  `miri.backfill ignores \`maxLagSeconds\`, since ${why}; \`maxRate\` limits the load`;
+const LAG_WARNINGS = {
+  unknown: ignored('the server does not tell its lag'),
+  onRouter: ignored('a mongos does not tell the lag of its shards'),
+  onlyMajority:
+    'miri.backfill holds only the majority to `maxLagSeconds`, since replSetGetStatus was refused; ' +
+    'a single secondary may lag more',
+};
 
 class Pace {
   #nextAt = 0;
   #lagCheckedAt = -Infinity;
   #isPaused = false;
-  #seesMembers = true;
 
   /**
    * @param {any} client
@@ -18,8 +28,7 @@ class Pace {
    * @param {(message: string) => void} warn is called if the limit on the lag cannot be enforced
    */
   constructor(client, limits, send, warn) {
-    this.warn = warn;
-    this.admin = client.db('admin');
+    this.lag = new ReplicationLag(client, (problem) => warn(LAG_WARNINGS[problem]));
     this.limits = limits;
     this.send = send;
   }
@@ -35,7 +44,7 @@ class Pace {
     const wait = this.#nextAt - performance.now();
     if (wait > 0) await pause(wait);
     while (performance.now() - this.#lagCheckedAt >= LAG_CHECK_MS) {
-      const lag = await this.#lagSeconds();
+      const lag = await this.lag.seconds();
       const lags = lag > this.limits.maxLagSeconds;
       if (lags !== this.#isPaused) {
         this.send({ note: lags ? `backfill paused: replication lags by ${lag} s` : 'backfill resumed' });
@@ -45,37 +54,6 @@ class Pace {
       else this.#lagCheckedAt = performance.now();
     }
     this.#nextAt = performance.now() + (count * 1000) / this.limits.maxRate;
-  }
-
-  /**
-   * Returns the lag of the slowest secondary that clients can see. A hidden one may be delayed on purpose.
-   */
-  async #lagSeconds() {
-    const hello = await this.admin.command({ isMaster: 1 }).catch(() => undefined);
-    if (!hello?.lastWrite) {
-      const why = hello?.msg
-        ? 'a mongos does not tell the lag of its shards'
-        : 'the server does not tell its lag';
-      if (!hello || hello.msg === 'isdbgrid' || hello.setName)
-        this.warn(`miri.backfill ignores \`maxLagSeconds\`, since ${why}; \`maxRate\` limits the load`);
-      return 0;
-    }
-    const newest = hello.lastWrite.lastWriteDate;
-    const status = this.#seesMembers && (await this.admin.command({ replSetGetStatus: 1 }).catch(() => {}));
-    if (!status?.members) {
-      this.#seesMembers = false;
-      this.warn(
-        'miri.backfill holds only the majority to `maxLagSeconds`, since replSetGetStatus was refused; ' +
-          'a single secondary may lag more',
-      );
-      // `isMaster` needs no privilege, and tells how far the majority is behind.
-      return (newest - hello.lastWrite.majorityWriteDate) / 1000;
-    }
-    const visible = [...hello.hosts, ...(hello.passives ?? [])];
-    const secondaries = /** @type {any[]} */ (status.members).filter(
-      (member) => member.stateStr === 'SECONDARY' && visible.includes(member.name),
-    );
-    return Math.max(0, ...secondaries.map((member) => (newest - member.optimeDate) / 1000));
   }
 }
 

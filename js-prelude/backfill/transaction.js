@@ -16,31 +16,56 @@ const isWorthRetrying = (error) =>
     error?.hasErrorLabel?.(label),
   ) || TOO_BIG.includes(error?.code);
 
+/** @type {WeakSet<object>} */
+const checkpointed = new WeakSet();
+
 /**
- * @param {import('./backfill.js').Job} job
- * @param {unknown[]} ids
+ * Tells whether a session's writes commit together with a checkpoint.
+ * @param {object | undefined} session
  */
-async function commit({ client, read, writes, checkpoint }, ids) {
+const isCheckpointed = (session) => session !== undefined && checkpointed.has(session);
+
+/**
+ * Commits what `write` does together with the change that it returns for the checkpoint.
+ * @param {any} client
+ * @param {import('./checkpoint.js').Checkpoint} checkpoint
+ * @param {(session: any) => Promise<Partial<import('./checkpoint.js').State>>} write
+ * @returns {Promise<any>} the session, which has ended
+ */
+async function commitWithCheckpoint(client, checkpoint, write) {
   const session = client.startSession();
+  checkpointed.add(session);
   try {
     session.startTransaction(TRANSACTION);
-    const documents = await read(ids, session);
-    const planned = await writes.plan(documents);
-    prefetched.planned.set(session, planned);
-    await writes.send(planned, { ordered: true, session });
-    const { state } = checkpoint;
-    await checkpoint.save(
-      { after: ids.slice(-1), read: state.read + documents.length, updated: state.updated + planned.length },
-      session,
-    );
+    await checkpoint.save(await write(session), session);
     await session.commitTransaction();
+    return session;
   } finally {
     await session.endSession();
   }
 }
 
+/**
+ * @param {import('./backfill.js').Job} job
+ * @param {unknown[]} ids
+ */
+function commit({ client, read, writes, checkpoint }, ids) {
+  return commitWithCheckpoint(client, checkpoint, async (session) => {
+    const documents = await read(ids, session);
+    const planned = await writes.plan(documents);
+    prefetched.planned.set(session, planned);
+    await writes.send(planned, { ordered: true, session });
+    const { state } = checkpoint;
+    return {
+      after: ids.slice(-1),
+      read: state.read + documents.length,
+      updated: state.updated + planned.length,
+    };
+  });
+}
+
 /** @param {import('./backfill.js').Job} job */
-exports.transactionWriter = async (job) => {
+async function transactionWriter(job) {
   // The size halves after a conflict, since a smaller batch meets fewer, and doubles after a success.
   let size = Infinity;
   return async (/** @type {unknown[]} */ ids) => {
@@ -63,4 +88,6 @@ exports.transactionWriter = async (job) => {
       retries = 0;
     }
   };
-};
+}
+
+module.exports = { commitWithCheckpoint, isCheckpointed, isWorthRetrying, transactionWriter };

@@ -1,10 +1,10 @@
 'use strict';
 // Turns stored documents into updates with a backfill's `update` function, and sends those in bulk.
 
-const { inspect } = require('node:util');
 const { member } = require('../bson/elements.js');
 const { TrackedDocument } = require('../bson/tracked-document.js');
 const { codeOf } = require('../mongosh/functions.js');
+const { atDocument } = require('./ids.js');
 
 /** @typedef {{ filter: { _id: unknown }, update: unknown, document: Buffer, uncounted: number }} Write */
 
@@ -12,9 +12,6 @@ const { codeOf } = require('../mongosh/functions.js');
 const MAX_BULK_BYTES = 12 << 20;
 /** Matches a field with a literal number, such as `count: 5`, in a function's source. */
 const NUMBER_LITERAL = /([\p{L}\p{N}_$]+)['"]?\s*:\s*(-?[\d.]+)\s*(?=[,}])/gu;
-
-/** @param {unknown} id */
-const showId = (id) => inspect(id, { breakLength: Infinity, maxStringLength: null });
 
 /** @param {any} change */
 function checked(change) {
@@ -54,7 +51,7 @@ class Writes {
    * @param {unknown} id
    */
   annotateWithId(error, id) {
-    this.annotate(error, `at the document of ${this.collection.collectionName} with _id: ${showId(id)}`);
+    this.annotate(error, atDocument(this.collection, id));
     return error;
   }
 
@@ -134,4 +131,4 @@ class Writes {
   }
 }
 
-module.exports = { Writes, showId };
+exports.Writes = Writes;

@@ -9,7 +9,7 @@ const { setImmediate: nextTurn, setTimeout: pause } = require('node:timers/promi
 const { isConnected, sessionsOf, watchRunCommand } = require('../adapter/driver.js');
 const { Gateway } = require('../adapter/gateway.js');
 const { IMPLICIT_AWAIT, providerOf, stateOf } = require('../adapter/shell.js');
-const { Background, PATIENCE_MS } = require('./background.js');
+const { UnawaitedWork, PATIENCE_MS } = require('./unawaited.js');
 const { CallSites } = require('./call-sites.js');
 const { Timers } = require('./timers.js');
 
@@ -75,7 +75,7 @@ class Activity {
     const { sleep } = shell;
     shell.sleep = (/** @type {number} */ ms) => this.implicitlyAwaited(sleep(ms));
     this.timers = new Timers(shell);
-    this.background = new Background(shell);
+    this.unawaited = new UnawaitedWork(shell);
   }
 
   /** Fails the call, whether or not the script catches the error. */
@@ -198,7 +198,7 @@ class Activity {
     let deadline;
     for (let quiet = 0, lastCall = performance.now(); quiet < 2 || this.#inFlight > 0;) {
       if (this.#inFlight > 0) lastCall = performance.now();
-      const isAtWork = this.#waitsForBackground(lastCall);
+      const isAtWork = this.#waitsForUnawaitedWork(lastCall);
       if (!isAtWork) deadline ??= performance.now() + TIMER_GRACE_MS;
       // An async function that is still running may be waiting for a timeout of any length.
       const { cancelled, waiting } = this.timers.cancelAfter(
@@ -212,16 +212,16 @@ class Activity {
   }
 
   /**
-   * Tells whether to go on waiting for background work. `lastCall` is when a database call was last in
+   * Tells whether to go on waiting for work that nobody awaits. `lastCall` is when a database call was last in
    * flight.
    * @param {number} lastCall
    */
-  #waitsForBackground(lastCall) {
-    if (!this.background.isBusy) return false;
+  #waitsForUnawaitedWork(lastCall) {
+    if (!this.unawaited.isBusy) return false;
     const hasFailed = this.#errors.length > 0;
     if (!hasFailed && performance.now() - lastCall < PATIENCE_MS) return true;
     if (!hasFailed) this.warn('work that nobody awaits has not ended, and may yet write');
-    this.background.abandon();
+    this.unawaited.abandon();
     this.#hasLeftWork = true;
     return false;
   }

@@ -32,6 +32,15 @@ class StateGuard {
     this.#records = [target.state.records];
   }
 
+  /**
+   * Lets `work` write checkpoints.
+   * @type {<T>(work: () => Promise<T>) => Promise<T>}
+   */
+  withCheckpoints = (work) => {
+    this.backfills += 1;
+    return work().finally(() => (this.backfills -= 1));
+  };
+
   #pattern() {
     const { endings, projects } = this.target.state;
     return `(${this.#records.map(escaped).join('|')})(${endings})?|${escaped(projects)}`;

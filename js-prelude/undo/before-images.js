@@ -60,7 +60,8 @@ function contentOf({ paths, moves }) {
  * deletes (`gone`).
  * @type {(image: Record<string, unknown>, effect: Effect) => Record<string, unknown>}
  */
-function withEffect(image, { paths, expected, deletes }) {
+function withEffect(image, { paths, expected, deletes, isReadBack }) {
+  if (isReadBack) image.readBack = true;
   if (paths) image.p = paths;
   if (expected !== undefined) image.e = expected;
   if (deletes) image.gone = true;

@@ -16,6 +16,7 @@ const { contentOf, hasWriteErrors } = require('../adapter/operation.js');
 const { labelIfRetryable, cannotStoreImages } = require('./failures.js');
 const { BeforeImages } = require('./before-images.js');
 const outputs = require('./outputs.js');
+const { isReadBack } = require('./read-back.js');
 const { fieldOf, mentions } = require('./statements.js');
 const writes = require('./writes.js');
 
@@ -236,7 +237,9 @@ class UndoRecorder {
       if (!reply || !outgoing.isAcknowledged || isInBulk || hasWriteErrors(reply))
         await this.#tellOnce({ op: 'failedWrite', place: tracked.number });
     };
-    if (nameOf(operation.command) !== 'insert') outgoing.afterwards(noteFailure, { evenOnFailure: true });
+    // A range that fails leaves no images, since they are part of its transaction.
+    if (nameOf(operation.command) !== 'insert' && !isReadBack(operation.options.session))
+      outgoing.afterwards(noteFailure, { evenOnFailure: true });
     return tracked.hasDocuments ? new BeforeImages(this.store, operation, tracked) : undefined;
   }
 

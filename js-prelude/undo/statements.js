@@ -16,6 +16,7 @@ const MAX_EXPECTED_BYTES = 1024;
  * @property {unknown} [expected]
  *   the operand of `$set`, if the statement only sets small constants and unsets fields
  * @property {boolean} [deletes]
+ * @property {boolean} [isReadBack] whether `expected` was read from the document, in the write's transaction
  */
 
 /**

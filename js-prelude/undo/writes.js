@@ -8,6 +8,7 @@ const { mostMatches, outcomeOf, repeatsAmong } = require('./match-counts.js');
 const { deleteAsImaged } = require('./deletes.js');
 const { isQueryError } = require('./failures.js');
 const { imageContentOf, prefetchedIn } = require('./prefetched.js');
+const { isReadBack, saveAroundUpdate } = require('./read-back.js');
 const {
   entriesOf,
   fieldOf,
@@ -268,6 +269,11 @@ async function changeEach(images, outgoing, field) {
 
 /** @type {(images: BeforeImages, outgoing: OutgoingWrite) => Promise<void>} */
 async function update(images, outgoing) {
+  if (isReadBack(images.operation.options.session)) {
+    const [statement] = outgoing.command.updates;
+    if (!isRandom(statement.q)) return saveAroundUpdate(images, outgoing, statement);
+  }
+
   const [prefetched, statements] = [
     prefetchedIn(images.operation.options.session),
     originalItemsOf(outgoing.command.updates),

@@ -5,6 +5,7 @@ use std::{collections::HashSet, sync::Arc};
 use crate::commands::inspect::{InspectOptions, Inspection};
 use crate::{
     commands::{
+        background::{BackgroundOptions, PaceChange, PaceCommand, RunQueueCommand},
         scripts::{ScriptsAction, ScriptsCommand},
         status::{StatusCommand, StatusOptions, StatusReport},
         sync::SyncCommand,
@@ -17,10 +18,11 @@ use crate::{
     },
     error::{Error, Result},
     event::{Event, Report, Step},
+    model::stored::BackgroundPace,
     plan::{
         rollback::Rollback,
         sync::{SyncOptions, SyncScope},
-        undo::UndoOptions,
+        undo::{UndoCommand, UndoOptions},
     },
 };
 
@@ -77,7 +79,26 @@ impl Databases {
 
     /// Runs [`Miri::undo`](crate::Miri::undo) on each database that the newest deploy has reached.
     pub async fn undo(&self, options: UndoOptions) -> Result<Vec<DatabaseReport<UndoReport>>> {
-        self.run(options).await
+        self.run(UndoCommand { options, patch: None }).await
+    }
+
+    /// Runs [`Miri::undo_patch`](crate::Miri::undo_patch) on each database.
+    pub async fn undo_patch(
+        &self,
+        patch: &str,
+        options: UndoOptions,
+    ) -> Result<Vec<DatabaseReport<UndoReport>>> {
+        self.run(UndoCommand { options, patch: Some(patch.into()) }).await
+    }
+
+    /// Runs [`Miri::run_background`](crate::Miri::run_background) on each database.
+    pub async fn run_background(&self, options: BackgroundOptions) -> Result<Vec<DatabaseReport<Report>>> {
+        self.run(RunQueueCommand::new(options)).await
+    }
+
+    /// Runs [`Miri::pace_background`](crate::Miri::pace_background) on each database.
+    pub async fn pace_background(&self, change: PaceChange) -> Result<Vec<DatabaseReport<BackgroundPace>>> {
+        self.run(PaceCommand { change, dry_run: false }).await
     }
 
     /// As [`Miri::inspect`](crate::Miri::inspect).

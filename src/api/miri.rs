@@ -9,6 +9,7 @@ use crate::commands::{
 };
 use crate::{
     commands::{
+        background::{BackgroundOptions, PaceChange, PaceCommand, RunQueueCommand},
         scripts::{ScriptsAction, ScriptsCommand},
         status::{ScriptStatus, StatusCommand, StatusOptions, StatusReport},
         sync::SyncCommand,
@@ -19,10 +20,11 @@ use crate::{
     engine::{Command, Invocation, databases::DatabasesOptions},
     error::Result,
     event::{Event, Report, Step},
+    model::stored::BackgroundPace,
     plan::{
         rollback::Rollback,
         sync::{SyncOptions, SyncScope},
-        undo::UndoOptions,
+        undo::{UndoCommand, UndoOptions},
     },
 };
 
@@ -76,7 +78,22 @@ impl Miri {
     /// Takes back what the newest run did to the data, from its before-images. It first asks the callback of
     /// [`Miri::on_confirm`], if there is one. A protected environment requires that callback.
     pub async fn undo(&self, options: UndoOptions) -> Result<UndoReport> {
-        self.run(options).await
+        self.run(UndoCommand { options, patch: None }).await
+    }
+
+    /// Takes back one patch, named as `group/name`, if no later step has used its fields.
+    pub async fn undo_patch(&self, patch: &str, options: UndoOptions) -> Result<UndoReport> {
+        self.run(UndoCommand { options, patch: Some(patch.into()) }).await
+    }
+
+    /// Works through the queue of background patches, beside any deploys.
+    pub async fn run_background(&self, options: BackgroundOptions) -> Result<Report> {
+        self.run(RunQueueCommand::new(options)).await
+    }
+
+    /// Pauses or resumes the background patches, wherever they run.
+    pub async fn pace_background(&self, change: PaceChange) -> Result<BackgroundPace> {
+        self.run(PaceCommand { change, dry_run: false }).await
     }
 
     /// Which fields the documents have, and with which types. It writes nothing, and obeys the URI's read preference.

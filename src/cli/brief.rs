@@ -64,6 +64,8 @@ pub fn of_report(report: &Report) -> Brief {
     brief.0.extend(
         (!waiting.is_empty()).then(|| (format!("; waiting for the deploy: {}", some_of(&waiting)), None)),
     );
+    let queued: Vec<String> = report.queued.iter().map(label).collect();
+    brief.0.extend((!queued.is_empty()).then(|| (format!("; in the queue: {}", some_of(&queued)), None)));
     brief
 }
 

@@ -29,8 +29,8 @@ pub fn status(status: Status) -> String {
     match status {
         Status::Ok | Status::Superseded => styled.green(),
         Status::Skipped => styled.dim(),
-        Status::New | Status::Updated | Status::Renamed | Status::Running => styled.cyan(),
-        Status::Changed | Status::Degraded | Status::Removed => styled.yellow(),
+        Status::New | Status::Updated | Status::Renamed | Status::Running | Status::Queued => styled.cyan(),
+        Status::Changed | Status::Degraded | Status::Removed | Status::Paused => styled.yellow(),
         Status::Failed | Status::Interrupted | Status::Error => styled.red(),
     }
     .to_string()

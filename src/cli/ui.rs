@@ -254,7 +254,11 @@ impl Ui {
         self.end_progress();
         let steps = count(report.steps.len(), "step");
         if report.steps.is_empty() {
-            self.say(format!("Nothing to do: {idle}."));
+            self.say(if report.queued.is_empty() {
+                format!("Nothing to do: {idle}.")
+            } else {
+                "Nothing else to do.".into()
+            });
         } else if report.dry_run {
             report.steps.iter().for_each(|step| self.say(step_line(step, true)));
             let uncertain = report.steps.iter().filter(|step| step.uncertain).count();
@@ -268,6 +272,10 @@ impl Ui {
                 "Done: {steps} in {}{degraded}.",
                 table::duration(self.started.elapsed().as_millis() as u64)
             ));
+        }
+        if !report.queued.is_empty() {
+            let names: Vec<String> = report.queued.iter().map(ToString::to_string).collect();
+            self.say(format!("In the queue for `miri background run`: {}", names.join(", ")));
         }
         if !report.waiting.is_empty() {
             self.say("Waiting for a plain `miri sync`, once the old version of the application is gone:");
@@ -315,7 +323,8 @@ pub fn step_line(step: &Step, is_planned: bool) -> String {
     let (planned, done) = step.action.words();
     let verb = style(format!("{:<9}", if is_planned { planned } else { done }));
     let verb = if step.destructive { verb.yellow() } else { verb.green() };
-    let counts = table::counts(step.before, step.after).filter(|_| step.action == Action::Apply);
+    let counts = table::counts(step.before, step.after)
+        .filter(|_| matches!(step.action, Action::Apply | Action::Queue));
     let degraded = (step.after > Some(0)).then_some("Degraded");
     let effect = step.effect.as_deref().filter(|_| is_planned || !step.action.is_destructive());
     let trial = (is_planned && step.tried_first).then_some("will be tried first");

@@ -28,7 +28,7 @@ pub struct HistoryEntry {
     pub group: String,
     pub name: String,
     pub description: Option<String>,
-    /// The direction as the journal stores it, or `undo` for a step of `miri undo`.
+    /// The direction as the journal stores it, or `undo` for a step of `miri undo`, or `queue`.
     pub direction: serde_json::Value,
     pub outcome: &'static str,
     pub reason: String,
@@ -62,10 +62,19 @@ impl HistoryEntry {
         });
         let outcome = match (attempt.outcome, entry.map(ScriptEntry::status)) {
             (Outcome::Failed, _) => "failed",
+            _ if attempt.only_queues() => "ok",
+            (Outcome::Interrupted, _) if attempt.queue.is_some() && attempt.error.is_none() => "stopped",
+            (Outcome::Started, Some(Status::Queued)) => "stopped",
+            (Outcome::Started, Some(Status::Paused)) => "paused",
             (Outcome::Interrupted, _) | (Outcome::Started, Some(Status::Interrupted)) => "interrupted",
             (Outcome::Started, Some(Status::Running)) => "running",
             (Outcome::Started, None) if open.iter().all(|(open, _)| open.key != attempt.key) => "running",
             (Outcome::Ok | Outcome::Started, _) => "ok",
+        };
+        let direction = match attempt.undoes {
+            Some(_) => "undo".into(),
+            None if attempt.only_queues() => "queue".into(),
+            None => serde_json::json!(attempt.direction),
         };
         Self {
             started_at: timestamp(&attempt.started_at),
@@ -73,7 +82,7 @@ impl HistoryEntry {
             group: attempt.group,
             name: attempt.name,
             description: attempt.description,
-            direction: attempt.undoes.map_or(serde_json::json!(attempt.direction), |_| "undo".into()),
+            direction,
             reason: attempt.reason,
             user: attempt.user,
             host: attempt.host,

@@ -1,6 +1,7 @@
 //! Each command, as a function from typed options to a typed report. Nothing here prints or prompts. Those that
 //! can run on many databases implement `engine::Command`.
 
+pub mod background;
 pub mod check;
 pub mod console;
 pub mod definitions;

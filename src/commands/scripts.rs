@@ -7,6 +7,7 @@ use crate::{
     model::Kind,
     plan::{
         Plan, PlanInput, ScriptEntry,
+        background::{self, Finishing},
         rollback::{self, Rollback},
         select,
         settle::{self, Settlement},
@@ -90,6 +91,12 @@ impl Command for ScriptsCommand {
 
 impl ScriptsAction {
     fn plan(&self, input: &PlanInput) -> Result<Plan> {
+        let plan = self.own_steps(input)?;
+        let steps = background::with_queue(input, plan.steps)?;
+        background::arrange(input, Plan { steps, ..plan }, Finishing::Needed)
+    }
+
+    fn own_steps(&self, input: &PlanInput) -> Result<Plan> {
         let entries = &input.entries;
         let find = |script: &TypedName| select::named(entries, &script.group, &script.name);
         match self {

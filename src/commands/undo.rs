@@ -11,7 +11,7 @@ use crate::{
     model::{stored::UndoRecord, values::inline},
     plan::{
         Plan,
-        undo::{self, LeftBehind, UndoOptions, timeline},
+        undo::{self, LeftBehind, UndoCommand, UndoOptions, timeline},
     },
     text::count,
 };
@@ -51,15 +51,15 @@ impl UndoReport {
     }
 }
 
-impl Command for UndoOptions {
+impl Command for UndoCommand {
     type Report = UndoReport;
 
     async fn run(&self, invocation: &Invocation) -> Result<UndoReport> {
         let context = &invocation.context;
         let job = Job {
             reads: ReadOptions::WHOLE_HISTORY,
-            dry_run: self.dry_run,
-            undo: Some(*self),
+            dry_run: self.options.dry_run,
+            undo: Some(self),
             ..Job::default()
         };
         let mut totals = Totals { context, so_far: UndoReport::default() };
@@ -68,7 +68,8 @@ impl Command for UndoOptions {
     }
 
     fn as_dry_run(&self) -> Option<Self> {
-        (!self.dry_run).then_some(Self { dry_run: true, ..*self })
+        (!self.options.dry_run)
+            .then(|| Self { options: UndoOptions { dry_run: true, ..self.options }, ..self.clone() })
     }
 
     fn planned_steps(undone: UndoReport) -> Vec<Step> {
@@ -80,7 +81,8 @@ impl Command for UndoOptions {
     }
 
     fn takes_back(&self) -> Option<TakesBack> {
-        Some(if self.force && self.steps.is_none() { TakesBack::RefusedImages } else { TakesBack::Images })
+        let tries_again = self.options.force && self.options.steps.is_none();
+        self.patch.is_none().then_some(if tries_again { TakesBack::RefusedImages } else { TakesBack::Images })
     }
 }
 

@@ -3,7 +3,10 @@
 use crate::{
     engine::{Command, Invocation, Session, Sources},
     error::{Error, ErrorKind, Result},
-    state::lock::{self, Holder, Lock, Patience},
+    state::{
+        Lane,
+        lock::{self, Holder, Lock, Patience},
+    },
 };
 
 /// Frees the lock, and reports who held it.
@@ -33,7 +36,7 @@ async fn unlock(
     session: &Session,
     UnlockCommand { force, dry_run }: UnlockCommand,
 ) -> Result<Option<Holder>> {
-    let Some(holder) = lock::holder(&session.store).await? else { return Ok(None) };
+    let Some(holder) = lock::holder(&session.store, Lane::Deploy).await? else { return Ok(None) };
     if !holder.expired && !force {
         return Err(Error::new(
             ErrorKind::Locked,
@@ -49,6 +52,7 @@ async fn unlock(
             &session.store,
             &session.actor,
             &session.connection.app_name,
+            Lane::Deploy,
             patience,
         )
         .await?

@@ -18,6 +18,8 @@ pub enum KeyType {
     /// A list of strings, or a single string.
     Names,
     Port,
+    /// A whole number above 0.
+    Count,
     /// A number of seconds, with its minimum.
     Seconds(f64),
     /// A number with a unit. Each unit comes with its factor, and a bare number has the first unit.
@@ -98,6 +100,13 @@ pub const KEYS: &[Key] = &[
     key("lockLease", KeyType::Seconds(1.0), Some("30"), "Seconds after which a dead run's lock expires"),
     key("lockTimeout", KeyType::Seconds(0.0), Some("300"), "Seconds to wait for the lock"),
     key("timeout", KeyType::Seconds(0.001), None, "Seconds that one script's step may take"),
+    key("maxRate", KeyType::Count, None, "The most documents a second that a background patch writes"),
+    key(
+        "maxLagSeconds",
+        KeyType::Seconds(1.0),
+        Some("30"),
+        "The replication lag at which a background patch waits",
+    ),
     key("dropIndexes", KeyType::Flag, Some("true"), "Drop undeclared indexes"),
     key("hideIndexes", KeyType::Flag, Some("false"), "Hide undeclared indexes instead"),
     key("useFileHash", KeyType::Flag, Some("false"), "Run an edited driver-style script again"),
@@ -107,6 +116,14 @@ pub const KEYS: &[Key] = &[
 
 /// One year, which is far above real use and safe to add to any clock.
 const MAX_SECONDS: f64 = 365.0 * 86_400.0;
+
+/// Reads a time with its unit. A bare number is refused, since it could mean any of them.
+pub fn parse_period(text: &str) -> Result<std::time::Duration, String> {
+    let seconds = PERIOD.amount(&text.into()).filter(|_| text.contains(char::is_alphabetic));
+    seconds
+        .map(std::time::Duration::from_secs_f64)
+        .ok_or("give a time of a second or more with its unit, such as 90s, 30m or 2h".into())
+}
 
 pub fn find(name: &str) -> Option<&'static Key> {
     KEYS.iter().find(|key| key.name == name)
@@ -193,6 +210,10 @@ impl KeyType {
                 .filter(|port| port.fract() == 0.0 && (1.0..=65_535.0).contains(port))
                 .map(whole)
                 .ok_or("a port from 1 to 65535".into()),
+            Self::Count => json::number(value)
+                .filter(|count| count.fract() == 0.0 && (1.0..1e15).contains(count))
+                .map(whole)
+                .ok_or("a whole number above 0".into()),
             Self::Seconds(least) => json::number(value)
                 .filter(|seconds| (least..=MAX_SECONDS).contains(seconds))
                 .map(whole)

@@ -19,6 +19,7 @@ use serde::Serialize;
 use crate::{event::Target, text::Mask};
 
 pub use self::{
+    keys::parse_period,
     resolve::SettingsBuilder,
     schema::schema,
     template::expand,
@@ -61,6 +62,7 @@ pub struct Settings {
     pub(crate) protected: bool,
     pub(crate) on_change: OnChange,
     pub(crate) undo: Undo,
+    pub(crate) background: Background,
     pub(crate) undeclared_indexes: Undeclared,
     pub(crate) use_file_hash: bool,
     pub(crate) changelog_collection: String,
@@ -91,6 +93,15 @@ pub struct Undo {
     pub keep: Duration,
     /// The most bytes that all of a database's images may take.
     pub limit: u64,
+}
+
+/// How background patches run, unless they export limits of their own.
+#[derive(Debug, Clone, Copy)]
+pub struct Background {
+    pub max_rate: Option<f64>,
+    pub max_lag_seconds: f64,
+    /// The database is a scratch copy, where nothing waits in a queue and no rate is kept.
+    pub is_immediate: bool,
 }
 
 /// What `sync` does with an applied patch whose `up` was edited.

@@ -33,10 +33,14 @@ fn property(key: &Key) -> Value {
         KeyType::Flag => json!({ "type": "boolean" }),
         KeyType::Choice(words) => json!({ "enum": words }),
         KeyType::Port => json!({ "type": "integer", "minimum": 1, "maximum": 65_535 }),
+        KeyType::Count => json!({ "type": "integer", "minimum": 1 }),
         KeyType::Seconds(least) => json!({ "type": "number", "minimum": least }),
         KeyType::Quantity(_) => json!({ "type": ["number", "string"] }),
     }];
-    if matches!(key.kind, KeyType::Flag | KeyType::Choice(_) | KeyType::Port | KeyType::Seconds(_)) {
+    if matches!(
+        key.kind,
+        KeyType::Flag | KeyType::Choice(_) | KeyType::Port | KeyType::Count | KeyType::Seconds(_)
+    ) {
         forms.push(json!({ "type": "string", "pattern": r"\$\{|^(true|false|[0-9.]*)$" }));
     }
     forms.extend(key.default.is_none().then(|| json!({ "type": "null" })));

@@ -5,7 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use serde_json::Value;
 
 use super::{
-    OnChange, Settings, ShownSetting, Ssh, Undeclared, Undo, Uri, Variables,
+    Background, OnChange, Settings, ShownSetting, Ssh, Undeclared, Undo, Uri, Variables,
     keys::{PERIOD, SIZE},
     variables::read_value,
 };
@@ -207,6 +207,11 @@ impl Values {
                     PERIOD.amount(self.get("undoKeep")).unwrap_or_default().min(1e10),
                 ),
                 limit: SIZE.amount(self.get("undoLimit")).unwrap_or_default() as u64,
+            },
+            background: Background {
+                max_rate: self.get("maxRate").as_f64(),
+                max_lag_seconds: self.get("maxLagSeconds").as_f64().unwrap_or_default(),
+                is_immediate: false,
             },
             undeclared_indexes: match (self.flag("hideIndexes"), self.flag("dropIndexes")) {
                 (true, _) => Undeclared::Hide,

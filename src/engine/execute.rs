@@ -16,16 +16,25 @@ pub async fn execute(
 ) -> Result<Report> {
     // Each phase is boxed, since together their futures would overflow a 2 MB stack in an unoptimized build.
     let mut run = Box::pin(LockedRun::begin(invocation, sources, &job)).await?;
-    let phases = async {
-        let prepared = Box::pin(prepare(&mut run, sources, &job, planner)).await?;
-        observer.planned(&prepared.plan);
-        run.reporter.report.waiting = prepared.plan.waiting.clone();
-        run.ask_consent(&prepared.outline, prepared.steps_to_consider()).await?;
-        if job.dry_run {
-            return Ok(());
-        }
-        Box::pin(apply(&mut run, &job, prepared, observer)).await
-    };
-    let outcome = phases.await;
+    let outcome = Box::pin(plan_and_apply(&mut run, sources, &job, observer, planner)).await;
     Box::pin(run.finish(outcome)).await
+}
+
+/// Takes a run that holds its lock through the three phases.
+pub(super) async fn plan_and_apply(
+    run: &mut LockedRun,
+    sources: &Sources,
+    job: &Job<'_>,
+    observer: &mut impl Observer,
+    planner: impl Fn(&PlanInput) -> Result<Plan>,
+) -> Result<()> {
+    let prepared = Box::pin(prepare(run, sources, job, planner)).await?;
+    observer.planned(&prepared.plan);
+    let report = &mut run.reporter.report;
+    (report.waiting, report.queued) = (prepared.plan.waiting.clone(), prepared.plan.queued.clone());
+    run.ask_consent(&prepared.outline, prepared.steps_to_consider()).await?;
+    if job.dry_run {
+        return Ok(());
+    }
+    Box::pin(apply(run, job, prepared, observer)).await
 }

@@ -7,7 +7,7 @@ use crate::{
     event::Step,
     images::Tally,
     model::stored::UndoRecord,
-    plan::{Plan, Verdict, undo::UndoOptions},
+    plan::{Plan, Verdict, undo::UndoCommand},
     script::Script,
 };
 
@@ -25,7 +25,7 @@ pub struct Job<'a> {
     /// The run brings the database to this checkout, so its commit and its failure are remembered.
     pub is_deploy: bool,
     /// The options of `miri undo`, whose planner also needs the steps that have before-images.
-    pub undo: Option<UndoOptions>,
+    pub undo: Option<&'a UndoCommand>,
 }
 
 /// What is read of the state beyond the records and the open journal entries.

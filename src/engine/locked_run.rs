@@ -12,10 +12,10 @@ use super::{
 use crate::{
     error::{Error, ErrorKind, Result},
     event::{Event, Report, Step},
-    model::stored::{FailedRun, ProjectState},
+    model::stored::{Attempt, FailedRun, ProjectState},
     plan::ScriptEntry,
     state::{
-        Fence,
+        Fence, Lane, background,
         lock::{Lock, Patience},
         lost, projects,
     },
@@ -26,6 +26,8 @@ pub struct LockedRun {
     pub session: Session,
     /// The lock and the state writer. A dry run has neither.
     held: Option<(Lock, StateWriter)>,
+    /// The lock of the background queue, in a deploy that has taken it over from the runner.
+    queue_lock: Option<Lock>,
     pub consent: Consent,
     pub reporter: Reporter,
     /// The project's state once a deploy has begun. A failure of the run is added to it.
@@ -35,22 +37,44 @@ pub struct LockedRun {
 impl LockedRun {
     /// Connects, and waits for the lock.
     pub async fn begin(invocation: &Invocation, sources: &Sources, job: &Job<'_>) -> Result<Self> {
-        let mut session = Session::connect(invocation, sources, job.takes_tests).await?;
-        let (context, mut held) = (&invocation.context, None);
-        if !job.dry_run {
-            let Session { store, actor, connection, .. } = &session;
-            match Lock::acquire(context, store, actor, &connection.app_name, Patience::Wait).await {
-                Ok(lock) => {
-                    session.workers.lease = Some(lock.lease.clone());
-                    let writer = StateWriter::new(lock.fence.clone());
-                    held = Some((lock, writer));
-                }
-                Err(error) => return session.close(Err(error)).await,
-            }
+        let mut run = Self::connect(invocation, sources, job).await?;
+        match if job.dry_run { Ok(()) } else { run.lock(Lane::Deploy).await } {
+            Ok(()) => Ok(run),
+            Err(error) => run.session.close(Err(error)).await,
         }
+    }
+
+    pub(super) async fn connect(invocation: &Invocation, sources: &Sources, job: &Job<'_>) -> Result<Self> {
+        let (session, context) =
+            (Session::connect(invocation, sources, job.takes_tests).await?, &invocation.context);
         let (consent, reporter) =
             (Consent::new(context, job.undo.is_some()), Reporter::new(context, job.dry_run));
-        Ok(Self { session, held, consent, reporter, deploying: None })
+        Ok(Self { session, held: None, queue_lock: None, consent, reporter, deploying: None })
+    }
+
+    async fn acquire(&self, lane: Lane) -> Result<Lock> {
+        let Session { context, store, actor, connection, .. } = &self.session;
+        Lock::acquire(context, store, actor, &connection.app_name, lane, Patience::Wait).await
+    }
+
+    /// Waits for the lock under which the run writes its state.
+    pub(super) async fn lock(&mut self, lane: Lane) -> Result<()> {
+        let lock = self.acquire(lane).await?;
+        self.session.workers.lease = Some(lock.lease.clone());
+        let writer = StateWriter::new(lock.fence.clone());
+        self.held = Some((lock, writer));
+        Ok(())
+    }
+
+    /// Asks the background runner to stop, and takes its lock too. Returns false if there is no need, since this is
+    /// that runner or a dry run.
+    pub(super) async fn take_over_queue(&mut self) -> Result<bool> {
+        if self.held.is_none() || self.session.shift.is_some() {
+            return Ok(false);
+        }
+        background::ask_for_queue(&self.session.store, &self.session.actor.run).await?;
+        self.queue_lock = Some(self.acquire(Lane::Background).await?);
+        Ok(true)
     }
 
     /// Gives the state writer the stored records and attempts, or fails if their format is too new. `commit`
@@ -63,7 +87,10 @@ impl LockedRun {
     ) -> Result<()> {
         snapshot.newer_format.clone().map_or(Ok(()), Err)?;
         if let Some((_, writer)) = &mut self.held {
-            writer.start_from(entries, &snapshot.open, commit);
+            // A runner must leave the entries of a deploy alone, since that may be under way.
+            let is_own =
+                |(attempt, _): &&(Attempt, bool)| self.session.shift.is_none() || attempt.queue.is_some();
+            writer.start_from(entries, snapshot.open.iter().filter(is_own), commit);
         }
         Ok(())
     }
@@ -91,8 +118,8 @@ impl LockedRun {
         self.parts().map(|(_, writer, _)| writer.fence.clone())
     }
 
-    /// Ends the server's operations, closes the journal, frees the lock and closes the tunnel.
-    pub async fn finish(mut self, mut outcome: Result<()>) -> Result<Report> {
+    /// Ends the server's operations, closes the journal and frees the lock.
+    pub(super) async fn unlock(&mut self, mut outcome: Result<()>) -> Result<()> {
         if let Some((mut lock, mut writer)) = self.held.take() {
             if let Err(error) = &outcome {
                 // An operation that the server answered with an error is no longer running there.
@@ -129,8 +156,18 @@ impl LockedRun {
                 let _ =
                     timeout(patience, projects::write(&self.session.store, &writer.fence, &project)).await;
             }
+            if let Some(mut queue_lock) = self.queue_lock.take() {
+                queue_lock.has_orphans = lock.has_orphans;
+                queue_lock.release().await;
+            }
             lock.release().await;
         }
+        outcome
+    }
+
+    /// Frees the lock, closes the tunnel, and returns the report.
+    pub async fn finish(mut self, outcome: Result<()>) -> Result<Report> {
+        let outcome = self.unlock(outcome).await;
         self.session.disconnect().await;
         let report = self.reporter.report;
         match outcome {

@@ -2,6 +2,7 @@
 //! that is needed, and `apply` walks the steps. `databases` runs one command on many databases.
 
 mod apply;
+mod background;
 mod command;
 mod consent;
 pub mod databases;
@@ -21,6 +22,7 @@ mod trial;
 mod workers;
 
 pub use self::{
+    background::{Shift, work_through_queue},
     command::{Command, TakesBack},
     execute::execute,
     invocation::Invocation,

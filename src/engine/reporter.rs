@@ -2,7 +2,7 @@
 
 use crate::{
     context::Context,
-    event::{Event, Report, Step},
+    event::{Action, Event, Report, Step},
 };
 
 /// Builds the report of a run, and emits an event for each finished step.
@@ -41,6 +41,7 @@ impl Reporter {
             self.report.not_done.remove(position);
         }
         self.report.partly_done.take_if(|begun| is_it(begun));
+        self.report.queued.extend((step.action == Action::Queue).then(|| step.clone()));
         self.report.steps.push(step);
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{
-    Invocation, Sources,
+    Invocation, Shift, Sources,
     tenant::Tenant,
     workers::{TestsAhead, WorkerProcesses, Workers},
 };
@@ -30,6 +30,8 @@ pub struct Session {
     /// A trial has begun in this session, so the copies that an earlier run may have left are dropped
     /// already.
     pub(super) has_tried: bool,
+    /// This is set in a background runner.
+    pub(super) shift: Option<Shift>,
     tenant: Option<Arc<Tenant>>,
 }
 
@@ -76,6 +78,7 @@ impl Session {
             workers,
             tests_ahead: TestsAhead::default(),
             has_tried: false,
+            shift: None,
             tenant: None,
         }
     }

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use mongodb::{
     Collection,
-    bson::{Bson, Document, doc},
+    bson::{Bson, Document, doc, oid::ObjectId},
 };
 use tokio::time::Instant;
 
@@ -14,7 +14,7 @@ use crate::{
     error::Result,
     model::{
         ScriptId,
-        stored::{Attempt, Direction, Origin, Outcome, Past, Record, Superseded},
+        stored::{Attempt, Direction, Origin, Outcome, Past, QueuePlace, Record, Superseded},
     },
     plan::ScriptEntry,
     script::Script,
@@ -59,12 +59,19 @@ impl StateWriter {
 
     /// Takes over the stored records and attempts. `open` has the open journal entries, each with whether its
     /// step did finish.
-    pub fn start_from(&mut self, entries: &[ScriptEntry], open: &[(Attempt, bool)], commit: Option<String>) {
+    pub fn start_from<'a>(
+        &mut self,
+        entries: &[ScriptEntry],
+        open: impl Iterator<Item = &'a (Attempt, bool)>,
+        commit: Option<String>,
+    ) {
         self.commit = commit;
         let replaced = entries.iter().flat_map(|entry| &entry.squash).flat_map(|squash| &squash.replaced);
         let records = entries.iter().chain(replaced).filter_map(|entry| entry.record());
         self.records = records.map(|record| (record.id.clone(), record.clone())).collect();
-        self.last_order = self.records.values().map(|record| record.order).max().unwrap_or_default();
+        let reserved = entries.iter().filter_map(ScriptEntry::queue_place).map(|place| place.order);
+        self.last_order =
+            self.records.values().map(|record| record.order).chain(reserved).max().unwrap_or_default();
         for (attempt, did_finish) in open {
             match (did_finish, attempt.outcome) {
                 (true, _) if attempt.transaction.is_some() && attempt.outcome != Outcome::Ok => {
@@ -91,6 +98,25 @@ impl StateWriter {
     /// The place in the order that an edited patch keeps from its `down` to its new `up`.
     pub fn first_order(&self, id: &ScriptId) -> Option<i64> {
         self.earlier(id).and_then(|earlier| earlier.first_order)
+    }
+
+    /// Gives the attempt its patch's place in the background queue, or the next free one.
+    pub fn join_queue(&mut self, attempt: &mut Attempt, runs_script: bool) {
+        let earlier =
+            self.earlier(&attempt.id()).and_then(|earlier| Some((earlier.key, earlier.queue.clone()?)));
+        let place = match earlier {
+            Some((key, place)) => {
+                // A deploy reads the journal by `_id` while a runner writes. If this entry sorted before the one that it
+                // closes, as with clocks that differ, the deploy could miss both.
+                attempt.key = attempt.key.max(successor_of(key));
+                place
+            }
+            None => {
+                self.last_order += 1;
+                QueuePlace { order: self.last_order, queued_by: attempt.run.clone(), ..QueuePlace::default() }
+            }
+        };
+        attempt.queue = Some(QueuePlace { runs_script, has_begun: place.has_begun || runs_script, ..place });
     }
 
     /// The script's unsettled attempt.
@@ -148,7 +174,7 @@ impl StateWriter {
             let owes_up =
                 attempt.direction == Direction::Down && attempt.had_record && !self.records.contains_key(id);
             let outcome = match attempt.outcome {
-                Outcome::Started if owes_up => Outcome::Ok,
+                Outcome::Started if owes_up || attempt.only_queues() => Outcome::Ok,
                 Outcome::Started => Outcome::Interrupted,
                 outcome => outcome,
             };
@@ -182,10 +208,13 @@ impl StateWriter {
         past: Past,
     ) -> Result<(Record, Document)> {
         let first_order = concludes.and_then(|attempt| attempt.first_order).or(self.first_order(&script.id));
+        let queued = concludes.or(self.earlier(&script.id)).and_then(|attempt| attempt.queue.clone());
         let mut record = self.records.get(&script.id).cloned().unwrap_or_else(|| {
-            self.last_order += 1;
+            self.last_order += i64::from(queued.is_none());
+            let (order, run) = queued
+                .map_or((self.last_order, session.actor.run.clone()), |place| (place.order, place.queued_by));
             let past = Some(Past { first_order, origin: past.origin, ..Past::default() });
-            Record { past, ..Record::new(&script.id, self.last_order, &session.actor.run) }
+            Record { past, ..Record::new(&script.id, order, &run) }
         });
         record.past.iter_mut().filter(|_| concludes.is_some()).for_each(|known| known.add_run(past.clone()));
         record.attempt = concludes.or(self.earlier(&script.id)).map(|attempt| attempt.key);
@@ -299,6 +328,17 @@ impl StateWriter {
         }
         Ok(())
     }
+}
+
+fn successor_of(key: ObjectId) -> ObjectId {
+    let mut bytes = key.bytes();
+    for byte in bytes.iter_mut().rev() {
+        *byte = byte.wrapping_add(1);
+        if *byte > 0 {
+            break;
+        }
+    }
+    bytes.into()
 }
 
 fn closing(attempt: &Attempt, outcome: Outcome) -> Document {

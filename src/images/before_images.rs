@@ -118,5 +118,6 @@ fn image_of(stored: &RawFields) -> Option<Image> {
         paths: stored.get("p").map(|paths| paths.items().filter_map(|path| path.text()).collect()),
         expected: stored.get("e").and_then(RawValue::fields),
         deletes: stored.get("gone").is_some(),
+        is_read_back: stored.get("readBack").is_some(),
     })
 }

@@ -15,6 +15,8 @@ pub struct Image {
     /// The values that the write sets, by path, if all are constants. The write unsets the rest of `paths`.
     pub expected: Option<RawFields>,
     pub deletes: bool,
+    /// `expected` was read from the document in the write's own transaction, so it is certain.
+    pub is_read_back: bool,
 }
 
 /// All that a step did to one document.
@@ -89,8 +91,10 @@ impl DocumentImages {
     }
 
     pub fn judge(&self, now: Option<&RawFields>, knowledge: Knowledge) -> (Restoration, Vec<Changed>) {
-        let is_sealed =
-            matches!(knowledge, Knowledge::Ended { has_failed } if self.needs_after_image(has_failed));
+        // The after-image of a patch that ran for hours would hold the application's writes too.
+        let is_read_back = !self.was_absent && self.images.iter().all(|image| image.is_read_back);
+        let is_sealed = !is_read_back
+            && matches!(knowledge, Knowledge::Ended { has_failed } if self.needs_after_image(has_failed));
         let left = match now {
             _ if is_sealed && (self.is_whole() || self.left.is_none()) => self.left.clone(),
             None if !is_sealed && self.images.last().is_some_and(|last| last.deletes) => None,
@@ -302,6 +306,7 @@ mod tests {
     ) -> DocumentImages {
         let paths = Some(paths.iter().map(|path| path.to_string()).collect());
         let image = Image {
+            is_read_back: false,
             paths,
             before: raw(before),
             positions: raw(positions),

@@ -72,6 +72,9 @@ pub struct CollectionUse {
     /// The written fields whose new value is computed from their old one.
     #[serde(skip)]
     pub rewrites: Fields,
+    /// The collections whose whole documents the code stores here, with fields that it does not name.
+    #[serde(skip)]
+    pub whole_documents_of: BTreeSet<Namespace>,
 }
 
 /// What a piece of code does to each collection that it uses.
@@ -285,6 +288,7 @@ impl Footprint {
             touch.filters.extend(more.filters);
             touch.merge_keys.extend(more.merge_keys);
             touch.rewrites.extend(more.rewrites);
+            touch.whole_documents_of.extend(more.whole_documents_of);
             touch.ids = touch.named_ids();
         }
     }

@@ -26,7 +26,7 @@ pub enum Status {
     Failed,
     /// A run ended inside its `up()` or `down()`.
     Interrupted,
-    /// Another run is inside its `up()` or `down()`.
+    /// Another run, or a background runner, is inside its `up()` or `down()`.
     Running,
     /// Its `test()` threw.
     Error,
@@ -34,6 +34,10 @@ pub enum Status {
     Superseded,
     /// Its `environments` do not name the chosen one, so it does not run here.
     Skipped,
+    /// A background patch that waits for `miri background run`.
+    Queued,
+    /// A background patch that waits for `miri background resume`.
+    Paused,
 }
 
 impl fmt::Display for Status {

@@ -1,14 +1,14 @@
 //! Which pending scripts `sync --before-deploy` leaves for the sync after the deploy.
 
-use super::{PlanInput, ScriptEntry, history::overlap::pairs};
+use super::{
+    PlanInput, ScriptEntry,
+    background::whole_footprint,
+    history::overlap::{must_stay_in_order, pairs},
+};
 use crate::error::{Error, Result};
 use crate::{
     event::{Action, Step, Subject},
-    model::{
-        Kind, ScriptId, Status,
-        footprint::{CollectionUse, Effect, Footprint, may_share},
-    },
-    script::Script,
+    model::{Kind, ScriptId, Status, footprint::Footprint},
 };
 
 pub struct Waiting {
@@ -34,7 +34,7 @@ pub fn waiting(input: &PlanInput) -> Vec<Waiting> {
     let pending = input.entries.iter().filter(is_pending).filter_map(|entry| entry.local.as_ref());
     let mut all: Vec<Waiting> = vec![];
     for script in pending.skip_while(|script| !script.is_after_deploy()) {
-        let footprint = footprint_of(script, &input.database);
+        let footprint = whole_footprint(script, &input.database);
         let is_needed = |earlier: &&Waiting| {
             script.depends_on.iter().any(|name| earlier.id.is_named(name))
                 || must_stay_in_order(&earlier.footprint, &footprint)
@@ -68,28 +68,4 @@ pub fn refuse_skipped_release(waiting: &[Waiting]) -> Result<()> {
         }
     }
     Ok(())
-}
-
-fn footprint_of(script: &Script, database: &str) -> Footprint {
-    let mut whole = script.effective_up(database);
-    whole.add(&script.footprints.test.seen_from(database));
-    whole.0.iter_mut().for_each(|touch| _ = touch.reads.remove("_id"));
-    whole
-}
-
-/// Whether the data might end otherwise if `later` ran first.
-fn must_stay_in_order(earlier: &Footprint, later: &Footprint) -> bool {
-    let replaces = |touch: &CollectionUse| {
-        [Effect::Drops, Effect::Arrives, Effect::Overwrites].into_iter().any(|effect| touch.does(effect))
-    };
-    pairs(earlier, later).filter(|(first, second)| first.may_meet(second)).any(|(first, second)| {
-        let uses_its_fields =
-            may_share(&first.changes(), &(&(&second.reads | &second.seeds) | &second.changes()));
-        let deletes_what_it_copies =
-            second.does(Effect::Deletes) && earlier.writes().any(|target| target.at != first.at);
-        let changes_its_input = may_share(&second.changes(), &first.reads) || deletes_what_it_copies;
-        let meets_other_documents =
-            first.does(Effect::Inserts) || (first.does(Effect::Deletes) && second.does(Effect::Inserts));
-        replaces(first) || replaces(second) || uses_its_fields || changes_its_input || meets_other_documents
-    })
 }

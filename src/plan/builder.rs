@@ -1,8 +1,8 @@
 //! Collects the steps on scripts, one script at a time.
 
 use super::{
-    Guard, Plan, PlanInput, PlanStep, Precheck, Reason, ScriptEntry, ScriptStep, StopCheck, Task, Trouble,
-    When, after_deploy, environments,
+    Guard, Plan, PlanInput, PlanStep, Precheck, Queueing, Reason, ScriptEntry, ScriptStep, StopCheck, Task,
+    Trouble, When, after_deploy, background, environments,
     hazards::{
         documents_ahead, forgotten_record, late_merge, old_version, stranding, taken_input, unsafe_revert,
     },
@@ -91,6 +91,18 @@ impl<'a> PlanBuilder<'a> {
     ) -> Result<()> {
         if entry.squash.is_some() {
             return Err(squash::revert_refusal(&entry.id));
+        }
+        match entry.queue_place() {
+            Some(place) if !place.has_begun => {
+                self.push(entry, Task::Forget, "it was only queued");
+                return Ok(());
+            }
+            Some(_) if asked != Asked::ByName => return Err(background::half_done_refusal(&entry.id)),
+            Some(_) => self.warnings.push(format!(
+                "{} is half done, so its down() also meets documents that up() has not reached",
+                entry.id
+            )),
+            None => {}
         }
         let (id, script) = (&entry.id, entry.script_for_down()?);
         // This checkout is older than the squash, and the records of what it replaced stay.
@@ -199,6 +211,9 @@ let refusal = refused.clone().with_detail(detail).with_hint(&ways_on);
         if let Some(script) = entry.local.as_ref().filter(|_| entry.is_skipped) {
             return self.pass_by(entry, script, policy);
         }
+        if entry.is_queued() {
+            return self.add_queued(entry, policy);
+        }
         squash::refuse_unfit(entry, policy.is_named || policy.runs_squash)?;
         let is_idempotent = entry.local.as_ref().is_some_and(|script| script.idempotent);
         let may_retry =
@@ -247,6 +262,20 @@ let refusal = refused.clone().with_detail(detail).with_hint(&ways_on);
         Ok(())
     }
 
+    /// Plans for a patch in the background queue. It stays there as it is, unless it was edited or is named.
+    fn add_queued(&mut self, entry: &ScriptEntry, policy: Policy) -> Result<()> {
+        let edit = entry.local.as_ref().filter(|_| entry.is_edited_in_queue() && !policy.holds_edits);
+        let step = match edit {
+            Some(_) if entry.is_edited_backfill() => return Err(entry.unsettled_error()),
+            Some(script) => ScriptStep::new(&entry.id, Task::Apply(script.clone(), When::Always), "changed"),
+            None if policy.is_named => background::finishing(entry)?,
+            None => return Ok(()),
+        };
+        let queueing = if policy.is_named { Queueing::Finish(None) } else { Queueing::Enqueue };
+        self.push_step(entry, ScriptStep { queueing, ..step });
+        Ok(())
+    }
+
     /// Runs an unfinished `up()` again. If that was a repair, the data may have moved on since.
     pub fn retry(&mut self, entry: &ScriptEntry, script: &Script, reason: impl Into<Reason>, policy: Policy) {
         let is_repair = entry.applied.is_some() && entry.id.kind() == Kind::Patch;
@@ -262,7 +291,11 @@ let refusal = refused.clone().with_detail(detail).with_hint(&ways_on);
             });
         let stop_checks = if is_repair { vec![] } else { self.repair_readers(&entry.id, policy) };
         let step = ScriptStep::new(&entry.id, Task::Apply(script.clone(), When::Always), reason);
-        self.push_step(entry, ScriptStep { guard, extent: policy.extent(), precheck, stop_checks, ..step });
+        let queueing = if entry.is_queued() { Queueing::Enqueue } else { Queueing::None };
+        self.push_step(
+            entry,
+            ScriptStep { guard, extent: policy.extent(), precheck, stop_checks, queueing, ..step },
+        );
     }
 
     /// Deletes the records of `chosen`, and runs nothing.
@@ -337,7 +370,16 @@ let refusal = refused.clone().with_detail(detail).with_hint(&ways_on);
                 !policy.is_named && !taken_input::against_first_run(&self.history, id).is_empty();
             stop_checks.extend(may_lack_input.then_some(StopCheck::TakenInput));
         }
-        self.push_step(entry, ScriptStep { guard, stop_checks, ..ScriptStep::new(id, task, Reason::New) });
+        background::refuse_renamed(&self.input.entries, &self.history, entry)?;
+        let queueing = match &task {
+            Task::Apply(script, _) if script.background.is_none() || !self.input.has_queue => Queueing::None,
+            Task::Apply(_, When::Needed) if !policy.is_named => Queueing::Enqueue,
+            _ => Queueing::Finish(None),
+        };
+        self.push_step(
+            entry,
+            ScriptStep { guard, stop_checks, queueing, ..ScriptStep::new(id, task, Reason::New) },
+        );
         Ok(())
     }
 
@@ -464,7 +506,8 @@ let refusal = refused.clone().with_detail(detail).with_hint(&ways_on);
             Task::Apply(script, _) if step.repair().is_none() => &script.mistyped[..],
             _ => &[],
         });
-        Error::gather(errors.chain(mistyped.map(Mistyped::error)).collect())?;
+        let conflicting = self.steps.iter().filter_map(background::conflict_with_transaction);
+        Error::gather(errors.chain(mistyped.map(Mistyped::error)).chain(conflicting).collect())?;
         let steps = self.steps.into_iter().map(PlanStep::Script).collect();
         Ok(Plan { steps, warnings: self.warnings, ..Plan::default() })
     }

@@ -6,7 +6,10 @@ use super::{ScriptEntry, history::PatchHistory, undo::UndoInput};
 use crate::{
     config::OnChange,
     definitions::comparison::Comparison,
-    model::{ScriptId, stored::FailedRun},
+    model::{
+        ScriptId,
+        stored::{BackgroundPace, BackgroundProgress, FailedRun},
+    },
     script::Script,
 };
 
@@ -29,6 +32,13 @@ pub struct PlanInput {
     /// The name of the target database.
     pub database: String,
     pub on_change: OnChange,
+    /// Whether background patches go through the queue. They cannot on a server without transactions.
+    pub has_queue: bool,
+    /// Whether every plan runs all background patches to their end, as on a scratch copy.
+    pub finishes_background: bool,
+    pub pace: BackgroundPace,
+    /// How the patch gets on that a runner is in.
+    pub progress: Option<BackgroundProgress>,
     /// Whether a driver-style script runs again when its file changes, as with migrate-mongo's `useFileHash`.
     pub rerun_drivers: bool,
     /// Who holds the lock, if another run is inside a step.
@@ -56,7 +66,8 @@ pub enum CheckoutMismatch {
 pub fn patches_ahead(entries: &[ScriptEntry]) -> Vec<ScriptId> {
     let versioned = || entries.iter().filter(|entry| entry.id.kind().is_versioned());
     let last_local = versioned().filter(|entry| entry.local.is_some()).map(|entry| &entry.id).max();
-    let later = versioned().filter(|entry| entry.applied.is_some() && Some(&entry.id) > last_local);
+    let later = versioned()
+        .filter(|entry| (entry.applied.is_some() || entry.is_queued()) && Some(&entry.id) > last_local);
     later.map(|entry| entry.id.clone()).collect()
 }
 

@@ -2,6 +2,7 @@
 //! `--dry-run`, the prompt, `rehearse` and every command that writes use it, so a preview cannot disagree with a run.
 
 pub mod after_deploy;
+pub mod background;
 mod builder;
 mod decide;
 pub mod environments;

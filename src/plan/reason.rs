@@ -9,6 +9,8 @@ use crate::model::stored::MARKED_APPLIED;
 pub enum Reason {
     /// The script has never been applied.
     New,
+    /// The patch is in the background queue, with this very code.
+    Queued,
     /// A person says that an unfinished script is applied, so its record counts as that of a script which ran.
     MarkedApplied,
     /// An edited backfill goes on from the checkpoints of its last attempt.
@@ -35,6 +37,7 @@ impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::New => "new",
+            Self::Queued => "queued",
             Self::MarkedApplied => MARKED_APPLIED,
             Self::Resumed => "repair --resume",
             Self::Restarted => "repair --restart",

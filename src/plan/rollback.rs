@@ -27,10 +27,13 @@ pub enum Rollback {
 }
 
 pub fn plan(input @ PlanInput { entries, .. }: &PlanInput, extent: &Rollback) -> Result<Plan> {
+    let queued: Vec<(&ScriptEntry, Record)> =
+        entries.iter().filter_map(|entry| Some((entry, future_record(entry)?))).collect();
     let mut applied: Vec<(&ScriptEntry, &Record)> = entries
         .iter()
         .filter(|entry| entry.id.kind().is_versioned())
         .filter_map(|entry| Some((entry, entry.record()?)))
+        .chain(queued.iter().map(|(entry, record)| (*entry, record)))
         .collect();
     let by_first_application = |applied: &mut [(&ScriptEntry, &Record)]| {
         applied.sort_by_cached_key(|(_, record)| Reverse(record.first_sequence()))
@@ -71,7 +74,10 @@ pub fn plan(input @ PlanInput { entries, .. }: &PlanInput, extent: &Rollback) ->
     refuse_unsettled(entries.iter().filter(|entry| !is_asked_again(entry)))?;
     let (mut builder, finds_nothing) =
         (PlanBuilder::new(input), applied.is_empty() && matches!(extent, Rollback::LastRun));
-    for entry in entries.iter().filter(|entry| entry.status() == Status::Failed && entry.applied.is_none()) {
+    for entry in entries
+        .iter()
+        .filter(|entry| entry.status() == Status::Failed && entry.applied.is_none() && !entry.is_queued())
+    {
         if finds_nothing {
             return Err(Error::new(ErrorKind::NeedsRepair, format!("the last run failed in {}, and has nothing applied to roll back", entry.id))
                 .with_details(ways_to_settle(&entry.id, false))
@@ -93,11 +99,20 @@ pub fn plan(input @ PlanInput { entries, .. }: &PlanInput, extent: &Rollback) ->
     builder.finish()
 }
 
+/// The record that a queued patch is going to have, which gives it its place among the applied ones.
+fn future_record(entry: &ScriptEntry) -> Option<Record> {
+    let (place, last) = (entry.queue_place()?, entry.unfinished.as_ref()?);
+    Some(Record {
+        applied_at: Some(last.attempt.started_at),
+        ..Record::new(&entry.id, place.order, &place.queued_by)
+    })
+}
+
 /// The newest failed run. A run that was killed, or was made by an older miri, is known only by its open `up`
 /// in the journal.
 fn last_failure(input: &PlanInput) -> Option<FailedRun> {
     let open = input.entries.iter().filter_map(|entry| Some(&entry.unfinished.as_ref()?.attempt));
-    let ups = open.filter(|attempt| attempt.direction == Direction::Up);
+    let ups = open.filter(|attempt| attempt.direction == Direction::Up && attempt.queue.is_none());
     let runs = ups.map(|attempt| FailedRun { run: attempt.run.clone(), at: attempt.started_at });
     runs.chain(input.failed_run.clone()).max_by_key(|failed| failed.at)
 }

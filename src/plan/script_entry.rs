@@ -4,7 +4,7 @@ use crate::{
     error::{Error, ErrorKind, Result},
     model::{
         Kind, ScriptId, Status,
-        stored::{Attempt, Backfill, Direction, Origin, Outcome, Record},
+        stored::{Attempt, Backfill, Direction, Origin, Outcome, QueuePlace, Record},
     },
     script::{Difference, Script},
 };
@@ -63,6 +63,10 @@ pub enum Trouble {
     Interrupted,
     /// The `down` of a Changed patch is done, and the new `up` has not begun.
     OwesUp,
+    /// The patch is in the background queue, and nobody runs it.
+    Queued,
+    /// The patch is in the background queue, which is paused.
+    Paused,
 }
 
 /// What an open journal entry means, given the script's record. `None` if its step did finish: the
@@ -73,7 +77,10 @@ pub fn conclusion(attempt: &Attempt, record: Option<&Record>, live_run: Option<&
         _ if record.is_some_and(|record| record.attempt == Some(attempt.key)) => None,
         _ if is_reverted => attempt.then_up.then_some(Trouble::OwesUp),
         Outcome::Ok => None,
-        Outcome::Started if live_run == Some(attempt.run.as_str()) => Some(Trouble::Running),
+        Outcome::Started if live_run == Some(attempt.run.as_str()) && !attempt.only_queues() => {
+            Some(Trouble::Running)
+        }
+        Outcome::Started | Outcome::Interrupted if attempt.queue.is_some() => Some(Trouble::Queued),
         // The record would have been committed in the same transaction, so none of the step has happened.
         _ if attempt.transaction.as_ref().is_some_and(|whole| !whole.follows_trouble) => None,
         _ if attempt.transaction.is_some() && attempt.direction == Direction::Up => Some(Trouble::Failed),
@@ -93,6 +100,8 @@ impl ScriptEntry {
             (Some(Trouble::Running), ..) => Status::Running,
             (Some(Trouble::Failed), ..) => Status::Failed,
             (Some(Trouble::Interrupted), ..) => Status::Interrupted,
+            (Some(Trouble::Queued), ..) => Status::Queued,
+            (Some(Trouble::Paused), ..) => Status::Paused,
             (_, _, None) => Status::Removed,
             _ if self.is_skipped => Status::Skipped,
             (_, None, _) => Status::New,
@@ -111,6 +120,21 @@ impl ScriptEntry {
 
     pub fn record(&self) -> Option<&Record> {
         self.applied.as_ref().map(|applied| &applied.record)
+    }
+
+    /// The patch's place in the background queue, if it is in there. It may be running, or have failed.
+    pub fn queue_place(&self) -> Option<&QueuePlace> {
+        self.unfinished.as_ref()?.attempt.queue.as_ref()
+    }
+
+    pub fn is_queued(&self) -> bool {
+        self.queue_place().is_some()
+    }
+
+    /// Whether the file's `up()` differs from the code that is in the queue.
+    pub fn is_edited_in_queue(&self) -> bool {
+        self.is_queued()
+            && self.unfinished.as_ref().is_some_and(|last| last.difference == Some(Difference::Up))
     }
 
     pub fn renamed_from(&self) -> Option<&ScriptId> {
@@ -141,7 +165,7 @@ impl ScriptEntry {
             _ => unfinished.difference == Some(Difference::TestOrDown),
         };
         is_edited
-            && matches!(unfinished.trouble, Trouble::Failed | Trouble::Interrupted)
+            && (self.is_queued() || matches!(unfinished.trouble, Trouble::Failed | Trouble::Interrupted))
             && unfinished.backfills.iter().any(Backfill::may_have_written)
     }
 
@@ -152,7 +176,7 @@ impl ScriptEntry {
         // An older miri did not note what a failed run had changed.
         let has_changed =
             |last: &Unfinished| last.attempt.changed_documents.unwrap_or(last.backfills.is_empty());
-        !is_repeatable && self.unfinished.as_ref().is_some_and(has_changed)
+        !is_repeatable && !self.is_queued() && self.unfinished.as_ref().is_some_and(has_changed)
     }
 
     /// The error for a failed `up()` that `sync` runs again only with `--retry`.
@@ -167,11 +191,22 @@ impl ScriptEntry {
 
     /// The commands that settle the script's unfinished step.
     pub fn ways_to_settle(&self) -> Vec<String> {
+        if self.is_queued() && !self.is_edited_backfill() {
+            let undo = format!("miri undo {}", self.id.as_argument());
+            let width = undo.chars().count().max(19);
+            return vec![
+                format!("{:width$}  goes on from the checkpoint", "miri background run"),
+                format!("{undo:width$}  takes back what it wrote, if it kept images"),
+            ];
+        }
         choices(&self.id, self.is_half_reverted(), self.is_edited_backfill())
     }
 
     /// Whether only a person can say what should happen next.
     pub fn needs_settling(&self) -> bool {
+        if self.is_queued() {
+            return false;
+        }
         // Without its file, a failed script may have been renamed, and would pass for New.
         let is_abandoned = self.trouble() == Some(Trouble::Failed) && self.local.is_none();
         is_abandoned
@@ -182,7 +217,7 @@ impl ScriptEntry {
 
     pub fn unsettled_error(&self) -> Error {
         let phase = if self.is_half_reverted() { "down" } else { "up" };
-        if self.trouble() == Some(Trouble::Running) {
+        if self.trouble() == Some(Trouble::Running) && !self.is_queued() {
             return Error::new(ErrorKind::Locked, format!("another run is inside {phase}() of {}", self.id))
                 .with_hint("try again once it has ended");
         }
@@ -193,6 +228,10 @@ impl ScriptEntry {
         let what = if self.trouble() == Some(Trouble::Failed) { "failed" } else { "was interrupted" };
         let gone = if self.local.is_none() { ", and its file is gone" } else { "" };
         let message = match self.is_edited_backfill() {
+            true if self.is_queued() => format!(
+                "{} was edited after it had begun in the background, and might update documents twice",
+                self.id
+            ),
             true => format!(
                 "{} was edited after its backfill had written, and might update documents twice",
                 self.id

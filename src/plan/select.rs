@@ -54,6 +54,21 @@ pub fn by_path<'a>(entries: &'a [ScriptEntry], path: &str) -> Result<Vec<&'a Scr
     }
 }
 
+/// The one versioned script that `path` names: as `<group>/<name>`, or by a name that no other group has.
+pub fn one<'a>(entries: &'a [ScriptEntry], path: &str) -> Result<&'a ScriptEntry> {
+    let mut found: Vec<_> = entries.iter().filter(|entry| entry.id.answers_to(path)).collect();
+    if found.is_empty() {
+        found = by_path(entries, path)?;
+    }
+    match found[..] {
+        [only] if only.id.kind().is_versioned() => Ok(only),
+        _ => {
+            Err(Error::input(format!("`{path}` does not name one patch"))
+                .with_hint("name it as <group>/<patch>"))
+        }
+    }
+}
+
 /// The versioned patches that `--to` names.
 pub fn target<'a>(entries: &'a [ScriptEntry], target: &str) -> Result<Vec<&'a ScriptEntry>> {
     let found = by_path(entries, target)?;

@@ -26,7 +26,10 @@ pub enum Settlement {
 pub fn unsettled(entries: &[ScriptEntry]) -> Vec<&ScriptEntry> {
     entries
         .iter()
-        .filter(|entry| matches!(entry.status(), Status::Failed | Status::Interrupted | Status::Running))
+        .filter(|entry| match entry.status() {
+            status if entry.is_queued() => status == Status::Failed || entry.is_edited_backfill(),
+            status => matches!(status, Status::Failed | Status::Interrupted | Status::Running),
+        })
         .collect()
 }
 

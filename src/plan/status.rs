@@ -1,11 +1,14 @@
 //! What `miri status` says about a script before it has looked at any document.
 
 use super::{
-    PlanInput, ScriptEntry, Trouble, Verdict, environments, hazards::unsafe_revert, history::PatchHistory,
-    squash,
+    PlanInput, ScriptEntry, Trouble, Verdict, background, environments, hazards::unsafe_revert,
+    history::PatchHistory, squash,
 };
 use crate::{
-    model::{Kind, Status, stored::Backfill},
+    model::{
+        Kind, Status,
+        stored::{Backfill, BackgroundProgress},
+    },
     script::Script,
 };
 
@@ -27,8 +30,51 @@ pub fn declared_superseded(entry: &ScriptEntry, history: &PatchHistory) -> Optio
 pub fn note(entry: &ScriptEntry, input: &PlanInput) -> Option<String> {
     let under_way =
         entry.backfills().iter().rfind(|backfill| !backfill.finished).or(entry.backfills().last());
-    let parts = [under_way.map(Backfill::to_string), next_sync(entry, input)];
+    let parts =
+        match input.progress.as_ref().filter(|_| entry.is_queued() && entry.status() == Status::Running) {
+            Some(progress) => [Some(describe(progress)), in_queue(entry, input)],
+            None if entry.is_queued() => [under_way.map(Backfill::to_string), in_queue(entry, input)],
+            None => [under_way.map(Backfill::to_string), next_sync(entry, input)],
+        };
     parts.into_iter().flatten().reduce(|progress, rest| format!("{progress}; {rest}"))
+}
+
+fn describe(
+    BackgroundProgress { label, done, total, rate, seconds_left, waits_for }: &BackgroundProgress,
+) -> String {
+    let of_total = if *total > 0 { format!(" of {}", total.max(done)) } else { String::new() };
+    let parts = [
+        Some(format!("{label}: {done}{of_total} documents done")),
+        rate.map(|rate| format!("{rate} a second")),
+        seconds_left.map(|seconds| format!("about {} left", rough_duration(seconds))),
+        waits_for.as_ref().map(|what| format!("waits for {what}")),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
+fn rough_duration(seconds: u64) -> String {
+    match seconds {
+        0..120 => format!("{seconds} s"),
+        120..7200 => format!("{} min", seconds / 60),
+        _ => format!("{} h", seconds / 3600),
+    }
+}
+
+/// What a patch in the background queue is waiting for.
+fn in_queue(entry: &ScriptEntry, input: &PlanInput) -> Option<String> {
+    let first = background::in_queue(&input.entries).into_iter().next().filter(|first| first.id != entry.id);
+    Some(match entry.status() {
+        _ if entry.is_edited_backfill() => "edited since it began; see `miri repair`".into(),
+        _ if entry.is_edited_in_queue() => "edited; `sync` queues the new code".into(),
+        Status::Running => {
+            format!("limited to {} a second by `miri background resume`", input.pace.max_rate?)
+        }
+        Status::Paused => "waits for `miri background resume`".into(),
+        Status::Failed => "`miri background run` goes on from there".into(),
+        _ => {
+            first.map_or("waits for `miri background run`".into(), |first| format!("waits for {}", first.id))
+        }
+    })
 }
 
 fn next_sync(entry: &ScriptEntry, input: &PlanInput) -> Option<String> {

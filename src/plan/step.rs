@@ -31,6 +31,8 @@ pub struct Plan {
     pub waiting: Vec<event::Step>,
     /// The constraints that an earlier run has left loosened.
     pub lapses: Vec<Lapse>,
+    /// The background patches that were queued before, and stay so.
+    pub queued: Vec<event::Step>,
 }
 
 /// One item of a plan.
@@ -68,6 +70,18 @@ pub struct ScriptStep {
     /// What stops the whole run at this step's turn, if the data confirms it.
     pub stop_checks: Vec<StopCheck>,
     pub precheck: Option<Box<Precheck>>,
+    pub queueing: Queueing,
+}
+
+/// What a step that applies a background patch for the first time has to do with the queue.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Queueing {
+    /// The step is an ordinary one.
+    None,
+    /// The step puts the patch into the queue instead of running it.
+    Enqueue,
+    /// The step runs the patch to its end, and whoever comes next goes on if it stops. The text says why a deploy waits for that.
+    Finish(Option<String>),
 }
 
 /// A reason why the first run of a new or an edited `up()` may lose data. No later patch can go on without that run.
@@ -196,6 +210,7 @@ impl ScriptStep {
             extent: Extent::Counted,
             stop_checks: vec![],
             precheck: None,
+            queueing: Queueing::None,
         }
     }
 
@@ -234,7 +249,10 @@ impl ScriptStep {
     pub fn patch_to_apply(&self) -> Option<&Script> {
         match &self.task {
             Task::Apply(script, When::Always | When::Needed)
-                if self.id.kind() == Kind::Patch && self.guard.is_none() && self.stop_checks.is_empty() =>
+                if self.id.kind() == Kind::Patch
+                    && self.queueing == Queueing::None
+                    && self.guard.is_none()
+                    && self.stop_checks.is_empty() =>
             {
                 Some(script)
             }
@@ -248,6 +266,7 @@ impl ScriptStep {
 
     pub fn outline(&self) -> event::Step {
         let action = match self.task {
+            Task::Apply(..) if self.queueing == Queueing::Enqueue => Action::Queue,
             Task::Apply(..) => Action::Apply,
             Task::Revert { .. } => Action::Revert,
             Task::Record(_) => Action::Record,
@@ -262,17 +281,15 @@ impl ScriptStep {
             }),
             _ => None,
         };
+        let reason = match &self.queueing {
+            Queueing::Finish(Some(why)) => format!("{}; {why}", self.reason),
+            _ => self.reason.to_string(),
+        };
         event::Step {
             effect,
             tried_first: self.precheck.is_some(),
             repair: self.repair().is_some(),
-            ..event::Step::new(
-                Subject::Script,
-                &self.id.group,
-                &self.id.name,
-                action,
-                &self.reason.to_string(),
-            )
+            ..event::Step::new(Subject::Script, &self.id.group, &self.id.name, action, &reason)
         }
     }
 }

@@ -26,6 +26,8 @@ pub enum Rule {
     TakenInput,
     /// A patch would take a field away before a held repair has carried its values over.
     AwaitsRepair,
+    /// A background patch on the same fields has not ended.
+    AwaitsQueue,
 }
 
 /// The reason why a patch's `up()` must not run, with advice for the user.

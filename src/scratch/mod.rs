@@ -17,7 +17,7 @@ use mongodb::{Database, bson::doc};
 use self::{copy::RawCollection, server::Throwaway};
 use crate::{
     catalog::{self, indexes::live},
-    config::{Settings, Undo, Uri},
+    config::{Background, Settings, Undo, Uri},
     connect::Connection,
     context::Context,
     error::{Error, Result},
@@ -273,6 +273,7 @@ fn redirected(context: &Context, uri: Uri) -> Context {
         unlisted_collections: vec!["system.profile"],
         databases: vec![],
         undo: Undo { is_on: false, ..context.settings.undo },
+        background: Background { is_immediate: true, ..context.settings.background },
         direct_connection: true,
         ..(*context.settings).clone()
     };

@@ -12,6 +12,7 @@ enum ExportType {
     Flag,
     Names,
     Text,
+    Amount,
 }
 
 /// When an export must have the right type.
@@ -21,9 +22,11 @@ enum Needed {
     ToLoad,
     /// The type matters only when the script runs, so an applied script with a wrong type can stay as it is.
     ToRun,
+    /// The export means something only beside `background = true`. Other scripts may use its name as they like.
+    InBackground,
 }
 
-const EXPORTS: [(&str, ExportType, Needed); 15] = [
+const EXPORTS: [(&str, ExportType, Needed); 18] = [
     ("test", ExportType::Function, Needed::ToLoad),
     ("up", ExportType::Function, Needed::ToLoad),
     ("down", ExportType::Function, Needed::ToLoad),
@@ -39,6 +42,9 @@ const EXPORTS: [(&str, ExportType, Needed); 15] = [
     ("undo", ExportType::Flag, Needed::ToRun),
     ("afterDeploy", ExportType::Flag, Needed::ToRun),
     ("accepts", ExportType::Names, Needed::ToRun),
+    ("background", ExportType::Flag, Needed::ToRun),
+    ("maxRate", ExportType::Amount, Needed::InBackground),
+    ("maxLagSeconds", ExportType::Amount, Needed::InBackground),
 ];
 
 /// An export of the wrong type.
@@ -52,7 +58,10 @@ pub struct Mistyped {
 
 impl Mistyped {
     pub fn all_in(code: &Code<'_>) -> Vec<Self> {
-        let each = EXPORTS.into_iter().filter_map(|(name, expected, needed)| {
+        let is_background = code.value("background").is_some();
+        let known =
+            EXPORTS.into_iter().filter(|(.., needed)| is_background || *needed != Needed::InBackground);
+        let each = known.filter_map(|(name, expected, needed)| {
             let value = code.value(name).filter(|value| !expected.fits(&value.expr, code))?;
             Some(Self { place: code.place(value.spot.0, value.expr.span()), name, expected, needed })
         });
@@ -79,6 +88,7 @@ impl ExportType {
             Self::Flag => "a plain true or false",
             Self::Names => "a list of plain strings",
             Self::Text => "a plain string",
+            Self::Amount => "a plain number of at least 1",
         }
     }
 
@@ -88,8 +98,13 @@ impl ExportType {
             Self::Flag => expr.as_lit().is_some_and(|literal| literal.is_bool()),
             Self::Names => plain_strings(expr).is_some(),
             Self::Text => string_value(expr).is_some(),
+            Self::Amount => amount(expr).is_some(),
         }
     }
+}
+
+pub fn amount(expr: &Expr) -> Option<f64> {
+    Some(expr.as_lit()?.as_num()?.value).filter(|number| *number >= 1.0)
 }
 
 fn may_be_a_function(expr: &Expr, code: &Code<'_>) -> bool {

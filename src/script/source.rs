@@ -116,12 +116,21 @@ pub struct Script {
     pub hints: Vec<Hint>,
     /// Whether the patch must wait until the old version of the application is gone, if it says so either way.
     pub after_deploy: Option<bool>,
+    /// This is set for a patch that exports `background = true`.
+    pub background: Option<PaceLimits>,
     pub footprints: LazyFootprints,
     /// Whether the file is still as `miri create` wrote it.
     pub draft: bool,
     pub has_down: bool,
     /// The exports of the wrong type, which keep the script from running.
     pub mistyped: Vec<super::Mistyped>,
+}
+
+/// The `maxRate` and `maxLagSeconds` that a background patch exports.
+#[derive(Debug, Clone, Copy)]
+pub struct PaceLimits {
+    pub max_rate: Option<f64>,
+    pub max_lag_seconds: Option<f64>,
 }
 
 /// The first line of a script that is rebuilt from a record of the npm tool. The mark is part of the text so

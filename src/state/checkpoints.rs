@@ -14,7 +14,8 @@ pub async fn of_step(store: &Store, resume: &str) -> Result<Vec<Backfill>> {
         doc! { "$sort": { "order": 1 } },
         doc! { "$project": {
             "collection": "$place",
-            "read": whole("read"),
+            "method": "$state.method",
+                "read": whole("read"),
             "updated": whole("updated"),
             "total": whole("total"),
             "finished": "$state.finished",

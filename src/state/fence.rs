@@ -22,7 +22,31 @@ use crate::{
     error::{Error, ErrorKind, Result},
 };
 
-pub const LOCK_ID: &str = "lock";
+/// Which of a database's two leases a run holds.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lane {
+    /// The lock of every command that writes.
+    Deploy,
+    /// The lease of whoever runs or changes the queued patches.
+    Background,
+}
+
+impl Lane {
+    /// The `_id` of the lease's document.
+    pub fn id(self) -> &'static str {
+        match self {
+            Self::Deploy => "lock",
+            Self::Background => "background",
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Deploy => "the lock",
+            Self::Background => "the lock of the background queue",
+        }
+    }
+}
 /// How long a check of the lock stays valid. A new check would be about as old by the time of the write.
 const CHECK_HOLDS: Duration = Duration::from_millis(20);
 const STATEMENTS_PER_COMMAND: usize = 500;
@@ -33,6 +57,7 @@ const BYTES_PER_COMMAND: usize = 12 << 20;
 pub struct Fence {
     pub(super) store: Store,
     pub(super) run: String,
+    pub(super) lane: Lane,
     /// When the lease ends, by the server's clock.
     pub(super) expires_at: Arc<Mutex<DateTime>>,
     pub(super) last_check: Option<Instant>,
@@ -41,7 +66,8 @@ pub struct Fence {
 impl Fence {
     /// Fails if the lock was taken away, as `miri unlock --force` does before a lease ends.
     pub async fn check(&self) -> Result<()> {
-        let held = doc! { "_id": LOCK_ID, "run": &self.run, "$expr": { "$lt": ["$$NOW", "$expiresAt"] } };
+        let held =
+            doc! { "_id": self.lane.id(), "run": &self.run, "$expr": { "$lt": ["$$NOW", "$expiresAt"] } };
         patiently(|| self.store.lock.find_one(held.clone()).into_future()).await?.map(drop).ok_or_else(lost)
     }
 

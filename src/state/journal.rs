@@ -56,3 +56,12 @@ async fn read(store: &Store, filter: Document, projection: Document) -> Result<V
 pub async fn open(store: &Store) -> Result<Vec<Attempt>> {
     find(store, doc! { "open": true }).await
 }
+
+/// Whether any patch is in the background queue.
+pub async fn has_queue(store: &Store) -> Result<bool> {
+    let queued = doc! { "open": true, "queue": { "$exists": true } };
+    let find = || {
+        store.journal.find_one(queued.clone()).hint(along_ids()).projection(doc! { "_id": 1 }).into_future()
+    };
+    Ok(crate::connect::patiently(find).await?.is_some())
+}

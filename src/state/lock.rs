@@ -18,7 +18,7 @@ use tokio::{
     time::{Instant, sleep, sleep_until, timeout, timeout_at},
 };
 
-use super::{Fence, Store, fence::LOCK_ID, lost, takeover};
+use super::{Fence, Lane, Store, lost, takeover};
 use crate::{
     connect::{LACKING_SERVERS, patiently, server_code},
     context::{Context, Stop},
@@ -72,9 +72,9 @@ impl fmt::Display for Holder {
     }
 }
 
-pub async fn holder(store: &Store) -> Result<Option<Holder>> {
+pub async fn holder(store: &Store, lane: Lane) -> Result<Option<Holder>> {
     // A lock that was copied along with another database has no holder here.
-    let own = doc! { "_id": LOCK_ID, "database": { "$in": [store.database.name(), null] } };
+    let own = doc! { "_id": lane.id(), "database": { "$in": [store.database.name(), null] } };
     let mut found =
         store.lock.aggregate([doc! { "$match": own }, doc! { "$set": { "now": "$$NOW" } }]).await?;
     Ok(if found.advance().await? { Some(Holder::from_document(&found.deserialize_current()?)) } else { None })
@@ -107,6 +107,7 @@ impl Lock {
         store: &Store,
         actor: &Actor,
         app_name: &str,
+        lane: Lane,
         patience: Patience,
     ) -> Result<Self> {
         let started = Instant::now();
@@ -120,13 +121,13 @@ impl Lock {
                 reason
             };
             let claimed = tokio::select! {
-                claimed = claim(context, store, actor, app_name, patience) => claimed?,
+                claimed = claim(context, store, actor, app_name, lane, patience) => claimed?,
                 reason = stopped => return Err(reason),
             };
             let Some(lock) = claimed else { continue };
             let holder = Holder::from_document(&lock);
             if holder.run == actor.run {
-                let mut held = Self::hold(context, store, actor, &lock, asked_at);
+                let mut held = Self::hold(context, store, actor, lane, &lock, asked_at);
                 return match context.stop.or(held.end_orphans(context, &lock, app_name)).await {
                     Ok(()) => Ok(held),
                     Err(error) => {
@@ -136,15 +137,21 @@ impl Lock {
                 };
             }
             if patience == Patience::Fail || started.elapsed() >= context.settings.lock_timeout {
-                return Err(Error::new(ErrorKind::Locked, format!("another run holds the lock: {holder}"))
-                    .with_field("holder", holder)
-                    .with_hint(
-                        "a dead run's lock expires by itself; `miri unlock --force` stops a live one",
-                    ));
+                let hint = match lane {
+                    Lane::Deploy => {
+                        "a dead run's lock expires by itself; `miri unlock --force` stops a live one"
+                    }
+                    Lane::Background => {
+                        "one runner is enough, and `miri status` shows its progress; a dead one's lock expires by itself"
+                    }
+                };
+                let error =
+                    Error::new(ErrorKind::Locked, format!("another run holds {}: {holder}", lane.name()));
+                return Err(error.with_field("holder", holder).with_hint(hint));
             }
             if announced.replace(holder.run.clone()).as_ref() != Some(&holder.run) {
                 let limit = context.settings.lock_timeout.as_secs();
-                context.note(format!("waiting up to {limit} s for the lock, held by {holder}"));
+                context.note(format!("waiting up to {limit} s for {}, held by {holder}", lane.name()));
             }
             let pause = (started.elapsed() / 10).clamp(Duration::from_millis(100), Duration::from_secs(1));
             if let Ok(reason) = timeout(pause, context.stop.triggered()).await {
@@ -153,10 +160,18 @@ impl Lock {
         }
     }
 
-    fn hold(context: &Context, store: &Store, actor: &Actor, lock: &Document, asked_at: Instant) -> Self {
+    fn hold(
+        context: &Context,
+        store: &Store,
+        actor: &Actor,
+        lane: Lane,
+        lock: &Document,
+        asked_at: Instant,
+    ) -> Self {
         let lease = context.settings.lock_lease;
         let expires_at = Arc::new(Mutex::new(expiry(lock)));
-        let fence = Fence { store: store.clone(), run: actor.run.clone(), expires_at, last_check: None };
+        let fence =
+            Fence { store: store.clone(), run: actor.run.clone(), lane, expires_at, last_check: None };
         let (deadline, watched) = watch::channel(asked_at + lease);
         let renewals = tokio::spawn(renew(fence.clone(), lease, deadline, context.stop.clone()));
         Self { fence, lease: watched, renewals, has_orphans: false }
@@ -168,9 +183,11 @@ impl Lock {
             return Ok(());
         }
         self.has_orphans = true;
-        takeover::end_operations(context, store, lock, &earlier).await?;
-        // If this fails, the next trial drops the leftover copies.
-        let _ = store.drop_copies().await;
+        takeover::end_operations(context, store, self.fence.lane, lock, &earlier).await?;
+        if self.fence.lane == Lane::Deploy {
+            // If this fails, the next trial drops the leftover copies.
+            let _ = store.drop_copies().await;
+        }
         let alone = doc! { "appNames": [own], "logins": [context.settings.uri.login()], "unplaced": [] };
         store.lock.update_one(self.own(), doc! { "$set": alone }).await?;
         self.has_orphans = false;
@@ -178,7 +195,7 @@ impl Lock {
     }
 
     fn own(&self) -> Document {
-        doc! { "_id": LOCK_ID, "run": &self.fence.run }
+        doc! { "_id": self.fence.lane.id(), "run": &self.fence.run }
     }
 
     /// Frees the lock. A failure is ignored, since the lock then expires.
@@ -218,6 +235,7 @@ async fn claim(
     store: &Store,
     actor: &Actor,
     app_name: &str,
+    lane: Lane,
     patience: Patience,
 ) -> Result<Option<Document>> {
     let database = doc! { "$literal": store.database.name() };
@@ -225,7 +243,7 @@ async fn claim(
     let inherited = |field: &str| doc! { "$cond": [&is_copied, [], { "$ifNull": [field, []] }] };
     let joined = |field, own: &str| doc! { "$setUnion": [inherited(field), { "$literal": [own] }] };
     let mine = doc! {
-        "_id": LOCK_ID,
+        "_id": lane.id(),
         "run": &actor.run,
         "database": &database,
         "user": { "$literal": &actor.user },
@@ -242,7 +260,7 @@ async fn claim(
     let is_free = doc! { "$or": [patience == Patience::Seize, &is_copied, has_expired, { "$eq": ["$run", &actor.run] }] };
     let update = vec![doc! { "$replaceWith": { "$cond": [is_free, mine, "$$ROOT"] } }];
     let attempt = || async {
-        let claimed = store.lock.find_one_and_update(doc! { "_id": LOCK_ID }, update.clone());
+        let claimed = store.lock.find_one_and_update(doc! { "_id": lane.id() }, update.clone());
         match claimed.upsert(true).return_document(ReturnDocument::After).await {
             // Two runs tried to insert the lock's document at once.
             Err(cause) if server_code(&cause) == Some(DUPLICATE_KEY) => Ok(None),
@@ -263,7 +281,8 @@ async fn claim(
 }
 
 async fn renew(fence: Fence, lease: Duration, deadline: watch::Sender<Instant>, stop: Stop) {
-    let held = doc! { "_id": LOCK_ID, "run": &fence.run, "$expr": { "$lt": ["$$NOW", "$expiresAt"] } };
+    let held =
+        doc! { "_id": fence.lane.id(), "run": &fence.run, "$expr": { "$lt": ["$$NOW", "$expiresAt"] } };
     let extend = vec![doc! { "$set": { "expiresAt": lease_end(lease) } }];
     // Renewals are frequent enough that the run soon notices `unlock --force`.
     let interval = (lease / 4).min(Duration::from_secs(5));

@@ -1,6 +1,7 @@
 //! What miri keeps in the database: records, the journal and the lock. `docs/reference/state.md` has the format.
 
 mod actor;
+pub mod background;
 pub mod checkpoints;
 mod fence;
 pub mod foreign;
@@ -16,6 +17,6 @@ pub mod undo_records;
 
 pub use self::{
     actor::current_actor,
-    fence::{Fence, lost},
+    fence::{Fence, Lane, lost},
     store::{Store, along_ids},
 };

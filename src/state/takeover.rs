@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use mongodb::bson::{Document, doc};
 
 use super::{
-    Store,
+    Lane, Store,
     orphans::{self, VisibleOperations},
 };
 use crate::{context::Context, error::Result, text::count};
@@ -23,6 +23,7 @@ pub fn earlier_runs<'a>(lock: &'a Document, own: &str) -> Vec<&'a str> {
 pub async fn end_operations(
     context: &Context,
     store: &Store,
+    lane: Lane,
     lock: &Document,
     earlier: &[&str],
 ) -> Result<()> {
@@ -47,7 +48,11 @@ pub async fn end_operations(
         "could not check whether an earlier run is still writing ({why}); its appName is {}",
         earlier.join(" or ")
     ));
-    let unfinished = doc! { "open": true, "outcome": { "$in": ["started", "interrupted"] } };
+    // A queued patch is safe to go on with in any case, and the other steps are not the runner's.
+    if lane == Lane::Background {
+        return Ok(());
+    }
+    let unfinished = doc! { "open": true, "queue": null, "outcome": { "$in": ["started", "interrupted"] } };
     store
         .journal
         .update_many(unfinished, doc! { "$set": { "unchecked": true } })

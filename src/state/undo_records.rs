@@ -25,8 +25,12 @@ pub async fn prepare(store: &Store) -> Result<u64> {
     };
     tokio::try_join!(expiring(store.undo.name(), "expiresAt"), expiring(store.images.name(), "x"))
         .map_err(|cause| Error::from(cause).within("cannot keep images for undo"))?;
+    bytes_in_use(store).await
+}
+
+pub async fn bytes_in_use(store: &Store) -> Result<u64> {
     let sum = doc! { "$group": { "_id": null, "bytes": { "$sum": "$bytes" } } };
-    let total = store.undo.aggregate([sum]).await?.try_next().await?;
+    let total = store.undo.aggregate([sum]).hint(super::along_ids()).await?.try_next().await?;
     Ok(total.and_then(|total| integer(&total, "bytes")).unwrap_or_default() as u64)
 }
 

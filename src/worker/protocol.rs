@@ -32,6 +32,8 @@ pub struct Call<'a> {
     pub transaction: Option<Value>,
     /// Set for a trial, in which commands go to copies and nothing that the script prints is shown.
     pub trial: Option<Value>,
+    /// Set for a background patch, whose writes are cut into ranges and paced.
+    pub background: Option<Value>,
 }
 
 /// Answers what the worker asks during a call.

@@ -2,6 +2,7 @@
 
 mod awaits;
 mod backfill;
+mod background;
 mod connections;
 mod crashes;
 mod daily;

@@ -3,7 +3,7 @@
 const assert = require('node:assert/strict');
 const { test } = require('node:test');
 const { promisify } = require('node:util');
-const { Background } = require('../../js-prelude/calls/background.js');
+const { UnawaitedWork } = require('../../js-prelude/calls/unawaited.js');
 const { Timers } = require('../../js-prelude/calls/timers.js');
 
 function setUp(t) {
@@ -39,15 +39,15 @@ test('setTimeout can still be promisified', async (t) => {
   assert.equal(await promisify(setUp(t).shell.setTimeout)(1, 'value'), 'value');
 });
 
-test('an async function is background work until it ends or is abandoned', () => {
+test('an async function counts as unawaited work until it ends or is abandoned', () => {
   const shell = {};
-  const background = new Background(shell);
-  background.abandon();
+  const unawaited = new UnawaitedWork(shell);
+  unawaited.abandon();
   const end = shell.__miriBeginAsync();
-  assert.equal(background.isBusy, true);
+  assert.equal(unawaited.isBusy, true);
   end();
-  assert.equal(background.isBusy, false);
+  assert.equal(unawaited.isBusy, false);
   shell.__miriBeginAsync();
-  background.abandon();
-  assert.equal(background.isBusy, false);
+  unawaited.abandon();
+  assert.equal(unawaited.isBusy, false);
 });

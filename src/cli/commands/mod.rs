@@ -11,6 +11,7 @@ mod connect {
     pub mod shell;
 }
 mod migrate {
+    pub mod background;
     pub mod baseline;
     pub mod init;
     pub mod patch;
@@ -58,6 +59,9 @@ pub enum CommandLine {
     /// Work with the versioned patches
     #[command(subcommand, after_help = "Example:\n  miri patch diff")]
     Patch(migrate::patch::Patch),
+    /// Run, pause and resume the patches that deploys have queued
+    #[command(subcommand, after_help = "Example:\n  miri background run")]
+    Background(migrate::background::Background),
     Rollback(migrate::rollback::RollbackArgs),
     Baseline(migrate::baseline::Baseline),
     Rehearse(migrate::rehearse::Rehearse),
@@ -89,6 +93,7 @@ impl CommandLine {
             Self::Indexes(command) => command.run(app).await,
             Self::Schema(command) => command.run(app).await,
             Self::Patch(command) => command.run(app).await,
+            Self::Background(command) => command.run(app).await,
             Self::Rollback(command) => command.run(app).await,
             Self::Baseline(command) => command.run(app).await,
             Self::Rehearse(command) => command.run(app).await,

@@ -129,7 +129,7 @@ impl Finding {
     pub fn of_repair(id: &ScriptId, verdict: &Verdict) -> Option<Self> {
         let code = match verdict.rule {
             // The last two stop the run, which is a finding by itself.
-            Rule::Known | Rule::TakenInput | Rule::AwaitsRepair => return None,
+            Rule::Known | Rule::AwaitsQueue | Rule::TakenInput | Rule::AwaitsRepair => return None,
             Rule::DoesNotSettle => FindingCode::DoesNotSettle,
             Rule::MayBeNewer => FindingCode::ReplacesNewer,
             Rule::Overwrites => FindingCode::Overwrites,

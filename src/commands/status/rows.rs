@@ -9,7 +9,11 @@ use crate::{
     },
     error::Result,
     event::Event,
-    model::{Status, stored::Backfill, values::timestamp},
+    model::{
+        Status,
+        stored::{Backfill, BackgroundProgress},
+        values::timestamp,
+    },
     plan::{
         Decision, Evidence, PlanInput, ScriptEntry, ScriptStep, Verdict, decide, history::PatchHistory,
         status,
@@ -49,6 +53,9 @@ pub struct ScriptStatus {
     pub error: Option<String>,
     /// In a check with `before_deploy`: the sync after the deploy sees to it, so the check accepts it.
     pub waits: bool,
+    /// How a background patch gets on while it runs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub progress: Option<BackgroundProgress>,
     /// A query has shown that its repair would be held.
     #[serde(skip)]
     pub(crate) is_held: bool,
@@ -120,6 +127,10 @@ impl ScriptStatus {
             stranded_ids: vec![],
             waits: false,
             is_held: false,
+            progress: input
+                .progress
+                .clone()
+                .filter(|_| entry.is_queued() && entry.status() == Status::Running),
             backfills: entry.backfills().to_vec(),
             error: entry.unfinished.as_ref().and_then(|unfinished| unfinished.attempt.error.clone()),
         }
@@ -136,7 +147,12 @@ impl ScriptStatus {
         match session.remaining(script).await? {
             Ok(count) => self.remaining = Some(count),
             // Half-migrated data may well make `test` throw, and the unfinished step matters more.
-            Err(error) if matches!(self.status, Status::Failed | Status::Interrupted | Status::Running) => {
+            Err(error)
+                if matches!(
+                    self.status,
+                    Status::Failed | Status::Interrupted | Status::Running | Status::Queued | Status::Paused
+                ) =>
+            {
                 session.context.warn(error.message())
             }
             Err(error) => (self.status, self.error) = (Status::Error, Some(error.to_string())),

@@ -3,6 +3,7 @@
 mod bulk_records;
 mod definitions;
 mod phase;
+mod queueing;
 mod recording;
 mod resuming;
 mod script_runner;

@@ -70,7 +70,12 @@ pub async fn of_script(
     }
     let (store, earlier) = (&session.store, writer.unsettled(&script.id));
     let mut state = SavedState {
-        attempts: earlier.iter().map(Attempt::to_document).collect(),
+        // A patch whose first run is undone is New, and does not go back into the queue.
+        attempts: earlier
+            .iter()
+            .filter(|attempt| attempt.queue.as_ref().is_none_or(|place| place.has_begun))
+            .map(Attempt::to_document)
+            .collect(),
         resume: attempt.resume.clone(),
         ..SavedState::default()
     };

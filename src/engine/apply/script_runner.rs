@@ -4,11 +4,16 @@
 use std::time::Instant;
 
 use super::{
-    recording,
+    queueing, recording,
     resuming::{journal_intent, resume_token},
 };
 use crate::{
-    engine::{Purpose, Session, reporter::Reporter, state_writer::StateWriter, workers::ScriptCall},
+    engine::{
+        Purpose, Session,
+        reporter::Reporter,
+        state_writer::StateWriter,
+        workers::{Safeguards, ScriptCall},
+    },
     error::{Error, ErrorKind, Result},
     event::{self, Action, Event},
     images::ImageRecorder,
@@ -16,7 +21,7 @@ use crate::{
         Kind,
         stored::{Attempt, Direction, NOT_NEEDED, Origin, Outcome, Past, Record, Transaction},
     },
-    plan::{Reason, ScriptStep, Task, When, hook_outline},
+    plan::{Queueing, Reason, ScriptStep, Task, When, hook_outline},
     script::{Export, Script, analysis::footprint::of_commands},
     state::checkpoints,
     worker::{Fault, Reply, Seen},
@@ -26,6 +31,8 @@ pub const FIX_TEST: &str = "its up() did not run; fix the cause and run miri aga
 const FIX_UP: &str = "what it wrote before the error stays; fix the cause, and the next sync runs it again";
 const FIX_CHANGING_UP: &str = "what it wrote before the error stays; fix the cause, and the next sync runs it again if that changes no value twice";
 const REPAIR: &str = "any part of it may have happened; `miri repair` shows the choices";
+const IN_QUEUE: &str =
+    "it stays in the queue; once the cause is gone, `miri background run` goes on from its checkpoint";
 const NONE_OF_IT: &str = "it ran in a transaction, so nothing was written; fix the cause, and run miri again";
 const ALL_OR_NOTHING: &str =
     "it ran in a transaction, so all of it has happened or nothing; `miri status` shows which";
@@ -74,14 +81,18 @@ impl ScriptRunner<'_> {
     ) -> Result<event::Step> {
         let Self { session, writer, .. } = self;
         session.workers.prepare(script, Purpose::Apply).await?;
-        let (started, deadline, is_patch) =
-            (Instant::now(), session.workers.deadline(), script.id.kind() == Kind::Patch);
+        let (started, deadline, is_patch) = (
+            Instant::now(),
+            session.workers.deadline().filter(|_| session.shift.is_none()),
+            script.id.kind() == Kind::Patch,
+        );
         let test = ScriptCall { export: Export::Test, fresh: false, resume: None, deadline };
         let mut attempt = writer.attempt(session, &step.id, Direction::Up, &step.reason.to_string());
         attempt.description = script.description.clone();
+        let counted = counted.or(queueing::count_at_first_run(writer, step));
         let mut done = event::Step { before: counted, ..step.outline() };
-
-        let tests_first = is_patch && counted.is_none();
+        let is_queued_untested = step.queueing == Queueing::Enqueue && when == When::Always;
+        let tests_first = is_patch && counted.is_none() && !is_queued_untested;
         if tests_first {
             done.before = Some(self.first_test(step, script).await?);
         }
@@ -94,9 +105,16 @@ impl ScriptRunner<'_> {
             return Ok(self.succeed(attempt, done, started));
         }
 
+        queueing::join(session, writer, step, script, &mut attempt).await?;
         let resume = resume_token(session, writer.earlier(&step.id), &attempt, script, &step.reason).await?;
         (attempt.resume, attempt.first_order) = (Some(resume.clone()), writer.first_order(&step.id));
         session.context.stop.check()?;
+        if step.queueing == Queueing::Enqueue {
+            journal_intent(session, writer, &mut attempt, script).await?;
+            self.reporter.done(done.clone());
+            return Ok(done);
+        }
+
         let mut committed = None;
         if script.is_transactional {
             let past = Past { migrated: attempt.before, ..Past::default() };
@@ -250,6 +268,7 @@ impl ScriptRunner<'_> {
             .for_each(|transaction| transaction.follows_trouble = writer.earlier(&step.id).is_some());
         let earlier_up = writer.earlier(&step.id).filter(|earlier| earlier.direction == Direction::Up);
         let follows_changes = earlier_up.is_some_and(|earlier| earlier.changed_documents != Some(false));
+        let supervisor = queueing::supervisor(session, script, attempt).await?;
         let mut recorder = recording::of_script(session, writer, attempt, script).await?;
         journal_intent(session, writer, attempt, script).await?;
         if !is_transactional {
@@ -260,19 +279,27 @@ impl ScriptRunner<'_> {
             serde_json::json!({ "run": attempt.run, "journal": store.journal.name(), "records": store.records.name() })
         });
         let purpose = if is_up { Purpose::Apply } else { Purpose::Revert };
-        let fault =
-            match session.workers.call_guarded(script, purpose, request, recorder.as_mut(), names).await {
-                Ok(reply) if verify && reply.has_write_errors => {
-                    let message =
-                        format!("{}: a command returned writeErrors, and --verify stopped the run", step.id);
-                    let error = Error::new(ErrorKind::Script, message).with_field("phase", Export::Up);
-                    let error = error.with_field("group", &step.id.group).with_field("name", &step.id.name);
-                    Fault { error, uncertain: false }
-                }
-                Ok(reply) => return Ok((reply, recorder)),
-                Err(fault) => fault,
-            };
+        let safeguards =
+            Safeguards { recorder: recorder.as_mut(), transaction: names, supervisor: supervisor.as_ref() };
+        let fault = match session.workers.call_guarded(script, purpose, request, safeguards).await {
+            Ok(reply) if verify && reply.has_write_errors => {
+                let message =
+                    format!("{}: a command returned writeErrors, and --verify stopped the run", step.id);
+                let error = Error::new(ErrorKind::Script, message).with_field("phase", Export::Up);
+                let error = error.with_field("group", &step.id.group).with_field("name", &step.id.name);
+                Fault { error, uncertain: false }
+            }
+            Ok(reply) => return Ok((reply, recorder)),
+            Err(fault) => fault,
+        };
+        if session.workers.has_yielded {
+            attempt.warnings = recording::close(session, writer, recorder, false).await;
+            conclude(session, attempt, started);
+            writer.end(attempt.clone(), Outcome::Interrupted, true);
+            return Err(fault.error);
+        }
         let hint = match (is_transactional, fault.uncertain) {
+            _ if attempt.queue.is_some() => IN_QUEUE,
             (true, true) => ALL_OR_NOTHING,
             (true, false) => NONE_OF_IT,
             (false, false) if is_up && session.workers.changed_documents && !script.idempotent => {
@@ -283,7 +310,7 @@ impl ScriptRunner<'_> {
         };
         attempt.changed_documents =
             is_up.then_some(follows_changes || (!is_transactional && session.workers.changed_documents));
-        let or_undo = if recorder.is_some() && !is_transactional {
+        let or_undo = if recorder.is_some() && !is_transactional && attempt.queue.is_none() {
             ". `miri undo` takes back what it wrote"
         } else {
             ""
@@ -304,8 +331,8 @@ impl ScriptRunner<'_> {
         reporter.may_write(hook_outline(hook));
         let (resume, deadline) = (attempt.key.to_hex(), session.workers.deadline());
         let request = ScriptCall { export: Export::Up, fresh: true, resume: Some(&resume), deadline };
-        let replied =
-            session.workers.call_guarded(hook, Purpose::Apply, request, recorder.as_mut(), None).await;
+        let safeguards = Safeguards { recorder: recorder.as_mut(), ..Safeguards::default() };
+        let replied = session.workers.call_guarded(hook, Purpose::Apply, request, safeguards).await;
         attempt.warnings = recording::close(session, writer, recorder, replied.is_err()).await;
         if let Err(fault) = replied {
             return Err(self.fail(attempt, started, fault, false));

@@ -54,8 +54,9 @@ impl Undoer {
         observer: &mut impl Observer,
     ) -> Result<ControlFlow<()>> {
         match step {
-            UndoStep::Forget(id) => {
+            UndoStep::Forget(id) | UndoStep::Unqueue(id) => {
                 let (session, writer, reporter) = run.parts()?;
+                writer.settle(id);
                 writer.forget(session, id).await?;
                 writer.end(writer.attempt(session, id, Direction::Forget, REASON), Outcome::Ok, false);
                 step.outline().into_iter().for_each(|line| reporter.done(line));

@@ -202,7 +202,7 @@ impl<'a, O: Observer> PlanWalker<'a, O> {
                 let done = self.runner()?.apply(step, script, when, remaining, verify).await?;
                 self.observer.after(&mut self.run.session, script, &done).await?;
                 if step.id.kind() == Kind::Patch {
-                    self.window.follow(done.action == Action::Apply);
+                    self.window.follow(done.action != Action::Record);
                 }
             }
         }

@@ -8,7 +8,9 @@ use crate::{
     error::Result,
     event::Step,
     model::stored::ProjectState,
-    plan::{Plan, PlanInput, ScriptEntry, ScriptStep, Task, history::PatchHistory, undo::UndoInput},
+    plan::{
+        Plan, PlanInput, ScriptEntry, ScriptStep, Task, background, history::PatchHistory, undo::UndoInput,
+    },
     script::Script,
 };
 
@@ -39,20 +41,14 @@ pub async fn prepare(
     job: &Job<'_>,
     planner: impl Fn(&PlanInput) -> Result<Plan>,
 ) -> Result<Prepared> {
-    let Gathered { mut input, checkout, snapshot } = gather(&run.session, sources, job).await?;
+    let (mut gathered, mut plan) = read_and_plan(&mut run.session, sources, job, &planner).await?;
+    if background::needs_queue(&gathered.input, &plan) && run.take_over_queue().await? {
+        // The runner may have come further in the meantime.
+        (gathered, plan) = read_and_plan(&mut run.session, sources, job, &planner).await?;
+    }
+    let Gathered { input, checkout, snapshot } = gathered;
     run.start_from(&input.entries, &snapshot, checkout.head.clone())?;
     let session = &mut run.session;
-    if let Some(options) = job.undo {
-        input.undo = undo::read(session, options).await?;
-    }
-    // Even `--retry` must not take an unfinished undo for a `down()` to run again.
-    let is_half_undone =
-        |entry: &&ScriptEntry| entry.unfinished.as_ref().is_some_and(|last| last.attempt.undoes.is_some());
-    if let Some(entry) = input.entries.iter().find(is_half_undone).filter(|_| job.is_deploy) {
-        return Err(entry.unsettled_error());
-    }
-
-    let plan = make_plan(session, &mut input, planner).await?;
     if !job.dry_run {
         prechecks::run(session, &plan).await?;
     }
@@ -85,16 +81,32 @@ pub async fn prepare(
     })
 }
 
-async fn make_plan(
+async fn read_and_plan(
     session: &mut Session,
-    input: &mut PlanInput,
-    planner: impl Fn(&PlanInput) -> Result<Plan>,
-) -> Result<Plan> {
-    let plan = planner(input)?;
+    sources: &Sources,
+    job: &Job<'_>,
+    planner: &impl Fn(&PlanInput) -> Result<Plan>,
+) -> Result<(Gathered, Plan)> {
+    let mut gathered = Box::pin(gather(session, sources, job)).await?;
+    gathered.snapshot.newer_format.clone().map_or(Ok(()), Err)?;
+    let input = &mut gathered.input;
+    if let Some(command) = job.undo {
+        input.undo = undo::read(session, input, command).await?;
+    }
+    // Even `--retry` must not take an unfinished undo for a `down()` to run again.
+    let is_half_undone =
+        |entry: &&ScriptEntry| entry.unfinished.as_ref().is_some_and(|last| last.attempt.undoes.is_some());
+    if let Some(entry) = input.entries.iter().find(is_half_undone).filter(|_| job.is_deploy) {
+        return Err(entry.unsettled_error());
+    }
+
+    let mut plan = planner(input)?;
     refuse_unimported(session, &plan).await?;
-    let Some(limit) = plan.count_first else { return Ok(plan) };
-    input.degraded = Some(Preview::first_repairs(session, &plan, input.history.clone(), limit).await?);
-    planner(input)
+    if let Some(limit) = plan.count_first {
+        input.degraded = Some(Preview::first_repairs(session, &plan, input.history.clone(), limit).await?);
+        plan = planner(input)?;
+    }
+    Ok((gathered, plan))
 }
 
 /// Starts the workers early, so that they boot during the steps before their first script, and a missing

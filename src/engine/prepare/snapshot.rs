@@ -12,12 +12,12 @@ use crate::{
     error::{Error, Result},
     model::{
         ScriptId,
-        stored::{Attempt, FORMAT, ProjectState, Record, retrace},
+        stored::{Attempt, BackgroundPace, BackgroundProgress, FORMAT, ProjectState, Record, retrace},
     },
     plan::{ScriptEntry, Trouble, Unfinished, conclusion, environments, order, squash},
     script::with_deep_stack,
     state::{
-        checkpoints, journal,
+        Lane, background, checkpoints, journal,
         lock::{self, Holder},
         projects, records,
     },
@@ -32,6 +32,9 @@ pub struct StateSnapshot {
     /// The holder of the lock, if another run is at work.
     pub holder: Option<Holder>,
     pub project: ProjectState,
+    /// These two are read only where a background patch is queued or new.
+    pub pace: BackgroundPace,
+    pub progress: Option<BackgroundProgress>,
     /// The error for a command that would write beside records in a format that this release does not know.
     pub newer_format: Option<Error>,
 }
@@ -43,17 +46,26 @@ impl StateSnapshot {
 
     async fn read(session: &Session, sources: &Sources, reads: ReadOptions) -> Result<Self> {
         let store = &session.store;
-        let (mut records, open, (project, _)) =
-            tokio::try_join!(records::list(store), journal::open(store), projects::read(store))?;
+        // The records are read last, since a run stores a record before it closes the entry and frees its lock.
+        let (open, (project, _)) = tokio::try_join!(journal::open(store), projects::read(store))?;
         refuse_other_project(&session.context.settings, &project)?;
-        let mut holder = None;
-        if !open.is_empty() {
-            holder = lock::holder(store)
-                .await?
-                .filter(|holder| holder.run != session.actor.run && holder.seems_alive(&session.actor));
-            // The entry's run may have finished, and freed the lock, since the records were read.
-            records = records::list(store).await?;
-        }
+        let live = async |lane, is_wanted: bool| {
+            let holder = if is_wanted { lock::holder(store, lane).await? } else { None };
+            Ok::<_, Error>(
+                holder.filter(|holder| holder.run != session.actor.run && holder.seems_alive(&session.actor)),
+            )
+        };
+        let has_queue = open.iter().any(|attempt| attempt.queue.is_some());
+        let (holder, runner) =
+            tokio::try_join!(live(Lane::Deploy, !open.is_empty()), live(Lane::Background, has_queue))?;
+        let progress = if runner.is_some() { background::progress(store).await? } else { None };
+        let mut records = records::list(store).await?;
+        let has_new = sources
+            .scripts
+            .iter()
+            .any(|script| script.background.is_some() && !records.contains_key(&script.id));
+        let pace = if has_queue || has_new { background::orders(store).await?.pace } else { <_>::default() };
+
         let mut backfills = HashMap::new();
         for (key, resume) in open.iter().filter_map(|attempt| Some((attempt.key, attempt.resume.as_ref()?))) {
             backfills.insert(key, checkpoints::of_step(store, resume).await?);
@@ -99,11 +111,19 @@ impl StateSnapshot {
             let open: Vec<_> = open
                 .into_iter()
                 .map(|attempt| {
-                    let trouble = conclusion(
+                    let live = if attempt.queue.is_some() { &runner } else { &holder };
+                    let trouble = match conclusion(
                         &attempt,
                         records.get(&attempt.id()),
-                        holder.as_ref().map(|holder| holder.run.as_str()),
-                    );
+                        live.as_ref().map(|live| live.run.as_str()),
+                    ) {
+                        Some(Trouble::Queued | Trouble::Running)
+                            if pace.is_paused && attempt.queue.is_some() =>
+                        {
+                            Some(Trouble::Paused)
+                        }
+                        trouble => trouble,
+                    };
                     (attempt, trouble)
                 })
                 .collect();
@@ -153,6 +173,8 @@ impl StateSnapshot {
                 open,
                 holder,
                 project,
+                pace,
+                progress,
             })
         })?;
         occupancy::note(store, sources, &mut snapshot.entries).await?;
@@ -164,7 +186,8 @@ impl StateSnapshot {
 /// hold.
 fn newer_format(entries: &[ScriptEntry], open: &[(Attempt, bool)]) -> Option<Error> {
     let in_records = entries.iter().filter_map(|entry| Some((entry.id.clone(), entry.record()?.format?)));
-    let in_journal = open.iter().map(|(attempt, _)| (attempt.id(), attempt.format));
+    let newer = open.iter().map(|(attempt, _)| attempt).filter(|attempt| attempt.is_from_the_future());
+    let in_journal = newer.map(|attempt| (attempt.id(), attempt.format));
     let (id, format) = in_records.chain(in_journal).find(|(_, format)| *format > FORMAT)?;
     let error =
         Error::input(format!("{id} is stored in format {format}, and this miri knows format {FORMAT}"));

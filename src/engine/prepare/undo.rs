@@ -9,15 +9,27 @@ use crate::{
     engine::Session,
     error::Result,
     images,
-    plan::undo::{UndoInput, UndoOptions, timeline},
+    plan::{
+        PlanInput, select,
+        undo::{UndoCommand, UndoInput, one_patch, timeline},
+    },
     state::{journal, undo_records},
 };
 
-pub async fn read(session: &Session, options: UndoOptions) -> Result<UndoInput> {
+pub async fn read(
+    session: &Session,
+    input: &PlanInput,
+    UndoCommand { options, patch }: &UndoCommand,
+) -> Result<UndoInput> {
     let store = &session.store;
     let (mut records, journal) = tokio::try_join!(undo_records::list(store), journal::outlines(store))?;
     let (in_effect, now) = (timeline::standing(&records, &journal), DateTime::now());
+    let one = patch
+        .as_ref()
+        .map(|path| one_patch::choose(input, select::one(&input.entries, path)?, &in_effect, &journal, now));
+    let (own_steps, taken_along) = one.transpose()?.map(|one| (one.steps, one.forgotten)).unzip();
     let mut chosen = match timeline::refused(&records, &in_effect, now) {
+        _ if patch.is_some() => own_steps.unwrap_or_default(),
         refused if options.force && options.steps.is_none() && !refused.is_empty() => refused,
         _ => timeline::choose(&in_effect, options.steps, now)?,
     };
@@ -29,5 +41,5 @@ pub async fn read(session: &Session, options: UndoOptions) -> Result<UndoInput> 
     if chosen.iter().flat_map(|step| &step.places).any(|place| place.is_dropped) {
         collections.extend(catalog::collections(&store.database).await?.into_keys());
     }
-    Ok(UndoInput { options, records, journal, chosen, collections })
+    Ok(UndoInput { options: *options, taken_along, records, journal, chosen, collections })
 }

@@ -3,10 +3,12 @@
 mod long_writes;
 mod pool;
 mod processes;
+mod safeguards;
 mod tests_ahead;
 
 pub use self::{
     pool::{Purpose, ScriptCall, Workers},
     processes::WorkerProcesses,
+    safeguards::Safeguards,
     tests_ahead::TestsAhead,
 };

@@ -7,10 +7,11 @@ use tokio::{
     time::{Instant, timeout, timeout_at},
 };
 
-use super::{WorkerProcesses, long_writes};
+use super::{Safeguards, WorkerProcesses, long_writes};
 use crate::{
     connect::Connection,
     context::Context,
+    engine::background::Supervisor,
     error::{Error, ErrorKind, Result},
     images::ImageRecorder,
     model::Kind,
@@ -54,6 +55,8 @@ pub struct Workers {
     pub warnings: Vec<String>,
     /// Whether the last `up()` may have changed or deleted a document that existed.
     pub changed_documents: bool,
+    /// A supervisor has stopped the last `up()` at a checkpoint, which is no failure.
+    pub has_yielded: bool,
     processes: WorkerProcesses,
 }
 
@@ -84,6 +87,7 @@ impl Workers {
             driver_host: Host::of(Kind::Driver, &context.settings),
             warnings: vec![],
             changed_documents: false,
+            has_yielded: false,
             processes,
         }
     }
@@ -107,6 +111,12 @@ impl Workers {
         for worker in self.processes.workers() {
             worker.kill().await;
         }
+    }
+
+    /// Ends the workers, which are bound to a lease that the run has given up.
+    pub async fn start_afresh(&mut self) {
+        self.kill().await;
+        (self.is_cut_off, self.has_yielded) = (false, false);
     }
 
     fn host_of(&self, script: &Script) -> Host {
@@ -245,18 +255,16 @@ impl Workers {
         purpose: Purpose,
         call: ScriptCall<'_>,
     ) -> std::result::Result<Reply, Fault> {
-        self.call_guarded(script, purpose, call, None, None).await
+        self.call_guarded(script, purpose, call, Safeguards::default()).await
     }
 
-    /// Like `call`, but keeps before-images if there is a `recorder`, and runs in a transaction if one is
-    /// given.
+    /// Like `call`, for a function that writes.
     pub async fn call_guarded(
         &mut self,
         script: &Script,
         purpose: Purpose,
         call: ScriptCall<'_>,
-        recorder: Option<&mut ImageRecorder>,
-        transaction: Option<serde_json::Value>,
+        mut safeguards: Safeguards<'_>,
     ) -> std::result::Result<Reply, Fault> {
         if call.export != Export::Test {
             self.writing_calls += 1;
@@ -266,12 +274,24 @@ impl Workers {
             return Err(Error::connection(format!("{} is not running", self.processes.host)).into());
         };
         let program = key(script, purpose);
-        let (ScriptCall { export, fresh, resume, .. }, keeping) =
-            (call, recorder.as_deref().map(ImageRecorder::orders));
-        let request = Call { program: &program, export, fresh, resume, keeping, transaction, trial: None };
-        let answers = recorder.map(|recorder| recorder as &mut dyn Answers);
+        let (ScriptCall { export, fresh, resume, .. }, supervisor) = (call, safeguards.supervisor);
+        let (keeping, transaction) =
+            (safeguards.recorder.as_deref().map(ImageRecorder::orders), safeguards.transaction.take());
+        let background = supervisor.map(Supervisor::terms);
+        let request =
+            Call { program: &program, export, fresh, resume, keeping, transaction, trial: None, background };
+        let watched = async {
+            match supervisor {
+                Some(supervisor) => supervisor.watch().await,
+                None => std::future::pending().await,
+            }
+        };
         let replied = tokio::select! {
-            replied = in_time(call.deadline, self.context.settings.step_timeout, worker.call(&request, answers)) => replied,
+            replied = in_time(call.deadline, self.context.settings.step_timeout, worker.call(&request, Some(&mut safeguards))) => replied,
+            reason = watched => {
+                self.has_yielded = true;
+                Err(reason.into())
+            }
             never = long_writes::report(&self.context, &self.client, &self.app_name) => match never {},
         };
         let warnings = worker.take_warnings();
@@ -323,6 +343,7 @@ impl Workers {
             keeping: None,
             transaction: None,
             trial: Some(orders),
+            background: None,
         };
         let replied = tokio::select! {
             replied = in_time(deadline, self.context.settings.step_timeout, worker.call(&request, Some(router))) => replied,
@@ -363,6 +384,7 @@ impl Workers {
                 keeping: None,
                 transaction: None,
                 trial: None,
+                background: None,
             });
         }
     }

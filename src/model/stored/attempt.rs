@@ -4,7 +4,7 @@
 use mongodb::bson::{self, Bson, DateTime, Document, oid::ObjectId};
 use serde::{Deserialize, Serialize};
 
-use super::FORMAT;
+use super::{FORMAT, QUEUED_FORMAT, QueuePlace};
 use crate::model::ScriptId;
 
 pub const NOT_NEEDED: &str = "test() is 0, so up() was not needed";
@@ -90,6 +90,8 @@ pub struct Attempt {
     pub transaction: Option<Transaction>,
     /// For a `down` of `miri undo`, the key of the step that it takes back.
     pub undoes: Option<ObjectId>,
+    /// This is set for the first `up` of a background patch, and for the step that queues it.
+    pub queue: Option<QueuePlace>,
     /// The code that was attempted, kept while the entry is open.
     pub source: Option<Bson>,
 }
@@ -137,6 +139,7 @@ impl Attempt {
             resume: None,
             transaction: None,
             undoes: None,
+            queue: None,
             source: None,
         }
     }
@@ -146,7 +149,19 @@ impl Attempt {
     }
 
     pub fn to_document(&self) -> Document {
-        let fields = bson::to_document(self).unwrap_or_default().into_iter();
-        fields.filter(|(_, value)| *value != Bson::Null).collect()
+        let mut fields = bson::to_document(self).unwrap_or_default();
+        if self.queue.is_some() {
+            fields.insert("format", if self.open { QUEUED_FORMAT } else { FORMAT });
+        }
+        fields.into_iter().filter(|(_, value)| *value != Bson::Null).collect()
+    }
+
+    pub fn is_from_the_future(&self) -> bool {
+        self.format > if self.queue.is_some() { QUEUED_FORMAT } else { FORMAT }
+    }
+
+    /// Whether the attempt puts a patch into the queue, and runs nothing.
+    pub fn only_queues(&self) -> bool {
+        self.queue.as_ref().is_some_and(|place| !place.runs_script)
     }
 }

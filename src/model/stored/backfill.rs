@@ -9,6 +9,9 @@ use serde::{Deserialize, Serialize};
 pub struct Backfill {
     /// The collection's name, with its database if that is not the target.
     pub collection: String,
+    /// `updateMany` or `deleteMany`, if this is such a write of a background patch.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub method: Option<String>,
     pub read: u64,
     pub updated: u64,
     /// The number of documents to read, as last estimated.
@@ -27,7 +30,8 @@ impl Backfill {
 
 impl fmt::Display for Backfill {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "backfill of {}: {}", self.collection, self.read)?;
+        let work = self.method.as_ref().map_or("backfill of".into(), |method| format!("{method} on"));
+        write!(f, "{work} {}: {}", self.collection, self.read)?;
         match self.total {
             _ if self.finished => f.write_str(" documents done, finished"),
             Some(total) => write!(f, " of {} documents done", total.max(self.read)),

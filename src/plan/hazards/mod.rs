@@ -6,6 +6,7 @@ mod first_runs;
 pub mod forgotten_record;
 pub mod late_merge;
 pub mod old_version;
+mod queued_patch;
 mod repairs;
 mod replaced_collection;
 mod reused_names;

@@ -1,6 +1,6 @@
 //! The list of hazards that a patch must pass before its `up()` runs again.
 
-use super::{documents_ahead, replaced_collection, reused_names, stranding, taken_fields};
+use super::{documents_ahead, queued_patch, replaced_collection, reused_names, stranding, taken_fields};
 use crate::{
     model::ScriptId,
     plan::{Hazard, Rule, Verdict, declare_supersedes, history::PatchHistory},
@@ -10,6 +10,7 @@ use crate::{
 pub fn against_repair(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
     let Some((_, own)) = history.member(id) else { return vec![] };
     let mut all = Vec::from_iter(history.declared(id).map(|verdict| verdict.given(None)));
+    all.extend(own.applied.as_ref().and_then(|_| queued_patch::against_repair(history, id)));
     for (later, applied) in history.undeclared(id) {
         let advice = (!applied.is_readable()).then(|| declare_supersedes(id, &later.id));
         let found =

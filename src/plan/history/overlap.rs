@@ -47,3 +47,20 @@ pub fn removed_by(footprint: &Footprint) -> Option<String> {
     let each = footprint.0.iter().map(|touch| named(&touch.at, &touch.removed_fields()));
     each.filter(|fields| !fields.is_empty()).reduce(|all, more| format!("{all}, {more}"))
 }
+
+/// Whether the data might end otherwise if `later` ran first.
+pub fn must_stay_in_order(earlier: &Footprint, later: &Footprint) -> bool {
+    let replaces = |touch: &CollectionUse| {
+        [Effect::Drops, Effect::Arrives, Effect::Overwrites].into_iter().any(|effect| touch.does(effect))
+    };
+    pairs(earlier, later).filter(|(first, second)| first.may_meet(second)).any(|(first, second)| {
+        let uses_its_fields =
+            may_share(&first.changes(), &(&(&second.reads | &second.seeds) | &second.changes()));
+        let deletes_what_it_copies =
+            second.does(Effect::Deletes) && earlier.writes().any(|target| target.at != first.at);
+        let changes_its_input = may_share(&second.changes(), &first.reads) || deletes_what_it_copies;
+        let meets_other_documents =
+            first.does(Effect::Inserts) || (first.does(Effect::Deletes) && second.does(Effect::Inserts));
+        replaces(first) || replaces(second) || uses_its_fields || changes_its_input || meets_other_documents
+    })
+}

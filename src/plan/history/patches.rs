@@ -12,7 +12,7 @@ use crate::{
         footprint::{Footprint, LazyFootprints},
         stored::{Past, Record, Superseded},
     },
-    plan::{Rule, ScriptEntry, ScriptStep, Task, Trouble, Verdict, squash},
+    plan::{Queueing, Rule, ScriptEntry, ScriptStep, Task, Trouble, Verdict, squash},
     script::{Difference, Script},
 };
 
@@ -58,6 +58,8 @@ pub struct Member {
     /// patch.
     pub is_changed: bool,
     pub is_skipped: bool,
+    /// The patch is in the background queue. It counts as applied, at least in part.
+    pub is_queued: bool,
     pub applied: Option<Application>,
 }
 
@@ -118,6 +120,7 @@ impl PatchHistory {
                 has_file: entry.local.is_some(),
                 is_changed: entry.status() == Status::Changed,
                 is_skipped: entry.is_skipped,
+                is_queued: entry.is_queued(),
                 applied,
             });
         }
@@ -136,6 +139,7 @@ impl PatchHistory {
     /// Updates the history as if `step` were done. `record` is what the step stored, once that is known.
     pub fn follow(&mut self, step: &ScriptStep, record: Option<&Record>) {
         let Some(&position) = self.positions.get(&step.id) else { return };
+        self.members[position].is_queued = step.queueing == Queueing::Enqueue && record.is_none();
         self.last_rank += 1;
         let rank = self.members[position].applied.as_ref().map_or(self.last_rank, |applied| applied.rank);
         self.members[position].applied = match &step.task {

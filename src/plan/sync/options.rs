@@ -24,6 +24,8 @@ pub struct SyncOptions {
     pub steps: Option<usize>,
     /// Leave the `afterDeploy` patches, index drops and stricter validators for the sync after the deploy.
     pub before_deploy: bool,
+    /// Run the background patches to their end, and leave nothing queued.
+    pub finish: bool,
     /// Only report the plan.
     pub dry_run: bool,
 }

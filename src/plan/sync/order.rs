@@ -17,6 +17,7 @@ use crate::{
     plan::{
         CheckoutMismatch, Plan, PlanInput, PlanStep,
         after_deploy::{self, Waiting},
+        background::{self, Finishing},
         builder::PlanBuilder,
         lapses::{self, with_lapses},
     },
@@ -24,7 +25,8 @@ use crate::{
 
 pub fn plan(input: &PlanInput, options: &SyncOptions, scope: SyncScope) -> Result<Plan> {
     let lapses = input.catalog.lapses();
-    match assemble(input, options, scope) {
+    let finishing = if options.finish { Finishing::All } else { Finishing::Needed };
+    match assemble(input, options, scope).and_then(|plan| background::arrange(input, plan, finishing)) {
         Ok(plan) => Ok(Plan { lapses, ..plan }),
         Err(refusal) => Err(with_lapses(refusal, &lapses)),
     }
@@ -45,7 +47,10 @@ fn assemble(input: &PlanInput, options: &SyncOptions, scope: SyncScope) -> Resul
     let (is_whole, mut held) = (scope == SyncScope::Everything, std::mem::take(&mut builder.held));
     let Plan { steps: mut init, mut warnings, .. } = builder.finish()?;
     let is_init = |step: &PlanStep| step.as_script().is_some_and(|step| step.id.kind() == Kind::Init);
-    let patches = init.split_off(init.partition_point(is_init));
+    let mut patches = init.split_off(init.partition_point(is_init));
+    if !matches!(scope, SyncScope::Indexes | SyncScope::Schemas) {
+        patches = background::with_queue(input, patches)?;
+    }
     let upcoming = Upcoming::new(
         input,
         &Vec::from_iter(patches.iter().filter_map(PlanStep::as_script)),

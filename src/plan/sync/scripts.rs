@@ -27,7 +27,10 @@ pub fn plan<'a>(
 ) -> Result<(PlanBuilder<'a>, bool)> {
     let last = last_of(&input.entries, options.to.as_deref())?;
     let (mut builder, mut is_partial) = (PlanBuilder::new(input), false);
-    let is_removed = |entry: &ScriptEntry| entry.status() == Status::Removed && scope.covers(entry.id.kind());
+    let is_removed = |entry: &ScriptEntry| {
+        let is_gone = entry.status() == Status::Removed || (entry.is_queued() && entry.local.is_none());
+        is_gone && scope.covers(entry.id.kind())
+    };
     // The patches that only a later checkout has get a warning of their own.
     let ahead = if holds_edits { patches_ahead(&input.entries) } else { vec![] };
     let mut removed =
@@ -77,7 +80,9 @@ pub fn plan<'a>(
 }
 
 fn handle_removed(builder: &mut PlanBuilder<'_>, mut removed: Vec<&ScriptEntry>, prune: bool) -> Result<()> {
-    removed.sort_by_cached_key(|entry| Reverse(entry.record().map(|record| record.first_sequence())));
+    removed.sort_by_cached_key(|entry| {
+        Reverse((entry.is_queued(), entry.record().map(|record| record.first_sequence())))
+    });
     let mut left = vec![];
     for entry in removed {
         match entry.id.kind() {
@@ -86,6 +91,11 @@ fn handle_removed(builder: &mut PlanBuilder<'_>, mut removed: Vec<&ScriptEntry>,
                 .push(format!("{} is recorded and has no file; `miri init remove` forgets it", entry.id)),
             Kind::Repeatable if prune => builder.push(entry, Task::Forget, "removed"),
             _ if prune => builder.revert(entry, false, "removed", Asked::Implicitly)?,
+            _ if entry.is_queued() => builder.warnings.push(format!(
+                "{} has no file, and stays in the background queue; `miri undo {}` takes it out",
+                entry.id,
+                entry.id.as_argument()
+            )),
             _ => left.push(entry.id.to_string()),
         }
     }

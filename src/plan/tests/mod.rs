@@ -1,5 +1,6 @@
 //! The planner on projects that exist only in memory.
 
+mod background;
 mod constraints;
 mod decisions;
 mod hazards;

@@ -209,7 +209,7 @@ proptest! {
         scope in prop::sample::select(vec![SyncScope::Everything, SyncScope::Everything, SyncScope::Init, SyncScope::Patches, SyncScope::Indexes, SyncScope::Schemas]),
     ) {
         let mut input = input(&states, catalog);
-        let options = SyncOptions { degraded, all, prune, retry, verify, dry_run, steps, run_squash: false, before_deploy: false, to: to.map(|to| format!("g{to}")) };
+        let options = SyncOptions { degraded, all, prune, retry, verify, dry_run, steps, finish: false, run_squash: false, before_deploy: false, to: to.map(|to| format!("g{to}")) };
         let mut plan = match sync::plan(&input, &options, scope) {
             Ok(plan) => plan,
             Err(error) => {

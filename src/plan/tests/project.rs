@@ -143,6 +143,7 @@ impl Project {
             entries,
             database: "app".into(),
             catalog: self.catalog.clone(),
+            has_queue: true,
             ..PlanInput::default()
         }
     }

@@ -1,10 +1,11 @@
 //! What `miri undo` takes back, and what it has to leave.
 
+pub mod one_patch;
 mod planner;
 mod step;
 pub mod timeline;
 
 pub use self::{
     planner::plan,
-    step::{LeftBehind, UndoInput, UndoOptions, UndoStep},
+    step::{LeftBehind, UndoCommand, UndoInput, UndoOptions, UndoStep},
 };

@@ -31,12 +31,24 @@ pub fn plan(input: &PlanInput) -> Result<Plan> {
 
     let oldest = steps.iter().rfind(|step| step.work.is_script() && !step.is_undone);
     let applied = input.entries.iter().filter_map(ScriptEntry::record);
-    let recorded = oldest.map(|oldest| recorded_since(oldest, applied)).unwrap_or_default();
+    let is_queued_since = |entry: &&ScriptEntry| {
+        let queued_at = entry.unfinished.as_ref().map(|last| last.attempt.started_at);
+        entry.queue_place().is_some_and(|place| !place.has_begun)
+            && oldest.is_some_and(|oldest| queued_at >= Some(oldest.started_at))
+    };
+    let recorded = input.undo.taken_along.clone().unwrap_or_else(|| {
+        let queued = input.entries.iter().filter(is_queued_since).map(|entry| entry.id.clone());
+        oldest.map(|oldest| recorded_since(oldest, applied)).into_iter().flatten().chain(queued).collect()
+    });
     refuse_dependents(&input.entries, steps, &recorded, journal)?;
 
     let warnings = warnings(input, steps, &left_behind);
     let definitions = steps.iter().filter(|step| !step.work.is_script() && !step.is_loosening);
-    let all = (recorded.into_iter().map(UndoStep::Forget))
+    let forget = |id: ScriptId| match input.entries.iter().any(|entry| entry.id == id && entry.is_queued()) {
+        true => UndoStep::Unqueue(id),
+        false => UndoStep::Forget(id),
+    };
+    let all = (recorded.into_iter().map(forget))
         .chain(definitions.map(|step| UndoStep::Loosen(step.clone().into())))
         .chain(steps.iter().map(|step| UndoStep::Restore(step.clone().into())));
     Ok(Plan { steps: all.map(PlanStep::Undo).collect(), warnings, left_behind, ..Plan::default() })
@@ -58,6 +70,7 @@ fn warnings(input: &PlanInput, steps: &[UndoRecord], left_behind: &LeftBehind) -
     }
 
     if let Some((failed, newest)) = input.failed_run.as_ref().zip(steps.first())
+        && input.undo.taken_along.is_none()
         && failed.at > newest.started_at
         && input.undo.records.iter().all(|step| step.run != failed.run)
     {

@@ -25,6 +25,13 @@ pub struct UndoOptions {
     pub lists_all_conflicts: bool,
 }
 
+/// `miri undo`, with the patch that it names as `group/name`, if it names one.
+#[derive(Clone)]
+pub struct UndoCommand {
+    pub options: UndoOptions,
+    pub patch: Option<String>,
+}
+
 /// What the planner of an undo needs beyond the records.
 #[derive(Default)]
 pub struct UndoInput {
@@ -34,6 +41,8 @@ pub struct UndoInput {
     pub journal: Vec<Attempt>,
     /// The steps to take back, newest first. Their images are known to be complete.
     pub chosen: Vec<UndoRecord>,
+    /// With `miri undo <patch>`: the patches that never ran, and go with it.
+    pub taken_along: Option<Vec<ScriptId>>,
     /// The names of the collections that exist now, if a chosen step has dropped one.
     pub collections: BTreeSet<String>,
 }
@@ -43,6 +52,8 @@ pub enum UndoStep {
     /// Deletes the record of a script that never ran, and was recorded only because of the data that is being
     /// undone.
     Forget(ScriptId),
+    /// Takes a background patch that has not begun out of the queue.
+    Unqueue(ScriptId),
     /// Takes away the validators and indexes of this step ahead of its turn, since they may reject the old values.
     Loosen(Box<UndoRecord>),
     Restore(Box<UndoRecord>),
@@ -64,6 +75,9 @@ impl UndoStep {
             Self::Forget(id) => {
                 let reason = "it was only recorded, on the data that is undone";
                 Some(Step::new(Subject::Script, &id.group, &id.name, Action::Forget, reason))
+            }
+            Self::Unqueue(id) => {
+                Some(Step::new(Subject::Script, &id.group, &id.name, Action::Forget, "it was only queued"))
             }
             Self::Loosen(_) => None,
             Self::Restore(step) => Some(timeline::outline(step)),

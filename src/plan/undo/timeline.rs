@@ -37,7 +37,8 @@ pub fn standing<'a>(kept: &'a [UndoRecord], journal: &'a [Attempt]) -> Vec<StepI
     };
     let known: HashSet<ObjectId> = kept.iter().map(|step| step.key).collect();
     let may_have_written = |entry: &&Attempt| {
-        let has_begun = (entry.resume.is_some() && !was_aborted(entry)) || entry.id().kind().is_hook();
+        let has_begun = (entry.resume.is_some() && !was_aborted(entry) && !entry.only_queues())
+            || entry.id().kind().is_hook();
         matches!(entry.direction, Direction::Up | Direction::Down) && has_begun && entry.undoes.is_none()
     };
     let bare = journal.iter().filter(may_have_written).filter(|entry| !known.contains(&entry.key));
@@ -67,7 +68,7 @@ impl StepInEffect<'_> {
         }
     }
 
-    fn id(&self) -> ScriptId {
+    pub fn id(&self) -> ScriptId {
         match self {
             Self::WithImages(step) => step.id(),
             Self::WithoutImages(entry) => entry.id(),
@@ -91,22 +92,34 @@ pub fn choose(standing: &[StepInEffect<'_>], most: Option<usize>, now: DateTime)
     let scripts: Vec<usize> = (0..run.len()).filter(|position| run[*position].is_script()).collect();
     let length = most.filter(|most| *most < scripts.len()).map_or(run.len(), |most| scripts[most - 1] + 1);
     let each = run[..length].iter().enumerate().map(|(position, step)| {
-        let refusal = match step {
-            StepInEffect::WithImages(step) if step.expires_at > now => return Ok((*step).clone()),
-            StepInEffect::WithImages(step) => expired(step),
-            StepInEffect::WithoutImages(entry) => Error::input(format!(
-                "{} ran at {}, and has no images, so undo cannot pass it",
-                entry.id(),
-                timestamp(&entry.started_at)
-            ))
-            .with_detail("its run had `undo` off, it exports `undo = false`, or its images have expired or were deleted"),
+        let refusal = match with_images(step, now) {
+            Ok(step) => return Ok(step),
+            Err(refusal) => refusal,
         };
         Err(match scripts.iter().filter(|script| **script < position).count() {
-            0 => refusal.with_hint("`miri rollback` runs down(); `\"undo\": true` in .mirirc keeps images from now on"),
+            0 => refusal.with_hint(
+                "`miri rollback` runs down(); `\"undo\": true` in .mirirc keeps images from now on",
+            ),
             later => refusal.with_hint(format!("`miri undo --steps {later}` takes back what came after it")),
         })
     });
     each.collect()
+}
+
+/// The step's record, if its images can still take it back.
+pub fn with_images(step: &StepInEffect<'_>, now: DateTime) -> Result<UndoRecord> {
+    match step {
+        StepInEffect::WithImages(step) if step.expires_at > now => Ok((*step).clone()),
+        StepInEffect::WithImages(step) => Err(expired(step)),
+        StepInEffect::WithoutImages(entry) => Err(Error::input(format!(
+            "{} ran at {}, and has no images, so undo cannot pass it",
+            entry.id(),
+            timestamp(&entry.started_at)
+        ))
+        .with_detail(
+            "its run had `undo` off, it exports `undo = false`, or its images have expired or were deleted",
+        )),
+    }
 }
 
 /// The steps whose undo left something for `--force`, if no run has come since.

@@ -10,6 +10,8 @@ use crate::{
     model::{Kind, ScriptId},
     script::{
         Bundle, Code, Mistyped, Script, draft,
+        exports::amount,
+        source::PaceLimits,
         syntax::{plain_strings, string_value},
     },
 };
@@ -20,6 +22,7 @@ pub fn summarize(code: &Code<'_>, id: &ScriptId, bundle: Arc<Bundle>, footprints
         _ => None,
     };
     let is_true = |name| flag(name) == Some(true);
+    let number = |name| amount(&code.value(name)?.expr);
     let names = |name| code.value(name).and_then(|value| plain_strings(&value.expr));
     Script {
         id: id.clone(),
@@ -36,6 +39,8 @@ pub fn summarize(code: &Code<'_>, id: &ScriptId, bundle: Arc<Bundle>, footprints
         hints: hints::all_in(code),
         is_transactional: is_true("transaction"),
         after_deploy: flag("afterDeploy"),
+        background: (is_true("background") && id.kind() == Kind::Patch)
+            .then(|| PaceLimits { max_rate: number("maxRate"), max_lag_seconds: number("maxLagSeconds") }),
         footprints,
         draft: draft::is_unedited(&bundle.files[0].text),
         has_down: code.value("down").is_some()

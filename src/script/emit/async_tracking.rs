@@ -8,7 +8,7 @@ use swc_ecma_visit::{Visit, VisitMut, VisitMutWith, VisitWith};
 use super::nodes::{call, identifier, member_of};
 use crate::script::{Role, analysis::calls, syntax};
 
-/// The global function that an `async` function calls when it starts. `background.js` defines it.
+/// The global function that an `async` function calls when it starts. `unawaited.js` defines it.
 const BEGIN: &str = "__miriBeginAsync";
 const END: &str = "__miriEndAsync";
 

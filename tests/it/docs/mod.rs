@@ -26,6 +26,7 @@ replayed! {
     tutorial: "docs/tutorial.md",
     concept_repairs: "docs/concepts/repairs.md",
     guide_backfill: "docs/guides/backfill.md",
+    guide_background: "docs/guides/background.md",
     guide_bastion: "docs/guides/bastion.md",
     guide_cookbook: "docs/guides/cookbook.md",
     guide_deploy: "docs/guides/deploy.md",

@@ -19,6 +19,9 @@ pub struct SyncArgs {
     behaviour: Behaviour,
     #[command(flatten)]
     undeclared: UndeclaredFlags,
+    /// Run background patches to their end, and leave nothing queued
+    #[arg(long)]
+    finish: bool,
 }
 
 /// Which patches a sync takes on.
@@ -72,6 +75,7 @@ impl Selection {
             before_deploy,
             to,
             steps: steps.map(|steps| steps as usize),
+            finish: false,
             dry_run,
         }
     }
@@ -80,6 +84,7 @@ impl Selection {
 impl SyncArgs {
     pub async fn run(self, app: &App) -> Result<Done> {
         let options = self.selection.options(self.behaviour.verify, self.behaviour.preview.dry_run);
+        let options = SyncOptions { finish: self.finish, ..options };
         let (idle, command) = (idle(&options), SyncCommand::new(options, SyncScope::Everything));
         app.run_with(self.undeclared.apply(app.builder()), command, |ui, report| ui.report(&report, idle))
             .await

@@ -66,6 +66,7 @@ fn explain(ui: &Ui, unsettled: &[Unsettled]) -> Done {
         let phase = if attempt.direction == "down" { "down()" } else { "up()" };
         let meaning = match now.status {
             Status::Running => format!("another run is inside {phase}; wait for it"),
+            Status::Queued | Status::Paused => "it was edited after it had begun in the background".into(),
             Status::Failed => format!("{phase} threw, and what it wrote before that stays"),
             _ => {
                 format!("{phase} began and its end is unknown, so none, part or all of it may have happened")

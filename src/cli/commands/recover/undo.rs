@@ -9,14 +9,19 @@ use crate::{
         undo::UndoReport,
     },
     error::Result,
-    plan::undo::UndoOptions,
+    plan::undo::{UndoCommand, UndoOptions},
     text::count,
 };
 
 /// Take back what the newest run did to the data, and keep what the application wrote since
 #[derive(Args)]
-#[command(after_help = "Example:\n  miri undo --list\n  miri undo --steps 1 --dry-run")]
+#[command(
+    after_help = "Example:\n  miri undo --list\n  miri undo --steps 1 --dry-run\n  miri undo version-2/01-slugs"
+)]
 pub struct UndoArgs {
+    /// Take back this one patch instead, as <group>/<patch>, and leave later steps on other fields
+    #[arg(conflicts_with_all = ["steps", "list", "forget"])]
+    patch: Option<String>,
     /// Take back only this many of its scripts, newest first
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     steps: Option<u32>,
@@ -45,7 +50,8 @@ impl UndoArgs {
                 .await;
         }
         let steps = self.steps.map(|steps| steps as usize);
-        app.run(UndoOptions { steps, force, dry_run, lists_all_conflicts: app.ui.json }, show).await
+        let options = UndoOptions { steps, force, dry_run, lists_all_conflicts: app.ui.json };
+        app.run(UndoCommand { options, patch: self.patch }, show).await
     }
 }
 

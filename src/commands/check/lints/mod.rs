@@ -1,6 +1,7 @@
 //! What `miri check` finds in files that parse. One rule per file.
 
 mod async_for_each;
+mod background_restarts;
 mod case_clash;
 mod constant_test;
 mod date_order;
@@ -47,6 +48,7 @@ pub fn check(analyzer: &Analyzer, scripts: &[Script]) -> Result<Vec<LintFinding>
                     constant_test::check(code),
                     test_writes::check(code, script),
                     top_level_write::check(code),
+                    background_restarts::check(code, script),
                     async_for_each::check(code),
                 ]
                 .into_iter()

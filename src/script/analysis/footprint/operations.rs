@@ -107,6 +107,7 @@ pub fn delete(touch: &mut CollectionUse, filter: &Shape) {
 pub fn insert(touch: &mut CollectionUse, documents: &Shape) {
     touch.effects.insert(Effect::Inserts);
     for document in documents.items() {
+        note_origin(touch, document);
         touch.seeds.extend(document.members().into_iter().map(|(field, _)| field.to_owned()));
         touch.filters.push(document.get("_id").to_bson().map_or_else(Document::new, |id| doc! { "_id": id }));
     }
@@ -191,7 +192,17 @@ fn modify(touch: &mut CollectionUse, operator: &str, fields: &Shape) {
     }
 }
 
+/// Records where a document that is stored as a whole was read.
+fn note_origin(touch: &mut CollectionUse, document: &Shape) {
+    match document {
+        Shape::Object { origin, .. } => touch.whole_documents_of.extend(origin.clone()),
+        Shape::Unknown(_) => touch.whole_documents_of.extend([Namespace::unknown()]),
+        _ => {}
+    }
+}
+
 fn replace(touch: &mut CollectionUse, replacement: &Shape) {
+    note_origin(touch, replacement);
     if !matches!(replacement, Shape::Object { origin: Some(origin), .. } if *origin == touch.at) {
         touch.takes.insert(ANY.into());
     }
@@ -307,6 +318,7 @@ fn store_result(target: &mut CollectionUse, from: &Namespace, stages: &[&Shape],
     let mut result = CollectionUse { at: from.clone(), ..CollectionUse::default() };
     stages.iter().for_each(|stage| rewrite(&mut result, stage));
     target.writes.extend(result.writes);
+    target.whole_documents_of.insert(from.clone());
     if target.at == *from {
         target.moves.extend(result.moves);
         target.takes.extend(result.takes.into_iter().filter(|_| replaces));

@@ -146,3 +146,36 @@ fn no_value_is_lost_in_generated_histories() {
         "{tally:?}"
     );
 }
+
+/// Two projects get the same patches, and in one of them half are background patches, which a runner seldom finishes.
+#[test]
+fn background_patches_leave_the_same_data_as_ordinary_ones() {
+    let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
+    let [(ordinary, _), (beside, queued)] = [false, true].map(|uses_background| {
+        let (p, random, mut queued) = (Project::new(), &mut fastrand::Rng::with_seed(seed), 0);
+        let mut histories = Vec::from_iter((0..PER_PROJECT).map(|number| History::new(format!("h{number}"))));
+        (0..3).for_each(|_| histories.iter_mut().for_each(|history| history.write(&p, 0)));
+        for round in 0..6 {
+            for history in &mut histories {
+                history.add_patch(&p, random);
+                let is_background = random.bool() && uses_background;
+                let file = history.file(round);
+                p.write(
+                    &file,
+                    p.read(&file) + &format!("export const idempotent = true, background = {is_background};"),
+                );
+            }
+            if round % 2 == 1 {
+                queued += p.json("sync")["queued"].as_array().map_or(0, Vec::len);
+            }
+        }
+        p.ok("background run");
+        (Vec::from_iter(histories.iter().map(|history| p.db.all(&history.name))), queued)
+    });
+    assert!(queued > PER_PROJECT, "{queued}");
+    ordinary
+        .iter()
+        .zip(&beside)
+        .enumerate()
+        .for_each(|(number, (ordinary, beside))| assert_eq!(ordinary, beside, "h{number}"));
+}

@@ -14,7 +14,7 @@ function countResources() {
   return count;
 }
 
-class Background {
+class UnawaitedWork {
   /** @type {Set<object>} */
   #running = new Set();
   #abandonedResources = 0;
@@ -42,5 +42,5 @@ class Background {
   }
 }
 
-exports.Background = Background;
+exports.UnawaitedWork = UnawaitedWork;
 exports.PATIENCE_MS = PATIENCE_MS;
