@@ -107,7 +107,7 @@ fn a_rehearsal_finishes_the_queue_on_its_copy_and_a_squash_waits_for_it() {
 
     p.write("g/2.js", setting("plan", "'free'"));
     p.ok("sync");
-    p.ok("squash --to g/2");
+    p.ok("squash --to g/2 --yes").has("not up to date");
     p.run("sync").exits(2).has("g/1.js");
     p.ok("background resume");
     p.ok("background run");
