@@ -2,7 +2,7 @@
 
 WITH_SERVERS := scripts/with-servers
 TARGET := $(or $(CARGO_TARGET_DIR),target)
-JAVASCRIPT := js-prelude tests/prelude packaging/*.mjs eslint.config.mjs
+JAVASCRIPT := js-prelude tests/prelude packaging/*.mjs packaging/npm/*.js eslint.config.mjs
 
 demo:
 	cargo build --locked
@@ -11,7 +11,7 @@ demo:
 # `make test ONLY=indexes` runs the tests whose names hold that word.
 # Tests wait on servers as much as they compute, so three at a time suit even two cores.
 test: export RUST_TEST_THREADS ?= 3
-test: node_modules tests/drivers/node_modules $(if $(ONLY),,test-prelude)
+test: node_modules tests/drivers/node_modules tests/apps/node_modules $(if $(ONLY),,test-prelude)
 	scripts/install-sshd
 	$(WITH_SERVERS) cargo test --locked --no-fail-fast $(ONLY)
 
@@ -41,7 +41,7 @@ format: node_modules
 	npx --no-install prettier --log-level warn --write $(JAVASCRIPT)
 
 docs:
-	UPDATE_DOCS=1 cargo test --locked --lib command_reference
+	UPDATE_DOCS=1 cargo test --locked --lib -- command_reference node_typings
 	scripts/install-sshd
 	UPDATE_DOCS=1 $(WITH_SERVERS) cargo test --locked --test it -- docs::
 
@@ -53,12 +53,11 @@ soak:
 bench: node_modules
 	$(WITH_SERVERS) cargo bench --locked $(addprefix --bench ,$(or $(ONLY),commands scans trials tenants backfill background undo inspect examples))
 
-# `make package BINARY=<miri>` packs that binary, and builds none.
+# `make package BINARY=<miri>` packs that binary, and builds none. `GLIBC=any` accepts one that needs a new glibc.
 package:
-	$(if $(BINARY),,cargo build --locked --release)
-	scripts/package "$(or $(BINARY),$(TARGET)/release/miri)" "$(or $(DIST),dist)"
+	binary=$(if $(BINARY),"$(BINARY)",$$(scripts/build-release)) && scripts/package "$$binary" "$(or $(DIST),dist)"
 
-check-install:
+check-install: tests/apps/node_modules
 	$(WITH_SERVERS) scripts/check-install
 
 node_modules: package-lock.json
@@ -68,4 +67,8 @@ node_modules: package-lock.json
 # Their optional packages, such as the AWS SDK, are larger than all the drivers together.
 tests/drivers/node_modules: tests/drivers/package.json
 	cd tests/drivers && npm install --loglevel=error --ignore-scripts --no-audit --no-fund --no-package-lock --omit=optional --omit=peer
+	@touch $@
+
+tests/apps/node_modules: tests/apps/package.json
+	cd tests/apps && npm install --loglevel=error --ignore-scripts --no-audit --no-fund --no-package-lock
 	@touch $@

@@ -10,7 +10,10 @@ export default [
     languageOptions: { globals: globals.node },
     rules: { eqeqeq: 'error', 'no-var': 'error', 'prefer-const': 'error' },
   },
-  { files: ['js-prelude/**/*.js', 'tests/prelude/*.js'], languageOptions: { sourceType: 'commonjs' } },
+  {
+    files: ['js-prelude/**/*.js', 'tests/prelude/*.js', 'packaging/npm/*.js'],
+    languageOptions: { sourceType: 'commonjs' },
+  },
   {
     files: ['fixtures/**'],
     languageOptions: { globals: Object.fromEntries(shell.map((name) => [name, 'readonly'])) },

@@ -9,6 +9,7 @@ const { stateOf } = require('./adapter/shell.js');
  * @property {string} uri
  * @property {string} database
  * @property {string | null} clientDatabase what `client.db()` means, if that is not `database`
+ * @property {boolean} useBigInt64 an option for the project's own driver
  * @property {string} environment
  * @property {Record<string, string>} env what scripts see as `__env`
  * @property {string | null} home the user's home folder, if miri started mongosh with another one

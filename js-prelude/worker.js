@@ -22,6 +22,9 @@ const { UndoRecorder } = require('./undo/recorder.js');
 const { watchEnvironment } = require('./node/environment.js');
 const { standInShell } = require('./node/host.js');
 const { Files } = require('./node/files.js');
+const { loadModels } = require('./models/loading.js');
+const { describeModels } = require('./models/mongoose.js');
+const { goOffline } = require('./models/offline.js');
 const { restoreTexts } = require('./mongosh/functions.js');
 const { Modules } = require('./mongosh/modules.js');
 const { NativeLoader } = require('./node/native.js');
@@ -228,7 +231,7 @@ class Worker {
 
   /** @type {(program: Program, request: Call, fresh: boolean) => Promise<unknown>} */
   async #invoke(program, request, fresh) {
-    if (program.style === 'native') return this.native.call(program, request.export);
+    if (program.style === 'native') return this.native.call(program, request.export, this.#modelFiles());
     if (fresh) this.current = { exports: await this.instantiate(request.program), db: this.shell.db };
     this.useDb(this.current.db);
     return invoke(this.current.exports, request.export, program.isPlain);
@@ -373,6 +376,25 @@ class Worker {
     return { counts: errors.length + warnings.length === 0 ? counts : {} };
   }
 
+  /** The application's model files, as far as miri has sent them. */
+  #modelFiles() {
+    const programs = [...this.programs].filter(([id]) => id.startsWith('model '));
+    return programs.map(([, program]) => {
+      const file = /** @type {import('./node/native.js').NativeProgram} */ (program);
+      return { path: file.path, load: () => this.native.loadOnce(file) };
+    });
+  }
+
+  /** Replies with the description of the models. The worker can serve no request after this one. */
+  async describeModels() {
+    goOffline();
+    try {
+      return { value: describeModels((await loadModels(this.#modelFiles())).models) };
+    } catch (error) {
+      return { failure: this.failure('', { errors: [error] }) };
+    }
+  }
+
   /**
    * Loads another tool's config file, and replies with its exports and the environment variables that it
    * read.
@@ -413,7 +435,7 @@ exports.main = (host, importer) => {
   let turn = Promise.resolve();
   const line = channel.open(
     (
-      /** @type {{ op: 'connect' | 'retarget' | 'define' | 'load' | 'call' | 'probe' | 'evaluate' }} */ request,
+      /** @type {{ op: 'connect' | 'retarget' | 'define' | 'load' | 'call' | 'probe' | 'evaluate' | 'describeModels' }} */ request,
     ) => {
       turn = turn
         .then(() => worker[request.op](/** @type {any} */ (request)))

@@ -12,7 +12,8 @@ const manifest = {
   description: 'A MongoDB migration and patch manager that runs patches in mongosh',
   license: 'MIT',
   bin: { miri: 'bin/miri' },
-  types: 'miri.d.ts',
+  main: 'index.js',
+  types: 'index.d.ts',
   preferUnplugged: true,
 };
 

@@ -13,6 +13,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 /// The class of an [`Error`], which decides the exit code.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
+#[cfg_attr(test, derive(ts_rs::TS))]
 #[non_exhaustive]
 pub enum ErrorKind {
     /// Bad usage, configuration or files, or a step that miri refuses. That step has touched nothing.

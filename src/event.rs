@@ -5,7 +5,9 @@ use std::fmt;
 use serde::Serialize;
 
 /// Something that happened during a call.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize)]
+#[serde(tag = "type", content = "value", rename_all = "camelCase")]
+#[cfg_attr(test, derive(ts_rs::TS))]
 #[non_exhaustive]
 pub enum Event {
     /// The database is about to be contacted.
@@ -30,6 +32,7 @@ pub enum Event {
 
 /// The database that a call works on.
 #[derive(Debug, Clone, Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct Target {
     /// The URI, with its passwords masked.
@@ -43,7 +46,8 @@ pub struct Target {
 }
 
 /// The state of one long task.
-#[derive(Debug, Clone, serde::Deserialize)]
+#[derive(Debug, Clone, Serialize, serde::Deserialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct Progress {
     /// What is being worked through.
@@ -57,6 +61,7 @@ pub struct Progress {
 /// What a step works on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "camelCase")]
+#[cfg_attr(test, derive(ts_rs::TS))]
 #[non_exhaustive]
 pub enum Subject {
     /// A patch, or an init, repeatable, hook or driver-style script.
@@ -70,6 +75,7 @@ pub enum Subject {
 /// What a step does.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "camelCase")]
+#[cfg_attr(test, derive(ts_rs::TS))]
 #[non_exhaustive]
 pub enum Action {
     /// Runs `up()` or a plain script.
@@ -136,6 +142,7 @@ pub(crate) struct Stake {
 /// One step, planned or done.
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
+#[cfg_attr(test, derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct Step {
     /// What the step works on.
@@ -230,6 +237,7 @@ impl fmt::Display for Step {
 /// The outcome of a command that writes.
 #[derive(Debug, Clone, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
+#[cfg_attr(test, derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct Report {
     /// Whether `steps` is only a plan.
@@ -243,6 +251,6 @@ pub struct Report {
     /// The steps that a sync with `before_deploy` has left for the sync after the deploy.
     pub waiting: Vec<Step>,
     /// The background patches that are left in the queue.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub queued: Vec<Step>,
 }

@@ -8,6 +8,7 @@
 #![warn(missing_docs)]
 
 mod api;
+mod app_models;
 mod catalog;
 mod census;
 mod cli;
@@ -37,6 +38,7 @@ pub use self::{
         background::{BackgroundOptions, PaceChange},
         definitions::{IndexStatus, SchemaStatus},
         inspect::{FieldReport, InspectOptions, Inspection, OddField, ValidatorReport, Violation},
+        models::{DraftOptions, DraftReport, ModelDifference, ModelsPullOptions, ModelsStatusOptions},
         status::{ScriptStatus, StatusOptions, StatusReport},
         test::{CaseReport, Problem, TestOptions, TestReport},
         undo::UndoReport,

@@ -22,8 +22,8 @@ const { codeOf } = require('../mongosh/functions.js');
  * @property {[number, number]} clock the time span in which the script may have read the clock for those dates
  */
 /**
- * A checkpoint of an earlier attempt. `mended` means that the script was edited since, and the user chose to
- * resume.
+ * A checkpoint of an earlier attempt. `mended` means that the user chose to resume, although the script or
+ * its filter has changed.
  * @typedef {Identity & { mended?: true, state: { revision: number, finished: boolean } }} Earlier
  */
 /**
@@ -173,7 +173,7 @@ exports.identify = async (collection, step, { place, filter, update: change, isI
       typeof change === 'string' ? 'the last attempt wrote to' : 'miri.backfill: the last attempt backfilled';
     throw new Error(
       `${what} ${place} with another filter, so this one might update ` +
-        'documents twice; mend the script, and `miri repair` offers to go on or to start afresh',
+        'documents twice; if it is the same write, `miri repair --resume` goes on from the checkpoint',
     );
   }
   const known = [...new Set([...earlier.map((old) => old._id), ...backfills])];

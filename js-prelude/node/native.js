@@ -4,8 +4,9 @@
 const Module = /** @type {any} */ (require('node:module'));
 const path = require('node:path');
 const { pathToFileURL } = require('node:url');
-const { appNameOf, setDefaultDatabase } = require('../adapter/driver.js');
+const { appNameOf, isConnected, setDefaultDatabase } = require('../adapter/driver.js');
 const { beginProbe } = require('./environment.js');
+const { loadModels } = require('../models/loading.js');
 const { isForImportOnly } = require('./linking.js');
 const socks = require('./socks.js');
 
@@ -14,6 +15,7 @@ const socks = require('./socks.js');
  * @property {'native'} style
  * @property {string} path
  * @property {boolean} isEsm
+ * @property {boolean} callsThis whether it may ask for a model as in migrate-mongoose
  * @property {string | null} source what to load in the place of the file
  * @property {string | null} required a wrapper function, if the project runs the file as CommonJS
  * @property {Record<string, number>} callbacks for each export that takes a callback, the position of that argument
@@ -37,20 +39,27 @@ function installed(name, file) {
   }
 }
 
+/** @param {string} name */
+function withoutModels(name) {
+  throw new Error(`this('${name}') needs your Mongoose models; name their files with \`models\` in .mirirc`);
+}
+
 class NativeLoader {
   /**
-   * One client for each copy of the driver, by the driver's path.
-   * @type {Map<string, Promise<any>>}
+   * One client for each copy of the driver, by its `MongoClient` class.
+   * @type {Map<Function, Promise<any>>}
    */
   #clients = new Map();
   /** @type {Map<NativeProgram, string>} */
   #urls = new Map();
   #lastUrl = '';
-  /** @type {Pick<import('../session.js').Target, 'uri' | 'database' | 'clientDatabase'>} */
-  #target = { uri: '', database: '', clientDatabase: null };
+  /** @type {Pick<import('../session.js').Target, 'uri' | 'database' | 'clientDatabase' | 'useBigInt64'>} */
+  #target = { uri: '', database: '', clientDatabase: null, useBigInt64: false };
   /** @type {any} */
   #provider;
   #isInstalled = false;
+  /** @type {ReturnType<typeof loadModels> | undefined} */
+  #models;
 
   /**
    * @param {import('./files.js').Files} files
@@ -136,6 +145,20 @@ class NativeLoader {
     return exports?.up ? exports : (exports?.default ?? exports);
   }
 
+  /**
+   * Loads a file of the application, which other files may import too. A second run would define its models twice.
+   * @param {NativeProgram} program
+   */
+  async loadOnce({ path: file, isEsm }) {
+    this.files.install();
+    try {
+      return Module.createRequire(file)(file);
+    } catch (error) {
+      if (!isEsm || !(isForImportOnly(error) || error instanceof SyntaxError)) throw error;
+      return this.files.importFrom(file, pathToFileURL(file).href);
+    }
+  }
+
   /** @param {NativeProgram} program */
   async #exportsOf(program) {
     const { path: file, source, required, isEsm } = program;
@@ -167,29 +190,63 @@ class NativeLoader {
    * same driver as its `db`.
    * @param {string} file
    */
-  clientFor(file) {
+  async clientFor(file) {
     const driver = installed('mongodb', file);
-    if (!driver) return this.#provider.mongoClient;
-    if (!this.#clients.has(driver))
-      this.#clients.set(driver, this.#connect(Module.createRequire(file)(driver)));
-    return this.#clients.get(driver);
+    return driver ? this.#clientOf(Module.createRequire(file)(driver)) : this.#provider.mongoClient;
+  }
+
+  /** @param {any} driver */
+  async #clientOf(driver) {
+    const known = await this.#clients.get(driver.MongoClient);
+    // An earlier script may have closed it.
+    if (!known || !(known.isConnected?.() ?? isConnected(known)))
+      this.#clients.set(driver.MongoClient, this.#connect(driver));
+    return this.#clients.get(driver.MongoClient);
   }
 
   /** @param {any} driver */
   async #connect(driver) {
     // Only driver 3 exports `instrument`. It needs these options to behave as later drivers do.
     const options = driver.instrument ? { useNewUrlParser: true, useUnifiedTopology: true } : {};
-    const client = await driver.MongoClient.connect(this.#target.uri, options);
+    const client = await driver.MongoClient.connect(this.#target.uri, {
+      ...options,
+      ...(this.#target.useBigInt64 ? { useBigInt64: true } : {}),
+    });
     this.activity.gateway.appName ||= appNameOf(client) ?? '';
     this.activity.watchClient(client);
     return client;
   }
 
   /**
+   * Returns a function that gives a model by its name, on miri's connection.
+   * @param {import('../models/loading.js').ModelFile[]} files
+   */
+  async #modelGetter(files) {
+    const { mongoose, models } = await (this.#models ??= loadModels(files));
+    const client = await this.#clientOf(mongoose.mongo);
+    setDefaultDatabase(client, this.#target.database);
+    const connection = mongoose.createConnection().setClient(client);
+    return (/** @type {string} */ name) => {
+      const model = models.find(({ modelName }) => modelName === name);
+      if (!model) throw new Error(`the files of \`models\` in .mirirc define no model \`${name}\``);
+      // Every model is there, since `populate` and discriminators look others up by name.
+      for (const { modelName, baseModelName, schema, collection } of models) {
+        if (connection.models[modelName] || baseModelName) continue;
+        connection.model(modelName, schema, collection.collectionName);
+      }
+      return connection.models[name] ?? connection.model(name, model.schema, model.collection.collectionName);
+    };
+  }
+
+  /**
    * @param {NativeProgram} program
    * @param {string} name
+   * @param {import('../models/loading.js').ModelFile[]} modelFiles
    */
-  async call(program, name) {
+  async call(program, name, modelFiles) {
+    // The models come first, so that Mongoose is disarmed before the script imports any of them.
+    const getModel =
+      program.callsThis && modelFiles.length > 0 ? await this.#modelGetter(modelFiles) : withoutModels;
     const migration = await this.load(program);
     if (typeof migration?.[name] !== 'function')
       throw new TypeError(`the export \`${name}\` is not a function`);
@@ -200,12 +257,14 @@ class NativeLoader {
     [db, db.collection('any')].forEach((instance) => this.activity.sites.watch(instance));
     const logger = { log: console.log, info: console.log, warn: console.warn, error: console.error };
     const args = [db, client, { logger, dryRun: false }];
+    // migrate-mongoose's scripts call `this`, and other tools' scripts find their own exports there.
+    const self = program.callsThis ? new Proxy(getModel, { get: (_, key) => migration[key] }) : migration;
     const position = program.callbacks[name];
-    if (position === undefined) return migration[name](...args);
+    if (position === undefined) return migration[name].apply(self, args);
     return new Promise((resolve, reject) => {
       const callback = (/** @type {unknown} */ error) => (error ? reject(error) : resolve(undefined));
       // An async function may fail before it calls back.
-      Promise.resolve(migration[name](...args.slice(0, position), callback)).catch(reject);
+      Promise.resolve(migration[name].call(self, ...args.slice(0, position), callback)).catch(reject);
     });
   }
 }

@@ -1,10 +1,11 @@
 //! The commands on one database.
 
-use std::sync::Arc;
+use std::{path::PathBuf, sync::Arc};
 
 use super::Databases;
 use crate::commands::{
     inspect::{InspectOptions, Inspection},
+    models::{self, DraftOptions, DraftReport, ModelDifference, ModelsPullOptions, ModelsStatusOptions},
     test::{TestOptions, TestReport, test},
 };
 use crate::{
@@ -99,6 +100,22 @@ impl Miri {
     /// Which fields the documents have, and with which types. It writes nothing, and obeys the URI's read preference.
     pub async fn inspect(&self, options: InspectOptions) -> Result<Vec<Inspection>> {
         self.run(options).await
+    }
+
+    /// How the index files and the data differ from the application's Mongoose models. It writes nothing.
+    pub async fn models_status(&self, options: ModelsStatusOptions) -> Result<Vec<ModelDifference>> {
+        self.run(options).await
+    }
+
+    /// Writes the index files from the models, and returns the paths of those that have changed.
+    pub async fn models_pull(&self, options: ModelsPullOptions) -> Result<Vec<PathBuf>> {
+        let files = Box::pin(models::pull(&self.context.for_library_call(), options)).await?;
+        Ok(files.into_iter().filter(|file| file.written).map(|file| file.path).collect())
+    }
+
+    /// Writes patches for what the data lacks. It writes nothing to the database.
+    pub async fn models_draft(&self, options: &DraftOptions) -> Result<DraftReport> {
+        Box::pin(models::draft(&self.context.for_library_call(), options, &|_, _| false)).await
     }
 
     /// Runs the patches on their examples, on a throwaway server. It never connects to the database.

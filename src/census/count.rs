@@ -63,6 +63,8 @@ pub struct Census {
     /// The first is the document itself.
     fields: Vec<Field>,
     maps: BTreeSet<(String, DataKeys)>,
+    /// A model has named the maps, so no others are looked for.
+    knows_all_maps: bool,
 }
 
 /// The document that is being walked.
@@ -99,7 +101,21 @@ impl Field {
 impl Census {
     /// `maps` are the paths of the objects that have data for keys.
     pub fn new(maps: BTreeSet<(String, DataKeys)>) -> Self {
-        Self { documents: 0, unreadable: Tally::default(), fields: vec![Field::default()], maps }
+        Self {
+            documents: 0,
+            unreadable: Tally::default(),
+            fields: vec![Field::default()],
+            maps,
+            knows_all_maps: false,
+        }
+    }
+
+    /// A census in which the objects at these paths have data for keys, and no others do.
+    pub fn with_known_maps(paths: &BTreeSet<String>) -> Self {
+        Self {
+            knows_all_maps: true,
+            ..Self::new(paths.iter().map(|path| (path.clone(), DataKeys::All)).collect())
+        }
     }
 
     pub fn add(&mut self, document: &RawDocument) {
@@ -146,7 +162,7 @@ impl Census {
             Some((field.path.clone(), DataKeys::among(&names, share, is_uniform)?))
         };
         let found: BTreeSet<_> = self.fields[1..].iter().filter_map(as_map).collect();
-        (!found.is_empty()).then(|| Self::new(&found | &self.maps))
+        (!found.is_empty() && !self.knows_all_maps).then(|| Self::new(&found | &self.maps))
     }
 
     fn note_type(&mut self, position: usize, kind: ElementType, current: Current<'_>) {
@@ -233,11 +249,12 @@ impl Census {
         }
         if own.known_data.iter().any(|kind| kind.include(key)) || data_keys::is_data(key) {
             if own.data_keys.is_none() {
-                self.fields[parent].data_keys = self.create(parent, "*", joined(&own.path, "*"), current);
+                self.fields[parent].data_keys =
+                    self.create(parent, "*", path_within(&own.path, None), current);
             }
             return self.fields[parent].data_keys;
         }
-        let position = self.create(parent, key, joined(&own.path, &shown(key)), current)?;
+        let position = self.create(parent, key, path_within(&own.path, Some(key)), current)?;
         self.fields[position].missing = self.objects_so_far(parent, current);
         let own = &mut self.fields[parent];
         own.named.push(position);
@@ -274,8 +291,10 @@ impl Census {
     }
 }
 
-fn joined(parent: &str, name: &str) -> String {
-    if parent.is_empty() { name.into() } else { format!("{parent}.{name}") }
+/// The path of a named field, or with `None` of the keys that are data.
+pub fn path_within(parent: &str, key: Option<&str>) -> String {
+    let name = key.map_or("*".into(), shown);
+    if parent.is_empty() { name } else { format!("{parent}.{name}") }
 }
 
 /// A key that could be mistaken for the syntax of a path is quoted.

@@ -7,4 +7,4 @@ pub mod oddities;
 #[cfg(test)]
 mod tests;
 
-pub use self::count::{Census, Field, type_name};
+pub use self::count::{Census, Field, path_within, type_name};

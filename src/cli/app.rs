@@ -75,13 +75,15 @@ impl App {
             agreements: self.global.agree.clone(),
             ..Context::new(settings)
         };
-        if self.global.yes {
+        // As in the Rust library, a call is consent enough outside a protected environment.
+        if self.global.yes || (self.ui.is_embedded && !context.settings.protected) {
             context.confirm = Some(Arc::new(|_| true));
         } else if has_terminal && self.global.agree.is_empty() {
             let is_protected = context.settings.protected;
             context.confirm = Some(Arc::new(move |steps| asker.confirm(steps, is_protected)));
         }
         context.prompting = match std::env::current_exe() {
+            _ if self.ui.is_embedded => Prompting::Never,
             // ssh asks on /dev/tty, so `2>&1 | tee log` does not hide its question.
             _ if std::io::stdin().is_terminal() => Prompting::Terminal,
             Ok(program) => Prompting::Relay { program, read: Arc::new(read_piped_line) },

@@ -5,7 +5,10 @@ use std::ffi::OsString;
 use clap::{Arg, Command, builder::StyledStr};
 
 const GROUPS: &[(&str, &[&str])] = &[
-    ("Daily commands", &["status", "sync", "inspect", "create", "check", "test", "rehearse", "background"]),
+    (
+        "Daily commands",
+        &["status", "sync", "inspect", "create", "models", "check", "test", "rehearse", "background"],
+    ),
     ("Recovery commands", &["history", "undo", "rollback", "repair", "unlock", "doctor", "explain"]),
     ("Single-part commands", &["patch", "init", "indexes", "schema"]),
     ("Project commands", &["setup", "import", "baseline", "squash", "config"]),

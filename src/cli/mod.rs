@@ -6,9 +6,12 @@ mod brief;
 mod commands;
 mod databases;
 mod done;
+mod embedded;
 mod global;
 mod help;
 mod logins;
+#[cfg(test)]
+mod node_typings;
 #[cfg(test)]
 mod reference;
 mod signals;
@@ -35,6 +38,8 @@ pub fn run_cli() -> ExitCode {
             answer.is_ok_and(|answer| !answer.is_empty() && writeln!(std::io::stdout(), "{answer}").is_ok());
         return ExitCode::from(u8::from(!is_answered));
     }
+    let from_stdin = embedded::arguments(&words);
+    let (is_embedded, words) = (from_stdin.is_some(), from_stdin.unwrap_or(words));
     let mut miri = help::grouped(Arguments::command());
     if help::is_asked_briefly(&miri, &words) {
         miri = help::without_global_options(miri);
@@ -47,7 +52,9 @@ pub fn run_cli() -> ExitCode {
         Ok(arguments) => arguments,
         Err(refusal) => return refuse_usage(&refusal, &words),
     };
-    let ui = Arc::new(Ui::new(global.json, Logins::among(&words)));
+    let mut ui = Ui::new(global.json, Logins::among(&words));
+    ui.is_embedded = is_embedded;
+    let ui = Arc::new(ui);
     // There are two worker threads, so that the lock is renewed while the main thread parses or waits on a
     // full pipe.
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
@@ -55,6 +62,9 @@ pub fn run_cli() -> ExitCode {
         runtime.map_err(|cause| Error::connection(format!("cannot start: {cause}"))).and_then(|runtime| {
             let outcome = runtime.block_on(async {
                 let signals = Signals::listen(ui.clone());
+                if is_embedded {
+                    embedded::stop_at_end_of_input(signals.stop.clone());
+                }
                 command.run(&App { global, ui: ui.clone(), signals }).await
             });
             // The runtime is never shut down, because a prompt may still be waiting on stdin, and the

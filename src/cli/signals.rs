@@ -5,7 +5,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use futures_util::future::select_all;
@@ -18,6 +18,8 @@ use crate::{
     error::{Error, ErrorKind},
 };
 
+/// A signal to a process group arrives twice within this time, since package managers pass it on too.
+const ECHO: Duration = Duration::from_millis(100);
 const GRACE_FOR_OUTPUT: Duration = Duration::from_millis(300);
 
 /// Turns Ctrl-C, SIGTERM and SIGHUP into a stop of the run.
@@ -42,7 +44,7 @@ impl Signals {
         let mut streams: Vec<_> =
             kinds.into_iter().filter_map(|(name, kind)| Some((name, signal(kind).ok()?))).collect();
         tokio::spawn(async move {
-            let mut is_stopping = false;
+            let mut first_signal: Option<Instant> = None;
             while !streams.is_empty() {
                 let next = streams
                     .iter_mut()
@@ -52,7 +54,7 @@ impl Signals {
                     continue;
                 }
                 let stopped = Error::new(ErrorKind::Stopped, format!("stopped by {name}"));
-                if std::mem::replace(&mut is_stopping, true) {
+                if first_signal.get_or_insert_with(Instant::now).elapsed() > ECHO {
                     // A stalled reader could block the final output, so another thread exits after a short
                     // wait.
                     let code = stopped.kind().exit_code().into();

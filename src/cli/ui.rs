@@ -28,6 +28,8 @@ const NAMED_IN_SUMMARY: usize = 5;
 /// Prints results, progress and prompts, as text or as JSON.
 pub struct Ui {
     pub json: bool,
+    /// A program reads stderr, so it gets events in the place of text.
+    pub is_embedded: bool,
     logins: Logins,
     started: Instant,
     target: OnceLock<Target>,
@@ -66,6 +68,7 @@ impl Ui {
         let (target, warnings, bar, task, is_lent, is_concluded) = Default::default();
         Self {
             json,
+            is_embedded: false,
             logins,
             started: Instant::now(),
             target,
@@ -106,7 +109,7 @@ impl Ui {
     fn show_within(&self, Within { outer, database, .. }: &Within, event: &Event) {
         match event {
             Event::Warning(warning) => locked(&self.warnings).push(warning.clone()),
-            Event::Note(note) => outer.show(&Event::Note(format!("{database}: {note}"))),
+            Event::Note(note) => outer.note(&format!("{database}: {note}")),
             Event::Output(text) => text.lines().for_each(|line| outer.aside(format!("{database}: {line}\n"))),
             Event::Progress(progress) => {
                 let (label, bar) = (format!("{database}: {}", progress.label), locked(&outer.bar).clone());
@@ -138,7 +141,13 @@ impl Ui {
         if let Some(within) = &self.within {
             return *locked(&within.text) += &text.to_string();
         }
-        let _ = self.around_bar(|| stderr().write_all(self.logins.mask(text.to_string()).as_bytes()));
+        if !self.is_embedded {
+            let _ = self.around_bar(|| stderr().write_all(self.logins.mask(text.to_string()).as_bytes()));
+        }
+    }
+
+    fn note(&self, note: &str) {
+        self.aside(format!("{} {note}\n", style("note:").for_stderr().cyan().bold()))
     }
 
     pub fn lend_stdout(&self) {
@@ -151,10 +160,21 @@ impl Ui {
         }
     }
 
+    /// Passes an event on to the program that has started miri, if one has.
+    fn send(&self, event: &Event, database: Option<&str>) {
+        if self.is_embedded {
+            let mut line = json!(event);
+            database.inspect(|name| line["database"] = json!(name));
+            let _ = stderr().write_all(self.logins.mask(format!("{line}\n")).as_bytes());
+        }
+    }
+
     pub fn show(&self, event: &Event) {
         if let Some(within) = &self.within {
+            within.outer.send(event, Some(&within.database));
             return self.show_within(within, event);
         }
+        self.send(event, None);
         let bar = locked(&self.bar).clone();
         match event {
             Event::Connecting(target) => {
@@ -169,9 +189,7 @@ impl Ui {
                 self.aside(format!("{} {warning}\n", style("warning:").for_stderr().yellow().bold()));
                 locked(&self.warnings).push(warning.clone());
             }
-            Event::Note(note) => {
-                self.aside(format!("{} {note}\n", style("note:").for_stderr().cyan().bold()))
-            }
+            Event::Note(note) => self.note(note),
             Event::Output(text) => self.aside(text),
             Event::Planned(0) => {}
             Event::Planned(steps) => self.start_bar(*steps as u64),
@@ -249,6 +267,15 @@ impl Ui {
         })
     }
 
+    pub fn ask_yes_or_no(&self, question: &str) -> bool {
+        self.around_bar(|| {
+            let _ = write!(stderr(), "{question} [y/N] ");
+            let mut answer = String::new();
+            std::io::stdin().read_line(&mut answer).is_ok()
+                && ["y", "yes"].contains(&answer.trim().to_lowercase().as_str())
+        })
+    }
+
     /// Prints the summary of a command that writes. `idle` is the reason to show if there was nothing to do.
     pub fn report(&self, report: &Report, idle: &str) -> Done {
         self.end_progress();
@@ -257,7 +284,7 @@ impl Ui {
             self.say(if report.queued.is_empty() {
                 format!("Nothing to do: {idle}.")
             } else {
-                "Nothing else to do.".into()
+                "Only background work is left; `miri status` shows how far it is.".into()
             });
         } else if report.dry_run {
             report.steps.iter().for_each(|step| self.say(step_line(step, true)));

@@ -17,6 +17,7 @@ use crate::{
 /// One row of `miri indexes status`.
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
+#[cfg_attr(test, derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct IndexStatus {
     /// The index's collection.
@@ -41,6 +42,7 @@ pub struct IndexStatus {
 
 /// One row of `miri schema status`.
 #[derive(Debug, Clone, Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct SchemaStatus {
     /// The name of the collection or view.

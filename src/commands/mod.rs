@@ -12,6 +12,7 @@ pub mod history;
 pub mod images;
 pub mod import;
 pub mod inspect;
+pub mod models;
 pub mod pull;
 pub mod rehearse;
 pub mod scripts;

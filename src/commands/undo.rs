@@ -22,6 +22,7 @@ const EXAMPLE_WIDTH: usize = 80;
 /// What an undo has taken back, and what it had to leave.
 #[derive(Debug, Clone, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
+#[cfg_attr(test, derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct UndoReport {
     /// The steps that were undone, or in a dry run would be.

@@ -57,6 +57,12 @@ pub const KEYS: &[Key] = &[
         "Many databases in the place of the URI's, with * and ? for wildcards",
     ),
     key("canary", KeyType::Names, None, "Those of the databases that go first"),
+    key(
+        "uriOptions",
+        KeyType::Text,
+        None,
+        "Options such as ignoreUndefined=true, for a URI that does not have them",
+    ),
     key("username", KeyType::Raw, None, "The user, not percent-encoded"),
     key("password", KeyType::Raw, None, "The password, not percent-encoded"),
     key("passwordFile", KeyType::Path, None, "A file that holds the password"),
@@ -68,6 +74,7 @@ pub const KEYS: &[Key] = &[
         "Expand variables in the dotenv file, as dotenv-expand does",
     ),
     key("migrations", KeyType::Path, Some("migrations"), "The folder of the scripts"),
+    key("models", KeyType::Names, None, "The files of the Mongoose models, with * and ** for wildcards"),
     key("directConnection", KeyType::Flag, Some("true"), "Talk to the URI's one host, without discovery"),
     key("collection", KeyType::Text, Some("migrations"), "Where miri keeps its state"),
     key("project", KeyType::Text, None, "A name that is stored with the state"),
@@ -110,6 +117,12 @@ pub const KEYS: &[Key] = &[
     key("dropIndexes", KeyType::Flag, Some("true"), "Drop undeclared indexes"),
     key("hideIndexes", KeyType::Flag, Some("false"), "Hide undeclared indexes instead"),
     key("useFileHash", KeyType::Flag, Some("false"), "Run an edited driver-style script again"),
+    key(
+        "driverScriptsInFolders",
+        KeyType::Flag,
+        Some("false"),
+        "Run the driver-style scripts in subfolders too, in the order of their file names",
+    ),
     key("changelogCollection", KeyType::Text, Some("changelog"), "migrate-mongo's collection"),
     key("migrationFileExtension", KeyType::Text, None, "The ending of driver-style scripts"),
 ];

@@ -45,6 +45,8 @@ pub struct Settings {
     /// The command only looks at the data, so a lagging secondary may answer if the URI asks for one.
     pub(crate) obeys_read_preference: bool,
     pub(crate) migrations: PathBuf,
+    /// The patterns of the application's model files, from the folder of `.mirirc`.
+    pub(crate) models: Vec<String>,
     pub(crate) ssh: Option<Ssh>,
     pub(crate) mongosh: Option<PathBuf>,
     /// The Node.js program that runs driver-style scripts instead of mongosh.
@@ -65,6 +67,7 @@ pub struct Settings {
     pub(crate) background: Background,
     pub(crate) undeclared_indexes: Undeclared,
     pub(crate) use_file_hash: bool,
+    pub(crate) driver_scripts_in_folders: bool,
     pub(crate) changelog_collection: String,
     pub(crate) migration_file_extension: Option<String>,
     /// The environment variables. Those of the process override those of the dotenv file.
@@ -155,6 +158,11 @@ impl Settings {
                     .with_hint("choose one with `--database <name>`"))
             }
         }
+    }
+
+    /// The folder of `.mirirc`, where relative paths start.
+    pub(crate) fn folder(&self) -> &std::path::Path {
+        self.config_file.as_deref().and_then(std::path::Path::parent).unwrap_or("".as_ref())
     }
 
     /// Whether nothing has set this key.

@@ -12,6 +12,8 @@ pub enum TakenBy {
     Shell,
     /// Only the Rust driver of a command that obeys the read preference.
     Inspection,
+    /// Only the project's own driver, in driver-style scripts. mongosh cannot work with the option.
+    ProjectDriver,
     Neither,
 }
 
@@ -42,6 +44,7 @@ fn table() -> impl Iterator<Item = (&'static str, TakenBy)> {
         (BOTH, TakenBy::Both),
         (SHELL, TakenBy::Shell),
         (READ_PREFERENCE, TakenBy::Inspection),
+        ("useBigInt64", TakenBy::ProjectDriver),
         (NEITHER, TakenBy::Neither),
     ]
     .into_iter()

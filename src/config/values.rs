@@ -9,7 +9,10 @@ use super::{
     keys::{PERIOD, SIZE},
     variables::read_value,
 };
-use crate::error::{Error, Result};
+use crate::{
+    error::{Error, Result},
+    text::Mask,
+};
 
 pub fn parse_uri(text: &str, source: &str) -> Result<Uri> {
     Uri::parse_partial(text).map_err(|error| error.within(format!("{source}: `db`")))
@@ -111,7 +114,17 @@ impl Values {
 
     /// The final URI. A database in the URI overrides a `databaseName` from an earlier source.
     fn uri(&self, is_offline: bool) -> Result<Uri> {
-        let uri = parse_uri(&self.text("db").unwrap_or_default(), self.source("db"))?;
+        let mut uri = parse_uri(&self.text("db").unwrap_or_default(), self.source("db"))?;
+        if let Some(options) = self.text("uriOptions") {
+            // They are read as a URI's, so that the same checks hold.
+            let own = uri.options.clone();
+            let stated = Uri::parse_partial(&format!("mongodb://localhost/?{options}"));
+            let stated = stated
+                .map_err(|error| error.within(format!("{}: `uriOptions`", self.source("uriOptions"))))?;
+            uri.options.extend(
+                stated.options.into_iter().filter(|(name, _)| own.iter().all(|(other, _)| other != name)),
+            );
+        }
         let uri = match self.log_in(uri.clone()) {
             Err(_) if is_offline => Uri { user: None, password: None, ..uri },
             logged_in => logged_in?,
@@ -175,6 +188,10 @@ impl Values {
             match shown.key {
                 "db" => shown.value = uri.masked().into(),
                 "password" => shown.value = "***".into(),
+                "uriOptions" => {
+                    shown.value =
+                        Mask::new(uri.secrets()).apply(shown.value.as_str().unwrap_or_default()).into()
+                }
                 _ => {}
             }
         }
@@ -188,6 +205,7 @@ impl Values {
             obeys_read_preference: false,
             direct_connection: self.flag("directConnection"),
             migrations: self.path("migrations").unwrap_or_default(),
+            models: self.names("models"),
             ssh: self.ssh()?,
             mongosh: self.path("mongosh"),
             node: self.path("node"),
@@ -219,6 +237,7 @@ impl Values {
                 (false, false) => Undeclared::Keep,
             },
             use_file_hash: self.flag("useFileHash"),
+            driver_scripts_in_folders: self.flag("driverScriptsInFolders"),
             changelog_collection: self.collection("changelogCollection")?,
             migration_file_extension: self.text("migrationFileExtension"),
             variables,

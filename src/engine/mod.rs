@@ -31,5 +31,5 @@ pub use self::{
     session::Session,
     shared_worker::SharedWorker,
     sources::Sources,
-    workers::Purpose,
+    workers::{Purpose, model_programs},
 };

@@ -44,9 +44,16 @@ impl Sources {
     /// Returns the files that can be read, and the errors of the others.
     pub fn load_readable(context: &Context) -> Result<(Self, Vec<Error>)> {
         let settings = &context.settings;
-        let layout = Layout::discover(&settings.migrations, settings.migration_file_extension.as_deref())?;
+        let mut layout =
+            Layout::discover(&settings.migrations, settings.migration_file_extension.as_deref())?;
         let (mut sources, mut errors) = (Self { has_checkout: true, ..Self::none(context) }, vec![]);
         let loader = Loader::new(&sources.analyzer);
+        if settings.driver_scripts_in_folders {
+            let extension = settings.migration_file_extension.as_deref();
+            layout.take_driver_scripts_from_folders(&settings.migrations, extension, |path| {
+                loader.exported_kind(path)
+            })?;
+        }
         let mut unused: Vec<_> = layout
             .too_deep
             .iter()
@@ -63,7 +70,7 @@ impl Sources {
                 && group.iter().all(|(id, path)| id.kind() == Kind::Patch && !loader.may_be_a_patch(path))
             {
                 true => unused
-                    .extend(group.iter().map(|(_, path)| (path, "no file in its folder exports `test`"))),
+                    .extend(group.iter().map(|(_, path)| (path, "no file in its folder exports `test`; for driver-style scripts, set `driverScriptsInFolders`"))),
                 false => files.extend(group),
             }
         }

@@ -7,6 +7,7 @@ use crate::model::{stored::TouchedCollection, values::to_json};
 
 /// Something that an undo leaves as it is now.
 #[derive(Debug, Clone, Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct Conflict {
     /// The step that was being undone.
@@ -20,10 +21,10 @@ pub struct Conflict {
     /// Why the undo did not restore it.
     pub reason: String,
     /// The value before the step, if there was one.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub before: Option<serde_json::Value>,
     /// The value now, if there is one.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub now: Option<serde_json::Value>,
 }
 

@@ -71,6 +71,11 @@ impl ScriptId {
         self.name.rsplit_once('.').filter(|_| is_script(&self.name)).map_or(&self.name, |(stem, _)| stem)
     }
 
+    /// The stem without the folders that another tool's record may have in its name.
+    pub fn bare_name(&self) -> &str {
+        self.stem().rsplit('/').next().unwrap_or_default()
+    }
+
     /// Whether a name typed by the user, with or without its extension, means this script.
     pub fn answers_to(&self, name: &str) -> bool {
         let name = nfc(name);

@@ -6,6 +6,7 @@ use serde::Serialize;
 
 /// Where a script stands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 #[non_exhaustive]
 pub enum Status {
     /// Applied, and the same code.

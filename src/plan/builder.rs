@@ -4,7 +4,8 @@ use super::{
     Guard, Plan, PlanInput, PlanStep, Precheck, Queueing, Reason, ScriptEntry, ScriptStep, StopCheck, Task,
     Trouble, When, after_deploy, background, environments,
     hazards::{
-        documents_ahead, forgotten_record, late_merge, old_version, stranding, taken_input, unsafe_revert,
+        documents_ahead, forgotten_record, late_merge, namesake, old_version, stranding, taken_input,
+        unsafe_revert,
     },
     history::PatchHistory,
     policy::{Asked, Forced, Policy},
@@ -337,6 +338,9 @@ let refusal = refused.clone().with_detail(detail).with_hint(&ways_on);
 
     fn add_new(&mut self, entry: &ScriptEntry, task: Task, policy: Policy) -> Result<()> {
         let (id, names) = (&entry.id, entry.id.as_arguments());
+        if id.kind() == Kind::Driver && !policy.is_named {
+            namesake::refuse(&self.input.entries, entry)?;
+        }
         if let Some(needed) = self.history.missing_dependency(id) {
             return Err(Error::input(format!("{id} depends on {needed}, which is not applied"))
                 .with_hint("apply that one first"));

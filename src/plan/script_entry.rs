@@ -193,9 +193,10 @@ impl ScriptEntry {
     pub fn ways_to_settle(&self) -> Vec<String> {
         if self.is_queued() && !self.is_edited_backfill() {
             let undo = format!("miri undo {}", self.id.as_argument());
-            let width = undo.chars().count().max(19);
+            let width = undo.chars().count().max(20);
             return vec![
                 format!("{:width$}  goes on from the checkpoint", "miri background run"),
+                format!("{:width$}  lets it go on although its filter has changed", "miri repair --resume"),
                 format!("{undo:width$}  takes back what it wrote, if it kept images"),
             ];
         }
@@ -243,6 +244,10 @@ impl ScriptEntry {
             .with_field("name", &self.id.name)
             .with_details(self.backfills().iter().map(Backfill::to_string))
             .with_details(self.ways_to_settle())
+            .with_details(self.is_queued().then(|| {
+                "a runner goes on with the old code meanwhile, unless you run `miri background pause`"
+                    .to_owned()
+            }))
             .with_hint("`miri repair` shows what is known")
             .explained_by(&self.status().to_string())
     }

@@ -9,7 +9,7 @@ use super::{EXAMPLES, INDEXES, SCHEMA};
 use crate::{
     error::{Error, Result},
     model::{
-        ScriptId,
+        Kind, ScriptId,
         script_id::{AFTER_HOOKS, BEFORE_HOOKS, INIT, REPEATABLE, ROOT, is_script},
     },
     text::{closest, nfc},
@@ -73,6 +73,49 @@ impl Layout {
         }
         layout.scripts.sort();
         Ok(layout)
+    }
+
+    /// Makes driver-style scripts of those in the folders that hold no patch, at any depth. They are known by their file
+    /// names alone, so that moving one changes nothing.
+    pub fn take_driver_scripts_from_folders(
+        &mut self,
+        root: &Path,
+        extension: Option<&str>,
+        kind_of: impl Fn(&Path) -> Option<Kind>,
+    ) -> Result<()> {
+        let in_groups =
+            || self.scripts.iter().filter(|(id, _)| id.kind() == Kind::Patch).map(|(_, path)| path);
+        let top_folder = |path: &Path| {
+            path.strip_prefix(root).ok().and_then(|inner| Some(nfc(inner.iter().next()?.to_str()?)))
+        };
+        let with_patches: Vec<_> = in_groups()
+            .filter(|path| kind_of(path) == Some(Kind::Patch))
+            .map(|path| top_folder(path))
+            .collect();
+        let is_of_drivers = |path: &&PathBuf| {
+            let folder = top_folder(path);
+            !with_patches.contains(&folder)
+                && folder.is_some_and(|folder| ScriptId::new(&folder, "").kind() == Kind::Patch)
+        };
+        let files: Vec<PathBuf> = in_groups().chain(&self.too_deep).filter(is_of_drivers).cloned().collect();
+        self.scripts.retain(|(_, path)| !files.contains(path));
+        for path in files {
+            let name = path.file_name().unwrap_or_default().to_string_lossy();
+            self.too_deep.retain(|other| *other != path);
+            match kind_of(&path) {
+                _ if !is_script(&name) || extension.is_some_and(|only| !name.ends_with(only)) => {
+                    self.skip(&path, "it does not have the ending of a script")
+                }
+                // A file that does not parse counts as a script, so that its error is reported.
+                Some(_) => self.scripts.push((ScriptId::new(ROOT, &name), path)),
+                None => {}
+            }
+        }
+        self.scripts.sort();
+        self.scripts
+            .windows(2)
+            .find(|pair| pair[0].0 == pair[1].0)
+            .map_or(Ok(()), |twins| Err(same_name(&twins[0].1, &twins[1].1)))
     }
 
     fn add_folder(&mut self, folder: &FolderEntry) -> Result<()> {

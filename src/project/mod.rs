@@ -1,6 +1,7 @@
 //! The migrations folder: which files count, as what, and in which order.
 
 mod discover;
+pub mod model_files;
 
 pub use discover::{Layout, is_backup};
 

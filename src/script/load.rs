@@ -68,6 +68,18 @@ impl<'a> Loader<'a> {
             .unwrap_or(true)
     }
 
+    /// Whether the file is a patch or a driver-style script by its exports, or else a helper.
+    pub fn exported_kind(&self, path: &Path) -> Option<Kind> {
+        if self.may_be_a_patch(path) {
+            return Some(Kind::Patch);
+        }
+        let bundle = Bundle::single(path.to_string_lossy().into(), &text::read(path).ok()?);
+        let has_up = self
+            .analyzer
+            .with(&bundle, |code| code.value("up").is_some() || code.modules[0].has_computed_exports());
+        has_up.ok()?.then_some(Kind::Driver)
+    }
+
     /// Loads the files and keeps their order. Parsing takes most of the time of a run that has nothing to do,
     /// so a long list is split among threads.
     pub fn load_all(&self, files: &[&(ScriptId, PathBuf)]) -> Vec<Result<Option<Script>>> {

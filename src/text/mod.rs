@@ -1,6 +1,7 @@
 //! Text helpers: decoding files, parsing JSON, masking secrets and suggesting words.
 
 mod decode;
+pub mod javascript;
 pub mod json;
 mod mask;
 mod place;

@@ -9,6 +9,7 @@ use crate::error::Error;
 const EXCERPT_WIDTH: usize = 100;
 
 #[derive(Debug, Clone, Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub struct Place {
     pub file: String,
     pub line: usize,

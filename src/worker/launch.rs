@@ -64,6 +64,7 @@ impl ConnectOptions {
             "op": "connect",
             "uri": connection.shell_uri(),
             "database": settings.uri.database(),
+            "useBigInt64": settings.uri.option("useBigInt64") == Some("true"),
             "clientDatabase": settings.uri.client_path,
             "environment": settings.environment.as_deref().unwrap_or("default"),
             "env": settings.script_env(),

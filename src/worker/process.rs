@@ -205,7 +205,7 @@ impl Worker {
     }
 
     pub async fn define(&mut self, programs: &BTreeMap<String, Program>) -> Result<()> {
-        let project = self.node_files.news(programs.values())?;
+        let project = self.node_files.news(programs.iter())?;
         for (id, program) in programs {
             let sources = program.sources().into_iter();
             self.texts.insert(
@@ -254,6 +254,15 @@ impl Worker {
         self.ready().await?;
         self.define(&BTreeMap::from([("module".into(), module)])).await?;
         let reply = self.request(&json!({ "op": "evaluate", "program": "module" })).await;
+        reply.map(|reply| reply.value).map_err(|fault| fault.error)
+    }
+
+    /// Loads the application's model files without a network, and returns what `models/mongoose.js` says of them.
+    pub async fn describe_models(&mut self, files: &BTreeMap<String, Program>) -> Result<serde_json::Value> {
+        self.ready().await?;
+        self.define(files).await?;
+        self.texts.insert(String::new(), files.keys().flat_map(|id| self.texts[id].clone()).collect());
+        let reply = self.request(&json!({ "op": "describeModels" })).await;
         reply.map(|reply| reply.value).map_err(|fault| fault.error)
     }
 

@@ -18,6 +18,7 @@ mod layers;
 mod library;
 mod live;
 mod locking;
+mod node;
 mod output;
 mod patches;
 mod recovery;

@@ -107,7 +107,11 @@ fn a_second_signal_exits_at_once() {
     run.wait_for("in up");
     run.ctrl_c();
     wait_until("the clean-up hangs", || proxy.is_holding());
-    run.ctrl_c();
+    // A signal that follows the first one at once counts as its echo.
+    wait_until("miri has exited", || {
+        run.ctrl_c();
+        run.has_ended()
+    });
     run.finish().exits(130);
     assert_eq!((p.db.count("migrations_lock", doc! {}), p.statuses()), (1, "a Interrupted".into()));
 }

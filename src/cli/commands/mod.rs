@@ -29,6 +29,7 @@ mod project {
     pub mod create;
     pub mod explain;
     pub mod import;
+    pub mod models;
     pub mod setup;
 }
 mod recover {
@@ -74,6 +75,9 @@ pub enum CommandLine {
     Unlock(recover::unlock::Unlock),
     Setup(project::setup::Setup),
     Create(project::create::Create),
+    /// Compare your Mongoose models with the data, and draft patches from them
+    #[command(subcommand, after_help = "Example:\n  miri models status")]
+    Models(project::models::Models),
     Check(project::check::CheckArgs),
     Import(project::import::Import),
     Config(project::config::ConfigArgs),
@@ -106,6 +110,7 @@ impl CommandLine {
             Self::Unlock(command) => command.run(app).await,
             Self::Setup(command) => command.run(app),
             Self::Create(command) => command.run(app),
+            Self::Models(command) => command.run(app).await,
             Self::Check(command) => command.run(app),
             Self::Import(command) => command.run(app).await,
             Self::Config(command) => command.run(app),

@@ -192,19 +192,17 @@ impl Translator<'_> {
         let mut db = self.written(URL).await.unwrap_or_default();
 
         let added: Vec<_> = uri.options.iter().filter(|option| !as_given.options.contains(option)).collect();
-        // The variable is what makes each environment reach its own database, so it stays.
-        if let Some(name) = whole_variable(&db).filter(|_| !added.is_empty()) {
-            let shown = uri.masked();
-            self.context.warn(format!(
-                "miri takes driver options from the URI alone; add them to {name}, as in {shown}"
-            ));
-        } else {
-            for (name, value) in added {
-                let field = Field { pointer: &format!("{OPTIONS}/{name}"), default: None };
-                let written = self.written(field).await.filter(|written| written.contains("${"));
-                db.push(if db.contains('?') { '&' } else { '?' });
-                db += &format!("{name}={}", written.unwrap_or_else(|| encode(value)));
-            }
+        let mut options = vec![];
+        for (name, value) in added {
+            let field = Field { pointer: &format!("{OPTIONS}/{name}"), default: None };
+            let written = self.written(field).await.filter(|written| written.contains("${"));
+            options.push(format!("{name}={}", written.unwrap_or_else(|| encode(value))));
+        }
+        // The variable is what makes each environment reach its own database, so it stays as it is.
+        match (options.join("&"), whole_variable(&db)) {
+            (options, _) if options.is_empty() => {}
+            (options, Some(_)) => drop(self.done.file.insert("uriOptions".into(), options.into())),
+            (options, None) => db += &format!("{}{options}", if db.contains('?') { '&' } else { '?' }),
         }
         self.done.file["db"] = db.into();
 
@@ -281,10 +279,14 @@ fn with_options(context: &Context, mut uri: Uri, options: &Value) -> Result<Uri>
         .filter(|(name, _)| *name != "writeConcern" || concern.is_none());
     for (name, value) in others.chain(concern.into_iter().flatten()) {
         let text = |value: &Value| value.as_str().map(String::from);
+        let (name, value) = match name.as_str() {
+            "readConcern" => ("readConcernLevel", value.get("level").unwrap_or(value)),
+            name => (name, value),
+        };
         if name == "auth" {
             uri.user = text(&value["username"]).or(text(&value["user"])).or(uri.user);
             uri.password = text(&value["password"]).or(uri.password);
-        } else if !OBSOLETE_OPTIONS.contains(&name.as_str()) && !value.is_null() {
+        } else if !OBSOLETE_OPTIONS.contains(&name) && !value.is_null() {
             let scalar = text(value).or((value.is_number() || value.is_boolean()).then(|| value.to_string()));
             match scalar.and_then(|scalar| crate::config::accept_uri_option(name, scalar).ok().flatten()) {
                 Some((name, value)) => uri.set(name, value),

@@ -42,8 +42,10 @@ impl Command for InspectOptions {
 
     async fn run(&self, invocation: &Invocation) -> Result<Vec<Inspection>> {
         let filter = self.filter.as_deref().map(read_filter).transpose()?.unwrap_or_default();
-        let (choice, declared) =
-            (Choice { filter, sample: self.sample }, schema_files(&invocation.context.settings)?);
+        let (choice, declared) = (
+            Choice { filter, sample: self.sample, known_maps: None },
+            schema_files(&invocation.context.settings)?,
+        );
         let session =
             Session::open(&invocation.obeying_read_preference(), &Sources::none(&invocation.context)).await?;
         let inspected = async {

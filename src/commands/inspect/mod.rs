@@ -3,7 +3,7 @@
 mod command;
 mod infer;
 mod report;
-mod scan;
+pub mod scan;
 mod validation;
 
 pub use self::{

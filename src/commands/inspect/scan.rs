@@ -27,6 +27,8 @@ const MAX_RESTARTS: usize = 10;
 pub struct Choice {
     pub filter: Document,
     pub sample: Option<u64>,
+    /// The paths of the objects whose keys are data, if a model has told them.
+    pub known_maps: Option<BTreeSet<String>>,
 }
 
 pub struct Scan {
@@ -50,7 +52,8 @@ pub async fn scan(
                 .await
                 .unwrap_or_default(),
         };
-        let mut census = Census::new(BTreeSet::new());
+        let mut census =
+            choice.known_maps.as_ref().map_or_else(|| Census::new(BTreeSet::new()), Census::with_known_maps);
         let mut restarts = 0;
         loop {
             let mut scan = Scan { census, sampled_ids: vec![] };

@@ -12,6 +12,7 @@ use super::{
 };
 use crate::commands::test::examples;
 use crate::{
+    app_models::draft::Draft,
     config::Settings,
     error::{Error, Result},
     model::{Kind, ScriptId, script_id::is_script},
@@ -84,15 +85,7 @@ pub fn rename(settings: &Settings, spec: &str, request: &Request<'_>) -> Result<
     let layout = Layout::discover(&settings.migrations, None)?;
     let collections = layout.indexes.iter().chain(&layout.schemas).map(|(name, _)| name.as_str());
     let rename = FieldRename::parse(spec, collections)?;
-    let mut group = choose_group(&layout, request.group)?;
-    match (group.kind(), request.group) {
-        (Kind::Patch, _) => {}
-        (_, None) => group = ScriptId::new(FIRST_GROUP, ""),
-        (_, Some(named)) => {
-            return Err(Error::input(format!("`{named}` is no group of patches"))
-                .with_hint("name one, such as version-2"));
-        }
-    }
+    let group = choose_group_of_patches(&layout, request.group)?;
     let description =
         if request.description.is_empty() { format!("rename {rename}") } else { request.description.into() };
     let (slug, extension) = (naming::slug(&description)?, if request.typescript { "ts" } else { "js" });
@@ -112,6 +105,31 @@ pub fn rename(settings: &Settings, spec: &str, request: &Request<'_>) -> Result<
         examples_for(settings, &contract, of_contract),
     ];
     Ok((rename, files))
+}
+
+/// The files of drafted patches, which run in this order after all others of their group.
+pub fn patches(settings: &Settings, group: Option<&str>, drafts: Vec<Draft>) -> Result<Vec<NewFile>> {
+    let layout = Layout::discover(&settings.migrations, None)?;
+    let group = choose_group_of_patches(&layout, group)?;
+    let (mut last, mut files) = (last_in(&layout, &group).cloned(), vec![]);
+    for (position, Draft { description, patch, examples }) in drafts.into_iter().enumerate() {
+        let time = DateTime::now().saturating_add_millis(1000 * position as i64);
+        let name = naming::after(&group.group, last.as_ref(), &naming::slug(&description)?, "js", &time);
+        let id = last.insert(ScriptId::new(&group.group, &name));
+        files.push(NewFile { path: settings.migrations.join(&id.group).join(name), text: patch });
+        files.push(examples_for(settings, id, examples));
+    }
+    Ok(files)
+}
+
+fn choose_group_of_patches(layout: &Layout, named: Option<&str>) -> Result<ScriptId> {
+    let group = choose_group(layout, named)?;
+    match (group.kind(), named) {
+        (Kind::Patch, _) => Ok(group),
+        (_, None) => Ok(ScriptId::new(FIRST_GROUP, "")),
+        (_, Some(named)) => Err(Error::input(format!("`{named}` is no group of patches"))
+            .with_hint("name one, such as version-2")),
+    }
 }
 
 fn last_in<'a>(layout: &'a Layout, group: &ScriptId) -> Option<&'a ScriptId> {

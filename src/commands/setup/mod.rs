@@ -7,7 +7,7 @@ mod project;
 mod rename;
 
 pub use self::{
-    create::{Request, rename, script},
+    create::{Request, patches, rename, script},
     new_file::NewFile,
-    project::project,
+    project::{models_to_offer, project},
 };

@@ -25,6 +25,7 @@ use crate::{
 /// One row of `miri status`.
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
+#[cfg_attr(test, derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct ScriptStatus {
     /// The script's folder, or `.` for a driver-style script.
@@ -47,20 +48,20 @@ pub struct ScriptStatus {
     /// For a Superseded patch, how many documents have its inputs and lack its result, if any do.
     pub stranded: Option<u64>,
     /// The `_id`s of a few stranded documents, in Extended JSON.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) stranded_ids: Vec<serde_json::Value>,
     /// Why `test()` failed, or why the last attempt did.
     pub error: Option<String>,
     /// In a check with `before_deploy`: the sync after the deploy sees to it, so the check accepts it.
     pub waits: bool,
     /// How a background patch gets on while it runs.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub progress: Option<BackgroundProgress>,
     /// A query has shown that its repair would be held.
     #[serde(skip)]
     pub(crate) is_held: bool,
     /// The progress of the backfills of the script's unfinished step.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) backfills: Vec<Backfill>,
 }
 

@@ -32,10 +32,10 @@ pub async fn resume_token(
     };
     let retried = earlier.filter(|earlier| earlier.direction == attempt.direction);
     match retried.and_then(|earlier| Some((same_code(&earlier), earlier.resume.clone()?))) {
-        Some((true, resume)) if *reason != Reason::Restarted => Ok(resume),
         Some((_, resume)) if *reason == Reason::Resumed => {
             checkpoints::hand_over(&session.store, &resume).await.map(|()| resume)
         }
+        Some((true, resume)) if *reason != Reason::Restarted => Ok(resume),
         _ => Ok(attempt.key.to_hex()),
     }
 }

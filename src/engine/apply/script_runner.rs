@@ -32,7 +32,7 @@ const FIX_UP: &str = "what it wrote before the error stays; fix the cause, and t
 const FIX_CHANGING_UP: &str = "what it wrote before the error stays; fix the cause, and the next sync runs it again if that changes no value twice";
 const REPAIR: &str = "any part of it may have happened; `miri repair` shows the choices";
 const IN_QUEUE: &str =
-    "it stays in the queue; once the cause is gone, `miri background run` goes on from its checkpoint";
+    "it stays in the queue, and the next `miri background run` goes on from its checkpoint";
 const NONE_OF_IT: &str = "it ran in a transaction, so nothing was written; fix the cause, and run miri again";
 const ALL_OR_NOTHING: &str =
     "it ran in a transaction, so all of it has happened or nothing; `miri status` shows which";

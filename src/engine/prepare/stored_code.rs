@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use crate::{
     error::Result,
     model::{
-        ScriptId,
+        Kind, ScriptId,
         stored::{Attempt, COMPARISON_RULES, Direction, Record},
     },
     plan::{Applied, ScriptEntry, Trouble, Unfinished},
@@ -85,8 +85,24 @@ pub fn unfinished(
     Ok(Unfinished { trouble, attempt: attempt.clone(), script, difference, backfills: vec![] })
 }
 
-/// Gives the record of a Removed script to the one New script with the same code.
+/// Gives the record of a Removed script to the one New script with the same code, or to the one driver-style script
+/// with the same name. Those have no `test()` that would keep them from running twice.
 pub fn follow_renames(analyzer: &Analyzer, entries: &mut BTreeMap<ScriptId, ScriptEntry>) -> Result<()> {
+    follow_code(analyzer, entries)?;
+    let mut by_name = HashMap::<String, [Vec<ScriptId>; 2]>::new();
+    for entry in
+        entries.values().filter(|entry| entry.id.kind() == Kind::Driver && entry.unfinished.is_none())
+    {
+        if entry.local.is_some() != entry.applied.is_some() {
+            by_name.entry(entry.id.bare_name().into()).or_default()[usize::from(entry.local.is_some())]
+                .push(entry.id.clone());
+        }
+    }
+    move_records(entries, by_name.into_values());
+    Ok(())
+}
+
+fn follow_code(analyzer: &Analyzer, entries: &mut BTreeMap<ScriptId, ScriptEntry>) -> Result<()> {
     let settled = || entries.values().filter(|entry| entry.unfinished.is_none());
     let removed: Vec<&Script> = settled()
         .filter(|entry| entry.local.is_none())
@@ -105,12 +121,20 @@ pub fn follow_renames(analyzer: &Analyzer, entries: &mut BTreeMap<ScriptId, Scri
                 .push(script.id.clone());
         }
     }
-    for [removed, new] in by_code.into_values() {
+    move_records(entries, by_code.into_values());
+    Ok(())
+}
+
+/// Each pair has the Removed and the New scripts that are alike.
+fn move_records(
+    entries: &mut BTreeMap<ScriptId, ScriptEntry>,
+    pairs: impl Iterator<Item = [Vec<ScriptId>; 2]>,
+) {
+    for [removed, new] in pairs {
         if let ([from], [to]) = (removed.as_slice(), new.as_slice()) {
             let applied = entries.remove(from).and_then(|entry| entry.applied);
             let applied = applied.map(|applied| Applied { difference: Some(Difference::None), ..applied });
             entries.entry(to.clone()).and_modify(|entry| entry.applied = applied);
         }
     }
-    Ok(())
 }

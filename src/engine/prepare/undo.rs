@@ -11,7 +11,7 @@ use crate::{
     images,
     plan::{
         PlanInput, select,
-        undo::{UndoCommand, UndoInput, one_patch, timeline},
+        undo::{UndoCommand, UndoInput, one_patch, queued, timeline},
     },
     state::{journal, undo_records},
 };
@@ -28,10 +28,18 @@ pub async fn read(
         .as_ref()
         .map(|path| one_patch::choose(input, select::one(&input.entries, path)?, &in_effect, &journal, now));
     let (own_steps, taken_along) = one.transpose()?.map(|one| (one.steps, one.forgotten)).unzip();
+    let newest = queued::newest_run(&input.entries, &in_effect, options.steps);
+    let mut unqueued = vec![];
     let mut chosen = match timeline::refused(&records, &in_effect, now) {
         _ if patch.is_some() => own_steps.unwrap_or_default(),
         refused if options.force && options.steps.is_none() && !refused.is_empty() => refused,
-        _ => timeline::choose(&in_effect, options.steps, now)?,
+        _ => {
+            unqueued = newest.queued;
+            match newest.scripts {
+                Some(0) => vec![],
+                most => timeline::choose(&in_effect, most, now)?,
+            }
+        }
     };
     for step in &mut chosen {
         session.context.stop.or(images::examine(store, step)).await?;
@@ -41,5 +49,5 @@ pub async fn read(
     if chosen.iter().flat_map(|step| &step.places).any(|place| place.is_dropped) {
         collections.extend(catalog::collections(&store.database).await?.into_keys());
     }
-    Ok(UndoInput { options: *options, taken_along, records, journal, chosen, collections })
+    Ok(UndoInput { options: *options, taken_along, unqueued, records, journal, chosen, collections })
 }

@@ -4,7 +4,7 @@ use crate::{
     catalog,
     engine::Session,
     error::{Error, Result},
-    model::Kind,
+    model::{Kind, ScriptId, script_id::ROOT},
     plan::{Plan, Task},
     state::foreign::Tool,
     text::count,
@@ -30,7 +30,9 @@ pub async fn refuse_unimported(session: &Session, plan: &Plan) -> Result<()> {
         .chain(others)
     {
         let applied = tool.unimported(&session.store, collection).await?;
-        let unimported = pending.iter().filter(|id| applied.iter().any(|entry| id.answers_to(&entry.name)));
+        let unimported = pending.iter().filter(|id| {
+            applied.iter().any(|entry| id.bare_name() == ScriptId::new(ROOT, &entry.name).bare_name())
+        });
         let unimported: Vec<String> = unimported.map(|id| id.name.clone()).collect();
         if !unimported.is_empty() {
             let message = format!(

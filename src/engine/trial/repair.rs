@@ -302,26 +302,28 @@ impl Case<'_> {
             return Ok(None);
         }
         let unrepaired = run.before.narrowed_to(run.changes.iter());
-        let without = trial.chain(&unrepaired, collections_of(run), later_patches, Reach::AsInSync).await?;
-        if let found @ Some(_) = lost_only_with(run, chain, &without) {
-            return Ok(found);
-        }
-        // A later repair that would remove the value anyway hides the loss, and may yet be held at its own
-        // turn. So the chains run again without such repairs.
-        let mut others = later_patches.to_vec();
-        let takes_anyway = |(position, step): &&(usize, TrialRun)| {
-            !later_patches[*position].is_pending && step.losses().next().is_some()
-        };
-        let doubtful: Vec<usize> =
-            without.runs.iter().filter(takes_anyway).map(|(position, _)| *position).collect();
-        if doubtful.is_empty() {
-            return Ok(None);
-        }
-        doubtful.into_iter().for_each(|position| others[position].may_run = false);
         let repaired = run.after.narrowed_to(run.changes.iter());
-        let with = trial.chain(&repaired, collections_of(run), &mut others, Reach::AsInSync).await?;
-        let without = trial.chain(&unrepaired, collections_of(run), &mut others, Reach::AsInSync).await?;
-        Ok(lost_only_with(run, &with, &without))
+        let (mut later_patches, mut with_fewer) = (later_patches.to_vec(), None);
+        loop {
+            let without =
+                trial.chain(&unrepaired, collections_of(run), &mut later_patches, Reach::AsInSync).await?;
+            if let found @ Some(_) = lost_only_with(run, with_fewer.as_ref().unwrap_or(chain), &without) {
+                return Ok(found);
+            }
+            // A later repair that would remove the value anyway hides the loss, and may yet be held at its own
+            // turn. So the chains run again without such repairs, which may bring another one to light.
+            let takes_anyway = |(position, step): &&(usize, TrialRun)| {
+                !later_patches[*position].is_pending && step.losses().next().is_some()
+            };
+            let doubtful: Vec<usize> =
+                without.runs.iter().filter(takes_anyway).map(|(position, _)| *position).collect();
+            if doubtful.is_empty() {
+                return Ok(None);
+            }
+            doubtful.into_iter().for_each(|position| later_patches[position].may_run = false);
+            with_fewer =
+                Some(trial.chain(&repaired, collections_of(run), &mut later_patches, Reach::AsInSync).await?);
+        }
     }
 }
 

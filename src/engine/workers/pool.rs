@@ -7,7 +7,7 @@ use tokio::{
     time::{Instant, timeout, timeout_at},
 };
 
-use super::{Safeguards, WorkerProcesses, long_writes};
+use super::{Safeguards, WorkerProcesses, long_writes, model_programs};
 use crate::{
     connect::Connection,
     context::Context,
@@ -187,10 +187,18 @@ impl Workers {
         let new = batch
             .iter()
             .filter(|(script, purpose)| !self.processes.defined.contains_key(&key(script, *purpose)));
-        let programs = crate::script::with_deep_stack(|| {
+        let mut programs = crate::script::with_deep_stack(|| {
             new.map(|(script, purpose)| Ok((key(script, *purpose), self.program(script, *purpose)?)))
                 .collect::<Result<BTreeMap<_, _>>>()
         })?;
+        if programs.values().any(|program| matches!(program, Program::Native(program) if program.calls_this))
+        {
+            programs.extend(
+                model_programs(&self.context.settings)?
+                    .into_iter()
+                    .filter(|(id, _)| !self.processes.defined.contains_key(id)),
+            );
+        }
         let WorkerProcesses { worker: Some(worker), is_connected, is_attached, defined, .. } =
             &mut self.processes
         else {

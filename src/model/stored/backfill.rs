@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 /// The progress of one backfill.
 #[derive(Debug, Clone, Serialize, Deserialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub struct Backfill {
     /// The collection's name, with its database if that is not the target.
     pub collection: String,
@@ -19,6 +20,7 @@ pub struct Backfill {
     pub finished: bool,
     /// Without transactions: the documents of the last batch, which may or may not be written.
     #[serde(skip_serializing)]
+    #[cfg_attr(test, ts(skip))]
     pub pending: u64,
 }
 

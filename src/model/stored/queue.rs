@@ -34,6 +34,7 @@ pub struct BackgroundPace {
 /// How a background patch that is running gets on.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
+#[cfg_attr(test, derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct BackgroundProgress {
     /// The write that is under way, such as "updateMany on users".

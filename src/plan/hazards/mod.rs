@@ -5,6 +5,7 @@ pub mod documents_ahead;
 mod first_runs;
 pub mod forgotten_record;
 pub mod late_merge;
+pub mod namesake;
 pub mod old_version;
 mod queued_patch;
 mod repairs;

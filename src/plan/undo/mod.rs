@@ -2,6 +2,7 @@
 
 pub mod one_patch;
 mod planner;
+pub mod queued;
 mod step;
 pub mod timeline;
 

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::{LeftBehind, UndoInput, UndoStep, timeline};
+use super::{LeftBehind, UndoInput, UndoStep, queued, timeline};
 use crate::{
     error::{Error, Result},
     model::{
@@ -31,13 +31,8 @@ pub fn plan(input: &PlanInput) -> Result<Plan> {
 
     let oldest = steps.iter().rfind(|step| step.work.is_script() && !step.is_undone);
     let applied = input.entries.iter().filter_map(ScriptEntry::record);
-    let is_queued_since = |entry: &&ScriptEntry| {
-        let queued_at = entry.unfinished.as_ref().map(|last| last.attempt.started_at);
-        entry.queue_place().is_some_and(|place| !place.has_begun)
-            && oldest.is_some_and(|oldest| queued_at >= Some(oldest.started_at))
-    };
     let recorded = input.undo.taken_along.clone().unwrap_or_else(|| {
-        let queued = input.entries.iter().filter(is_queued_since).map(|entry| entry.id.clone());
+        let queued = input.undo.unqueued.iter().cloned();
         oldest.map(|oldest| recorded_since(oldest, applied)).into_iter().flatten().chain(queued).collect()
     });
     refuse_dependents(&input.entries, steps, &recorded, journal)?;
@@ -58,6 +53,10 @@ fn warnings(input: &PlanInput, steps: &[UndoRecord], left_behind: &LeftBehind) -
     let not_kept = left_behind.not_kept.iter().map(|what| format!("not kept, and so not undone: {what}"));
     let mut all: Vec<String> =
         not_kept.chain(left_behind.not_undone.iter().map(|what| format!("not undone: {what}"))).collect();
+
+    if input.undo.taken_along.is_none() {
+        all.extend(queued::returning(steps, &input.undo.journal));
+    }
 
     let touched = || steps.iter().flat_map(|step| &step.places).filter(|place| place.database.is_empty());
     let dropped =

@@ -43,6 +43,8 @@ pub struct UndoInput {
     pub chosen: Vec<UndoRecord>,
     /// With `miri undo <patch>`: the patches that never ran, and go with it.
     pub taken_along: Option<Vec<ScriptId>>,
+    /// With a plain `miri undo`: the patches that the run has only queued.
+    pub unqueued: Vec<ScriptId>,
     /// The names of the collections that exist now, if a chosen step has dropped one.
     pub collections: BTreeSet<String>,
 }

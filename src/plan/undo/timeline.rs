@@ -80,7 +80,7 @@ impl StepInEffect<'_> {
         matches!(self, Self::WithImages(step) if step.ending == StepEnding::Failed && step.gaps.is_empty() && !has_effect(step))
     }
 
-    fn is_script(&self) -> bool {
+    pub fn is_script(&self) -> bool {
         !matches!(self, Self::WithImages(step) if !step.work.is_script())
     }
 }

@@ -17,6 +17,6 @@ mod wrapper;
 pub use self::{
     native::native_program,
     node_files::NodeFiles,
-    program::{NativeProgram, Program, VariableOverrides},
+    program::{MODEL_PREFIX, NativeProgram, Program, VariableOverrides},
     wrapper::shell_program,
 };

@@ -46,7 +46,16 @@ fn for_text(path: &Path, text: &str) -> Result<NativeProgram> {
     let written = AuthoredFile { text: text.into(), for_node: entry.specifiers };
     let required = entry.facade.and(entry.required);
     let (is_esm, callbacks) = (entry.is_esm, BTreeMap::new());
-    Ok(NativeProgram { path, is_esm, source, required, written, callbacks, probe: None })
+    Ok(NativeProgram {
+        path,
+        is_esm,
+        calls_this: text.contains("this("),
+        source,
+        required,
+        written,
+        callbacks,
+        probe: None,
+    })
 }
 
 /// Strips the types from a TypeScript file, so that mongosh can run it. Returns `None` for any other file.

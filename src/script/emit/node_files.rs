@@ -10,6 +10,7 @@ use serde::Serialize;
 
 use super::{
     nodes::quote,
+    program::MODEL_PREFIX,
     translation::{Translation, is_typed, translate},
 };
 use crate::{
@@ -39,12 +40,17 @@ pub struct UnsentFiles {
 }
 
 impl NodeFiles {
-    pub fn news<'a>(&mut self, programs: impl Iterator<Item = &'a Program>) -> Result<UnsentFiles> {
+    pub fn news<'a>(
+        &mut self,
+        programs: impl Iterator<Item = (&'a String, &'a Program)>,
+    ) -> Result<UnsentFiles> {
         let mut news = UnsentFiles::default();
-        for program in programs {
+        for (id, program) in programs {
             for (path, source) in program.sources() {
                 let is_compiled = matches!(program, Program::Native(_)) && is_typed(path);
                 let mut pending = news.link(path, &source.for_node);
+                // A model file is loaded by its path, as the files that import it load it.
+                pending.extend(id.starts_with(MODEL_PREFIX).then(|| path.to_path_buf()));
                 while let Some(file) = pending.pop() {
                     if !self.seen.insert(file.clone()) {
                         continue;

@@ -8,6 +8,9 @@ use std::{
 
 use serde::Serialize;
 
+/// The start of the id of each program that is a model file of the application. The worker finds them by it.
+pub const MODEL_PREFIX: &str = "model ";
+
 /// A script in the form that the worker takes.
 #[derive(Serialize)]
 #[serde(tag = "style", rename_all = "camelCase", rename_all_fields = "camelCase")]
@@ -52,6 +55,8 @@ pub struct Unit {
 pub struct NativeProgram {
     pub path: PathBuf,
     pub is_esm: bool,
+    /// The script may ask for a model with `this('User')`, as in migrate-mongoose.
+    pub calls_this: bool,
     /// The source to load instead of the file, if the file is gone, edited, or not JavaScript in UTF-8.
     pub source: Option<String>,
     /// A wrapper function, if the project compiles its `import` and `export` to CommonJS. It is tried first.

@@ -115,3 +115,19 @@ fn the_queue_has_a_format_that_stops_a_release_without_one_until_it_is_empty() {
     p.ok("background run");
     assert_eq!((unknown(), p.db.count("migrations", doc! { "format": 1 })), (0, 1));
 }
+
+#[test]
+fn a_filter_that_differs_after_a_restart_goes_on_when_the_operator_says_so() {
+    let p = with_users(Project::new());
+    p.write(
+        "g/1.js",
+        background("{ n: 0 }", "db.users.updateMany({ _id: { $lt: Date.now() } }, { $inc: { n: 1 } })"),
+    );
+    p.ok("sync");
+    begin(&p);
+    p.run("background run").exits(1).has("`miri repair --resume`");
+    p.ok("repair").has("miri repair --resume");
+    p.ok("repair --resume");
+    p.ok("background run");
+    assert_each_counted_once(&p);
+}

@@ -82,3 +82,27 @@ fn the_limit_is_checked_before_the_work_begins() {
     p.ok("background run --no-undo");
     assert_each_counted_once(&p);
 }
+
+#[test]
+fn a_plain_undo_takes_back_the_queueing_and_not_the_deploy_before_it() {
+    let p = keeping_images();
+    p.write("g/0.js", setting("a", "1"));
+    p.write("g/1.js", counting());
+    p.ok("sync");
+    let stays_applied = || assert_eq!(p.db.count("users", doc! { "a": 1 }), USERS as u64);
+    p.ok("undo --steps 1 --yes").has("only queued").lacks("g/0.js");
+    p.ok("sync");
+    p.ok("undo --yes").has("only queued").lacks("g/0.js");
+    stays_applied();
+
+    p.write("_hooks/after/1.js", "print('after');");
+    p.ok("sync");
+    p.ok("undo --yes").has("only queued");
+    p.ok("background run");
+    assert_eq!(done(&p), 0);
+    stays_applied();
+
+    p.ok("sync");
+    p.ok("background run");
+    p.ok("undo --yes").has("g/1.js returns to the queue");
+}

@@ -145,6 +145,9 @@ impl Replay {
         match verb {
             // `reset` begins a new project on an empty database.
             "reset" => *self = Self::new(),
+            // install mongoose
+            "install" if rest == "miri-mongo" => crate::node::install_miri(&self.project),
+            "install" => crate::node::install(&self.project, rest, rest),
             // `standalone <address>` does so on a standalone server, which the page calls by that address.
             "standalone" => *self = Self::on(Mongod::shared_standalone(), rest),
             // `bastion` starts an sshd, and gives the project an ssh config with the profile `bastion`.

@@ -167,3 +167,27 @@ fn a_field_that_is_filled_or_else_left_out_can_be_taken() {
     p.ok("sync --degraded").has("g/1.js is Superseded");
     assert_eq!(p.db.count("users", doc! { "name": "typed in" }), 1);
 }
+
+#[test]
+fn a_loss_is_found_behind_two_later_repairs_that_would_each_hide_it() {
+    let p = Project::new();
+    let step = |pending: &str, reach: &str, change: &str| {
+        patch(
+            &format!("db.users.countDocuments({pending})"),
+            &format!("db.users.updateMany({reach}, {change})"),
+            "{}",
+        )
+    };
+    let (lacks_b, has_b, has_c) =
+        ("{ b: { $exists: false } }", "{ b: { $exists: true } }", "{ c: { $exists: true } }");
+    p.db.insert("users", [doc! { "_id": 0, "a": "first" }]);
+    p.write("g/0.js", step(lacks_b, lacks_b, "[{ $set: { b: '$a' } }]"));
+    p.write("g/1.js", step("{ c: { $exists: false } }", "{}", "[{ $set: { c: { $concat: ['$b', '+'] } } }]"));
+    p.write("g/2.js", step(has_c, has_c, "{ $unset: { c: 1 } }"));
+    p.ok("sync");
+
+    p.write("g/3.js", step(has_b, has_b, "{ $rename: { b: 'c' } }"));
+    p.db.insert("users", [doc! { "_id": 1, "a": "old" }, doc! { "_id": 2, "a": "ahead", "c": "kept" }]);
+    p.run("sync --degraded").has("replace users.c in _id 2");
+    assert_eq!(p.db.one("users", doc! { "_id": 2 }).get_str("c"), Ok("kept"));
+}

@@ -2,8 +2,9 @@ use clap::Args;
 use serde_json::json;
 
 use crate::{
-    cli::{app::App, done::Done, global::DryRun},
+    cli::{app::App, done::Done, global::DryRun, ui::Ui},
     commands::pull::{PullKind, pull},
+    definitions::files::Pulled,
     error::Result,
 };
 
@@ -23,19 +24,24 @@ impl Pull {
     pub async fn run(self, app: &App, what: PullKind) -> Result<Done> {
         let dry_run = self.preview.dry_run;
         let files = pull(&app.context()?, what, self.name.as_deref(), self.force, dry_run).await?;
-        for file in &files {
-            let verb = if !file.written {
-                "unchanged"
-            } else if dry_run {
-                "write"
-            } else {
-                "wrote"
-            };
-            app.ui.say(format!("{verb:<9} {}", file.path.display()));
-        }
-        if files.is_empty() {
-            app.ui.say("Nothing to do: the database has nothing to declare.");
-        }
-        Ok(json!({ "dryRun": dry_run, "files": files }).into())
+        Ok(show_files(&app.ui, &files, dry_run, "the database has nothing to declare"))
     }
+}
+
+/// `idle` is the reason to show if there is no file.
+pub fn show_files(ui: &Ui, files: &[Pulled], dry_run: bool, idle: &str) -> Done {
+    for file in files {
+        let verb = if !file.written {
+            "unchanged"
+        } else if dry_run {
+            "write"
+        } else {
+            "wrote"
+        };
+        ui.say(format!("{verb:<9} {}", file.path.display()));
+    }
+    if files.is_empty() {
+        ui.say(format!("Nothing to do: {idle}."));
+    }
+    json!({ "dryRun": dry_run, "files": files }).into()
 }

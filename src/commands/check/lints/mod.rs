@@ -30,6 +30,7 @@ use crate::{
 
 /// A problem that one rule found, with its place in a file and advice on how to fix it.
 #[derive(Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub struct LintFinding {
     pub code: &'static str,
     #[serde(flatten)]
