@@ -3,12 +3,14 @@
 // defines the messages. Each method that is named after a request's `op` returns the reply.
 
 const { appNameOf, isConnected } = require('./adapter/driver.js');
+const { missingParts } = require('./adapter/parts.js');
 const { providerOf } = require('./adapter/shell.js');
 const { Activity } = require('./calls/activity.js');
 const { backfill } = require('./backfill/backfill.js');
 const { Health } = require('./background/health.js');
 const { BackgroundPace } = require('./background/pace.js');
 const { BackgroundStage } = require('./background/stage.js');
+const { WriteBatcher } = require('./batching/batcher.js');
 const { Codec } = require('./bson/codec.js');
 const channel = require('./calls/channel.js');
 const { runTogether, stopCombining } = require('./calls/counts.js');
@@ -46,6 +48,7 @@ const session = require('./session.js');
  * @property {import('./calls/transaction.js').TransactionNames | null} transaction
  * @property {import('./trial/redirect.js').Trial | null} trial
  * @property {{ isIdempotent: boolean, maxLagSeconds: number } | null} background is set for a background patch
+ * @property {string[]} batched the single writes, such as `updateOne`, that may wait for a bulk write
  */
 
 class Worker {
@@ -65,6 +68,8 @@ class Worker {
   isClean = true;
   /** @type {import('./backfill/backfill.js').Step | undefined} */
   step;
+  /** This turns false if a trial of mongosh's private parts finds that its commands bypass the gateway. */
+  seesCommands = true;
   /** @type {StateGuard | undefined} */
   guard;
 
@@ -246,8 +251,9 @@ class Worker {
     /** A retry starts from the script's top level, since the first try may have changed its variables. */
     const attempt = (/** @type {boolean} */ isRetry) =>
       activity.run(() => this.#invoke(program, request, request.fresh || isRetry));
-    if (!request.transaction || !this.target) return attempt(false);
+    if (!this.target || (!request.transaction && request.batched.length === 0)) return attempt(false);
     const client = program.style === 'native' ? await this.native.clientFor(program.path) : this.client;
+    if (!request.transaction) return this.#runBatched(program, request, client);
     return inTransaction({
       client,
       database: this.target.database,
@@ -255,6 +261,24 @@ class Worker {
       activity,
       attempt,
     });
+  }
+
+  /** @type {(program: Program, request: Call, client: any) => ReturnType<Activity['run']>} */
+  async #runBatched(program, request, client) {
+    const { activity } = this;
+    const work = () => this.#invoke(program, request, request.fresh);
+    // A waiting command holds one connection, and the batch before it needs another.
+    const canBatch = client && activity.gateway.watch(client) && client.options.maxPoolSize !== 1;
+    if (!canBatch || !this.seesCommands) return activity.run(work);
+    const isInBackfill = () => Boolean(this.guard?.backfills);
+    const batcher = new WriteBatcher({
+      client,
+      methods: request.batched,
+      keepsImages: Boolean(request.keeping),
+      isInBackfill,
+      activity,
+    });
+    return activity.run(() => batcher.run(work)).finally(() => batcher.close());
   }
 
   /**
@@ -376,6 +400,14 @@ class Worker {
     return { counts: errors.length + warnings.length === 0 ? counts : {} };
   }
 
+  /** Replies with the private parts of mongosh and its driver that do not work as miri expects. */
+  async tryParts() {
+    await this.clean();
+    const value = await missingParts(this.shell, this.db, this.activity.gateway);
+    this.seesCommands = !value.some(({ neededFor }) => neededFor.includes('undo'));
+    return { value };
+  }
+
   /** The application's model files, as far as miri has sent them. */
   #modelFiles() {
     const programs = [...this.programs].filter(([id]) => id.startsWith('model '));
@@ -435,7 +467,7 @@ exports.main = (host, importer) => {
   let turn = Promise.resolve();
   const line = channel.open(
     (
-      /** @type {{ op: 'connect' | 'retarget' | 'define' | 'load' | 'call' | 'probe' | 'evaluate' | 'describeModels' }} */ request,
+      /** @type {{ op: 'connect' | 'retarget' | 'define' | 'load' | 'call' | 'probe' | 'tryParts' | 'evaluate' | 'describeModels' }} */ request,
     ) => {
       turn = turn
         .then(() => worker[request.op](/** @type {any} */ (request)))

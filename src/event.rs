@@ -70,6 +70,8 @@ pub enum Subject {
     Index,
     /// A collection's options, or a view.
     Schema,
+    /// A search or vector index.
+    SearchIndex,
 }
 
 /// What a step does.
@@ -229,6 +231,7 @@ impl fmt::Display for Step {
         match self.subject {
             Subject::Script => write!(f, "{}/{}", self.group, self.name),
             Subject::Index => write!(f, "index {}.{}", self.group, self.name),
+            Subject::SearchIndex => write!(f, "search index {}.{}", self.group, self.name),
             Subject::Schema => write!(f, "schema {}", self.group),
         }
     }

@@ -87,8 +87,42 @@ function watchRunCommand(client, inspect) {
   };
 }
 
+/**
+ * Returns the `MongoClient` of a driver's collection.
+ * @param {any} collection
+ */
+const clientOf = (collection) => collection.client ?? collection.s?.db?.s?.client;
+
+const SINGLE_WRITES = ['insertOne', 'updateOne', 'replaceOne', 'deleteOne'];
+/** @typedef {(collection: any, method: string, args: any[], send: Function) => unknown} WriteHandler */
+/**
+ * The current handler for each `Collection` prototype that has been wrapped.
+ * @type {WeakMap<object, WriteHandler | undefined>}
+ */
+const writeHandlers = new WeakMap();
+
+/**
+ * Passes each single write of a client's driver to `handle`. The wrappers stay, since others may wrap them in turn.
+ * @type {(client: any, handle: WriteHandler) => () => void} returns a function that ends this
+ */
+function divertSingleWrites(client, handle) {
+  const prototype = Object.getPrototypeOf(client.db('admin').collection('any'));
+  for (const method of writeHandlers.has(prototype) ? [] : SINGLE_WRITES) {
+    const send = prototype[method];
+    prototype[method] = function (/** @type {unknown[]} */ ...args) {
+      const handler = writeHandlers.get(prototype);
+      return handler ? handler(this, method, args, send) : send.apply(this, args);
+    };
+  }
+  writeHandlers.set(prototype, handle);
+  return () => void writeHandlers.set(prototype, undefined);
+}
+
 module.exports = {
+  SINGLE_WRITES,
   appNameOf,
+  clientOf,
+  divertSingleWrites,
   connectionPrototypeOf,
   pinSession,
   isConnected,

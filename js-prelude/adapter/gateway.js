@@ -17,7 +17,7 @@ const { Operation, takesCallback } = require('./operation.js');
  */
 
 /** A command passes through the stages in this order. */
-const ORDER = /** @type {const} */ (['state', 'transaction', 'trial', 'background', 'undo']);
+const ORDER = /** @type {const} */ (['batch', 'state', 'transaction', 'trial', 'background', 'undo']);
 
 class Gateway {
   /** @type {Partial<Record<(typeof ORDER)[number], Stage>>} */

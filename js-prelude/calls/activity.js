@@ -73,7 +73,10 @@ class Activity {
     shell.exit = refuse('exit');
     process.exit = refuse('process.exit');
     const { sleep } = shell;
-    shell.sleep = (/** @type {number} */ ms) => this.implicitlyAwaited(sleep(ms));
+    shell.sleep = (/** @type {number} */ ms) => {
+      this.timers.onStart?.();
+      return this.implicitlyAwaited(sleep(ms));
+    };
     this.timers = new Timers(shell);
     this.unawaited = new UnawaitedWork(shell);
   }

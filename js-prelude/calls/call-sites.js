@@ -3,6 +3,7 @@
 // server error begins inside the driver, so it does not show the script's line.
 
 const { EventEmitter } = require('node:events');
+const { SINGLE_WRITES } = require('../adapter/driver.js');
 const { IMPLICIT_AWAIT, SHELL_CLASS } = require('../adapter/shell.js');
 
 /** These cursor methods run for each document, so their errors reuse the site that opened the cursor. */
@@ -27,6 +28,13 @@ class CallSites {
   #opened = new WeakMap();
   /** @type {WeakMap<any, Site[]>} */
   #failed = new WeakMap();
+  /** @type {WeakSet<any>} */
+  #blamed = new WeakSet();
+  /**
+   * While writes are batched, this has the sites of the single write that is on its way to the driver.
+   * @type {Site[] | undefined}
+   */
+  ofWrite;
 
   /**
    * Wraps the methods of an instance's class and of its base classes, which belong to the shell or a driver.
@@ -51,13 +59,15 @@ class CallSites {
   /** @type {(name: string | symbol, method: Function) => Function} */
   #wrap(name, method) {
     const sites = this;
-    const isStep = STEPS.has(String(name));
+    const [isStep, isWrite] = [STEPS.has(String(name)), SINGLE_WRITES.includes(String(name))];
     return {
       /** @param {unknown[]} args */
       wrapper(...args) {
+        const ofWrite = isWrite && sites.ofWrite ? here() : undefined;
+        if (ofWrite) sites.ofWrite?.push(ofWrite);
         const result = method.apply(this, args);
         if (result instanceof Promise)
-          return sites.follow(result, (isStep && sites.#opened.get(this)) || here());
+          return sites.follow(result, ofWrite || (isStep && sites.#opened.get(this)) || here());
         if (name !== Symbol.asyncIterator) return sites.#adopt(result, undefined);
         const [step, site] = [result.next.bind(result), sites.#opened.get(this) ?? here()];
         result.next = () => sites.follow(step(), site);
@@ -89,13 +99,29 @@ class CallSites {
     const followed = promise.then(
       (value) => this.#adopt(value, site),
       (error) => {
-        if (error === Object(error)) this.#failed.set(error, [...this.of(error), site]);
+        if (error === Object(error) && !this.#blamed.has(error))
+          this.#failed.set(error, [...this.of(error), site]);
         throw error;
       },
     );
     return IMPLICIT_AWAIT in promise
       ? Object.defineProperty(followed, IMPLICIT_AWAIT, { value: true })
       : followed;
+  }
+
+  /** Returns the sites of the single write that has just reached the driver. */
+  takeOfWrite() {
+    return this.ofWrite?.length ? this.ofWrite.splice(0).slice(-2) : [here()];
+  }
+
+  /**
+   * Links an error to the write that caused it, and not to the later call that throws it.
+   * @type {(error: unknown, sites: Site[]) => void}
+   */
+  blame(error, sites) {
+    if (error !== Object(error)) return;
+    this.#failed.set(error, sites);
+    this.#blamed.add(error);
   }
 
   /**

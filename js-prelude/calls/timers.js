@@ -11,12 +11,18 @@ class Timers {
    * @type {Map<any, number>}
    */
   #open = new Map();
+  /**
+   * This is called whenever a script starts a timer.
+   * @type {(() => void) | undefined}
+   */
+  onStart;
 
   /** @param {any} shell */
   constructor(shell) {
     /** @type {(start: Function, repeats: boolean) => any} */
     const watched = (start, repeats) => {
       const wrapper = (/** @type {unknown} */ callback, ms = 0, /** @type {unknown[]} */ ...args) => {
+        this.onStart?.();
         const timer = start(callback, ms, ...args);
         this.#open.set(timer, repeats ? Infinity : performance.now() + ms);
         return timer;

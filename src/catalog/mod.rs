@@ -4,6 +4,7 @@ pub mod collations;
 mod collections;
 pub mod indexes;
 pub mod schemas;
+pub mod search;
 mod server;
 pub mod stakes;
 

@@ -7,7 +7,7 @@ use super::{
         apply::{Applier, ApplyResult},
         live,
     },
-    schemas, stakes,
+    schemas, search, stakes,
 };
 use crate::{
     connect::Connection,
@@ -65,10 +65,17 @@ impl Catalog<'_> {
     /// Compares the files that `part` needs with the server, or all files if `part` is `None`.
     pub async fn compare(&self, files: &DefinitionFiles<'_>, part: Option<Part>) -> Result<Comparison> {
         let indexes = if part.is_none_or(|part| part == Part::Indexes) { &files.indexes[..] } else { &[] };
-        let schemas = if part != Some(Part::Indexes) { &files.schemas[..] } else { &[] };
-        let (mut indexes, mut schemas) = tokio::try_join!(
+        let schemas = if matches!(part, None | Some(Part::Schemas | Part::Collections { .. })) {
+            &files.schemas[..]
+        } else {
+            &[]
+        };
+        let searches =
+            if part.is_none_or(|part| part == Part::SearchIndexes) { &files.search[..] } else { &[] };
+        let (mut indexes, mut schemas, search) = tokio::try_join!(
             self.index_rows(indexes, self.index_rules()),
-            schemas::compare(self.store, schemas)
+            schemas::compare(self.store, schemas),
+            Box::pin(self.context.stop.or(search::compare(self.store, &self.context.settings, searches)))
         )?;
         let database = &self.store.database;
         let measured = async {
@@ -81,7 +88,26 @@ impl Catalog<'_> {
             Ok(())
         };
         self.context.stop.or(measured).await?;
-        Ok(Comparison { indexes, schemas })
+        Ok(Comparison { indexes, schemas, search })
+    }
+
+    /// Does `work`, and reports it as this one step.
+    async fn as_step(
+        &self,
+        step: Option<Step>,
+        work: impl Future<Output = Result<()>>,
+        fence: &Fence,
+        done: &mut Vec<Step>,
+    ) -> Result<()> {
+        let Some(step) = step else { return Ok(()) };
+        fence.check().await?;
+        let started = Instant::now();
+        self.context.emit(Event::Started(step.to_string()));
+        self.context.stop.or(work).await?;
+        let step = step.took(started);
+        self.context.emit(Event::Finished(step.clone()));
+        done.push(step);
+        Ok(())
     }
 
     /// Makes one change, and adds its steps to `done` even if a later one fails. Returns another change if the server
@@ -96,16 +122,22 @@ impl Catalog<'_> {
         let (Self { context, store, .. }, collection) = (*self, change.collection());
         match change {
             DefinitionChange::Schema(row) => {
-                let Some(step) = row.outline() else { return Ok(None) };
-                fence.check().await?;
-                let started = Instant::now();
-                context.emit(Event::Started(step.to_string()));
-                let warning = context.stop.or(schemas::apply(&store.database, row)).await?;
-                warning.into_iter().for_each(|warning| context.warn(warning));
-                let step = step.took(started);
-                context.emit(Event::Finished(step.clone()));
-                done.push(step);
-                Ok(None)
+                let work = async {
+                    schemas::apply(&store.database, row)
+                        .await
+                        .map(|warning| warning.into_iter().for_each(|warning| context.warn(warning)))
+                };
+                self.as_step(row.outline(), work, fence, done).await.map(|()| None)
+            }
+            DefinitionChange::SearchIndex(row) => {
+                let (change, label) = (row.change(), format!("the search index {collection}.{}", row.name));
+                let work = async {
+                    tokio::select! {
+                        sent = search::change(&store.database, collection, &change) => sent.map_err(|error| error.within(&label)),
+                        never = context.show_time(label.clone()) => match never {},
+                    }
+                };
+                self.as_step(row.outline(), work, fence, done).await.map(|()| None)
             }
             DefinitionChange::Indexes(rows) => {
                 let applied = Applier { context, store, fence, collection, done }.apply(rows).await;

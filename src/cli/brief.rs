@@ -53,7 +53,7 @@ pub fn some_of(names: &[impl AsRef<str>]) -> String {
 fn label(step: &Step) -> String {
     match step.subject {
         Subject::Script => step.to_string(),
-        Subject::Index => format!("{}.{}", step.group, step.name),
+        Subject::Index | Subject::SearchIndex => format!("{}.{}", step.group, step.name),
         Subject::Schema => step.group.clone(),
     }
 }

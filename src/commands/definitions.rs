@@ -6,12 +6,15 @@ use futures_util::{StreamExt, stream};
 use serde::Serialize;
 
 use crate::{
-    catalog::{indexes::live, schemas},
+    catalog::{indexes::live, schemas, search},
     connect::CONCURRENT_READS,
-    definitions::{indexes::IndexFile, schema::SchemaFile},
+    definitions::{comparison::DefinitionFiles, schema::SchemaFile, search::SearchDiff},
     engine::{Command, Invocation, Session},
     error::Result,
-    model::Status,
+    model::{
+        Status,
+        values::{inline, to_json},
+    },
 };
 
 /// One row of `miri indexes status`.
@@ -24,6 +27,8 @@ pub struct IndexStatus {
     pub collection: String,
     /// The index's name.
     pub name: String,
+    /// `search` or `vectorSearch`, unless it is an ordinary index.
+    pub search_type: Option<String>,
     /// The index's status, which is Removed if no file declares it.
     pub status: Status,
     /// The index as an entry of an index file.
@@ -98,10 +103,13 @@ impl Command for SchemaStatusCommand {
 
 pub async fn index_status(
     session: &Session,
-    files: &[&IndexFile],
+    files: &DefinitionFiles<'_>,
     with_usage: bool,
 ) -> Result<Vec<IndexStatus>> {
-    let catalog = session.catalog();
+    let (catalog, context) = (session.catalog(), &session.context);
+    let of_search =
+        context.stop.or(search::compare(&session.store, &context.settings, &files.search)).await?;
+    let files = &files.indexes;
     let rows = session.context.stop.or(catalog.index_rows(files, catalog.index_rules())).await?;
     let reads = files.iter().filter(|_| with_usage).map(|file| async {
         (file.collection.clone(), live::usage(&session.store.database, &file.collection).await)
@@ -115,6 +123,7 @@ pub async fn index_status(
             .and_then(|old| usage.get(&row.collection)?.get(&old.name).copied())
             .unwrap_or_default();
         IndexStatus {
+            search_type: None,
             pending: row.has_change(),
             waits: false,
             note: Some(row.reason).filter(|reason| *reason != row.definition),
@@ -126,7 +135,23 @@ pub async fn index_status(
             uses: used.uses,
         }
     });
-    Ok(each.collect())
+    Ok(each.chain(of_search.into_iter().filter_map(search_status)).collect())
+}
+
+fn search_status(row: SearchDiff) -> Option<IndexStatus> {
+    let index = row.declared.or(row.live.map(|live| live.index))?;
+    Some(IndexStatus {
+        collection: row.collection,
+        name: row.name,
+        status: row.status,
+        definition: inline(&to_json(&index.definition.into())),
+        note: Some(row.reason).filter(|reason| !reason.is_empty() && *reason != index.kind),
+        search_type: Some(index.kind),
+        size_bytes: None,
+        uses: None,
+        pending: row.action.is_some(),
+        waits: false,
+    })
 }
 
 pub async fn schema_status(session: &Session, files: &[&SchemaFile]) -> Result<Vec<SchemaStatus>> {

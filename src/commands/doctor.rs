@@ -69,13 +69,12 @@ pub async fn examine(context: &Context) -> Vec<DoctorCheck> {
             .and_then(|version| Ok(format!("{version} at {}", worker::find(&context.settings)?.display()))),
     ));
     if let (Ok(worker), Some(Session { connection, .. }), true) = (&mut worker, &session, started) {
-        checks.push(DoctorCheck::new(
-            "mongosh connection",
-            worker
-                .connect(&worker::ConnectOptions::new(&context.settings, connection))
-                .await
-                .map(|()| "connected".into()),
-        ));
+        let connected = worker.connect(&worker::ConnectOptions::new(&context.settings, connection)).await;
+        let is_connected = connected.is_ok();
+        checks.push(DoctorCheck::new("mongosh connection", connected.map(|()| "connected".into())));
+        if is_connected {
+            checks.push(DoctorCheck::new("mongosh internals", private_parts(worker).await));
+        }
     }
     if context.settings.node.is_some() {
         checks.push(DoctorCheck::new("Node.js", node(context, session.as_ref()).await));
@@ -84,6 +83,14 @@ pub async fn examine(context: &Context) -> Vec<DoctorCheck> {
         session.connection.close().await;
     }
     checks
+}
+
+async fn private_parts(worker: &mut Worker) -> Result<String> {
+    let (needed, others): (Vec<_>, Vec<_>) =
+        worker.missing_parts().await?.into_iter().partition(|part| !part.needed_for.is_empty());
+    Error::gather(needed.iter().map(|part| part.refusal(&part.needed_for)).collect())?;
+    let warnings = Vec::from_iter(others.iter().map(worker::MissingPart::warning));
+    Ok(if warnings.is_empty() { "all that miri leans on works".into() } else { warnings.join("; ") })
 }
 
 async fn node(context: &Context, session: Option<&Session>) -> Result<String> {

@@ -33,12 +33,12 @@ impl SyncCommand {
         let mut files = DefinitionFiles::default();
         match scope {
             SyncScope::Everything | SyncScope::Indexes => {
-                files = DefinitionFiles {
-                    indexes: sources.index_files(only)?,
-                    schemas: sources.schema_files(None)?,
-                };
-                let is_indexed = |name: &str| files.indexes.iter().any(|file| file.collection == name);
-                files.schemas.retain(|schema| scope == SyncScope::Everything || is_indexed(&schema.name));
+                files = sources.index_files(only)?;
+                let (indexed, mut schemas) = (files.indexed_collections(), sources.schema_files(None)?);
+                schemas.retain(|schema| {
+                    scope == SyncScope::Everything || indexed.contains(&schema.name.as_str())
+                });
+                files.schemas = schemas;
             }
             SyncScope::Schemas => {
                 files.schemas = sources.schema_files(only)?;
@@ -55,6 +55,7 @@ impl SyncCommand {
             dry_run: options.dry_run,
             verify: options.verify,
             is_deploy: true,
+            waits_for_search: !options.no_wait_search,
             undo: None,
             takes_tests: options.degraded && sources.of_kind(Kind::Patch).next().is_some(),
         };

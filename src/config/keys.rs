@@ -88,6 +88,7 @@ pub const KEYS: &[Key] = &[
     key("undo", KeyType::Flag, Some("false"), "Keep before-images for miri undo"),
     key("undoKeep", PERIOD, Some("7d"), "How long before-images are kept"),
     key("undoLimit", SIZE, Some("10GB"), "The size of a database's before-images"),
+    key("batchWrites", KeyType::Flag, Some("false"), "Send the single writes of a loop as bulk writes"),
     key("sshProfile", KeyType::Text, None, "A host of the SSH config to tunnel through"),
     key("sshHost", KeyType::Text, None, "A bastion to tunnel through"),
     key("sshPort", KeyType::Port, None, "The bastion's port"),
@@ -116,6 +117,12 @@ pub const KEYS: &[Key] = &[
     ),
     key("dropIndexes", KeyType::Flag, Some("true"), "Drop undeclared indexes"),
     key("hideIndexes", KeyType::Flag, Some("false"), "Hide undeclared indexes instead"),
+    key(
+        "searchIndexes",
+        KeyType::Choice(&["manage", "skip"]),
+        Some("manage"),
+        "Whether the files of search indexes apply, or are left out for a server without search",
+    ),
     key("useFileHash", KeyType::Flag, Some("false"), "Run an edited driver-style script again"),
     key(
         "driverScriptsInFolders",

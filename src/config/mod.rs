@@ -66,6 +66,8 @@ pub struct Settings {
     pub(crate) undo: Undo,
     pub(crate) background: Background,
     pub(crate) undeclared_indexes: Undeclared,
+    pub(crate) skips_search_indexes: bool,
+    pub(crate) batches_writes: bool,
     pub(crate) use_file_hash: bool,
     pub(crate) driver_scripts_in_folders: bool,
     pub(crate) changelog_collection: String,

@@ -236,6 +236,8 @@ impl Values {
                 (false, true) => Undeclared::Drop,
                 (false, false) => Undeclared::Keep,
             },
+            skips_search_indexes: self.get("searchIndexes") == "skip",
+            batches_writes: self.flag("batchWrites"),
             use_file_hash: self.flag("useFileHash"),
             driver_scripts_in_folders: self.flag("driverScriptsInFolders"),
             changelog_collection: self.collection("changelogCollection")?,

@@ -6,15 +6,25 @@ use std::collections::BTreeSet;
 use super::{
     indexes::{self, IndexFile},
     schema::{self, SchemaFile},
+    search::{SearchDiff, SearchFile},
     selection::{Lapse, Piece, Selection},
 };
 use crate::{event, model::stored::StepKind};
 
-/// The index and schema files that a command works on.
+/// The definition files that a command works on.
 #[derive(Default)]
 pub struct DefinitionFiles<'a> {
     pub indexes: Vec<&'a IndexFile>,
     pub schemas: Vec<&'a SchemaFile>,
+    pub search: Vec<&'a SearchFile>,
+}
+
+impl DefinitionFiles<'_> {
+    /// The collections whose indexes, of either kind, these files manage.
+    pub fn indexed_collections(&self) -> Vec<&str> {
+        let ordinary = self.indexes.iter().map(|file| file.collection.as_str());
+        ordinary.chain(self.search.iter().map(|file| file.collection.as_str())).collect()
+    }
 }
 
 /// The files, compared with the server.
@@ -22,6 +32,7 @@ pub struct DefinitionFiles<'a> {
 pub struct Comparison {
     pub indexes: Vec<indexes::IndexDiff>,
     pub schemas: Vec<schema::SchemaDiff>,
+    pub search: Vec<SearchDiff>,
 }
 
 /// The kind of definitions that one step of a sync brings up to date.
@@ -35,6 +46,7 @@ pub enum Part {
     Indexes,
     /// Options, validators and views.
     Schemas,
+    SearchIndexes,
 }
 
 /// A change to the schema or the indexes of one collection.
@@ -43,6 +55,7 @@ pub enum DefinitionChange {
     Schema(Box<schema::SchemaDiff>),
     /// The diffs of all indexes of one collection, which are built together.
     Indexes(Vec<indexes::IndexDiff>),
+    SearchIndex(Box<SearchDiff>),
 }
 
 /// The changes that a `PlanStep::Recheck` must leave out.
@@ -65,6 +78,9 @@ impl Comparison {
     pub fn within(mut self, limits: &Limits) -> (Self, Vec<event::Step>) {
         self.indexes.retain(|row| !limits.except.contains(&row.collection));
         self.schemas.retain(|row| !limits.except.contains(&row.name));
+        self.search.retain(|row| {
+            !limits.except.contains(&row.collection) && limits.selection.includes(&row.piece())
+        });
         self.schemas.iter_mut().for_each(|row| row.is_untouched = limits.untouched.contains(&row.name));
         self.indexes.iter_mut().for_each(|row| row.select(&limits.selection));
         self.schemas.iter_mut().for_each(|row| row.select(&limits.selection));
@@ -79,6 +95,7 @@ impl Comparison {
                 .extract_if(.., |row| !matches!(row.fix, schema::SchemaFix::Create))
                 .filter_map(|row| row.outline()),
         );
+        held.extend(self.search.extract_if(.., |row| row.live.is_some()).filter_map(|row| row.outline()));
         (self, held)
     }
 
@@ -89,7 +106,7 @@ impl Comparison {
     }
 
     pub fn has_changes_to(&self, collection: &str) -> bool {
-        [Part::Indexes, Part::Schemas]
+        Part::ALL
             .into_iter()
             .flat_map(|part| self.changes(part))
             .any(|change| change.collection() == collection)
@@ -105,17 +122,26 @@ impl Comparison {
         });
         let indexes =
             self.indexes.chunk_by(|a, b| a.collection == b.collection).filter(|_| part == Part::Indexes);
+        let search = self.search.iter().filter(|_| part == Part::SearchIndexes);
         let all = schemas
             .map(|row| DefinitionChange::Schema(row.into()))
-            .chain(indexes.map(|rows| DefinitionChange::Indexes(rows.into())));
+            .chain(indexes.map(|rows| DefinitionChange::Indexes(rows.into())))
+            .chain(search.map(|row| DefinitionChange::SearchIndex(row.clone().into())));
         all.filter(|change| !change.outline().is_empty()).collect()
     }
 }
 
 impl Part {
+    /// The parts that together make every change.
+    pub const ALL: [Self; 3] = [Self::Indexes, Self::Schemas, Self::SearchIndexes];
+
     /// Whether pieces of this kind are carried out in this part.
     pub fn covers(self, piece: &Piece) -> bool {
-        self == if matches!(piece, Piece::Option { .. }) { Self::Schemas } else { Self::Indexes }
+        self == match piece {
+            Piece::Build { .. } | Piece::Removal { .. } => Self::Indexes,
+            Piece::Option { .. } => Self::Schemas,
+            Piece::SearchIndex { .. } => Self::SearchIndexes,
+        }
     }
 }
 
@@ -123,6 +149,7 @@ impl DefinitionChange {
     pub fn collection(&self) -> &str {
         match self {
             Self::Schema(row) => &row.name,
+            Self::SearchIndex(row) => &row.collection,
             Self::Indexes(rows) => rows.first().map_or("", |row| &row.collection),
         }
     }
@@ -131,32 +158,40 @@ impl DefinitionChange {
     pub fn kind(&self) -> StepKind {
         match self {
             Self::Schema(_) => StepKind::Schema,
-            Self::Indexes(_) => StepKind::Indexes,
+            // An older miri could not read a new kind.
+            Self::Indexes(_) | Self::SearchIndex(_) => StepKind::Indexes,
         }
     }
 
     /// A key that is equal for two changes to the same kind of definition on the same collection.
-    pub fn subject(&self) -> (StepKind, String) {
-        (self.kind(), self.collection().into())
+    pub fn subject(&self) -> (std::mem::Discriminant<Self>, String) {
+        (std::mem::discriminant(self), self.collection().into())
     }
 
     /// The actions that the user's roles must allow on the collection.
     pub fn privileges(&self) -> Vec<&'static str> {
         match self {
             Self::Schema(row) => row.privileges().into(),
+            Self::SearchIndex(row) => row.privileges().into(),
             Self::Indexes(rows) => rows.iter().flat_map(indexes::IndexDiff::privileges).copied().collect(),
         }
     }
 
     /// The step that takes several commands, so that a failure between them leaves it partly done.
     pub fn fragile_step(&self) -> Option<event::Step> {
-        let Self::Indexes(rows) = self else { return None };
-        rows.iter().find(|row| matches!(row.fix, indexes::IndexFix::Replace(_)))?.outline()
+        match self {
+            Self::Schema(_) => None,
+            Self::Indexes(rows) => {
+                rows.iter().find(|row| matches!(row.fix, indexes::IndexFix::Replace(_)))?.outline()
+            }
+            Self::SearchIndex(row) => row.outline().filter(|step| step.action == event::Action::Replace),
+        }
     }
 
     pub fn outline(&self) -> Vec<event::Step> {
         match self {
             Self::Schema(row) => row.outline().into_iter().collect(),
+            Self::SearchIndex(row) => row.outline().into_iter().collect(),
             Self::Indexes(rows) => rows.iter().filter_map(indexes::IndexDiff::outline).collect(),
         }
     }

@@ -6,6 +6,7 @@ pub mod comparison;
 pub mod files;
 pub mod indexes;
 pub mod schema;
+pub mod search;
 pub mod selection;
 
 pub use self::collation::Collations;

@@ -12,6 +12,8 @@ pub enum Piece {
     Removal { collection: String, name: String },
     /// Sets one option of a collection, such as its validator.
     Option { collection: String, option: String },
+    /// Makes, changes or drops a search index.
+    SearchIndex { collection: String, name: String },
 }
 
 /// The pieces that one step of a plan may carry out.

@@ -2,6 +2,7 @@
 
 use super::{Invocation, Job, LockedRun, Observer, Sources, apply::apply, prepare::prepare};
 use crate::{
+    catalog::search,
     error::Result,
     event::Report,
     plan::{Plan, PlanInput},
@@ -17,6 +18,12 @@ pub async fn execute(
     // Each phase is boxed, since together their futures would overflow a 2 MB stack in an unoptimized build.
     let mut run = Box::pin(LockedRun::begin(invocation, sources, &job)).await?;
     let outcome = Box::pin(plan_and_apply(&mut run, sources, &job, observer, planner)).await;
+    let mut outcome = Box::pin(run.unlock(outcome)).await;
+    // A build may take hours, in which other deploys must be able to go out.
+    if outcome.is_ok() && job.waits_for_search && !job.dry_run {
+        let built = search::until_ready(run.session.catalog(), &job.files.search, &run.reporter.report.steps);
+        outcome = Box::pin(run.session.context.stop.or(built)).await;
+    }
     Box::pin(run.finish(outcome)).await
 }
 

@@ -24,6 +24,8 @@ pub struct Job<'a> {
     pub takes_tests: bool,
     /// The run brings the database to this checkout, so its commit and its failure are remembered.
     pub is_deploy: bool,
+    /// Once the lock is free, the run waits until its search indexes are built.
+    pub waits_for_search: bool,
     /// The options of `miri undo`, whose planner also needs the steps that have before-images.
     pub undo: Option<&'a UndoCommand>,
 }

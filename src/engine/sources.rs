@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::{
     context::Context,
-    definitions::{comparison::DefinitionFiles, indexes::IndexFile, schema::SchemaFile},
+    definitions::{comparison::DefinitionFiles, indexes::IndexFile, schema::SchemaFile, search::SearchFile},
     error::{Error, Result},
     model::{Collection, Kind},
     plan::{environments, order, squash},
@@ -21,6 +21,7 @@ pub struct Sources {
     pub scripts: Vec<Script>,
     pub indexes: Vec<IndexFile>,
     pub schemas: Vec<SchemaFile>,
+    pub search: Vec<SearchFile>,
     /// False for a command that works from the database alone.
     pub has_checkout: bool,
 }
@@ -29,7 +30,14 @@ impl Sources {
     /// Sources without any files, for commands that work from the database alone.
     pub fn none(context: &Context) -> Self {
         let analyzer = Arc::new(Analyzer::new(context.settings.migrations.clone()));
-        Self { analyzer, scripts: vec![], indexes: vec![], schemas: vec![], has_checkout: false }
+        Self {
+            analyzer,
+            scripts: vec![],
+            indexes: vec![],
+            schemas: vec![],
+            search: vec![],
+            has_checkout: false,
+        }
     }
 
     /// Reads all files, and fails if any has an error. The hooks of other environments are left out, since
@@ -96,6 +104,9 @@ impl Sources {
             sources.schemas.extend(SchemaFile::read(name, path).map_err(|error| errors.push(error)));
         }
 
+        for (collection, path) in &layout.search {
+            sources.search.extend(SearchFile::read(collection, path).map_err(|error| errors.push(error)));
+        }
         for file in &mut sources.indexes {
             if let Some(schema) = sources.schemas.iter().find(|schema| schema.name == file.collection) {
                 file.planned = Collection::with_options(&schema.name, schema.options.clone());
@@ -109,8 +120,13 @@ impl Sources {
         Ok((sources, errors))
     }
 
-    pub fn index_files(&self, collection: Option<&str>) -> Result<Vec<&IndexFile>> {
-        choose(&self.indexes, |file| &file.collection, collection, crate::project::INDEXES)
+    /// The files of ordinary and of search indexes, of one collection or of all.
+    pub fn index_files(&self, collection: Option<&str>) -> Result<DefinitionFiles<'_>> {
+        let search = choose(&self.search, |file| &file.collection, collection, crate::project::SEARCH)
+            .unwrap_or_default();
+        let indexes = choose(&self.indexes, |file| &file.collection, collection, crate::project::INDEXES);
+        let indexes = if search.is_empty() { indexes? } else { indexes.unwrap_or_default() };
+        Ok(DefinitionFiles { indexes, search, schemas: vec![] })
     }
 
     pub fn schema_files(&self, name: Option<&str>) -> Result<Vec<&SchemaFile>> {
@@ -118,13 +134,17 @@ impl Sources {
     }
 
     pub fn all_definitions(&self) -> DefinitionFiles<'_> {
-        DefinitionFiles { indexes: self.indexes.iter().collect(), schemas: self.schemas.iter().collect() }
+        DefinitionFiles {
+            indexes: self.indexes.iter().collect(),
+            schemas: self.schemas.iter().collect(),
+            search: self.search.iter().collect(),
+        }
     }
 
     pub fn summary(&self) -> String {
         let counts = [
             (self.scripts.len(), "script"),
-            (self.indexes.len(), "index file"),
+            (self.indexes.len() + self.search.len(), "index file"),
             (self.schemas.len(), "schema file"),
         ];
         counts.map(|(number, noun)| count(number, noun)).join(", ")

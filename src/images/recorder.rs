@@ -10,7 +10,7 @@ use crate::{
     context::Context,
     error::{Error, Result},
     model::{
-        Collection, SERVER_DATABASES,
+        Collection, SERVER_DATABASES, SearchChange,
         stored::{StepEnding, TouchedCollection, UndoRecord},
     },
     plan::undo::timeline,
@@ -103,6 +103,14 @@ impl ImageRecorder {
         self.step.places.push(place);
         unkept.filter(|_| self.step.work.is_script()).into_iter().for_each(|what| self.gap(what));
         self.save().await.map(|()| answer)
+    }
+
+    /// Notes what is about to become of a search index of the collection that was touched last.
+    pub async fn expect(&mut self, change: SearchChange) -> Result<()> {
+        if let Some(place) = self.step.places.last_mut() {
+            place.search_change = Some(change);
+        }
+        self.save().await
     }
 
     pub fn gap(&mut self, what: String) {

@@ -10,6 +10,7 @@ use super::{
     merge::Knowledge,
 };
 use crate::{
+    catalog::search,
     context::Context,
     error::Result,
     event::{Event, Progress},
@@ -118,6 +119,19 @@ impl Restorer<'_> {
             return Ok(());
         }
         let Some(now) = self.present(&place).await? else { return Ok(()) };
+        if let Some(change) = &place.search_change {
+            if !is_early {
+                self.fence.check().await?;
+                let refusal =
+                    search::take_back(&database_of(self.store, &place), &now.name, change, self.force)
+                        .await?;
+                self.tally.refused(
+                    &place,
+                    Vec::from_iter(refusal.map(|why| (format!("search index {}", change.name), why))),
+                );
+            }
+            return Ok(());
+        }
         let after = place.after.clone().unwrap_or(now.clone());
         // A collection that the step created keeps its options for as long as it exists.
         let before = place.before.clone().unwrap_or(Collection { indexes: vec![], ..after.clone() });

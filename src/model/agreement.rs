@@ -56,7 +56,9 @@ impl Agreement {
 fn hazards_of(step: &Step) -> Vec<DestructiveKind> {
     let by_action = match (step.subject, step.action) {
         (Subject::Script, Action::Revert) => Some(DestructiveKind::Down),
-        (Subject::Index, Action::Drop | Action::Replace) => Some(DestructiveKind::DropIndex),
+        (Subject::Index | Subject::SearchIndex, Action::Drop | Action::Replace) => {
+            Some(DestructiveKind::DropIndex)
+        }
         _ => None,
     };
     by_action.into_iter().chain(step.deletes_documents.then_some(DestructiveKind::DeleteDocuments)).collect()

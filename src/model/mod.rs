@@ -5,6 +5,7 @@ mod collection;
 pub mod footprint;
 pub mod mongodb_commands;
 pub mod script_id;
+mod search_index;
 pub mod shell_methods;
 mod status;
 pub mod stored;
@@ -13,5 +14,6 @@ pub mod values;
 pub use self::{
     collection::{Collection, SERVER_DATABASES},
     script_id::{Kind, ScriptId},
+    search_index::{SearchChange, SearchIndex},
     status::Status,
 };

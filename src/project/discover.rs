@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{EXAMPLES, INDEXES, SCHEMA};
+use super::{EXAMPLES, INDEXES, SCHEMA, SEARCH};
 use crate::{
     error::{Error, Result},
     model::{
@@ -27,6 +27,7 @@ pub struct Layout {
     /// The index files, each with the name of its collection.
     pub indexes: Vec<(String, PathBuf)>,
     pub schemas: Vec<(String, PathBuf)>,
+    pub search: Vec<(String, PathBuf)>,
     /// The scripts in subfolders of a group. They do not run, and only parsing can tell whether they are
     /// helpers.
     pub too_deep: Vec<PathBuf>,
@@ -122,6 +123,7 @@ impl Layout {
         match folder.name.as_str() {
             INDEXES => self.indexes = self.definitions(&folder.path)?,
             SCHEMA => self.schemas = self.definitions(&folder.path)?,
+            SEARCH => self.search = self.definitions(&folder.path)?,
             REPEATABLE => self.add_group(REPEATABLE, &folder.path)?,
             EXAMPLES => self.add_examples(ROOT, &folder.path)?,
             "_hooks" => {
@@ -139,7 +141,7 @@ impl Layout {
                 if !name.starts_with('_') {
                     self.add_group(name, &folder.path)?;
                 }
-                let special = [INIT, INDEXES, SCHEMA, REPEATABLE, "_hooks"];
+                let special = [INIT, INDEXES, SCHEMA, SEARCH, REPEATABLE, "_hooks"];
                 let meant =
                     closest(name, special).or(["index", "indices"].contains(&name).then_some(INDEXES));
                 if let Some(meant) =

@@ -7,4 +7,5 @@ pub use discover::{Layout, is_backup};
 
 pub const INDEXES: &str = "indexes";
 pub const SCHEMA: &str = "_schema";
+pub const SEARCH: &str = "_search";
 pub const EXAMPLES: &str = "_tests";

@@ -274,6 +274,7 @@ fn redirected(context: &Context, uri: Uri) -> Context {
         databases: vec![],
         undo: Undo { is_on: false, ..context.settings.undo },
         background: Background { is_immediate: true, ..context.settings.background },
+        skips_search_indexes: true,
         direct_connection: true,
         ..(*context.settings).clone()
     };

@@ -5,6 +5,7 @@ mod home;
 mod host;
 mod launch;
 mod output;
+mod parts;
 mod prelude;
 mod process;
 mod protocol;
@@ -13,6 +14,7 @@ mod trace;
 pub use self::{
     host::Host,
     launch::{ConnectOptions, find},
+    parts::{Feature, MissingPart},
     process::Worker,
     protocol::{Answers, Call, Fault, Reply, Seen},
 };

@@ -25,7 +25,7 @@ use tokio::{
 };
 
 use super::{
-    Answers, Call, ConnectOptions, Fault, Host, Reply,
+    Answers, Call, ConnectOptions, Fault, Host, MissingPart, Reply,
     launch::{self, cannot_start},
     output::Output,
     protocol::{Aftermath, Message},
@@ -52,6 +52,7 @@ pub struct Worker {
     /// The host's version, once the worker has answered. Output before that is kept for the error of a failed
     /// start.
     version: Option<String>,
+    missing_parts: Option<Vec<MissingPart>>,
     sent_units: HashSet<String>,
     node_files: NodeFiles,
     /// The source files of each program, by the program's id.
@@ -118,6 +119,7 @@ impl Worker {
             output: Output::new(printed, mask.clone()),
             mask,
             version: None,
+            missing_parts: None,
             sent_units: HashSet::new(),
             node_files: NodeFiles::default(),
             texts: HashMap::new(),
@@ -202,6 +204,17 @@ impl Worker {
             let error = Error::connection(problem).with_detail(fault.error.to_string());
             self.host.advise(error, "try the URI in mongosh itself, or run `miri doctor`")
         })
+    }
+
+    /// Tries the private parts of a connected mongosh, unless that has been done.
+    pub async fn missing_parts(&mut self) -> Result<Vec<MissingPart>> {
+        if self.missing_parts.is_none() {
+            let reply = self.request(&json!({ "op": "tryParts" })).await.map_err(|fault| fault.error)?;
+            self.missing_parts = Some(
+                serde_json::from_value(reply.value).map_err(|cause| Error::connection(cause.to_string()))?,
+            );
+        }
+        Ok(self.missing_parts.clone().unwrap_or_default())
     }
 
     pub async fn define(&mut self, programs: &BTreeMap<String, Program>) -> Result<()> {

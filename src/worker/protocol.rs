@@ -34,6 +34,8 @@ pub struct Call<'a> {
     pub trial: Option<Value>,
     /// Set for a background patch, whose writes are cut into ranges and paced.
     pub background: Option<Value>,
+    /// The single writes, such as `updateOne`, that may wait for a bulk write.
+    pub batched: Vec<&'static str>,
 }
 
 /// Answers what the worker asks during a call.

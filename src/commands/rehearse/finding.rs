@@ -37,6 +37,7 @@ pub enum FindingCode {
     ChangedBySync,
     WouldNotRepair,
     IncompleteExample,
+    SlowLoop,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -49,7 +50,7 @@ pub enum Severity {
     Accepted,
 }
 
-const CODES: [(FindingCode, &str, Severity); 23] = [
+const CODES: [(FindingCode, &str, Severity); 24] = [
     (FindingCode::Fails, "fails", Severity::Finding),
     (FindingCode::DoesNotConverge, "does-not-converge", Severity::Finding),
     (FindingCode::NotRepeatable, "not-repeatable", Severity::Finding),
@@ -73,6 +74,7 @@ const CODES: [(FindingCode, &str, Severity); 23] = [
     (FindingCode::ChangedBySync, "changed-by-sync", Severity::Finding),
     (FindingCode::WouldNotRepair, "would-not-repair", Severity::Note),
     (FindingCode::IncompleteExample, "incomplete-example", Severity::Note),
+    (FindingCode::SlowLoop, "slow-loop", Severity::Note),
 ];
 
 impl FindingCode {

@@ -26,7 +26,7 @@ use super::sync::SyncCommand;
 use crate::{
     config::Uri,
     context::Context,
-    definitions::comparison::Part,
+    definitions::comparison::{DefinitionFiles, Part},
     engine::{Invocation, Session, Sources},
     error::{Error, ErrorKind, Result},
     event::{Report, Step, Subject},
@@ -77,9 +77,17 @@ pub async fn rehearse(context: &Context, options: &RehearseOptions) -> Result<Re
                 context.stop.or(draw(&target, &mut scratch, &sources, options)).await?;
             sample.coverage.extend(encrypted);
             let mask = options.examples.then(|| context.settings.mask());
-            let keeps_images = context.settings.undo.is_on;
-            let rules =
-                Rules { sources: &sources, keeps_images, gate: &options.gate, accepted, applied, mask };
+            let (keeps_images, batches_writes) =
+                (context.settings.undo.is_on, context.settings.batches_writes);
+            let rules = Rules {
+                sources: &sources,
+                keeps_images,
+                batches_writes,
+                gate: &options.gate,
+                accepted,
+                applied,
+                mask,
+            };
             let (mut rehearsal, report) =
                 run_until_settled(&mut scratch, &mut sample, &rules, &options.sync).await?;
             let described = async {
@@ -165,10 +173,14 @@ async fn definitions(
     sample: &mut Sample,
     mut steps: Vec<Step>,
 ) -> Vec<Definition> {
+    if !sources.search.is_empty() && !target.context.settings.skips_search_indexes {
+        let why = "a scratch server has no search; `miri sync --dry-run` shows their steps";
+        sample.coverage.insert("the search indexes".into(), Err(why.into()));
+    }
     steps.retain(|step| step.subject != Subject::Script);
     let mut planned = vec![];
     if !steps.is_empty() {
-        let files = sources.all_definitions();
+        let files = DefinitionFiles { search: vec![], ..sources.all_definitions() };
         let compared = sample.reader.timed(|time| async move {
             Ok(tokio::time::timeout(time, target.catalog().compare(&files, None)).await)
         });

@@ -122,6 +122,7 @@ async fn check_constraints(sample: &mut Sample, plan: &Plan, database: &str) {
         let PlanStep::Recheck { expected, .. } = step else { continue };
         for change in expected {
             match change {
+                DefinitionChange::SearchIndex(_) => {}
                 DefinitionChange::Schema(row) => {
                     if let Some(validator) = row.new_validator() {
                         constraints::validator(sample, &at(&row.name), validator, &writers).await;

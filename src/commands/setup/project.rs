@@ -23,6 +23,7 @@ pub fn project(settings: &Settings, config_file: &Path) -> Vec<NewFile> {
         "db": settings.uri.with_variables(|_| None),
         "migrations": migrations,
         "undo": true,
+    "batchWrites": true,
         "environments": { "production": { "db": "${PRODUCTION_URI}", "protected": true, "onChange": "refuse" } },
     });
     if let Some(Some(pattern)) = models_to_offer(config_file) {

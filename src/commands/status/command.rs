@@ -61,7 +61,11 @@ impl StatusReport {
                     && script.stranded.is_none())
         };
         self.scripts.iter().filter(|script| !is_fine(script)).count()
-            + self.indexes.iter().filter(|index| index.pending && !index.waits).count()
+            + self
+                .indexes
+                .iter()
+                .filter(|index| (index.pending && !index.waits) || index.status == Status::Running)
+                .count()
             + self.schemas.iter().filter(|schema| schema.status != Status::Ok && !schema.waits).count()
     }
 }
@@ -102,7 +106,7 @@ impl StatusCommand {
             return Ok(StatusReport { scripts, ..StatusReport::default() });
         }
         let files = sources.all_definitions();
-        let indexes = index_status(session, &files.indexes, false).await?;
+        let indexes = index_status(session, &files, false).await?;
         let mut report =
             StatusReport { scripts, indexes, schemas: schema_status(session, &files.schemas).await? };
         if accepts_waiting {
@@ -133,7 +137,8 @@ fn mark_waiting(report: &mut StatusReport, input: &PlanInput) {
         due.iter().any(|step| step.subject == subject && step.group == collection)
     };
     for row in &mut report.indexes {
-        row.waits = row.pending && !is_due(Subject::Index, &row.collection);
+        let subject = if row.search_type.is_some() { Subject::SearchIndex } else { Subject::Index };
+        row.waits = row.pending && !is_due(subject, &row.collection);
     }
     for row in &mut report.schemas {
         row.waits = row.status != Status::Ok && row.error.is_none() && !is_due(Subject::Schema, &row.name);

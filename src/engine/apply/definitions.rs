@@ -29,10 +29,9 @@ pub async fn apply_change(
     timing: Timing,
 ) -> Result<()> {
     run.session.context.stop.check()?;
-    let steps = change.outline();
-    run.consent.require(&steps).await?;
+    run.consent.require(&change.outline()).await?;
     let (session, writer, _) = run.parts()?;
-    let recorder = recording::of_definitions(session, writer, change.kind(), &steps, timing).await?;
+    let recorder = recording::of_definitions(session, writer, &change, timing).await?;
     let changed = Box::pin(send(run, files, change)).await;
     let (session, writer, _) = run.parts()?;
     recording::close(session, writer, recorder, changed.is_err()).await;

@@ -4,6 +4,7 @@ use futures_util::TryStreamExt;
 use mongodb::bson::{DateTime, Document, doc, oid::ObjectId};
 
 use crate::{
+    definitions::comparison::DefinitionChange,
     engine::{Session, state_writer::StateWriter},
     error::Result,
     images::ImageRecorder,
@@ -105,19 +106,22 @@ pub async fn of_script(
 pub async fn of_definitions(
     session: &Session,
     writer: &mut StateWriter,
-    work: StepKind,
-    steps: &[crate::event::Step],
+    change: &DefinitionChange,
     timing: Timing,
 ) -> Result<Option<ImageRecorder>> {
+    let steps = change.outline();
     let Some(first) = steps.first().filter(|_| session.context.settings.undo.is_on) else { return Ok(None) };
     let names: Vec<&str> = steps.iter().map(|step| step.name.as_str()).collect();
-    let step = entry(session, work, &first.group, &names.join(", "), DateTime::now());
+    let step = entry(session, change.kind(), &first.group, &names.join(", "), DateTime::now());
     let mut recorder =
         start(session, writer, UndoRecord { is_loosening: timing == Timing::AheadOfPatch, ..step }).await?;
     if steps.iter().any(|step| step.deletes_documents) {
         recorder.gap("the documents that the server deletes for the new lifetime or cap".into());
     }
     recorder.touch("", &first.group, false).await?;
+    if let DefinitionChange::SearchIndex(row) = change {
+        recorder.expect(row.change()).await?;
+    }
     Ok(Some(recorder))
 }
 

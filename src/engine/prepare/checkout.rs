@@ -69,6 +69,8 @@ impl Checkout {
             project.indexes.retain(|(collection, _)| !is_current || !managed.contains(&collection.as_str()));
             let declared = input.catalog.indexes.iter().filter(|row| row.status != Status::Removed);
             project.indexes.extend(declared.map(|row| (row.collection.clone(), row.name.clone())));
+            let declared = input.catalog.search.iter().filter(|row| row.declared.is_some());
+            project.indexes.extend(declared.map(|row| row.name_in_project()));
         }
         project
     }

@@ -7,6 +7,7 @@ mod phase;
 mod prechecks;
 mod preview;
 mod privileges;
+mod shell_parts;
 mod snapshot;
 mod stored_code;
 mod undo;

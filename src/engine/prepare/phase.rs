@@ -1,7 +1,8 @@
 //! The order of what happens between taking the lock and asking for consent.
 
 use super::{
-    Gathered, gather, lacking_privileges, prechecks, preview::Preview, undo, unimported::refuse_unimported,
+    Gathered, gather, lacking_privileges, prechecks, preview::Preview, shell_parts, undo,
+    unimported::refuse_unimported,
 };
 use crate::{
     engine::{Job, LockedRun, Purpose, Session, Sources, evidence::tell},
@@ -50,12 +51,12 @@ pub async fn prepare(
     run.start_from(&input.entries, &snapshot, checkout.head.clone())?;
     let session = &mut run.session;
     if !job.dry_run {
+        start_workers(session, &plan)?;
+        shell_parts::require(session, &plan).await?;
         prechecks::run(session, &plan).await?;
     }
     plan.warnings.iter().for_each(|warning| session.context.warn(warning));
-    if !job.dry_run {
-        start_workers(session, &plan)?;
-    }
+
     let outline = outline(session, &plan, &input.history, job.dry_run).await?;
     session.workers.expect(plan.scripts().filter_map(call_of));
     if !outline.is_empty()
@@ -65,7 +66,7 @@ pub async fn prepare(
     }
 
     let project = (job.is_deploy || plan.accepts_checkout).then(|| {
-        let managed: Vec<&str> = job.files.indexes.iter().map(|file| file.collection.as_str()).collect();
+        let managed = job.files.indexed_collections();
         let mut project =
             checkout.deployed(session.context.settings.project.as_ref(), &input, &plan, &managed);
         project.failed_run.take_if(|_| !outline.is_empty() && job.is_deploy);

@@ -17,10 +17,11 @@ use crate::{
     model::Kind,
     script::{
         Analyzer, Export, Program, Script,
+        analysis::batching::Batching,
         emit::{native_program, shell_program},
     },
     state::{Store, orphans},
-    worker::{Answers, Call, ConnectOptions, Fault, Host, Reply, Seen, Worker},
+    worker::{Answers, Call, ConnectOptions, Fault, Host, MissingPart, Reply, Seen, Worker},
 };
 
 /// How many scripts are sent to the worker at once. A large batch spreads the fixed cost of mongosh's async
@@ -222,6 +223,16 @@ impl Workers {
         Ok(())
     }
 
+    /// Tries the private parts of mongosh and its driver, once for each process.
+    pub async fn missing_parts(&mut self) -> Result<Vec<MissingPart>> {
+        self.start_host(Kind::Patch)?;
+        self.define(&[]).await?;
+        match &mut self.processes.worker {
+            Some(worker) => worker.missing_parts().await,
+            None => Ok(vec![]),
+        }
+    }
+
     /// Runs the script's top level alone, which finds a missing package or variable.
     pub async fn require_loadable(&mut self, script: &Script) -> Result<()> {
         self.prepare(script, Purpose::Apply).await?;
@@ -277,6 +288,10 @@ impl Workers {
         if call.export != Export::Test {
             self.writing_calls += 1;
         }
+        let batched = match self.context.settings.batches_writes && call.export != Export::Test {
+            true => Batching::of(&self.analyzer, script, call.export).unwrap_or_default().methods,
+            false => vec![],
+        };
         self.processes.turn_to(self.host_of(script));
         let Some(worker) = &mut self.processes.worker else {
             return Err(Error::connection(format!("{} is not running", self.processes.host)).into());
@@ -286,8 +301,17 @@ impl Workers {
         let (keeping, transaction) =
             (safeguards.recorder.as_deref().map(ImageRecorder::orders), safeguards.transaction.take());
         let background = supervisor.map(Supervisor::terms);
-        let request =
-            Call { program: &program, export, fresh, resume, keeping, transaction, trial: None, background };
+        let request = Call {
+            program: &program,
+            export,
+            fresh,
+            resume,
+            keeping,
+            transaction,
+            trial: None,
+            background,
+            batched,
+        };
         let watched = async {
             match supervisor {
                 Some(supervisor) => supervisor.watch().await,
@@ -352,6 +376,7 @@ impl Workers {
             transaction: None,
             trial: Some(orders),
             background: None,
+            batched: vec![],
         };
         let replied = tokio::select! {
             replied = in_time(deadline, self.context.settings.step_timeout, worker.call(&request, Some(router))) => replied,
@@ -393,6 +418,7 @@ impl Workers {
                 transaction: None,
                 trial: None,
                 background: None,
+                batched: vec![],
             });
         }
     }

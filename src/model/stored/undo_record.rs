@@ -3,7 +3,7 @@
 use mongodb::bson::{Bson, DateTime, Document, oid::ObjectId};
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Collection, ScriptId};
+use crate::model::{Collection, ScriptId, SearchChange};
 
 /// What miri stores about one step so that `miri undo` can take it back, apart from the images themselves.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -81,6 +81,9 @@ pub struct TouchedCollection {
     /// The collection's definition before the step, or `None` if it did not exist.
     pub before: Option<Collection>,
     pub after: Option<Collection>,
+    /// What the step set out to do to a search index. The server's listing lags, so it is not asked afterwards.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub search_change: Option<SearchChange>,
     pub is_dropped: bool,
     /// A write may have inserted documents whose `_id`s were known only once it had ended.
     pub inserts_unknown: bool,
@@ -148,7 +151,7 @@ impl TouchedCollection {
         let meaning = |definition: &Option<Collection>| {
             definition.as_ref().map(|it| (it.name.clone(), it.options.clone(), it.indexes.clone()))
         };
-        meaning(&self.before) != meaning(&self.after)
+        self.search_change.is_some() || meaning(&self.before) != meaning(&self.after)
     }
 }
 

@@ -50,6 +50,7 @@ pub fn constrains(change: &DefinitionChange, patch: &Footprint) -> bool {
     patch.0.iter().filter(|touch| touch.at.may_be(&at)).any(|touch| match change {
         DefinitionChange::Indexes(rows) => rows.iter().any(|row| row.has_change() && index_minds(row, touch)),
         DefinitionChange::Schema(row) => schema_minds(row, touch),
+        DefinitionChange::SearchIndex(_) => false,
     })
 }
 

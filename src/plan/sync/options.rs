@@ -26,6 +26,8 @@ pub struct SyncOptions {
     pub before_deploy: bool,
     /// Run the background patches to their end, and leave nothing queued.
     pub finish: bool,
+    /// Return without waiting for the builds of search indexes.
+    pub no_wait_search: bool,
     /// Only report the plan.
     pub dry_run: bool,
 }

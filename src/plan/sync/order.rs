@@ -129,6 +129,10 @@ format!("{id} takes {fields} away before the deploy; if the old version uses tha
     if is_complete || scope == SyncScope::Schemas {
         steps.push(recheck(Part::Schemas, &late));
     }
+    // These come last, since a patch that drops or replaces a collection takes its search indexes with it.
+    if is_whole || scope == SyncScope::Indexes {
+        steps.push(recheck(Part::SearchIndexes, if is_complete { &late } else { &early }));
+    }
     steps.extend(hooks(Kind::AfterHook).map(PlanStep::AfterWork));
 
     warnings.extend(
@@ -191,6 +195,14 @@ fn time_constraints(
         // A view depends on the patches of the collection under it.
         let collection = row.declared.get_str("viewOn").unwrap_or(&row.name);
         schema_timing::plan(row, &upcoming.on(collection), options.before_deploy, &mut timetable);
+    }
+    // The old version of the application may still query a search index that is to go.
+    for row in catalog
+        .search
+        .iter()
+        .filter(|row| options.before_deploy && row.outline().is_some_and(|step| step.destructive))
+    {
+        timetable.move_to(row.piece(), Moment::Later, String::new());
     }
     let collections = catalog.indexes.chunk_by(|a, b| a.collection == b.collection);
     for rows in collections.filter(|rows| rows.iter().any(|row| row.has_change())) {

@@ -88,7 +88,7 @@ impl Timetable {
         later
             .schemas
             .retain(|row| row.differences.iter().any(|option| self.moved.contains_key(&row.piece(option))));
-        let changes = [Part::Indexes, Part::Schemas].into_iter().flat_map(|part| later.changes(part));
+        let changes = Part::ALL.into_iter().flat_map(|part| later.changes(part));
         changes.flat_map(|change| change.outline()).collect()
     }
 

@@ -178,7 +178,7 @@ fn input(states: &[u8], catalog: u8) -> PlanInput {
     PlanInput {
         entries: groups.into_iter().zip(states).map(entry).collect(),
         hooks: ["_hooks/before", "_hooks/after"].into_iter().filter_map(|group| new(group).local).collect(),
-        catalog: Comparison { indexes, schemas },
+        catalog: Comparison { indexes, schemas, search: vec![] },
         ..PlanInput::default()
     }
 }
@@ -190,7 +190,7 @@ fn stage(step: &PlanStep) -> u8 {
         PlanStep::Recheck { part: Part::Indexes, .. } => 3,
         PlanStep::Script(step) if step.reason == "removed".into() => 4,
         PlanStep::Script(step) => [0, 1, 5, 6, 7][step.id.kind() as usize],
-        PlanStep::Recheck { part: Part::Schemas, .. } => 8,
+        PlanStep::Recheck { part: Part::Schemas | Part::SearchIndexes, .. } => 8,
         PlanStep::AfterWork(_) => 9,
         PlanStep::Loosen { .. } | PlanStep::Undo(_) => unreachable!("these scripts write nothing"),
     }
@@ -209,7 +209,7 @@ proptest! {
         scope in prop::sample::select(vec![SyncScope::Everything, SyncScope::Everything, SyncScope::Init, SyncScope::Patches, SyncScope::Indexes, SyncScope::Schemas]),
     ) {
         let mut input = input(&states, catalog);
-        let options = SyncOptions { degraded, all, prune, retry, verify, dry_run, steps, finish: false, run_squash: false, before_deploy: false, to: to.map(|to| format!("g{to}")) };
+        let options = SyncOptions { degraded, all, prune, retry, verify, dry_run, steps, to: to.map(|to| format!("g{to}")), ..SyncOptions::default() };
         let mut plan = match sync::plan(&input, &options, scope) {
             Ok(plan) => plan,
             Err(error) => {

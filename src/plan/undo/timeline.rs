@@ -165,6 +165,9 @@ pub fn outline(step: &UndoRecord) -> Step {
         StepKind::Up if step.id().kind().is_versioned() => (Subject::Script, "up()"),
         StepKind::Up | StepKind::Hook => (Subject::Script, "script"),
         StepKind::Down => (Subject::Script, "down()"),
+        StepKind::Indexes if step.places.iter().any(|place| place.search_change.is_some()) => {
+            (Subject::SearchIndex, "change")
+        }
         StepKind::Indexes => (Subject::Index, "change"),
         StepKind::Schema => (Subject::Schema, "change"),
     };

@@ -1,6 +1,7 @@
 //! What a script exports, refers to and does.
 
 mod analyzer;
+pub mod batching;
 pub mod calls;
 mod code;
 pub mod footprint;

@@ -39,6 +39,8 @@ pub struct Surroundings {
     pub modules: BTreeSet<String>,
     /// The specifiers of the JSON files that the script imports from outside the migrations folder.
     pub outer_files: BTreeSet<String>,
+    /// Whether the script imports code of the project that is not in its bundle.
+    pub has_unbundled_code: bool,
 }
 
 impl Surroundings {
@@ -53,6 +55,7 @@ impl Surroundings {
             };
             found.search(code, &code.reach(&roots))
         })?;
+        found.has_unbundled_code = !pending.is_empty();
         // The imports of a driver-style script are not in its bundle, so they are read from disk.
         let mut seen = BTreeSet::new();
         while let Some(path) = pending.pop() {

@@ -3,8 +3,10 @@
 mod builds;
 mod hosted;
 mod pods;
+mod search;
 mod shapes;
 mod shards;
+mod srv;
 
 use crate::rig::{imitation::*, *};
 

@@ -106,7 +106,7 @@ fn generated_scripts_do_under_miri_what_they_do_alone_and_are_undone() {
 
         for mode in ["plain", "undo", "transaction"] {
             let p = seeded(&server, scripts.len());
-            p.configure(json!({ "undo": mode != "plain" }));
+            p.configure(json!({ "undo": mode != "plain", "batchWrites": mode != "plain" }));
             for (number, script) in scripts.iter().enumerate() {
                 // Any error ends a transaction, and `runCommand` reports one only in its reply.
                 let has_errors =

@@ -1,10 +1,12 @@
 //! A script does under miri what it does alone, and its undo is exact or says that it is not.
 
+mod batching;
 mod copies;
 mod differential;
 mod driver_versions;
 mod generator;
 mod scripts;
+mod shell_parts;
 mod undone;
 
 use crate::{

@@ -49,8 +49,9 @@ fn an_error_has_its_kind_its_exit_code_and_what_was_done() {
         await assert.rejects(miri.status({ db, cwd: 'nowhere' }), { kind: 'input', message: /nowhere/ });",
     );
 
+    p.write("g/b.js", marker("b"));
+    script(&p, "await miri.sync({ db });");
     p.write("../.mirirc", json!({ "protected": true }).to_string());
-    p.remove("g/b.js");
     script(
         &p,
         "await assert.rejects(miri.rollback({ db }), { kind: 'input', message: /protected/ });

@@ -76,7 +76,7 @@ fn a_script_of_migrate_mongoose_gets_its_models() {
         "const m = require('mongoose'); m.model('User', new m.Schema({ name: { type: String, index: true }, role: { type: String, default: 'guest' } }));",
     );
     p.write("1.js", "export async function up() { await this('User').create({ name: 'Ann' }); }\nexport async function down() {}");
-    p.run("sync").has("`models` in .mirirc");
+    p.run("sync --undo").has("`models` in .mirirc");
     p.configure(json!({ "models": "models/*.js", "undo": true }));
     p.ok("sync");
     assert_eq!(p.db.count("users", doc! { "name": "Ann", "role": "guest" }), 1);

@@ -101,7 +101,7 @@ impl Drop for Imitation {
     }
 }
 
-fn body(message: &[u8]) -> Option<Document> {
+pub(super) fn body(message: &[u8]) -> Option<Document> {
     (message[12..16] == OP_MSG && message[BODY - 1] == 0)
         .then(|| Document::from_reader(&message[BODY..]).unwrap())
 }
@@ -114,22 +114,28 @@ fn with_body(start: &[u8], body: &Document) -> Vec<u8> {
     message
 }
 
-fn requests(
+pub(super) fn reply_to(
+    mut request: Vec<u8>,
+    reply: &Document,
     mut client: &TcpStream,
+) -> std::io::Result<()> {
+    request.copy_within(4..8, 8);
+    request[16..20].fill(0);
+    client.write_all(&with_body(&request, reply))
+}
+
+fn requests(
+    client: &TcpStream,
     mut server: &TcpStream,
     answer: &impl Fn(&Document) -> Answer,
     is_mute: &AtomicBool,
 ) -> std::io::Result<()> {
     server.set_nodelay(true)?;
     loop {
-        let mut message = read_message(client)?;
+        let message = read_message(client)?;
         match body(&message).map_or(Answer::Pass, |command| answer(&command)) {
             Answer::Pass => server.write_all(&message)?,
-            Answer::Reply(reply) => {
-                message.copy_within(4..8, 8);
-                message[16..20].fill(0);
-                client.write_all(&with_body(&message, &reply))?
-            }
+            Answer::Reply(reply) => reply_to(message, &reply, client)?,
             Answer::Cut { is_delivered } => {
                 is_mute.store(true, SeqCst);
                 server.write_all(if is_delivered { &message } else { &[] })?;

@@ -8,6 +8,7 @@ pub mod mongod;
 pub mod process;
 pub mod project;
 pub mod proxy;
+pub mod search_service;
 pub mod sshd;
 pub mod terminal;
 pub mod tls;

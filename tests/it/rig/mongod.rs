@@ -51,6 +51,18 @@ impl Mongod {
 
     /// `options` are those that a URI needs to reach it, each after an `&`.
     pub fn start(host: &str, extra: &[String], options: &str) -> Self {
+        Self::start_program("mongod", host, extra, options)
+    }
+
+    /// A standalone server of a version that passes the commands for search indexes on, whichever the other tests use.
+    pub fn with_search(extra: &[String]) -> Self {
+        let mut which = std::process::Command::new(super::project::repository("scripts/with-servers"));
+        let program =
+            super::process::run(which.env("TEST_MONGOD", "8.0.23").args(["sh", "-c", "command -v mongod"]));
+        Self::start_program(program.trim(), "127.0.0.1", extra, "")
+    }
+
+    fn start_program(program: &str, host: &str, extra: &[String], options: &str) -> Self {
         let (folder, port) = (Daemon::folder(), free_port());
         let usual = format!(
             "--port {port} --nounixsocket --quiet --wiredTigerCacheSizeGB 1 --setParameter enableTestCommands=1 --dbpath"
@@ -62,7 +74,7 @@ impl Mongod {
             .chain(extra.to_vec())
             .collect();
         arguments.extend(extra.iter().any(|word| word == "--keyFile").then(|| key_file(&folder)));
-        let daemon = Daemon::start(&folder, "mongod", &arguments);
+        let daemon = Daemon::start(&folder, program, &arguments);
         daemon.wait_for_port(port);
         let admin =
             Db(connect(&format!("mongodb://{host}:{port}/?directConnection=true{options}"))

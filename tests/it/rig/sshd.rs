@@ -58,8 +58,12 @@ impl Sshd {
         )
     }
 
+    pub fn log(&self) -> String {
+        self.daemon.output()
+    }
+
     pub fn logins(&self) -> usize {
-        self.daemon.output().matches("Accepted publickey").count()
+        self.log().matches("Accepted publickey").count()
     }
 
     /// The processes that serve its open connections, parents first.

@@ -12,7 +12,7 @@ use crate::{
     config::SettingsBuilder,
     error::Result,
     model::Status,
-    plan::sync::SyncScope,
+    plan::sync::{SyncOptions, SyncScope},
 };
 
 #[derive(Subcommand)]
@@ -33,12 +33,21 @@ pub enum Indexes {
         collection: Option<String>,
         #[command(flatten)]
         undeclared: UndeclaredFlags,
+        /// Do not wait for the builds of search indexes
+        #[arg(long)]
+        no_wait_search: bool,
         #[command(flatten)]
         preview: DryRun,
     },
     /// Write index files from the live database
     #[command(after_help = "Example:\n  miri indexes pull users")]
-    Pull(Pull),
+    Pull {
+        #[command(flatten)]
+        pull: Pull,
+        /// Write the files of the search and vector indexes instead
+        #[arg(long)]
+        search: bool,
+    },
 }
 
 #[derive(Args)]
@@ -68,15 +77,17 @@ impl Indexes {
                 app.run(IndexStatusCommand { collection }, |ui, indexes| show_status(ui, indexes, quiet))
                     .await
             }
-            Self::Sync { collection, undeclared, preview } => {
-                let command =
-                    SyncCommand { options: preview.options(), scope: SyncScope::Indexes, only: collection };
+            Self::Sync { collection, undeclared, no_wait_search, preview } => {
+                let options = SyncOptions { no_wait_search, ..preview.options() };
+                let command = SyncCommand { options, scope: SyncScope::Indexes, only: collection };
                 app.run_with(undeclared.apply(app.builder()), command, |ui, report| {
                     ui.report(&report, "the indexes are as declared")
                 })
                 .await
             }
-            Self::Pull(pull) => pull.run(app, PullKind::Indexes).await,
+            Self::Pull { pull, search } => {
+                pull.run(app, if search { PullKind::SearchIndexes } else { PullKind::Indexes }).await
+            }
         }
     }
 }
@@ -98,6 +109,7 @@ pub fn show(ui: &Ui, indexes: &[IndexStatus]) {
         let (size, notes) = (
             table::optional(index.size_bytes.map(indicatif::HumanBytes)),
             table::notes([
+                index.search_type.as_deref(),
                 Some(index.definition.as_str()),
                 index.note.as_deref(),
                 index.waits.then_some(table::WAITS),

@@ -22,6 +22,9 @@ pub struct SyncArgs {
     /// Run background patches to their end, and leave nothing queued
     #[arg(long)]
     finish: bool,
+    /// Do not wait for the builds of search indexes
+    #[arg(long)]
+    no_wait_search: bool,
 }
 
 /// Which patches a sync takes on.
@@ -75,8 +78,8 @@ impl Selection {
             before_deploy,
             to,
             steps: steps.map(|steps| steps as usize),
-            finish: false,
             dry_run,
+            ..SyncOptions::default()
         }
     }
 }
@@ -84,7 +87,7 @@ impl Selection {
 impl SyncArgs {
     pub async fn run(self, app: &App) -> Result<Done> {
         let options = self.selection.options(self.behaviour.verify, self.behaviour.preview.dry_run);
-        let options = SyncOptions { finish: self.finish, ..options };
+        let options = SyncOptions { finish: self.finish, no_wait_search: self.no_wait_search, ..options };
         let (idle, command) = (idle(&options), SyncCommand::new(options, SyncScope::Everything));
         app.run_with(self.undeclared.apply(app.builder()), command, |ui, report| ui.report(&report, idle))
             .await

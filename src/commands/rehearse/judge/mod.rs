@@ -2,6 +2,7 @@
 
 mod definitions;
 pub mod estimate;
+mod loops;
 mod losses;
 mod probe;
 mod scans;

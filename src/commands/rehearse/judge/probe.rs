@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::{
-    definitions, estimate,
+    definitions, estimate, loops,
     losses::{self, OneWay},
     scans, shards, undo,
 };
@@ -44,6 +44,7 @@ pub struct Rules<'a> {
     pub applied: HashSet<ScriptId>,
     /// Whether the real run will keep before-images.
     pub keeps_images: bool,
+    pub batches_writes: bool,
     /// The mask for secrets in examples. It is `None` if no examples are wanted.
     pub mask: Option<Mask>,
 }
@@ -275,6 +276,10 @@ impl<'a> Probe<'a> {
             let touched =
                 judged.verdict.changes.iter().map(CollectionChange::documents).max().unwrap_or_default();
             judged.findings.extend(scans::findings(&activity, self.sample, &live, touched));
+            let size = subject.as_ref().and_then(|at| self.sample.sizes.get(at));
+            let scale = size.and_then(|size| size.in_target?.checked_div(size.copied)).unwrap_or(1).max(1);
+            let export = if reverts { Export::Down } else { Export::Up };
+            judged.findings.extend(loops::finding(self.rules, script, export, touched.saturating_mul(scale)));
         } else {
             judged.findings.push(Finding::new(
                 FindingCode::NotExercised,
