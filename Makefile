@@ -49,9 +49,9 @@ docs:
 soak:
 	$(WITH_SERVERS) cargo bench --locked --bench soak --bench background_soak
 
-# `make bench ONLY=commands`, or `scans`, `trials`, `tenants`, `backfill`, `background`, `undo`, `inspect` or `examples`
+# `make bench ONLY=commands`, or `scans`, `trials`, `tenants`, `loops`, `growth`, `backfill`, `background`, `undo`, `inspect` or `examples`
 bench: node_modules
-	$(WITH_SERVERS) cargo bench --locked $(addprefix --bench ,$(or $(ONLY),commands scans trials tenants backfill background undo inspect examples))
+	$(WITH_SERVERS) cargo bench --locked $(addprefix --bench ,$(or $(ONLY),commands scans trials tenants loops growth backfill background undo inspect examples))
 
 # `make package BINARY=<miri>` packs that binary, and builds none. `GLIBC=any` accepts one that needs a new glibc.
 package:

@@ -14,7 +14,7 @@ const { IMPLICIT_AWAIT, providerOf, stateOf } = require('./shell.js');
  * @typedef {object} Part
  * @property {string} name
  * @property {Feature[]} neededFor a run that uses one of these must stop
- * @property {string} otherwise what else is lost
+ * @property {string} otherwise what else is lost, if anything
  */
 
 /**
@@ -22,7 +22,13 @@ const { IMPLICIT_AWAIT, providerOf, stateOf } = require('./shell.js');
  * @type {(db: any, gateway: import('./gateway.js').Gateway) => Promise<Record<string, boolean>>}
  */
 async function followPing(db, gateway) {
-  const seen = { isAwaited: false, isIntercepted: false, takesOwnCommands: false, isPinned: false };
+  const seen = {
+    isAwaited: false,
+    isIntercepted: false,
+    takesOwnCommands: false,
+    isPinned: false,
+    keepsBytes: true,
+  };
   const client = providerOf(db).mongoClient;
   const session = client.startSession();
   let unpin = async () => {};
@@ -31,6 +37,7 @@ async function followPing(db, gateway) {
     async handle(operation, forward) {
       seen.isIntercepted = operation.client === client;
       seen.isPinned = operation.options.session === session;
+      seen.keepsBytes = works(() => writesStoredBytes(operation, providerOf(db).bsonLibrary));
       const own = await operation.run('admin', { ping: 1 }).catch(() => undefined);
       seen.takesOwnCommands = typeof own?.ok === 'object' && Number(own.ok) === 1;
       return forward(operation);
@@ -66,15 +73,13 @@ function listsSessions(client) {
 }
 
 /**
- * A library without `serializeInto` passes too, since the codec then uses its classes.
- * @param {any} bson
+ * An old driver passes too: without `serializeInto`, the codec uses the library's classes.
+ * @type {(operation: import('./operation.js').Operation, bson: any) => boolean}
  */
-function writesStoredBytes(bson) {
-  const bytes = Buffer.from([0, 0, 0, 0, 0, 0, 20, 64]);
-  const written = Buffer.from(
-    bson.serialize({ a: new Codec(bson).verbatim({ type: TYPE.double, bytes }, 'a') }),
-  );
-  return written[4] === TYPE.double && written.includes(bytes);
+function writesStoredBytes(operation, bson) {
+  const five = Buffer.from([0, 0, 0, 0, 0, 0, 20, 64]);
+  const written = operation.bytesOf({ a: new Codec(bson).verbatim({ type: TYPE.double, bytes: five }, 'a') });
+  return !written || (written[4] === TYPE.double && written.includes(five));
 }
 
 /** @type {(shell: any, db: any, gateway: import('./gateway.js').Gateway) => Promise<Part[]>} */
@@ -100,24 +105,14 @@ exports.missingParts = async (shell, db, gateway) => {
       ['undo', 'background'],
       'repairs cannot be tried, and writes are not batched',
     ],
-    [
-      ping.isPinned || !ping.isIntercepted,
-      "the driver's implicit sessions",
-      ['transaction'],
-      'nothing else is lost',
-    ],
+    [ping.isPinned || !ping.isIntercepted, "the driver's implicit sessions", ['transaction'], ''],
     [
       works(() => listsSessions(provider.mongoClient)),
       "the driver's list of sessions",
       [],
       'a transaction that a script leaves open goes unnoticed',
     ],
-    [
-      works(() => writesStoredBytes(provider.bsonLibrary)),
-      "the BSON library's `serializeInto`",
-      ['backfill', 'background'],
-      'nothing else is lost',
-    ],
+    [ping.keepsBytes, "the BSON library's `serializeInto`", ['backfill', 'background'], ''],
     [
       works(() => state.messageBus.emit),
       "mongosh's message bus",

@@ -278,10 +278,11 @@ class BeforeImages {
       yield batch.map((one) => {
         const first = member(one, 'n').bytes.readInt32LE(0);
         if (!(first in ids)) throw cannotStoreImages('the server did not tell which document it found');
-        const isNamedOnce = first + member(one, 'm').bytes.readInt32LE(0) === ids.length - 1;
+        const last = ids.length - 1 - member(one, 'm').bytes.readInt32LE(0);
+        const own = first === last ? effects[first] : combineEffects(effects.slice(first, last + 1));
         // The image of a whole document lacks the positions that a moved field needs, so it cannot stand for
         // that statement's effect.
-        const effect = isNamedOnce && (combined.paths || !effects[first].moves) ? effects[first] : combined;
+        const effect = combined.paths || !own.moves ? own : combined;
         return { id: ids[first], effect, raw: member(one, 'image').bytes };
       });
     }

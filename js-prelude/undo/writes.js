@@ -32,6 +32,8 @@ const {
 
 /** This limits the filters that are combined into one `$or`. */
 const FILTERS_IN_ONE_QUERY = 1000;
+/** Each image lists the paths of its group of statements, so a group ends at about this many. */
+const PATHS_IN_ONE_IMAGE = 32;
 
 /** @type {(document: any, key: string, value: unknown) => any} */
 const withField = (document, key, value) => new Map([...entriesOf(document), [key, value]]);
@@ -135,9 +137,42 @@ async function saveForOneStatement(images, outgoing, statement) {
 }
 
 /**
+ * Tells whether no statement changes a field that a filter reads, so that each matches what it would match now.
+ * @type {(statements: Statement[], effect: import('./statements.js').Effect) => boolean}
+ */
+function areIndependent(statements, { paths }) {
+  const written = new Set(paths?.map((path) => path.split('.')[0]));
+  const isSafe = (/** @type {string} */ key) => !key.startsWith('$') && !written.has(key.split('.')[0]);
+  return Boolean(paths) && statements.every(({ q }) => keysOf(q).every(isSafe));
+}
+
+/**
+ * Cuts statements into the groups whose filters go into one query.
+ * @type {(statements: Statement[], maxPaths: number) => Statement[][]}
+ */
+function inGroups(statements, maxPaths) {
+  /** @type {Statement[][]} */
+  const groups = [];
+  const paths = new Set();
+  for (const statement of statements) {
+    if (
+      groups.length === 0 ||
+      groups[groups.length - 1].length === FILTERS_IN_ONE_QUERY ||
+      paths.size >= maxPaths
+    ) {
+      groups.push([]);
+      paths.clear();
+    }
+    groups[groups.length - 1].push(statement);
+    for (const path of effectOf(statement.u).paths ?? []) paths.add(path);
+  }
+  return groups;
+}
+
+/**
  * Stores the images for a command with several statements. One statement may make a document match a later
  * one. That document already matched the earlier statement, so it is enough that each image has the fields of
- * all statements.
+ * all statements. Where that cannot happen, an image has those of its group alone.
  * @type {(images: BeforeImages, outgoing: OutgoingWrite, statements: Statement[]) => Promise<number>}
  *   returns at least the number of documents that match
  */
@@ -153,12 +188,12 @@ async function saveForStatements(images, outgoing, statements) {
     ]);
   const [usual, alone] = [statements.filter((statement) => !isOdd(statement)), statements.filter(isOdd)];
   let imaged = 0;
-  for (let start = 0; start < usual.length; start += FILTERS_IN_ONE_QUERY) {
-    const some = usual.slice(start, start + FILTERS_IN_ONE_QUERY);
+  const isIndependent = areIndependent(statements, effect);
+  for (const some of inGroups(usual, isIndependent ? PATHS_IN_ONE_IMAGE : Infinity)) {
     try {
       imaged += await images.saveMatching(
         { filter: { $or: some.map(({ q }) => q) }, let: variables },
-        effect,
+        isIndependent ? combineEffects(some.map(({ u }) => effectOf(u))) : effect,
       );
     } catch (error) {
       // One invalid filter must not keep the other statements from being written.

@@ -89,7 +89,7 @@ async fn private_parts(worker: &mut Worker) -> Result<String> {
     let (needed, others): (Vec<_>, Vec<_>) =
         worker.missing_parts().await?.into_iter().partition(|part| !part.needed_for.is_empty());
     Error::gather(needed.iter().map(|part| part.refusal(&part.needed_for)).collect())?;
-    let warnings = Vec::from_iter(others.iter().map(worker::MissingPart::warning));
+    let warnings = Vec::from_iter(others.iter().filter_map(worker::MissingPart::warning));
     Ok(if warnings.is_empty() { "all that miri leans on works".into() } else { warnings.join("; ") })
 }
 

@@ -122,7 +122,7 @@ impl HistoryCommand {
             .group
             .as_ref()
             .map_or_else(|| doc! {}, |group| doc! { "group": nfc(group.trim_end_matches('/')) });
-        let attempts = session.context.stop.or(journal::find(&session.store, filter)).await?;
+        let attempts = session.context.stop.or(journal::find_without_sources(&session.store, filter)).await?;
         let named = attempts
             .into_iter()
             .filter(|attempt| self.patch.as_ref().is_none_or(|name| attempt.id().answers_to(name)));

@@ -1,21 +1,31 @@
 //! Dotenv files as Node's `dotenv` reads them, since that is what projects have. The Rust crates
 //! expand `$` inside values, which would cut `pa$sword` to `pa`.
 
-use super::{Variables, template::until_closed};
+use super::{
+    Variables,
+    template::{MAX_NESTING, until_closed},
+};
+use crate::error::{Error, Result};
+
+/// The most bytes that expanding a file may read, where each reference reads its variable anew.
+const MAX_WORK: usize = 16 << 20;
+/// Each reference counts as this many bytes more, so that empty values have a cost too.
+const REFERENCE_COST: usize = 64;
 
 /// Returns the names and values, or the number of the first line that is not an assignment.
-pub fn parse(text: &str) -> Result<Vec<(String, String)>, usize> {
+pub fn parse(text: &str) -> std::result::Result<Vec<(String, String)>, usize> {
     let (mut pairs, mut rest) = (vec![], text.trim_start());
     while !rest.is_empty() {
-        let line_number = text[..text.len() - rest.len()].matches('\n').count() + 1;
+        let read = &text[..text.len() - rest.len()];
+        let line_number = || read.matches('\n').count() + 1;
         if !rest.starts_with('#') {
             let (name, after) =
-                rest.strip_prefix("export ").unwrap_or(rest).split_once('=').ok_or(line_number)?;
+                rest.strip_prefix("export ").unwrap_or(rest).split_once('=').ok_or_else(line_number)?;
             let name = name.trim_matches([' ', '\t']);
             if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || "_.-".contains(c)) {
-                return Err(line_number);
+                return Err(line_number());
             }
-            let (value, after) = value(after.trim_start_matches([' ', '\t'])).ok_or(line_number)?;
+            let (value, after) = value(after.trim_start_matches([' ', '\t'])).ok_or_else(line_number)?;
             pairs.push((name.into(), value));
             rest = after;
         }
@@ -41,11 +51,21 @@ fn value(text: &str) -> Option<(String, &str)> {
 }
 
 /// Expands `$NAME` in the values, as dotenv-expand does. The process's variables win over the file's.
-pub fn expand(pairs: &mut [(String, String)], process: &Variables) {
-    let file: Variables = pairs.iter().cloned().collect();
+pub fn expand(pairs: &mut [(String, String)], process: &Variables) -> Result<()> {
+    let (file, mut work): (Variables, _) = (pairs.iter().cloned().collect(), 0);
     for (name, value) in pairs {
-        *value = Expansion { process, file: &file, open: vec![name] }.of(value);
+        let mut expansion = Expansion { process, file: &file, open: vec![name], depth: 0, work };
+        *value = expansion.of(value);
+        work = expansion.work;
+        if work > MAX_WORK {
+            return Err(Error::input(format!(
+                "expanding {name} passes the limit of {} MiB, or of {MAX_NESTING} levels",
+                MAX_WORK >> 20
+            ))
+            .with_hint("write its value out, or turn `expandEnvFile` off"));
+        }
     }
+    Ok(())
 }
 
 struct Expansion<'a> {
@@ -53,15 +73,23 @@ struct Expansion<'a> {
     file: &'a Variables,
     /// The names that are being expanded. A variable that refers to itself counts as unset.
     open: Vec<&'a str>,
+    depth: isize,
+    /// The bytes read so far. Past `MAX_WORK`, the results no longer count.
+    work: usize,
 }
 
 impl Expansion<'_> {
     fn of(&mut self, text: &str) -> String {
+        self.work += if self.depth < MAX_NESTING { text.len() } else { MAX_WORK + 1 };
+        self.depth += 1;
         let (mut expanded, mut rest) = (String::new(), text);
-        while let Some((before, after)) = rest.split_once('$') {
+        while let Some((before, after)) = rest.split_once('$').filter(|_| self.work <= MAX_WORK) {
             let bare =
                 after.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_').then(|| split_name(after));
             let reference = after.strip_prefix('{').and_then(until_closed).or(bare);
+            // The search for a missing `}` has read all the rest.
+            self.work +=
+                REFERENCE_COST + if reference.is_none() && after.starts_with('{') { after.len() } else { 0 };
             match reference.filter(|_| !before.ends_with('\\')) {
                 Some((reference, tail)) => {
                     expanded.extend([before, &self.reference(reference)]);
@@ -73,6 +101,7 @@ impl Expansion<'_> {
                 }
             }
         }
+        self.depth -= 1;
         expanded + rest
     }
 
@@ -87,6 +116,7 @@ impl Expansion<'_> {
 
     fn value(&mut self, name: &str) -> Option<String> {
         if let Some(value) = self.process.get(name) {
+            self.work += value.len();
             return Some(value.clone());
         }
         let (name, text) = self.file.get_key_value(name).filter(|_| !self.open.contains(&name))?;
@@ -109,7 +139,7 @@ mod tests {
     fn expansion_takes_the_process_first_and_ends_on_circles() {
         let text = "A=//${H}:$P/${D:-${E-e}}\nH=file\nP=1\nB=\\$H $ $1 ${P:+yes}${D:+no}\nC=x${C}";
         let mut pairs = parse(text).unwrap();
-        expand(&mut pairs, &[("H".into(), "pro$cess".into())].into());
+        expand(&mut pairs, &[("H".into(), "pro$cess".into())].into()).unwrap();
         let values: Vec<&str> = pairs.iter().map(|(_, value)| value.as_str()).collect();
         assert_eq!(values, ["//pro$cess:1/e", "file", "1", "$H $ $1 yes", "x"]);
     }

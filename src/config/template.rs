@@ -5,9 +5,15 @@ use std::path::{Path, PathBuf};
 use super::{Variables, uri::encode, variables::read_value};
 use crate::error::{Error, Result};
 
+pub(super) const MAX_NESTING: isize = 100;
+
 /// Replaces `${VAR}`, `${VAR:-default}`, `${VAR:+text}`, `${encoded:VAR}` and `${file:path}`. `$${` stands
 /// for a literal `${`.
 pub fn expand(template: &str, variables: &Variables, folder: &Path) -> Result<String> {
+    if depths(template).any(|(_, depth)| depth > MAX_NESTING) {
+        return Err(Error::input(format!("`${{…}}` is nested more than {MAX_NESTING} deep"))
+            .with_hint("compute the value in your shell, and pass it in one variable"));
+    }
     let mut expanded = String::new();
     let mut rest = template;
     while let Some((before, after)) = rest.split_once("${") {
@@ -51,10 +57,19 @@ fn variable(reference: &str, is_encoded: bool, variables: &Variables, folder: &P
     }
 }
 
+/// The position of each `${` and `}`, with the number of references that are open after it.
+fn depths(text: &str) -> impl Iterator<Item = (usize, isize)> {
+    let marks =
+        text.match_indices(['$', '}']).filter(|(at, mark)| *mark == "}" || text[at + 1..].starts_with('{'));
+    marks.scan(0, |depth, (at, mark)| {
+        *depth += if mark == "}" { -1 } else { 1 };
+        Some((at, *depth))
+    })
+}
+
 /// Splits the text after a `${` at the matching `}`.
 pub(super) fn until_closed(text: &str) -> Option<(&str, &str)> {
-    let is_closed = |end: &usize| text[..*end].matches("${").count() == text[..*end].matches('}').count();
-    let end = text.match_indices('}').map(|(end, _)| end).find(is_closed)?;
+    let (end, _) = depths(text).find(|(_, depth)| *depth < 0)?;
     Some((&text[..end], &text[end + 1..]))
 }
 

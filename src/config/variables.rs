@@ -30,7 +30,7 @@ pub fn collect(env_file: Option<&Path>, expands: bool) -> Result<Variables> {
             .with_hint("check the name, and that quotes are closed")
     })?;
     if expands {
-        super::dotenv::expand(&mut pairs, &variables);
+        super::dotenv::expand(&mut pairs, &variables).map_err(|error| error.within(path.display()))?;
     }
     Ok(pairs.into_iter().chain(variables).collect())
 }

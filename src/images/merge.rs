@@ -261,8 +261,9 @@ fn merged(
         return old.clone();
     }
     let mut result = RawFields::default();
-    for (name, _) in old.0.iter().chain(now.0.iter().filter(|(name, _)| old.get(name).is_none())) {
-        let [old, left, now] = [old, left, now].map(|fields| fields.get(name));
+    let versions @ [in_old, _, in_now] = &[old, left, now].map(RawFields::by_name);
+    for (name, _) in old.0.iter().chain(now.0.iter().filter(|(name, _)| !in_old.contains_key(&name[..]))) {
+        let [old, left, now] = versions.each_ref().map(|fields| fields.get(&name[..]).copied());
         let path = || format!("{path}{}", String::from_utf8_lossy(name));
         let documents = || {
             Some((old.map_or(Some(RawFields::default()), RawValue::fields)?, left?.fields()?, now?.fields()?))
@@ -280,8 +281,8 @@ fn merged(
         };
         result.0.extend(value.map(|value| (name.clone(), value)));
     }
-    let has_same_values =
-        result.0.len() == now.0.len() && result.0.iter().all(|(name, value)| now.get(name) == Some(value));
+    let has_same_values = result.0.len() == now.0.len()
+        && result.0.iter().all(|(name, value)| in_now.get(&name[..]) == Some(&value));
     if has_same_values { now.clone() } else { result }
 }
 

@@ -1,5 +1,7 @@
 //! Documents as their stored bytes, split into fields. No value is decoded, so none can change.
 
+use std::collections::HashMap;
+
 use bytes::Bytes;
 use mongodb::bson::{self, Bson, RawBson, RawDocument, RawDocumentBuf};
 
@@ -68,6 +70,11 @@ impl RawFields {
 
     pub fn get(&self, name: impl AsRef<[u8]>) -> Option<&RawValue> {
         self.position(name).map(|position| &self.0[position].1)
+    }
+
+    /// The fields for repeated look-ups, since a document that is used as a map may have very many.
+    pub fn by_name(&self) -> HashMap<&[u8], &RawValue> {
+        self.0.iter().rev().map(|(name, value)| (&name[..], value)).collect()
     }
 
     /// Replaces a field where it stands, or appends it if it is new. `None` removes the field.

@@ -101,8 +101,9 @@ impl ImageRecorder {
         });
         (place.is_done, place.before) = (is_servers || has("encryptedFields"), found.filter(|_| !is_new));
         self.step.places.push(place);
+        let gaps = self.step.gaps.len();
         unkept.filter(|_| self.step.work.is_script()).into_iter().for_each(|what| self.gap(what));
-        self.save().await.map(|()| answer)
+        self.save_change(Some(self.step.places.len() - 1), gaps).await.map(|()| answer)
     }
 
     /// Notes what is about to become of a search index of the collection that was touched last.
@@ -125,7 +126,16 @@ impl ImageRecorder {
         undo_records::write(&self.store, &self.step, false).await
     }
 
+    /// Stores only the collection `number`, unless the step has more gaps than the `stored_gaps`.
+    async fn save_change(&self, number: Option<usize>, stored_gaps: usize) -> Result<()> {
+        match number.filter(|_| self.step.gaps.len() == stored_gaps) {
+            Some(number) => undo_records::write_place(&self.store, &self.step, number).await,
+            None => self.save().await,
+        }
+    }
+
     async fn answer(&mut self, question: RecorderRequest) -> Result<Value> {
+        let gaps = self.step.gaps.len();
         if let RecorderRequest::Drops { place } = question
             && let Some(place) =
                 self.step.places.get(place).filter(|place| self.is_sharded && place.before.is_some())
@@ -135,9 +145,9 @@ impl ImageRecorder {
             lost.into_iter().for_each(|what| self.gap(what));
         }
         let mut change = |place: usize, change: &dyn Fn(&mut TouchedCollection)| {
-            self.step.places.get_mut(place).map(change)
+            self.step.places.get_mut(place).map(change).map(|()| place)
         };
-        match question {
+        let changed = match question {
             RecorderRequest::Touch { database, collection, is_new } => {
                 return self.touch(&database, &collection, is_new).await;
             }
@@ -152,7 +162,7 @@ impl ImageRecorder {
                 None
             }
         };
-        self.save().await.map(|()| Value::Null)
+        self.save_change(changed, gaps).await.map(|()| Value::Null)
     }
 
     /// Records the after-images and final definitions once the step has stopped writing, and returns its

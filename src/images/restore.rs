@@ -109,7 +109,7 @@ impl Restorer<'_> {
     async fn mark(&mut self, number: usize, change: impl FnOnce(&mut TouchedCollection)) -> Result<()> {
         change(&mut self.step.places[number]);
         self.fence.check().await?;
-        undo_records::write(self.store, self.step, false).await
+        undo_records::write_place(self.store, self.step, number).await
     }
 
     async fn definitions(&mut self, number: usize, is_early: bool) -> Result<()> {

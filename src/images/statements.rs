@@ -1,6 +1,8 @@
 //! Builds the statements that restore documents, each on condition that the document has not changed since it
 //! was read.
 
+use std::collections::{HashMap, HashSet};
+
 use mongodb::bson::{RawArrayBuf, RawBson, RawDocumentBuf, Timestamp, rawdoc};
 
 use super::raw::{RawFields, RawValue};
@@ -36,20 +38,22 @@ fn literal(value: Option<&RawValue>) -> Result<RawBson> {
 pub fn by_field(id: &RawValue, now: &RawFields, wanted: &RawFields) -> Result<RawDocumentBuf> {
     let is_large = now.size() + wanted.size() > MAX_LITERAL_BYTES;
     let path = |name: &[u8]| format!("${}", String::from_utf8_lossy(name));
-    let renamed_to = |old: &[u8]| {
-        let holds_it =
-            |(new, value): &&(_, RawValue)| wanted.get(old) == Some(value) && wanted.get(new) != Some(value);
-        now.0.iter().find(holds_it).map(|(new, _)| new).filter(|_| is_large)
-    };
+    let (in_now, in_wanted) = (now.by_name(), wanted.by_name());
+    let changed =
+        now.0.iter().rev().filter(|(name, value)| is_large && in_wanted.get(&name[..]) != Some(&value));
+    let moved: HashMap<_, _> = changed.map(|(name, value)| (value, name)).collect();
+    let renamed_to = |old: &[u8]| moved.get(in_wanted.get(old)?).copied();
+    let new_names: HashSet<_> = wanted.0.iter().filter_map(|(old, _)| renamed_to(old)).collect();
     let (mut conditions, mut set, mut order) =
         (RawArrayBuf::new(), RawDocumentBuf::new(), RawDocumentBuf::new());
-    let names = wanted.0.iter().chain(now.0.iter().filter(|(name, _)| wanted.get(name).is_none()));
-    for (name, _) in names.filter(|(name, _)| now.get(name) != wanted.get(name)) {
-        conditions.push(match wanted.0.iter().any(|(old, _)| renamed_to(old) == Some(name)) {
+    let names = wanted.0.iter().chain(now.0.iter().filter(|(name, _)| !in_wanted.contains_key(&name[..])));
+    for (name, _) in names.filter(|(name, _)| in_now.get(&name[..]) != in_wanted.get(&name[..])) {
+        conditions.push(match new_names.contains(name) {
             true => rawdoc! { "$ne": [{ "$type": path(name) }, "missing"] },
-            false => rawdoc! { "$eq": [path(name), literal(now.get(name))?] },
+            false => rawdoc! { "$eq": [path(name), literal(in_now.get(&name[..]).copied())?] },
         });
-        let value = renamed_to(name).map_or_else(|| literal(wanted.get(name)), |new| Ok(path(new).into()))?;
+        let value = renamed_to(name)
+            .map_or_else(|| literal(in_wanted.get(&name[..]).copied()), |new| Ok(path(new).into()))?;
         set.append(String::from_utf8_lossy(name), value);
     }
     let is_plain = |name: &[u8]| !name.is_empty() && !name.starts_with(b"$") && !name.contains(&b'.');

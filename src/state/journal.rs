@@ -14,6 +14,11 @@ pub async fn find(store: &Store, filter: Document) -> Result<Vec<Attempt>> {
     read(store, filter, doc! {}).await
 }
 
+/// Like `find`, without the scripts' sources.
+pub async fn find_without_sources(store: &Store, filter: Document) -> Result<Vec<Attempt>> {
+    read(store, filter, doc! { "source": 0 }).await
+}
+
 /// The entries of all known kinds, without their large fields, such as the source and the output.
 pub async fn outlines(store: &Store) -> Result<Vec<Attempt>> {
     let known =
@@ -32,15 +37,8 @@ pub async fn last_commit(store: &Store) -> Result<Option<String>> {
 }
 
 async fn read(store: &Store, filter: Document, projection: Document) -> Result<Vec<Attempt>> {
-    let found: Vec<Document> = store
-        .journal
-        .find(filter)
-        .hint(along_ids())
-        .projection(projection)
-        .batch_size(100_000)
-        .await?
-        .try_collect()
-        .await?;
+    let mut found =
+        store.journal.find(filter).hint(along_ids()).projection(projection).batch_size(100_000).await?;
     let read = |entry: Document| {
         let key = entry.get("_id").map(ToString::to_string).unwrap_or_default();
         bson::from_document::<Attempt>(entry).map_err(|cause| {
@@ -48,8 +46,11 @@ async fn read(store: &Store, filter: Document, projection: Document) -> Result<V
                 .with_hint("a newer miri may have written it; upgrade miri")
         })
     };
-    let mut attempts = found.into_iter().map(read).collect::<Result<Vec<_>>>()?;
-    attempts.sort_by_key(|attempt| (attempt.started_at, attempt.key));
+    let mut attempts = vec![];
+    while let Some(entry) = found.try_next().await? {
+        attempts.push(read(entry)?);
+    }
+    attempts.sort_unstable_by_key(|attempt| (attempt.started_at, attempt.key));
     Ok(attempts)
 }
 

@@ -36,8 +36,10 @@ impl Feature {
 }
 
 impl MissingPart {
-    pub fn warning(&self) -> String {
-        format!("in this mongosh, miri cannot use {}, so {}", self.name, self.otherwise)
+    /// What a run loses that can go on without the part.
+    pub fn warning(&self) -> Option<String> {
+        (!self.otherwise.is_empty())
+            .then(|| format!("in this mongosh, miri cannot use {}, so {}", self.name, self.otherwise))
     }
 
     /// The error for a run that needs the part for these features.

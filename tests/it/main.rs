@@ -16,6 +16,7 @@ mod indexes;
 mod inspect;
 mod layers;
 mod library;
+mod limits;
 mod live;
 mod locking;
 mod node;

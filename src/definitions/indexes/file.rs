@@ -46,6 +46,9 @@ const OPTIONS: &[(&str, Takes)] = &[
 const FORM: &str =
     r#"each entry is { "field": 1 } or [{ "field": 1 }, { "unique": true }]; [] declares no indexes"#;
 
+/// The server's limit, which includes the index on `_id`.
+const MAX_INDEXES: usize = 64;
+
 /// The indexes that one file declares for a collection.
 #[derive(Clone)]
 pub struct IndexFile {
@@ -70,6 +73,13 @@ impl IndexFile {
         let entries = written
             .as_array()
             .ok_or_else(|| Error::input(format!("{path} must hold an array")).with_hint(FORM))?;
+        if entries.len() > MAX_INDEXES {
+            return Err(Error::input(format!(
+                "{path} declares {} indexes, and a collection can have {MAX_INDEXES}",
+                entries.len()
+            ))
+            .with_hint("remove some; one compound or wildcard index can serve many queries"));
+        }
         let read = |(position, entry)| {
             read_entry(entry).map_err(|error| error.within(format!("{path}: entry {}", position + 1)))
         };

@@ -44,7 +44,7 @@ pub async fn require(session: &mut Session, plan: &Plan) -> Result<()> {
         let mut needed = part.needed_for.clone();
         needed.retain(|feature| scripts.iter().any(|script| needs(script, *feature)));
         match needed.is_empty() {
-            true => session.context.warn(part.warning()),
+            true => part.warning().into_iter().for_each(|warning| session.context.warn(warning)),
             false => refusals.push(part.refusal(&needed)),
         }
     }

@@ -73,7 +73,7 @@ pub async fn judge_first_run(
         let run = trial.explore(&[(script, Export::Up)]).await?;
         let chain =
             trial.chain(&run.after, collections_of(&run), &mut later_patches, Reach::AsInSync).await?;
-        trial.stranding(history, &skipped, &run, &chain.end).await
+        trial.stranding(history, &script.id, &skipped, &run, &chain.end).await
     };
     let outcome = outcome.await;
     Ok(trial.end(outcome).await?.ok().flatten().map(|verdict| Verdict { stops_the_run: true, ..verdict }))
@@ -215,7 +215,7 @@ impl Case<'_> {
             );
             return Ok(Some(Verdict::held(Rule::Overwrites, why).advising(advice)));
         }
-        if let Some(verdict) = trial.stranding(self.history, &self.skipped, run, &chain.end).await? {
+        if let Some(verdict) = trial.stranding(self.history, id, &self.skipped, run, &chain.end).await? {
             return Ok(Some(verdict));
         }
         if keeps_to_count && let Some(loss) = trial.blind_overwrite(script, run).await? {

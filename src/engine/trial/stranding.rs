@@ -9,6 +9,7 @@ use crate::{
         Halt, Tried,
         changes::{Change, Snapshot, contains, may_be_generated},
     },
+    model::ScriptId,
     plan::{Rule, Verdict, history::PatchHistory},
     script::{Export, Script},
 };
@@ -19,12 +20,13 @@ impl Trial<'_> {
     pub(super) async fn stranding(
         &mut self,
         history: &PatchHistory,
+        id: &ScriptId,
         skipped: &[Script],
         run: &TrialRun,
         end: &Snapshot,
     ) -> Tried<Option<Verdict>> {
         for earlier in skipped.iter().filter(|_| run.losses().next().is_some()) {
-            let stranded = match self.stranded_by(history, earlier, run, end).await {
+            let stranded = match self.stranded_by(history, id, earlier, run, end).await {
                 // The footprints have already judged a patch that cannot be tried.
                 Err(Halt::CannotTell(_)) => None,
                 stranded => stranded?,
@@ -54,6 +56,7 @@ impl Trial<'_> {
     async fn stranded_by(
         &mut self,
         history: &PatchHistory,
+        id: &ScriptId,
         earlier: &Script,
         run: &TrialRun,
         end: &Snapshot,
@@ -93,13 +96,38 @@ impl Trial<'_> {
         if needing.is_empty() {
             return Ok(None);
         }
-        let mut later_patches = history.later_patches(&earlier.id);
-        let whole =
-            self.chain(&in_time.after, collections_of(&in_time), &mut later_patches, Reach::AsInSync).await?;
-        let mut lacking = before.changes_to(&whole.end).into_iter().filter(|made| is_missed_in(made, end));
-        Ok(lacking.find_map(|made| {
-            needing.iter().find(|needed| needed.is_in_document_of(&made))?;
-            Some((run.losses().find(|loss| loss.is_in_document_of(&made))?.clone(), made))
-        }))
+        let (mut after_earlier, mut after_own) =
+            (history.later_patches(&earlier.id), history.later_patches(id));
+        let mut end = end.clone();
+        loop {
+            let whole = self
+                .chain(&in_time.after, collections_of(&in_time), &mut after_earlier, Reach::AsInSync)
+                .await?;
+            let mut lacking =
+                before.changes_to(&whole.end).into_iter().filter(|made| is_missed_in(made, &end));
+            let stranded = lacking.find_map(|made| {
+                needing.iter().find(|needed| needed.is_in_document_of(&made))?;
+                Some((run.losses().find(|loss| loss.is_in_document_of(&made))?.clone(), made))
+            });
+
+            // A later repair that removes the result hides that it is lacking, and may yet be held at its own turn.
+            let only_removes = |(position, step): &(usize, TrialRun)| {
+                let later = &after_earlier[*position];
+                (!later.is_pending
+                    && later.id != *id
+                    && step.changes.iter().all(|change| change.new.is_none()))
+                .then(|| later.id.clone())
+            };
+            let doubtful = Vec::from_iter(whole.runs.iter().filter_map(only_removes));
+            if stranded.is_some() || doubtful.is_empty() {
+                return Ok(stranded);
+            }
+            for later in
+                after_earlier.iter_mut().chain(&mut after_own).filter(|later| doubtful.contains(&later.id))
+            {
+                later.may_run = false;
+            }
+            end = self.chain(&after, collections_of(run), &mut after_own, Reach::AsInSync).await?.end;
+        }
     }
 }

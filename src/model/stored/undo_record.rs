@@ -105,6 +105,11 @@ pub struct TouchedCollection {
     pub unrestored: Unrestored,
 }
 
+/// One of `UndoRecord::places`, stored by itself.
+#[derive(Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct PackedPlace(#[serde(with = "packed")] pub TouchedCollection);
+
 /// What an undo has not yet restored in a collection, for this step or a later one.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

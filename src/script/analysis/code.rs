@@ -119,7 +119,8 @@ impl Code<'_> {
 
     /// The one item that gives a top-level name its value.
     pub fn definition(&self, file: usize, name: &str) -> Option<Spot> {
-        let [spot] = self.spots(file, |role| role.declares(name))[..] else { return None };
+        let [position] = *self.modules[file].declaring(name) else { return None };
+        let spot = (file, position);
         match &self.item(spot).role {
             Role::Import { from, member: Some(member), .. } => {
                 let exports =
@@ -249,7 +250,9 @@ impl Code<'_> {
                     used.extend(self.exported(file, &within(Some("default"), path)));
                 }
                 Use::Local { name, path } => {
-                    for declared in self.spots(file, |role| role.declares(name)) {
+                    for declared in
+                        self.modules[file].declaring(name).iter().map(|position| (file, *position))
+                    {
                         used.push(declared);
                         match &self.item(declared).role {
                             Role::Import { from, member, .. } => {

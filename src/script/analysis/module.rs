@@ -1,6 +1,6 @@
 //! One file as a flat list of items, the same for every way of importing and exporting.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, collections::HashMap};
 
 use swc_common::Span;
 use swc_ecma_ast::{Decl, Expr, FnExpr, Function, Pat, Stmt, VarDeclKind};
@@ -15,6 +15,8 @@ pub struct Module {
     pub has_own_default: bool,
     /// Whether the file uses `import` or `export` statements.
     pub is_esm: bool,
+    /// The positions of the items that declare each name.
+    declarations: HashMap<String, Vec<usize>>,
 }
 
 /// Whether the object that a file exports is split into its members.
@@ -161,10 +163,16 @@ impl Role {
     }
 
     pub fn declares(&self, name: &str) -> bool {
+        self.names().iter().any(|declared| declared == name)
+    }
+
+    fn names(&self) -> &[String] {
         match self {
-            Self::Declaration { names, .. } => names.iter().any(|declared| declared == name),
-            Self::Import { local: Some(local), .. } | Self::Alias { local, .. } => local == name,
-            _ => false,
+            Self::Declaration { names, .. } => names,
+            Self::Import { local: Some(local), .. } | Self::Alias { local, .. } => {
+                std::slice::from_ref(local)
+            }
+            _ => &[],
         }
     }
 
@@ -184,6 +192,27 @@ impl Role {
 }
 
 impl Module {
+    pub fn new(items: Vec<Item>, scopes: Scopes, has_own_default: bool, is_esm: bool) -> Self {
+        let mut declarations = HashMap::<_, Vec<_>>::new();
+        for (position, item) in items.iter().enumerate() {
+            for name in item.role.names() {
+                let positions = declarations.entry(name.clone()).or_default();
+                positions.extend((positions.last() != Some(&position)).then_some(position));
+            }
+        }
+        Self { items, scopes, has_own_default, is_esm, declarations }
+    }
+
+    /// The positions of the items that declare `name`.
+    pub fn declaring(&self, name: &str) -> &[usize] {
+        self.declarations.get(name).map_or(&[], Vec::as_slice)
+    }
+
+    /// The first item that declares `name`.
+    pub fn declaration(&self, name: &str) -> Option<&Item> {
+        Some(&self.items[*self.declaring(name).first()?])
+    }
+
     /// Every specifier that the file imports or requires, with the span of the item that names it.
     pub fn specifiers(&self) -> impl Iterator<Item = (&str, Span)> {
         self.items.iter().flat_map(|item| {
@@ -205,9 +234,8 @@ impl Module {
             Role::Export { slot, value }
                 if *slot == Slot::Whole || *slot == Slot::Named("default".into()) =>
             {
-                let declared = value.as_ident().and_then(|name| {
-                    self.items.iter().find(|item| item.role.declares(&name.sym))?.role.declared_value()
-                });
+                let declared =
+                    value.as_ident().and_then(|name| self.declaration(&name.sym)?.role.declared_value());
                 !matches!(
                     declared.as_deref().unwrap_or(value),
                     Expr::Fn(_) | Expr::Arrow(_) | Expr::Lit(_) | Expr::Array(_)

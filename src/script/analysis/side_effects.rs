@@ -55,7 +55,7 @@ impl<'a> SideEffectFinder<'a> {
 
     fn declaration(&self, expr: &Expr) -> Option<&'a Role> {
         let name = expr.unwrap_parens().as_ident().filter(|name| name.ctxt == self.module.scopes.top)?;
-        self.module.items.iter().map(|item| &item.role).find(|role| role.declares(&name.sym))
+        Some(&self.module.declaration(&name.sym)?.role)
     }
 
     fn enter(&mut self, callee: &Expr) {

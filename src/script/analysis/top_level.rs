@@ -23,7 +23,7 @@ pub fn read(program: Program, scopes: Scopes, grain: Grain) -> Module {
             ModuleItem::ModuleDecl(declaration) => reader.module_declaration(declaration),
         }
     }
-    let mut module = Module { items: reader.items, scopes, has_own_default: reader.has_own_default, is_esm };
+    let mut module = Module::new(reader.items, scopes, reader.has_own_default, is_esm);
     side_effects::mark(&mut module);
     module
 }

@@ -8,11 +8,14 @@ use swc_ecma_visit::{Visit, VisitWith};
 pub const MAX_BRACKETS: usize = 200;
 pub const MAX_TREE_DEPTH: usize = 1000;
 pub const MAX_RUN: usize = 50_000;
+/// Reading a BigInt takes time that grows with the square of its length.
+pub const MAX_DIGITS: usize = 10_000;
 
 /// The limit that a text exceeds, with the offset at which it does.
 pub enum Limit {
     Brackets(usize),
     Run(usize),
+    Digits(usize),
 }
 
 /// An upper bound on how deep the parser can go.
@@ -54,7 +57,11 @@ pub fn bound(text: &str) -> Result<usize, Limit> {
             b';' if rest.trim_ascii_start().starts_with(b"else") => {}
             b',' | b';' => run = floor,
             _ if is_word(byte) => {
-                at += rest.iter().take_while(|&&next| is_word(next)).count();
+                let length = rest.iter().take_while(|&&next| is_word(next)).count();
+                if byte.is_ascii_digit() && length > MAX_DIGITS {
+                    return Err(Limit::Digits(at - 1));
+                }
+                at += length;
                 run += 1;
             }
             _ => run += 1,

@@ -10,7 +10,7 @@ use swc_ecma_visit::{VisitMut, VisitMutWith};
 
 use super::{
     Dialect, Scopes,
-    nesting::{self, Limit, MAX_BRACKETS, MAX_RUN, MAX_TREE_DEPTH},
+    nesting::{self, Limit, MAX_BRACKETS, MAX_DIGITS, MAX_RUN, MAX_TREE_DEPTH},
     typescript,
 };
 use crate::{
@@ -66,6 +66,9 @@ pub fn parse_as(file: &str, text: &str, dialect: Dialect) -> Result<(Program, Sc
     };
     let passed = |limit: Limit| match limit {
         Limit::Brackets(at) => too_deep(at),
+        Limit::Digits(at) => Place::new(file, text, at)
+            .error(format!("the number has more than {MAX_DIGITS} digits"))
+            .with_hint("write it as a string"),
         Limit::Run(at) => Place::new(file, text, at)
             .error(format!("more than {MAX_RUN} words and operators stand without a comma or semicolon"))
             .with_hint("end the statements with semicolons, or split the expression"),

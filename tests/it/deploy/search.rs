@@ -101,7 +101,7 @@ fn pull_writes_files_that_need_no_change_and_only_asks_where_search_is_in_use() 
     p.ok("sync");
     p.remove("_search");
     search.lock().unwrap().commands.clear();
-    p.write("indexes/books.json", "[]");
+    p.write("indexes/books.json", "[]\n");
     ["sync", "status --check", "indexes pull", "doctor"].into_iter().for_each(|words| drop(p.ok(words)));
     assert_eq!(search.lock().unwrap().commands, [""; 0]);
 
@@ -165,7 +165,7 @@ fn a_rehearsal_and_a_squash_leave_search_indexes_to_their_files() {
     }
     declare(&p, &[text(&["title"])]);
     p.run("rehearse").has("the search indexes: a scratch server has no search");
-    p.ok("squash g/b.js");
+    p.ok("squash --to g/b.js --yes");
     p.ok("sync");
     assert_eq!(search.lock().unwrap().changes(), "createSearchIndexes text");
 }

@@ -79,9 +79,10 @@ fn both_drivers_follow_srv_and_txt_records_with_tls_and_through_a_tunnel() {
     p.ok("doctor").has("primary of rs");
     assert_eq!(p.log(), "driver, up a");
 
-    p.db.sibling("moved").insert("log", [doc! { "did": "nothing" }]);
-    p.ok("sync --database moved");
-    assert_eq!(p.db.sibling("moved").count("log", doc! {}), 3);
+    p.configure(json!({ "databaseName": "moved" }));
+    p.ok("sync");
+    assert_eq!(p.db.sibling("moved").count("log", doc! {}), 2);
+    p.configure(json!({ "databaseName": p.db.name() }));
 
     let sshd = Sshd::start("LogLevel DEBUG1");
     p.write("../ssh_config", sshd.profile("bastion", "plain", ""));

@@ -70,19 +70,17 @@ fn an_error_stops_the_writes_and_the_output_at_its_own_write() {
 
 #[test]
 fn a_batch_is_retried_once_and_changes_each_document_once() {
-    let server = own_server();
-    let p = Project::on(&server);
-    p.configure(json!({ "batchWrites": true }));
-    p.db.insert("c", (0..50).map(|id| doc! { "_id": id, "n": 1 }));
+    let (p, has_cut) = (seeded(50), std::sync::atomic::AtomicBool::new(false));
+    let cut_once = move |command: &Document| match command.get_str("update") {
+        Ok("c") if !has_cut.swap(true, std::sync::atomic::Ordering::SeqCst) => {
+            Answer::Cut { is_delivered: true }
+        }
+        _ => Answer::Pass,
+    };
+    let server = Imitation::before(&p, cut_once, |_| {});
     p.write("g/a.js", patch(LOOP));
-    let lost_reply = doc! { "code": 91, "errmsg": "shutting down", "errorLabels": ["RetryableWriteError"] };
-    fail(
-        &server,
-        1,
-        &["update"],
-        doc! { "namespace": format!("{}.c", p.db.name()), "writeConcernError": lost_reply, "errorLabels": ["RetryableWriteError"] },
-    );
     p.ok("sync");
+    assert!(updates(&server) > 1);
     assert_eq!(p.db.count("c", doc! { "n": 2 }), 50);
 }
 
@@ -145,11 +143,11 @@ fn generated_loop(random: &mut fastrand::Rng) -> String {
     format!("const o = {{ list: [], at: new Date(0) }};\n{each}")
 }
 
-/// `SCRIPTS` and `SEED` choose others than the twelve loops that every test run takes.
+/// `SCRIPTS` and `SEED` choose others than the sixteen loops that every test run takes.
 #[test]
 fn generated_scripts_with_loops_end_the_same_with_and_without_batching() {
     let setting = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
-    let (count, random) = (setting("SCRIPTS", 12), &mut fastrand::Rng::with_seed(setting("SEED", 1) as u64));
+    let (count, random) = (setting("SCRIPTS", 16), &mut fastrand::Rng::with_seed(setting("SEED", 1) as u64));
     let loops = Vec::from_iter((0..count).map(|_| generated_loop(random)));
     // Each loop has a database of its own, so that a failure does not stop the next.
     let outcomes = [json!({}), json!({ "batchWrites": true }), json!({ "batchWrites": true, "undo": true })].map(|keys| {
@@ -161,7 +159,8 @@ fn generated_scripts_with_loops_end_the_same_with_and_without_batching() {
             tenant.command(doc! { "createIndexes": "c", "indexes": [{ "key": { "u": 1 }, "name": "u", "unique": true, "sparse": true }] });
             tenant.insert("c", (0..12).map(|id| doc! { "_id": id, "n": 1_i64, "x": 5.0, "tags": [1, 2] }));
             p.write("g/a.js", patch(&body.replace("C.", "db.c.")));
-            let ran = p.run(&format!("sync --json --database {}", tenant.name()));
+            p.configure(json!({ "databaseName": tenant.name() }));
+let ran = p.run("sync --json");
             let error = &ran.json()["error"];
             let said = Vec::from_iter(ran.stderr.lines().filter(|line| line.starts_with("SAID") || *line == "object"));
             let outcome = format!("{} line {}\n{said:?}\n{:?}\n{}", error["message"], error["line"], tenant.all("c"), tenant.count("made", doc! {}));
@@ -174,5 +173,7 @@ fn generated_scripts_with_loops_end_the_same_with_and_without_batching() {
         assert_eq!(outcomes[0][number], outcomes[1][number], "{body}");
         assert_eq!(outcomes[0][number], outcomes[2][number], "with undo: {body}");
     }
-    assert!(outcomes[0].iter().any(|outcome| outcome.contains("failed in up()")));
+    let failed = outcomes[0].iter().filter(|outcome| outcome.contains("failed in up()")).count();
+    println!("{count} loops, {failed} of which failed");
+    assert!(failed > 0 && failed < count, "{:?}", outcomes[0]);
 }

@@ -130,3 +130,29 @@ fn a_changed_patch_that_is_left_alone_counts_as_skipped() {
     p.ok("sync --degraded").has("from which a/1.js has yet to make code");
     assert_eq!(p.db.all("a"), [doc! { "_id": 1, "zip": "27" }]);
 }
+
+#[test]
+fn a_later_repair_that_is_held_does_not_hide_that_a_value_would_stay_unconverted() {
+    let p = Project::new();
+    let patch = |filter: &str, change: &str| {
+        project::patch_on_users(filter, &format!("db.users.updateMany(pending, {change});"), "")
+    };
+    p.write(
+        "g/1.js",
+        patch("{ age: { $type: 'string' } }", "[{ $set: { age: { $toInt: '$age' } } }]")
+            + "export const retired = true;",
+    );
+    p.write("g/2.js", patch("{ age: { $exists: true } }", "{ $rename: { age: 'years' } }"));
+    p.write(
+        "g/3.js",
+        patch(
+            "{ years: { $exists: true }, label: { $exists: false } }",
+            "[{ $set: { label: { $toString: '$years' } } }]",
+        ),
+    );
+    p.write("g/4.js", patch("{ years: { $exists: true } }", "{ $unset: { years: 1 } }"));
+    p.ok("sync");
+    p.db.insert("users", [doc! { "_id": 1, "age": "45" }]);
+    p.ok("sync --degraded").has("g/2.js is held");
+    assert_eq!(p.db.all("users"), [doc! { "_id": 1, "age": "45" }]);
+}

@@ -10,6 +10,7 @@ use crate::{
 
 /// What `indexes pull` and `schema pull` share.
 #[derive(Args)]
+#[group(skip)]
 pub struct Pull {
     /// One collection or view; without it, all that have something to declare
     name: Option<String>,

@@ -41,7 +41,7 @@ impl StatusArgs {
             let StatusReport { scripts, mut indexes, mut schemas } = report;
             (done.fields["indexes"], done.fields["schemas"]) = (json!(indexes), json!(schemas));
             done.brief = brief::of_statuses(&scripts, &indexes, &schemas);
-            indexes.retain(|index| index.pending);
+            indexes.retain(|index| index.pending || index.status == Status::Running);
             schemas.retain(|schema| schema.status != Status::Ok);
             catalog::indexes::show(ui, &indexes);
             catalog::schema::show(ui, &schemas);

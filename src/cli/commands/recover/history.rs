@@ -30,7 +30,8 @@ impl History {
             if history.is_empty() {
                 ui.say(if_none);
             }
-            json!({ "history": history }).into()
+            // As JSON values, a long journal takes several times its size.
+            json!({ "history": if ui.json { history } else { vec![] } }).into()
         })
         .await
     }

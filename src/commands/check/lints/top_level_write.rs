@@ -8,7 +8,7 @@ pub fn check(code: &Code<'_>) -> Vec<LintFinding> {
     for (file, role) in all_items(code) {
         let mut writes = writes_in(role, false);
         let writes_itself = |name: &str| {
-            let declared = code.modules[file].items.iter().find(|item| item.role.declares(name));
+            let declared = code.modules[file].declaration(name);
             declared.is_some_and(|function| role.acts() && !writes_in(&function.role, true).is_empty())
         };
         role.node().inspect(|node| {

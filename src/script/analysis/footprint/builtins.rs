@@ -52,7 +52,9 @@ pub fn call_static(heap: &mut Heap<'_>, owner: &str, method: &str, arguments: &[
 /// Evaluates `{ ...object, ...more }` into `object`.
 pub fn spread(heap: &Heap<'_>, object: &mut Object, more: &Value) {
     match more {
-        Value::Object(more) if !heap.objects[*more].is_list => {
+        Value::Object(more)
+            if !heap.objects[*more].is_list && heap.budget.copy(&heap.objects[*more].members) =>
+        {
             let more = &heap.objects[*more];
             object.origin = object.origin.take().or(more.origin.clone());
             object.is_loose |= more.is_loose;

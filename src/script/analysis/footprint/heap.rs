@@ -5,7 +5,10 @@ use std::{collections::HashMap, rc::Rc};
 use mongodb::bson::Bson;
 use swc_ecma_ast::{Expr, Id, Pat, Stmt};
 
-use super::shape::{Shape, StoredField};
+use super::{
+    budget::Budget,
+    shape::{Shape, StoredField},
+};
 use crate::model::footprint::{ANY, Footprint, Namespace};
 
 /// A value with more possibilities than this is treated as unknown.
@@ -79,6 +82,7 @@ pub struct Heap<'a> {
     pub changed: Vec<usize>,
     /// What the code has done to the database so far.
     pub footprint: Footprint,
+    pub budget: Budget,
 }
 
 impl Value {
@@ -132,6 +136,7 @@ impl Heap<'_> {
     /// The items that a loop over `value` gets, and whether the list of them is exact.
     pub fn items(&mut self, value: &Value) -> (Vec<Value>, bool) {
         match value {
+            Value::Object(list) if !self.budget.copy(&self.objects[*list].members) => (vec![UNKNOWN], false),
             Value::Object(list) if self.objects[*list].is_list => {
                 let list = &self.objects[*list];
                 (list.members.iter().map(|(_, item)| item.clone()).collect(), !list.is_loose)
@@ -147,6 +152,9 @@ impl Heap<'_> {
     /// The keys and values of an object, with `ANY` for those that are not known.
     pub fn entries(&self, value: &Value) -> Vec<(String, Value)> {
         let each = value.clone().choices().into_iter().flat_map(|choice| match choice {
+            Value::Object(object) if !self.budget.copy(&self.objects[object].members) => {
+                vec![(ANY.into(), UNKNOWN)]
+            }
             Value::Object(object)
                 if self.objects[object].origin.is_none() && !self.objects[object].is_list =>
             {
@@ -192,7 +200,9 @@ impl Heap<'_> {
             Value::Either(choices) => {
                 Shape::Either(choices.iter().map(|choice| self.freeze(choice, depth, nodes)).collect())
             }
-            Value::Object(object) if depth > 0 && *nodes > 0 => {
+            Value::Object(object)
+                if depth > 0 && *nodes > 0 && self.budget.copy(&self.objects[*object].members) =>
+            {
                 let Object { members, is_list, origin, is_loose } = &self.objects[*object];
                 let members =
                     members.iter().map(|(key, value)| (key.clone(), self.freeze(value, depth - 1, nodes)));

@@ -4,6 +4,7 @@
 //! operations, and `operations` knows what each operation does. The commands that the worker observes at run
 //! time go through `operations` too.
 
+mod budget;
 mod builtins;
 mod driver_api;
 mod heap;

@@ -151,7 +151,9 @@ impl<'a> Interpreter<'a> {
             return UNKNOWN;
         }
         // Call depth and expression depth multiply, so no fixed stack size is enough.
-        stacker::maybe_grow(256 << 10, 4 << 20, || self.evaluate(expr, scope))
+        let value = stacker::maybe_grow(256 << 10, 4 << 20, || self.evaluate(expr, scope));
+        self.heap.budget.copy_contents(&value);
+        value
     }
 
     fn evaluate(&mut self, expr: &'a Expr, scope: usize) -> Value {

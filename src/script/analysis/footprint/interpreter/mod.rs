@@ -23,19 +23,18 @@ use crate::{
     },
 };
 
-/// How many expressions one export may evaluate. Past this limit, miri assumes that it may do anything.
-const FUEL: usize = 300_000;
 const MAX_CALL_DEPTH: usize = 16;
 
 pub fn footprints(code: &Code<'_>, kind: Kind) -> Footprints {
     let mut interpreter = Interpreter::new(code);
     let exports = interpreter.module(0);
+    interpreter.spend();
     let (on_loading, database) = (interpreter.heap.footprint.clone(), interpreter.database.clone());
     let arguments =
         if kind == Kind::Driver { vec![Value::Database(String::new()), Value::Client] } else { vec![] };
     let [test, up, down] = ["test", "up", "down"].map(|name| {
-        (interpreter.heap.footprint, interpreter.database, interpreter.fuel) =
-            (on_loading.clone(), database.clone(), FUEL);
+        (interpreter.heap.footprint, interpreter.database, interpreter.heap.budget) =
+            (on_loading.clone(), database.clone(), <_>::default());
         let owner = match interpreter.heap.member(&exports, name) {
             Value::Absent => interpreter.heap.member(&exports, "default"),
             _ => exports.clone(),
@@ -47,6 +46,7 @@ pub fn footprints(code: &Code<'_>, kind: Kind) -> Footprints {
                 _ => interpreter.give_up(),
             }
         }
+        interpreter.spend();
         std::mem::take(&mut interpreter.heap.footprint).finished()
     });
     Footprints { test, up, down }
@@ -67,14 +67,14 @@ struct Interpreter<'a> {
     /// The global `db`.
     database: Value,
     calling: Vec<usize>,
-    fuel: usize,
+
     acting: Vec<Spot>,
 }
 
 impl<'a> Interpreter<'a> {
     fn new(code: &'a Code<'a>) -> Self {
         let (heap, exports, calling, acting) = Default::default();
-        Self { code, heap, exports, database: Value::Database(String::new()), calling, fuel: FUEL, acting }
+        Self { code, heap, exports, database: Value::Database(String::new()), calling, acting }
     }
 
     fn top_level_declaration(&mut self, spot: Spot, statement: &'a Stmt, scope: usize) {
@@ -89,7 +89,8 @@ impl<'a> Interpreter<'a> {
         {
             self.acting.push(spot);
         }
-        self.heap.footprint.add(&earlier);
+        let own = std::mem::replace(&mut self.heap.footprint, earlier);
+        self.heap.footprint.add(&own);
     }
 
     fn give_up(&mut self) {

@@ -108,11 +108,14 @@ impl<'a> Interpreter<'a> {
     }
 
     pub(super) fn spend(&mut self) -> bool {
-        self.fuel = self.fuel.saturating_sub(1);
-        if self.fuel == 0 {
+        if self.heap.footprint.0.len() > super::super::budget::MAX_COLLECTIONS {
+            self.heap.budget.spend_all();
+        }
+        let may_go_on = self.heap.budget.step();
+        if !may_go_on {
             self.give_up();
         }
-        self.fuel > 0
+        may_go_on
     }
 
     pub(super) fn bind(&mut self, pattern: &'a Pat, value: Value, scope: usize) {
