@@ -197,6 +197,21 @@ function indexesOf({ schema }, base) {
     });
 }
 
+/**
+ * Several models may share a collection. A field of any of them is then known, and is checked only if they agree
+ * on it, since nothing tells which model a document belongs to.
+ * @type {(first: Shape, second: Shape) => Shape}
+ */
+function commonShape(first, second) {
+  const [these, those] = [new Map(first.fields), new Map(second.fields)];
+  /** @type {Shape['fields']} */
+  const fields = [...new Set([...these.keys(), ...those.keys()])].map((name) => {
+    const value = these.get(name);
+    return [name, value && isDeepStrictEqual(value, those.get(name)) ? value : ANYTHING];
+  });
+  return { fields, isOpen: first.isOpen || second.isOpen };
+}
+
 /** @param {any[]} models */
 exports.describeModels = (models) => {
   /** @type {Map<string, any>} */
@@ -206,9 +221,8 @@ exports.describeModels = (models) => {
     const children = Object.values(model.discriminators ?? {});
     const shape = shapeOf(model.schema, []);
     const own = { name: model.modelName, collection, shape, indexes: [], variants: [] };
-    // Several models may share a collection, and a field of any of them is then known.
     const described = byCollection.get(collection) ?? own;
-    addFields(described.shape, shape, (value) => ({ kind: value.kind }));
+    described.shape = commonShape(described.shape, shape);
     byCollection.set(collection, described);
 
     for (const index of [...indexesOf(model), ...children.flatMap((child) => indexesOf(child, model))])

@@ -54,7 +54,14 @@ function parsed(text) {
 }
 
 /** @type {(command: string, options?: Options) => Promise<object>} */
-async function run(command, { cwd, signal, onEvent, patch, ...options } = {}) {
+async function run(command, given = {}) {
+  if (typeof given !== 'object') {
+    throw new MiriError(
+      { kind: 'input', message: `${command}() takes an object, such as { db: uri }` },
+      BAD_INPUT,
+    );
+  }
+  const { cwd, signal, onEvent, patch, ...options } = given;
   const words = [command, '--json', ...flagsOf(options), ...(patch === undefined ? [] : ['--', patch])];
   if (signal?.aborted) throw new MiriError({ kind: 'stopped', message: 'stopped before it began' }, STOPPED);
 
@@ -72,7 +79,7 @@ async function run(command, { cwd, signal, onEvent, patch, ...options } = {}) {
     const event = parsed(line);
     if (!event?.type) return void (otherLines += `${line}\n`);
     try {
-      onEvent?.(event);
+      Promise.resolve(onEvent?.(event)).catch((error) => listenerErrors.push(error));
     } catch (error) {
       listenerErrors.push(error);
     }

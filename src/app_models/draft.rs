@@ -246,6 +246,7 @@ fn patch_text(
     let mut head = format!("export const description = {};\n", quote(description));
     if is_removal {
         head += "// The old version of the application may still use the field.\nexport const afterDeploy = true;\n";
+        head += "// A later model may use the name again, so no repair runs this once more.\nexport const retired = true;\n";
     }
     let down = match down {
         Ok(down) => call("down", within_scope(&down.filter), &down),

@@ -7,6 +7,7 @@ pub mod differences;
 pub mod draft;
 pub mod indexes;
 mod place;
+pub mod reused;
 pub mod validator;
 
 pub use self::{conversions::example_of, description::*, place::Place};

@@ -200,7 +200,11 @@ fn matching(prefix: &str, steps: &[Step], condition: &Document) -> Document {
             }
             _ if !is_for_missing => {}
             (Step::Group(_), _) => {
-                misfits.push(doc! { &path: { "$exists": true, "$not": { "$type": "object" } } })
+                // An array that holds an object has the type `object` too.
+                misfits.extend([
+                    doc! { &path: { "$exists": true, "$not": { "$type": "object" } } },
+                    doc! { &path: { "$type": "array" } },
+                ])
             }
             _ => _ = filter.insert(&path, doc! { "$type": "object", "$not": { "$type": "array" } }),
         }

@@ -67,7 +67,10 @@ impl Layout {
             } else if is_script(&entry.name) && root_extension.is_none_or(|only| entry.name.ends_with(only)) {
                 layout.scripts.push((ScriptId::new(ROOT, &entry.name), entry.path));
             } else if is_script(&entry.name) {
-                layout.skip(&entry.path, "`migrationFileExtension` excludes it");
+                layout.skip(
+                    &entry.path,
+                    "`migrationFileExtension` excludes it; to run it, remove that key from .mirirc",
+                );
             } else if has_extension(&entry.name, FOREIGN_SCRIPTS) {
                 layout.skip(&entry.path, "miri runs JavaScript and TypeScript files");
             }

@@ -122,6 +122,8 @@ pub async fn draft(context: &Context, options: &DraftOptions, ask: AskRename<'_>
             }
         }
     }
+    refuse_occupied_names(&entries, &wanted, context.settings.uri.database())?;
+
     // A rename may well bring the values that a field lacks.
     let is_filled = |survey: &Survey, place: &Place| {
         wanted.iter().any(|other| {
@@ -161,7 +163,8 @@ fn write(
                         && !matches!(change, Change::SetDefault { .. }))
             })
         };
-        match entries.iter().find(is_it) {
+        // A removal is retired, so what has come back since needs a new one.
+        match entries.iter().find(is_it).filter(|_| !matches!(change, Change::Remove)) {
             Some(entry) => context.note(format!(
                 "{} does this already: {}; `miri sync --degraded` runs it again",
                 entry.id, draft.description
@@ -193,20 +196,47 @@ fn refuse_unknown_names(surveys: &[Survey], options: &DraftOptions) -> Result<()
             .with_hint("write it as users.nick=nickname"));
     }
     let old_names = options.renames.iter().filter_map(|typed| Some(typed.split_once('=')?.0));
+    let is_removed =
+        |old: &&str| options.removals.iter().any(|typed| typed.replace("[]", "") == old.replace("[]", ""));
+    if let Some(old) = old_names.clone().find(is_removed) {
+        return Err(Error::input(format!("{old} is in both --rename and --remove")).with_hint(
+            "deploy the rename first; `miri models status` then shows the documents that have both names",
+        ));
+    }
     for typed in old_names.chain(options.removals.iter().map(String::as_str)) {
         if !unknown.iter().any(|(survey, difference)| names(typed, survey, &difference.place)) {
+            if surveys.iter().any(|survey| {
+                all_places(&survey.part.shape).iter().any(|(place, _)| names(typed, survey, place))
+            }) {
+                return Err(Error::input(format!("{typed} is still in the model"))
+                    .with_hint("take it out of the model first"));
+            }
             let known: Vec<String> = unknown
                 .iter()
                 .map(|(survey, difference)| format!("{}.{}", survey.collection, difference.place.dotted()))
                 .collect();
-            return Err(Error::input(format!(
-                "{typed} is no field that the documents have and the model lacks"
-            ))
-            .with_hint(did_you_mean(
+            return Err(Error::input(format!("no document has the field {typed}")).with_hint(did_you_mean(
                 typed,
                 known.iter().map(String::as_str),
-                "`miri models status` lists those",
+                "`miri models status` lists the fields that are in no model",
             )));
+        }
+    }
+    Ok(())
+}
+
+/// A pending patch runs before the draft. If it fills the new name, the rename would leave every value behind.
+fn refuse_occupied_names(entries: &[ScriptEntry], wanted: &[Wanted<'_>], database: &str) -> Result<()> {
+    for Wanted { survey, place, change } in wanted {
+        if let Change::Rename { to, .. } = change
+            && let Some(pending) = covering(entries, &survey.collection, to, database)
+        {
+            let [old, new] = [place, to].map(|place| format!("{}.{}", survey.collection, place.dotted()));
+            return Err(Error::input(format!(
+                "the pending {} would write {new} before {old} is renamed to it",
+                pending.id
+            ))
+            .with_hint("delete that patch and its examples, and draft again; or deploy it first"));
         }
     }
     Ok(())

@@ -8,7 +8,7 @@ use super::{
     survey::{self, Finding, Survey},
 };
 use crate::{
-    app_models::{differences::Problem, indexes::IndexProblem},
+    app_models::{differences::Problem, indexes::IndexProblem, reused},
     engine::{Command, Invocation, Session, Sources},
     error::Result,
     model::values::to_json,
@@ -88,7 +88,20 @@ impl Command for ModelsStatusOptions {
     async fn run(&self, invocation: &Invocation) -> Result<Vec<ModelDifference>> {
         let (context, mut all) = (&invocation.context, vec![]);
         let models = load(context).await?;
+        let sources = if context.settings.migrations.is_dir() {
+            Sources::load_readable(context)?.0
+        } else {
+            Sources::none(context)
+        };
         for model in &models {
+            for (path, patch) in
+                reused::taken_by_patches(model, &sources.scripts, context.settings.uri.database())
+            {
+                let message = format!(
+                    "is in the model, and a repair of {patch} would take it away; let that patch export `retired = true`"
+                );
+                all.push(ModelDifference::of_file(&model.collection, path, "takenByPatch", &message, None));
+            }
             let problems = pull::index_file(&context.settings, model)?.1.problems;
             all.extend(problems.into_iter().map(|(entry, problem)| {
                 let (kind, message, command) = match problem {

@@ -190,8 +190,9 @@ fn stage(step: &PlanStep) -> u8 {
         PlanStep::Recheck { part: Part::Indexes, .. } => 3,
         PlanStep::Script(step) if step.reason == "removed".into() => 4,
         PlanStep::Script(step) => [0, 1, 5, 6, 7][step.id.kind() as usize],
-        PlanStep::Recheck { part: Part::Schemas | Part::SearchIndexes, .. } => 8,
-        PlanStep::AfterWork(_) => 9,
+        PlanStep::Recheck { part: Part::Schemas, .. } => 8,
+        PlanStep::Recheck { part: Part::SearchIndexes, .. } => 9,
+        PlanStep::AfterWork(_) => 10,
         PlanStep::Loosen { .. } | PlanStep::Undo(_) => unreachable!("these scripts write nothing"),
     }
 }

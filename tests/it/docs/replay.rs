@@ -150,6 +150,8 @@ impl Replay {
             "install" => crate::node::install(&self.project, rest, rest),
             // `standalone <address>` does so on a standalone server, which the page calls by that address.
             "standalone" => *self = Self::on(Mongod::shared_standalone(), rest),
+            // `search` does so on a server with search.
+            "search" => *self = Self::on(search_service::server(), "127.0.0.1:27017"),
             // `bastion` starts an sshd, and gives the project an ssh config with the profile `bastion`.
             "bastion" => {
                 let (sshd, config) =

@@ -85,3 +85,55 @@ fn setup_finds_the_models_of_a_project_with_mongoose() {
     p.ok("setup");
     assert!(p.read("../.mirirc").contains("src/models/**/*.{js,ts}"));
 }
+
+fn define(p: &Project, schemas: &[&str]) {
+    let each = schemas
+        .iter()
+        .enumerate()
+        .map(|(n, fields)| format!("m.model('M{n}', new m.Schema({fields}), 'users');"));
+    p.write("../models/all.js", format!("const m = require('mongoose'); {}", String::from_iter(each)));
+}
+
+#[test]
+fn a_name_that_returns_to_the_model_is_spared_or_reported() {
+    let p = with_models("models/*.js");
+    define(&p, &["{ b: String }"]);
+    p.db.insert("users", [doc! { "_id": 1, "a": "x", "note": "old" }]);
+    p.run("models draft --rename users.a=b --remove users.a").exits(2).has("both --rename and --remove");
+    p.run("models draft --remove users.b").exits(2).has("still in the model");
+    p.ok("models draft --rename users.a=b --remove users.note");
+    p.ok("sync");
+
+    define(&p, &["{ b: String, a: String, note: String }"]);
+    p.db.insert("users", [doc! { "_id": 2, "note": "new" }]);
+    p.ok("sync --degraded");
+    assert_eq!(p.db.all("users"), [doc! { "_id": 1, "b": "x" }, doc! { "_id": 2, "note": "new" }]);
+    let differences = p.run("models status --offline --check --json").exits(3).json()["differences"].clone();
+    assert_eq!(
+        Vec::from_iter(differences.as_array().unwrap().iter().map(|row| [&row["path"], &row["kind"]])),
+        [["a", "takenByPatch"]]
+    );
+}
+
+#[test]
+fn a_rename_is_not_drafted_behind_a_pending_default() {
+    let p = with_models("models/*.js");
+    define(&p, &["{ nickname: { type: String, default: 'anon' } }"]);
+    p.db.insert("users", [doc! { "_id": 1, "nick": "Ann" }]);
+    p.ok("models draft");
+    p.run("models draft --rename users.nick=nickname").exits(2).has("would write users.nickname before");
+}
+
+#[test]
+fn a_draft_spares_what_two_models_disagree_on_and_an_array_in_the_place_of_a_group() {
+    let p = with_models("models/*.js");
+    let home = "home: { city: { type: String, default: 'x' } }";
+    define(&p, &[&format!("{{ p: Number, {home} }}"), &format!("{{ p: String, {home} }}")]);
+    p.db.insert("users", [doc! { "_id": 1, "p": "1", "home": [{}] }, doc! { "_id": 2 }]);
+    p.ok("models draft");
+    p.ok("sync");
+    assert_eq!(
+        p.db.all("users"),
+        [doc! { "_id": 1, "p": "1", "home": [{}] }, doc! { "_id": 2, "home": { "city": "x" } }]
+    );
+}

@@ -41,8 +41,7 @@ fn of(database: &str) -> Arc<Mutex<Search>> {
     DATABASES.lock().unwrap().entry(database.into()).or_default().clone()
 }
 
-/// A project on a server with search, and the service's side of its database.
-pub fn project() -> (Project, Arc<Mutex<Search>>) {
+pub fn server() -> &'static Mongod {
     static SERVER: LazyLock<Mongod> = LazyLock::new(|| {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let parameter = format!("searchIndexManagementHostAndPort={}", listener.local_addr().unwrap());
@@ -51,7 +50,12 @@ pub fn project() -> (Project, Arc<Mutex<Search>>) {
         });
         Mongod::with_search(&["--setParameter".into(), parameter])
     });
-    let project = Project::on(&SERVER);
+    &SERVER
+}
+
+/// A project on that server, and the service's side of its database.
+pub fn project() -> (Project, Arc<Mutex<Search>>) {
+    let project = Project::on(server());
     let search = of(project.db.name());
     (project, search)
 }

@@ -100,6 +100,7 @@ impl Import {
             }
             let mut file = takeover.file;
             file.insert("undo".into(), true.into());
+            file.insert("batchWrites".into(), true.into());
             return Ok((settings, Some(NewFile::config(path, &file.into()))));
         };
         let is_usual = |key: &str| {
