@@ -278,7 +278,11 @@ class Worker {
       isInBackfill,
       activity,
     });
-    return activity.run(() => batcher.run(work)).finally(() => batcher.close());
+    const ran = await activity.run(() => batcher.run(work)).finally(() => batcher.close());
+    return {
+      ...ran,
+      errors: ran.errors.filter((error, position) => position === 0 || error !== batcher.refusal),
+    };
   }
 
   /**

@@ -56,6 +56,8 @@ class WriteBatcher {
   #lastTurn = 0;
   #heldCommands = 0;
   #isOpen = true;
+  /** What the script's commands get once a write has failed. Without batching, they would never have been sent. */
+  refusal = new Error('an earlier write has failed');
 
   /**
    * @param {object} setting
@@ -77,7 +79,22 @@ class WriteBatcher {
     this.restore = [
       divertSingleWrites(client, (...call) => this.#write(...call)),
       divertOutput((printing) => this.#print(printing)),
+      this.#sendBeforeClosing(client),
     ];
+  }
+
+  /**
+   * A script may close its client, and mongosh does so whenever a concern or the user changes.
+   * @type {(client: any) => () => void} returns a function that ends this
+   */
+  #sendBeforeClosing(client) {
+    const { close } = client;
+    client.close = async (/** @type {unknown[]} */ ...args) => {
+      this.#isOpen = false;
+      await this.#flush();
+      return close.apply(client, args);
+    };
+    return () => delete client.close;
   }
 
   /**
@@ -246,7 +263,7 @@ class WriteBatcher {
         throw error;
       }
       // The driver would take the write's own error for one of this command, and might retry.
-      await this.#flush().catch(() => Promise.reject(new Error('an earlier write has failed')));
+      await this.#flush().catch(() => Promise.reject(this.refusal));
     } finally {
       this.#heldCommands -= 1;
     }

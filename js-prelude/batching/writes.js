@@ -45,6 +45,8 @@ class Copier {
     this.bytes += typeof value === 'string' ? 32 + value.length * 3 : 32;
     if (depth > MAX_DEPTH || this.bytes > MAX_BYTES) throw CANNOT_COPY;
     if (typeof value === 'function' || typeof value === 'symbol') throw CANNOT_COPY;
+    // The server fixes these times once for each command.
+    if (typeof value === 'string' && /^\$\$(NOW|CLUSTER_TIME)/.test(value)) throw CANNOT_COPY;
     if (typeof value !== 'object' || value === null) return value;
     if (Array.isArray(value)) {
       const items = [];

@@ -49,6 +49,15 @@ function serverDetails(error) {
   return details;
 }
 
+/** @param {any} error */
+function isUncertain(error) {
+  if (NETWORK_ERRORS.test(String(error?.name)) || INTERRUPTIONS.has(error?.code)) return true;
+  if (error?.name !== 'MongoBulkWriteError') return false;
+  // A bulk write gives every failure this one name. Drivers before 6.5 do not keep the error that it stands for.
+  const isUnexplained = !error.errorResponse && error.code === undefined;
+  return Boolean(error.result?.getWriteConcernError?.()) || isUnexplained || isUncertain(error.errorResponse);
+}
+
 /**
  * @param {any[]} errors the first is the cause
  * @param {string} [note]
@@ -65,9 +74,7 @@ exports.describeError = (errors, note) => {
     details,
     code: Number.isInteger(first?.code) ? first.code : undefined,
     isBare: typeof first?.stack !== 'string',
-    uncertain: causes.some(
-      (error) => NETWORK_ERRORS.test(String(error?.name)) || INTERRUPTIONS.has(error?.code),
-    ),
+    uncertain: causes.some(isUncertain),
   };
 };
 

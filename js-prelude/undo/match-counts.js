@@ -83,7 +83,7 @@ function areDisjoint(statements) {
 async function mostMatches(images, statements, imaged, variables) {
   const upserts = statements.filter(({ upsert }) => upsert).length;
   const isFew = statements.length <= MAX_COUNTED && !statements.some(({ collation }) => collation);
-  if (areDisjoint(statements)) return imaged;
+  if (areDisjoint(statements) && !images.tracked.hasCollation) return imaged;
   const counts = isFew
     ? await images.countEach(
         statements.map(({ q }) => q),

@@ -380,7 +380,11 @@ fn summary_of_failure(report: &Report) -> String {
     };
     let done = format!("Done: {}\n", listed(&report.steps));
     let Some(partly) = &report.partly_done else {
-        return format!("{done}Not done: {}\n", listed(&report.not_done));
+        return if report.not_done.is_empty() {
+            done
+        } else {
+            format!("{done}Not done: {}\n", listed(&report.not_done))
+        };
     };
     let is_it = |step: &Step| step.to_string() == partly.to_string() && step.action == partly.action;
     let rest: Vec<Step> = report.not_done.iter().filter(|step| !is_it(step)).cloned().collect();

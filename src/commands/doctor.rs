@@ -4,6 +4,7 @@ use mongodb::bson::doc;
 use serde::Serialize;
 
 use crate::{
+    catalog::search,
     connect::{Connection, LACKING_SERVERS, Need, Rights},
     context::Context,
     engine::{
@@ -55,6 +56,9 @@ pub async fn examine(context: &Context) -> Vec<DoctorCheck> {
         checks.push(DoctorCheck::new("undo", Ok(undo_advice(&context.settings).into())));
         checks.push(DoctorCheck::new("dead runs", dead_runs(session).await));
         if let Ok(sources) = &sources {
+            if !sources.search.is_empty() {
+                checks.push(DoctorCheck::new("search", search_service(session, sources).await));
+            }
             checks.push(DoctorCheck::new("next sync", next_sync(session, sources).await));
         }
     }
@@ -180,6 +184,17 @@ fn undo_advice(settings: &crate::config::Settings) -> &'static str {
         }
         (false, false) => "off",
     }
+}
+
+async fn search_service(session: &Session, sources: &Sources) -> Result<String> {
+    let settings = &session.context.settings;
+    search::compare(&session.store, settings, &sources.all_definitions().search).await?;
+    Ok(if settings.skips_search_indexes {
+        "skipped in this environment"
+    } else {
+        "the server has what the files need"
+    }
+    .into())
 }
 
 async fn dead_runs(session: &Session) -> Result<String> {

@@ -18,6 +18,8 @@ use crate::{
 
 /// CommandNotFound, CommandNotSupported, SearchNotEnabled, an unknown stage, and a stage that is for Atlas alone.
 const NO_SEARCH: [i32; 5] = [59, 115, 31082, 40324, 6047401];
+const SERVICE_HINT: &str =
+    r#"check the search service; "searchIndexes": "skip" in .mirirc deploys without it"#;
 const NAMESPACE_NOT_FOUND: i32 = 26;
 const NAMESPACE_EXISTS: i32 = 48;
 pub(super) const POLL: Duration = Duration::from_millis(500);
@@ -33,7 +35,7 @@ pub async fn list(database: &Database, collection: &str) -> Result<Option<Vec<Li
         Err(cause) => match server_code(&cause) {
             Some(NAMESPACE_NOT_FOUND) => Ok(Some(vec![])),
             Some(code) if NO_SEARCH.contains(&code) => Ok(None),
-            _ => Err(Error::from(cause).within(format!("the search indexes of {collection}"))),
+            _ => Err(Error::from(cause).within("cannot list search indexes").with_hint(SERVICE_HINT)),
         },
     }
 }

@@ -63,8 +63,9 @@ async fn failure_of(
             None | Some(Build::Deleting) => return Ok(Some("it is gone".into())),
             Some(Build::Failed(why)) => return Ok(Some(why)),
             Some(Build::Running) if !std::mem::replace(&mut has_told, true) => {
-                context
-                    .note(format!("waiting for the server to build the {label}; --no-wait-search would not"));
+                context.note(format!(
+                    "waiting for the {label}; all else is deployed, and the build goes on if you stop miri"
+                ));
             }
             Some(Build::Running) => {}
             Some(Build::Stale) => {

@@ -229,9 +229,9 @@ proptest! {
         let allowed: &[u8] = match scope {
             SyncScope::Init => &[1],
             SyncScope::Patches => &[4, 5, 6],
-            SyncScope::Indexes => &[2, 3],
+            SyncScope::Indexes => &[2, 3, 9],
             SyncScope::Schemas => &[8],
-            _ => &[0, 1, 2, 3, 4, 5, 6, 7, 8, 9],
+            _ => &[0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10],
         };
         prop_assert!(stages.is_sorted() && stages.iter().all(|stage| allowed.contains(stage)), "{stages:?}");
         prop_assert!(prune || !stages.contains(&4));

@@ -149,6 +149,7 @@ fn a_server_without_search_refuses_before_anything_is_written_unless_told_to_ski
     declare(&p, &[text(&["title"])]);
     p.run("sync").exits(2).has("_search/books.json declares a search index, and this server has no search");
     assert_eq!(p.statuses(), "a New, b New");
+    p.run("doctor").has("FAIL  search").has("\"skip\"");
 
     p.configure(json!({ "searchIndexes": "skip" }));
     let server = Imitation::before(&p, |_| Answer::Pass, |_| {});

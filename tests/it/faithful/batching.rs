@@ -177,3 +177,46 @@ let ran = p.run("sync --json");
     println!("{count} loops, {failed} of which failed");
     assert!(failed > 0 && failed < count, "{:?}", outcomes[0]);
 }
+
+#[test]
+fn the_waiting_writes_are_sent_before_the_client_closes() {
+    let p = seeded(5);
+    p.write("1.js", "export async function up(db, client) { for (let _id = 0; _id < 5; _id++) await db.collection('c').updateOne({ _id }, { $inc: { n: 1 } }); await client.close(); }");
+    p.write(
+        "g/a.js",
+        patch(&format!("{LOOP} db.getMongo().setWriteConcern({{ w: 1 }}); {LOOP} db.getMongo().close();")),
+    );
+    p.ok("sync");
+    assert_eq!(p.db.count("c", doc! { "n": 4 }), 5);
+}
+
+#[test]
+fn a_batch_with_an_unknown_outcome_is_interrupted() {
+    let p = seeded(5);
+    p.write("g/a.js", patch(&LOOP.replace("} }))", "} }, { writeConcern: { w: 2, wtimeout: 50 } }))")));
+    p.run("sync").exits(1);
+    assert_eq!(p.statuses(), "a Interrupted");
+
+    let p = seeded(5);
+    let cut = |command: &Document| {
+        if command.get_str("update") == Ok("c") { Answer::Cut { is_delivered: true } } else { Answer::Pass }
+    };
+    let _server = Imitation::before(&p, cut, |_| {});
+    p.write("g/a.js", patch(LOOP));
+    p.run("sync").exits(1);
+    assert_eq!(p.statuses(), "a Interrupted");
+}
+
+#[test]
+fn ids_that_a_collation_makes_equal_are_undone_without_a_warning() {
+    let p = seeded(1);
+    p.db.command(doc! { "create": "names", "collation": { "locale": "en", "strength": 2 } });
+    p.db.insert("names", [doc! { "_id": "a", "n": 0 }]);
+    p.write(
+        "g/a.js",
+        patch("for (const _id of ['a', 'A']) db.names.updateOne({ _id }, { $inc: { n: 1 } });"),
+    );
+    p.ok("sync --undo").lacks("not kept");
+    p.ok("undo --yes");
+    assert_eq!(p.db.all("names"), [doc! { "_id": "a", "n": 0 }]);
+}

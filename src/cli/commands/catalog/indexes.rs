@@ -44,7 +44,7 @@ pub enum Indexes {
     Pull {
         #[command(flatten)]
         pull: Pull,
-        /// Write the files of the search and vector indexes instead
+        /// Only the search and vector indexes, which are otherwise pulled once the project has a file of them
         #[arg(long)]
         search: bool,
     },
