@@ -49,7 +49,7 @@ function serverDetails(error) {
   return details;
 }
 
-/** @param {any} error */
+/** @type {(error: any) => boolean} */
 function isUncertain(error) {
   if (NETWORK_ERRORS.test(String(error?.name)) || INTERRUPTIONS.has(error?.code)) return true;
   if (error?.name !== 'MongoBulkWriteError') return false;

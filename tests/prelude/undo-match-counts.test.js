@@ -9,7 +9,7 @@ const many = (q, u = { $set: { done: true } }) => ({ q, u, multi: true });
 const OVERLAPPING = [many({ n: { $gt: 0 } }), many({ n: { $gt: 5 } })];
 
 test('disjoint statements match each imaged document once, and need no query', async () => {
-  assert.equal(await mostMatches({}, [many({ kind: 'a' }), many({ kind: 'b' })], 7), 7);
+  assert.equal(await mostMatches({ tracked: {} }, [many({ kind: 'a' }), many({ kind: 'b' })], 7), 7);
 });
 
 test('overlapping statements may match the sum of their counts', async () => {
