@@ -166,10 +166,12 @@ impl<'a> PlanBuilder<'a> {
             let names = later.iter().map(|later| &later.id).chain(pending.iter().map(|script| &script.id));
             let names: Vec<String> = names.take(3).map(ToString::to_string).collect();
             let detail = match names.is_empty() {
- true => "its test() still counts documents; let the applied up() migrate them first, or have down() leave them out".into(),
- false => format!("it lies beneath {}", names.join(", ")),
-};
-let refusal = refused.clone().with_detail(detail).with_hint(&ways_on);
+                true => "its test() still counts documents; let the applied up() migrate them first, \
+                         or have down() leave them out"
+                    .into(),
+                false => format!("it lies beneath {}", names.join(", ")),
+            };
+            let refusal = refused.clone().with_detail(detail).with_hint(&ways_on);
             Box::new(Precheck::CanBeRedone {
                 later: later.into_iter().map(|later| later.up).collect(),
                 pending,

@@ -125,7 +125,7 @@ fn doctor_checks_each_link_and_says_what_to_fix() {
             .join(", ")
     };
     p.use_role("readWrite");
-    let sound = "config true, files true, ssh true, driver connection true, write access true, undo true, dead runs true, next sync true, mongosh true, mongosh connection true";
+    let sound = "config true, files true, ssh true, driver connection true, write access true, undo true, dead runs true, next sync true, mongosh true, mongosh connection true, mongosh internals true";
     assert_eq!(verdicts(p.ok("doctor --json")), sound);
     p.use_role("read");
     assert_eq!(

@@ -19,6 +19,7 @@ fn setup_scaffolds_typings_that_work_and_overwrites_nothing() {
         "db": "mongodb://u:${MONGODB_PASSWORD}@h/shop",
         "migrations": "migrations",
         "undo": true,
+        "batchWrites": true,
         "environments": { "production": { "db": "${PRODUCTION_URI}", "protected": true, "onChange": "refuse" } },
     });
     assert_eq!(written, expected);

@@ -165,7 +165,10 @@ pub async fn judge_before(
     let outcome = lost_to_pending(&mut trial, stored, pending).await;
     Ok(trial.end(outcome).await?.ok().flatten().map(|loss| {
         let place = loss.place(&session.context.shown_id(&loss.key));
-        format!("what its up() adds would make a pending patch replace {place}")
+        match is_gone(&loss) {
+true => format!("its down() and its up() do not bring back {place}, in a document that no pending patch has work on"),
+false => format!("what its up() adds would make a pending patch replace {place}"),
+}
     }))
 }
 
@@ -188,5 +191,16 @@ async fn lost_to_pending(
     let is_due_to_both = |loss: &&Change| {
         !loss.is_of_whole_document() && is_kept_in(&redone, loss) && is_kept_in(&without_edit, loss)
     };
-    Ok(with_edit.losses().find(is_due_to_both).cloned())
+    // A document that is ahead of a pending patch may lack the input from which `up()` would make the value anew.
+    let behind = with_edit.before.changes_to(&without_edit);
+    let is_beyond_redoing = |loss: &&Change| {
+        !loss.is_of_whole_document()
+            && is_gone(loss)
+            && !behind.iter().any(|change| change.is_in_document_of(loss))
+    };
+    Ok(with_edit.losses().find(|loss| is_due_to_both(loss) || is_beyond_redoing(loss)).cloned())
+}
+
+fn is_gone(loss: &Change) -> bool {
+    loss.new.as_ref().is_none_or(|new| *new == Bson::Null)
 }

@@ -60,11 +60,12 @@ pub fn may_replace_values(script: &Script) -> bool {
     script.id.kind() == Kind::Patch && script.footprints.down.writes().any(replaces)
 }
 
-/// The pending patches that may work on the fields of `id`.
+/// The pending patches that may work on the fields of `id`, or take its inputs.
 pub fn pending_on_its_fields(history: &PatchHistory, id: &ScriptId) -> Vec<Script> {
     let own = history.footprint(id);
     let may_work_on = |(own, later): (&CollectionUse, &CollectionUse)| {
         let is_shared = may_share(&own.writes, &later.changes())
+            || may_share(&own.reads, &later.takes)
             || own.rebuilds_documents()
             || later.rebuilds_documents();
         own.may_meet(later) && own.is_write() && later.is_write() && is_shared

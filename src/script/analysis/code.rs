@@ -159,9 +159,7 @@ impl Code<'_> {
     /// The argument of each `eval` call in the item, or `None` where the argument is no string literal.
     pub fn evaluated(&self, spot @ (file, _): Spot) -> Vec<Option<String>> {
         let mut texts = vec![];
-        if let Some(node) =
-            self.item(spot).role.node().filter(|_| self.bundle.files[file].text.contains("eval"))
-        {
+        if let Some(node) = self.item(spot).role.node() {
             calls::each_call(&node, true, &mut |call| {
                 if call
                     .callee

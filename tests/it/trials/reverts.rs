@@ -176,3 +176,24 @@ fn a_revert_spares_the_documents_that_up_has_not_reached() {
     assert_eq!(p.db.count("a", doc! { "$or": [{ "phone": "123" }, { "mobile": "123" }] }), 2);
     ["b", "c"].iter().for_each(|name| assert_eq!(p.db.count(name, doc! { "price": 200.0 }), 2));
 }
+
+#[test]
+fn an_edit_spares_a_document_that_is_ahead_of_a_pending_rename_of_its_input() {
+    let p = Project::new();
+    let derive = "db.users.updateMany(pending, [{ $set: { label: { $concat: ['$nick', '+'] } } }]);";
+    let down = "db.users.updateMany({}, { $unset: { label: 1 } });";
+    p.write("g/1.js", project::patch_on_users("{ nick: { $exists: true }, label: null }", derive, down));
+    p.db.insert("users", [doc! { "_id": 1, "nick": "a" }]);
+    p.ok("sync");
+
+    p.edit("g/1.js", "'+'", "'-'");
+    let rename = "db.users.updateMany(pending, { $rename: { nick: 'name' } });";
+    p.write("g/2.js", project::patch_on_users("{ nick: { $exists: true } }", rename, ""));
+    p.db.insert("users", [doc! { "_id": 2, "name": "b", "label": "own" }]);
+    p.run("sync").exits(2).has("do not bring back users.label");
+    assert_eq!(p.db.count("users", doc! { "label": "own" }), 1);
+
+    p.db.delete("users", doc! { "_id": 2 });
+    p.ok("sync");
+    assert_eq!(p.db.all("users"), [doc! { "_id": 1, "label": "a-", "name": "a" }]);
+}

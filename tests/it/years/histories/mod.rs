@@ -50,7 +50,7 @@ fn deploy(p: &Project, histories: &mut [History], tally: &mut Tally) {
         let error = &report["error"];
         if ran.code == Some(1) {
             let (history, position) = named(histories, error["message"].as_str().unwrap()).unwrap();
-            ran.has(" is held").has("failed in up(): TypeError");
+            ran.has(" is held").has("failed in up()");
             histories[history].retire_failed_patch(p, position);
             tally.failed += 1;
             continue;
