@@ -166,9 +166,11 @@ pub async fn judge_before(
     Ok(trial.end(outcome).await?.ok().flatten().map(|loss| {
         let place = loss.place(&session.context.shown_id(&loss.key));
         match is_gone(&loss) {
-true => format!("its down() and its up() do not bring back {place}, in a document that no pending patch has work on"),
-false => format!("what its up() adds would make a pending patch replace {place}"),
-}
+            true => format!(
+                "its down() and its up() do not bring back {place}, which may be ahead of a pending patch"
+            ),
+            false => format!("what its up() adds would make a pending patch replace {place}"),
+        }
     }))
 }
 

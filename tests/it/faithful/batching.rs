@@ -160,7 +160,7 @@ fn generated_scripts_with_loops_end_the_same_with_and_without_batching() {
             tenant.insert("c", (0..12).map(|id| doc! { "_id": id, "n": 1_i64, "x": 5.0, "tags": [1, 2] }));
             p.write("g/a.js", patch(&body.replace("C.", "db.c.")));
             p.configure(json!({ "databaseName": tenant.name() }));
-let ran = p.run("sync --json");
+            let ran = p.run("sync --json");
             let error = &ran.json()["error"];
             let said = Vec::from_iter(ran.stderr.lines().filter(|line| line.starts_with("SAID") || *line == "object"));
             let outcome = format!("{} line {}\n{said:?}\n{:?}\n{}", error["message"], error["line"], tenant.all("c"), tenant.count("made", doc! {}));

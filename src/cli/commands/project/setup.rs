@@ -39,10 +39,17 @@ impl Setup {
             files.push(json!({ "path": file.path, "written": written }));
         }
         match setup::models_to_offer(config_file).filter(|_| settings.models.is_empty()) {
- Some(Some(_)) if settings.config_file.is_none() => app.ui.say("This project uses Mongoose: `miri models status` compares its models with the data."),
- Some(pattern) => app.ui.say(format!(r#"This project uses Mongoose: with "models": "{}" in {}, `miri models` drafts patches from them."#, pattern.unwrap_or("<their files>"), config_file.display())),
- None => {}
-}
+            Some(Some(_)) if settings.config_file.is_none() => app
+                .ui
+                .say("This project uses Mongoose: `miri models status` compares its models with the data."),
+            Some(pattern) => app.ui.say(format!(
+                "This project uses Mongoose: with \"models\": \"{}\" in {}, \
+                 `miri models` drafts patches from them.",
+                pattern.unwrap_or("<their files>"),
+                config_file.display()
+            )),
+            None => {}
+        }
         app.ui.say(format!(
             "Next: check `db` in {}, then run `miri create <description>`.",
             config_file.display()
