@@ -76,7 +76,7 @@ impl CheckoutMismatch {
         let ahead = "the database is ahead of this checkout";
         match self {
             Self::LaterPatches(later) => {
-                later.last().map_or(ahead.into(), |last| format!("{ahead}: it has {last} applied"))
+                later.last().map_or(ahead.into(), |last| format!("{ahead}: it already has {last}"))
             }
             Self::LaterCommit(commit) => {
                 format!("{ahead}: it was deployed from the later commit {commit:.10}")

@@ -334,7 +334,7 @@ pub fn ways_to_settle(id: &ScriptId, in_down: bool) -> Vec<String> {
 }
 
 fn choices(id: &ScriptId, in_down: bool, is_edited_backfill: bool) -> Vec<String> {
-    let undo = match id.kind() {
+    let revert = match id.kind() {
         Kind::Init => (format!("init remove {}", id.name), "forgets it, once you have undone it by hand"),
         _ => ("repair --revert".into(), "runs down(), and leaves the script unapplied"),
     };
@@ -345,7 +345,11 @@ fn choices(id: &ScriptId, in_down: bool, is_edited_backfill: bool) -> Vec<String
         ],
         false => vec![("repair --retry".into(), if in_down { "runs down() again" } else { "runs it again" })],
     };
-    all.extend([("repair --mark-applied".into(), "records the script as applied, and runs nothing"), undo]);
+    all.extend([
+        ("repair --mark-applied".into(), "records the script as applied, and runs nothing"),
+        revert,
+        ("undo".into(), "takes back what it wrote, if that run kept images"),
+    ]);
     let width = all.iter().map(|(command, _)| command.chars().count()).max().unwrap_or_default();
     all.iter().map(|(command, effect)| format!("miri {command:width$}  {effect}")).collect()
 }

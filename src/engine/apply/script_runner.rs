@@ -310,10 +310,12 @@ impl ScriptRunner<'_> {
         };
         attempt.changed_documents =
             is_up.then_some(follows_changes || (!is_transactional && session.workers.changed_documents));
-        let or_undo = if recorder.is_some() && !is_transactional && attempt.queue.is_none() {
-            ". `miri undo` takes back what it wrote"
-        } else {
-            ""
+        // A step that is stopped cannot note what it left, so its undo cannot be sure of every value.
+        let is_cut_short = session.context.stop.check().is_err() || session.workers.may_still_write();
+        let or_undo = match recorder.is_some() && !is_transactional && attempt.queue.is_none() {
+            true if is_cut_short => ". `miri undo` takes back what it wrote, and may need --force",
+            true => ". `miri undo` takes back what it wrote",
+            false => "",
         };
         attempt.warnings = recording::close(session, writer, recorder, true).await;
         Err(self.fail(attempt.clone(), started, fault, true).with_hint(format!("{hint}{or_undo}")))

@@ -7,7 +7,7 @@ use crate::{
 };
 
 pub fn half_done_refusal(id: &ScriptId) -> Error {
-    Error::input(format!("{id} cannot be reverted: it is half done, so its down() would also meet documents that up() has not reached"))
+    Error::input(format!("{id} cannot be reverted: it may be half done, so its down() would also meet documents that up() has not reached"))
         .with_field("group", &id.group)
         .with_field("name", &id.name)
         .with_hint(format!(
