@@ -6,6 +6,7 @@ const { createHash } = require('node:crypto');
 const { member } = require('../bson/elements.js');
 const { BATCH, RefusedWrite } = require('../adapter/operation.js');
 const { isQueryError, isTransient, cannotStoreImages } = require('./failures.js');
+const { imageContentOf } = require('./prefetched.js');
 const { mayBeReordered, mentions, sizeOf, combineEffects } = require('./statements.js');
 
 /** @typedef {import('./statements.js').Effect} Effect */
@@ -271,6 +272,7 @@ class BeforeImages {
    * @returns {AsyncGenerator<Found[]>}
    */
   async *#find(ids, effects) {
+    if (ids.length === 1 && !effects[0].moves) return yield* this.#findOne(ids[0], effects[0]);
     const combined = combineEffects(effects);
     const found = { n: positionIn(ids), m: positionIn([...ids].reverse()), image: contentOf(combined) };
     const stages = [{ $match: { _id: { $in: ids } } }, { $replaceWith: found }];
@@ -286,6 +288,20 @@ class BeforeImages {
         return { id: ids[first], effect, raw: member(one, 'image').bytes };
       });
     }
+  }
+
+  /**
+   * A loop pays this for each of its writes, and the server answers a `find` by `_id` without planning it.
+   * @param {unknown} id
+   * @param {Effect} effect
+   * @returns {AsyncGenerator<Found[]>}
+   */
+  async *#findOne(id, effect) {
+    const fields = effect.paths && ['_id', ...effect.paths].map((path) => [path.split('.')[0], 1]);
+    const projection = Object.fromEntries(fields ?? []);
+    const find = { find: this.tracked.collection, filter: { _id: id }, projection };
+    for await (const batch of this.operation.batches(this.tracked.database, find, true))
+      yield batch.map((document) => ({ id, effect, raw: imageContentOf(document, effect) }));
   }
 
   /**

@@ -141,6 +141,19 @@ fn a_backfill_commits_no_batch_without_its_images() {
 }
 
 #[test]
+fn a_stopped_step_says_that_its_undo_may_need_force() {
+    let p = with_users(Mongod::shared());
+    let before = contents(&p.db);
+    p.write("g/a.js", patch("db.users.updateMany({}, { $inc: { n: 1 } }); print('in up'); sleep(600000)"));
+    let mut run = p.start("sync");
+    run.wait_for("in up");
+    run.ctrl_c();
+    run.finish().exits(130).has("`miri undo` takes back what it wrote, and may need --force");
+    p.ok("undo --yes --force");
+    assert_eq!(contents(&p.db), before);
+}
+
+#[test]
 fn a_killed_step_is_restored_as_far_as_it_can_be_verified() {
     let p = with_users(Mongod::shared());
     p.db.insert("kept", [doc! { "_id": 1 }, doc! { "_id": 2 }]);
