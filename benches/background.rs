@@ -48,7 +48,7 @@ fn latency_beside<T>(p: &Project, documents: u64, work: impl FnOnce() -> T) -> (
             let (mut random, mut latencies) = (fastrand::Rng::with_seed(1), vec![]);
             let users = p.db.0.collection::<Document>("users");
             while !has_ended.load(Ordering::Relaxed) {
-                let (started, id) = (Instant::now(), random.i32(..documents as i32));
+                let (started, id) = (Instant::now(), random.i32(0..documents as i32));
                 database::block_on(users.update_one(doc! { "_id": id }, doc! { "$inc": { "visits": 1 } }))
                     .unwrap();
                 latencies.push(started.elapsed().as_secs_f64() * 1000.0);

@@ -36,7 +36,7 @@ fn application(db: &Db, has_ended: &AtomicBool) -> (i64, i64) {
     let (mut random, mut sure, mut unsure) = (fastrand::Rng::with_seed(1), 0, 0);
     let users = db.0.collection::<Document>("users");
     while !has_ended.load(Ordering::Relaxed) {
-        let visit = users.update_one(doc! { "_id": random.i32(..USERS) }, doc! { "$inc": { "visits": 1 } });
+        let visit = users.update_one(doc! { "_id": random.i32(0..USERS) }, doc! { "$inc": { "visits": 1 } });
         *if block_on(visit).is_ok() { &mut sure } else { &mut unsure } += 1;
         sleep(Duration::from_millis(5));
     }

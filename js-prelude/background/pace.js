@@ -12,14 +12,14 @@ const { setTimeout: pause } = require('node:timers/promises');
  * @property {string} [clockAfterCommit]
  */
 
-/** @typedef {{ isPaused: boolean, maxRate: number | null }} Orders */
+/** @typedef {{ isPaused: boolean, maxRate: number | null, isBesideDeploy?: boolean }} Orders */
 
 const FIRST_SIZE = 100;
 const MAX_SIZE = 20_000;
 
 /** The time that a batch should take, and the rest after it as a multiple of that time. */
 const ALONE = { batchMs: 150, rest: 0 };
-const BESIDE_OTHERS = { batchMs: 20, rest: 2 };
+const BESIDE_OTHERS = { batchMs: 40, rest: 3 };
 
 /** Once its own writes take this many times as long as at their best, the patch rests more, up to `MAX_REST`. */
 const SLOWDOWN = 2;
@@ -84,13 +84,14 @@ class BackgroundPace {
     await this.#admit();
     const started = performance.now();
     const batch = await work();
-    const [ended, { maxRate }] = [performance.now(), this.#orders];
+    const [ended, { maxRate, isBesideDeploy }] = [performance.now(), this.#orders];
 
     if (batch.clockAfterCommit) {
       this.#company = smoothed(this.#company, Number(batch.clockBeforeCommit !== this.#lastClock));
       this.#lastClock = batch.clockAfterCommit;
     }
-    const { batchMs, rest } = this.#company > 0.6 ? BESIDE_OTHERS : ALONE;
+    // A deploy mostly reads, which the cluster time does not show.
+    const { batchMs, rest } = this.#company > 0.6 || isBesideDeploy ? BESIDE_OTHERS : ALONE;
     const restMs =
       (ended - started) * Math.min(MAX_REST, rest + this.#restForLatency(batch, ended - started));
     this.#restedAt = Math.max(this.#restedAt, ended) + restMs;

@@ -20,19 +20,24 @@ const PACE_ID: &str = "pace";
 #[derive(Clone, Copy, Default)]
 pub struct Orders {
     pub pace: BackgroundPace,
-    /// The run that holds the lock needs the queue for itself.
+    /// A run holds the deploys' lock.
+    pub is_deploying: bool,
+    /// That run needs the queue for itself.
     pub deploy_needs_queue: bool,
 }
 
 pub async fn orders(store: &Store) -> Result<Orders> {
-    let needing =
-        doc! { "_id": Lane::Deploy.id(), "needsQueue": true, "$expr": { "$lt": ["$$NOW", "$expiresAt"] } };
-    let filter = doc! { "$or": [{ "_id": PACE_ID }, needing] };
+    let deploying = doc! { "_id": Lane::Deploy.id(), "$expr": { "$lt": ["$$NOW", "$expiresAt"] } };
+    let filter = doc! { "$or": [{ "_id": PACE_ID }, deploying] };
     let found =
         patiently(|| async { store.lock.find(filter.clone()).hint(along_ids()).await?.try_collect().await });
     let (paces, deploys): (Vec<Document>, Vec<Document>) =
         Vec::into_iter(found.await?).partition(|document: &Document| document.get_str("_id") == Ok(PACE_ID));
-    Ok(Orders { pace: read(paces.into_iter().next()), deploy_needs_queue: !deploys.is_empty() })
+    Ok(Orders {
+        pace: read(paces.into_iter().next()),
+        is_deploying: !deploys.is_empty(),
+        deploy_needs_queue: deploys.iter().any(|lock| lock.get_bool("needsQueue") == Ok(true)),
+    })
 }
 
 fn read<T: serde::de::DeserializeOwned + Default>(document: Option<Document>) -> T {

@@ -48,8 +48,17 @@ test('beside other writers, batches are short and the patch rests', async () => 
   const pace = paceWith();
   await run(pace, 20, { hasCompany: true });
   assert.ok((await run(pace, 20, { hasCompany: true })).share < 0.5);
-  assert.ok(pace.size < 1000);
+  assert.ok(pace.size < 2000);
   await run(pace, 20);
+  assert.ok((await run(pace, 5)).share > 0.99);
+});
+
+test('the patch rests while a deploy runs, and no longer', async () => {
+  let isBesideDeploy = true;
+  const pace = paceWith(() => ({ ...FREE, isBesideDeploy }));
+  assert.ok((await run(pace, 20)).share < 0.3);
+  isBesideDeploy = false;
+  await run(pace, 10);
   assert.ok((await run(pace, 5)).share > 0.99);
 });
 

@@ -101,16 +101,20 @@ impl Supervisor {
 
     /// Answers the worker, which asks before a batch. A worker that is to stop gets no answer.
     pub async fn answer(&self, report: Value) -> Value {
-        let (pace, is_stopping) = {
+        let (Orders { pace, is_deploying, .. }, is_stopping) = {
             let mut shared = self.shared();
             shared.progress = serde_json::from_value(report).unwrap_or_default();
-            (shared.orders.pace, shared.is_stopping)
+            (shared.orders, shared.is_stopping)
         };
         if is_stopping {
             self.is_between_batches.notify_one();
             return std::future::pending().await;
         }
-        json!({ "isPaused": pace.is_paused, "maxRate": pace.max_rate.map(|rate| rate as f64).or(self.max_rate) })
+        json!({
+            "isPaused": pace.is_paused,
+            "maxRate": pace.max_rate.map(|rate| rate as f64).or(self.max_rate),
+            "isBesideDeploy": is_deploying && self.shift.is_some(),
+        })
     }
 
     /// Returns once the runner has to give way, with the reason.
