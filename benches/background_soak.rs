@@ -73,7 +73,8 @@ fn main() {
     let hosts = Vec::from_iter(members.iter().map(|member| format!("127.0.0.1:{}", member.port))).join(",");
     let uri = format!("mongodb://{hosts}/{}?replicaSet=rs&w=majority", p.db.name());
     p.db = Db(connect(&uri).database(p.db.name()));
-    p.configure(json!({ "db": uri, "lockLease": 4, "maxRate": 2000, "undo": true }));
+    // An election on a busy machine can outlast the usual wait for a primary.
+    p.configure(json!({ "db": uri, "wait": 60, "lockLease": 4, "maxRate": 2000, "undo": true }));
     p.db.insert("users", (0..USERS).map(|id| doc! { "_id": id }));
 
     let has_ended = AtomicBool::new(false);
