@@ -45,9 +45,12 @@ fn application(db: &Db, has_ended: &AtomicBool) -> (i64, i64) {
 
 /// Disturbs the runners of one patch until it has ended.
 fn disturb(p: &Project, members: &[Mongod], random: &mut fastrand::Rng, tally: &mut Tally) {
+    let checkpoints = || p.db.all("migrations_checkpoints");
     while p.db.count("migrations_journal", doc! { "open": true, "queue": { "$exists": true } }) > 0 {
-        let mut runner = p.start("background run");
-        sleep(Duration::from_millis(random.u64(1000..3500)));
+        let (before, mut runner) = (checkpoints(), p.start("background run"));
+        // A runner first waits for the last one's lock, and a kill during that wait would show little.
+        wait_until("the runner has written", || checkpoints() != before || runner.has_ended());
+        sleep(Duration::from_millis(random.u64(..1500)));
         if random.u8(..3) == 0 {
             let next = members.iter().filter(|member| member.is("secondary")).nth(random.usize(..2));
             tally.elections +=
