@@ -29,6 +29,8 @@ fn after_a_failure_or_a_kill_nothing_has_happened_and_nothing_needs_repair() {
         Mongod::shared(),
         "if (__env.FAIL) throw new Error('no'); if (__env.WAIT) { print('waiting'); sleep(600000); }",
     );
+    // While `test()` counts something, a `down()` is first tried on copies, where its output is hidden.
+    p.edit("g/a.js", "test = () => 1", "test = () => db.t.countDocuments({ n: 0 })");
     for (words, before, after) in
         [("sync", (0, "a New"), (1, "a Ok")), ("rollback", (1, "a Ok"), (0, "a New"))]
     {
