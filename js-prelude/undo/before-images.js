@@ -6,7 +6,7 @@ const { createHash } = require('node:crypto');
 const { member } = require('../bson/elements.js');
 const { BATCH, RefusedWrite } = require('../adapter/operation.js');
 const { isQueryError, isTransient, cannotStoreImages } = require('./failures.js');
-const { imageContentOf } = require('./prefetched.js');
+const { imageContentOf, projectionFor } = require('./prefetched.js');
 const { mayBeReordered, mentions, sizeOf, combineEffects } = require('./statements.js');
 
 /** @typedef {import('./statements.js').Effect} Effect */
@@ -297,9 +297,7 @@ class BeforeImages {
    * @returns {AsyncGenerator<Found[]>}
    */
   async *#findOne(id, effect) {
-    const fields = effect.paths && ['_id', ...effect.paths].map((path) => [path.split('.')[0], 1]);
-    const projection = Object.fromEntries(fields ?? []);
-    const find = { find: this.tracked.collection, filter: { _id: id }, projection };
+    const find = { find: this.tracked.collection, filter: { _id: id }, projection: projectionFor(effect) };
     for await (const batch of this.operation.batches(this.tracked.database, find, true))
       yield batch.map((document) => ({ id, effect, raw: imageContentOf(document, effect) }));
   }

@@ -37,6 +37,14 @@ function isNamed(field, paths) {
 }
 
 /**
+ * Returns the projection of a `find` that reads what `imageContentOf` needs. The positions of moved fields can
+ * only be read from whole documents.
+ * @param {import('./statements.js').Effect} effect
+ */
+const projectionFor = ({ paths, moves }) =>
+  paths && !moves ? Object.fromEntries(['_id', ...paths].map((path) => [path.split('.')[0], 1])) : {};
+
+/**
  * Builds an image's content from a stored document, exactly as the server's aggregation would.
  * @param {Buffer} document
  * @param {import('./statements.js').Effect} effect
@@ -68,4 +76,4 @@ function int32(value) {
   return bytes;
 }
 
-module.exports = { imageContentOf, prefetchedIn, planned };
+module.exports = { imageContentOf, prefetchedIn, planned, projectionFor };

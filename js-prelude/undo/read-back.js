@@ -5,7 +5,7 @@
 const { BATCH, hasWriteErrors } = require('../adapter/operation.js');
 const { TYPE, member, members } = require('../bson/elements.js');
 const { documentOf, keyOf } = require('../bson/writing.js');
-const { imageContentOf } = require('./prefetched.js');
+const { imageContentOf, projectionFor } = require('./prefetched.js');
 const { effectOf } = require('./statements.js');
 
 /** @typedef {import('../bson/codec.js').Codec} Codec */
@@ -64,8 +64,7 @@ async function saveAroundUpdate(images, outgoing, { q, u, collation, hint }) {
   const { operation, tracked } = images;
   const codec = /** @type {Codec} */ (codecs.get(operation.options.session));
   const { paths, moves = !paths } = effectOf(u);
-  // The positions of moved fields can only be read from whole documents.
-  const projection = Object.fromEntries((moves ? [] : (paths ?? [])).map((path) => [path.split('.')[0], 1]));
+  const projection = projectionFor({ paths, moves });
   const read = (/** @type {object} */ query) => {
     const stated = Object.fromEntries(Object.entries(query).filter(([, value]) => value !== undefined));
     const find = { find: tracked.collection, ...stated, projection, batchSize: BATCH + 1 };
