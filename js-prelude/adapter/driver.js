@@ -87,6 +87,25 @@ function watchRunCommand(client, inspect) {
   };
 }
 
+/** @type {WeakSet<object>} */
+const forgetfulReplyClasses = new WeakSet();
+
+/**
+ * Makes the replies of cursors drop each document once it has been read. Newer drivers cache about 1 kB for each,
+ * which comes to nearly 1 GB for one reply of small documents.
+ * @param {any} Reply the class that the driver wants a reply in, or what an older driver passes in its place
+ */
+function forgetReadDocuments(Reply) {
+  const shift = Reply?.prototype?.shift;
+  if (typeof shift !== 'function' || forgetfulReplyClasses.has(Reply)) return;
+  forgetfulReplyClasses.add(Reply);
+  Reply.prototype.shift = function (/** @type {unknown[]} */ ...args) {
+    const document = shift.apply(this, args);
+    delete this._batch?.cache?.[this.iterated - 1];
+    return document;
+  };
+}
+
 /**
  * Returns the `MongoClient` of a driver's collection.
  * @param {any} collection
@@ -125,6 +144,7 @@ module.exports = {
   divertSingleWrites,
   connectionPrototypeOf,
   pinSession,
+  forgetReadDocuments,
   isConnected,
   loadedConnectionPrototypes,
   sessionsOf,

@@ -2,7 +2,12 @@
 // Intercepts every command that mongosh or any copy of the driver sends, and passes it through the active
 // stages.
 
-const { appNameOf, connectionPrototypeOf, loadedConnectionPrototypes } = require('./driver.js');
+const {
+  appNameOf,
+  connectionPrototypeOf,
+  forgetReadDocuments,
+  loadedConnectionPrototypes,
+} = require('./driver.js');
 const { Operation, takesCallback } = require('./operation.js');
 
 /**
@@ -81,6 +86,7 @@ class Gateway {
       );
       // A monitor's streaming `hello` calls back many times, which a promise cannot pass on.
       if (args[2]?.exhaustAllowed) return originalCommand.apply(this, args);
+      forgetReadDocuments(args[3]);
       const reply = gateway.#forward(0, operation);
       gateway.observer?.(operation, reply);
       if (!takesCallback(originalCommand)) return reply;

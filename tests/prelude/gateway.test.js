@@ -2,6 +2,8 @@
 
 const assert = require('node:assert/strict');
 const { test } = require('node:test');
+const { BSON } = require('mongodb');
+const { CursorResponse, ExplainedCursorResponse } = require('mongodb/lib/cmap/wire_protocol/responses.js');
 const { Gateway } = require('../../js-prelude/adapter/gateway.js');
 const { Namespace } = require('./support.js');
 
@@ -105,4 +107,27 @@ test('a driver that uses callbacks gets its reply through the callback', async (
 
 test('a driver without a connection class cannot be watched', () => {
   assert.equal(new Gateway().watch({ topology: {} }), false);
+});
+
+/** Returns what a driver gets through the gateway, when it wants the server's reply as a `Reply`. */
+function replyAs(Reply, content) {
+  class Connection {
+    async command() {
+      return new Reply(BSON.serialize(content));
+    }
+  }
+  new Gateway().watch(clientOf(Connection, 'miri'));
+  return new Connection().command(new Namespace('app'), { find: 'users' }, {}, Reply);
+}
+
+test('the reply of a cursor keeps nothing of the documents that were read from it', async () => {
+  const documents = [{ _id: 1 }, { _id: 2 }];
+  const reply = await replyAs(CursorResponse, { ok: 1, cursor: { id: 0n, firstBatch: documents } });
+  assert.deepEqual([reply.shift(), reply.shift(), reply.shift()], [...documents, null]);
+  assert.deepEqual(Object.keys(reply.batch.cache), []);
+});
+
+test('the reply to an explain, which has no batch, can still be read', async () => {
+  const reply = await replyAs(ExplainedCursorResponse, { ok: 1, queryPlanner: {} });
+  assert.deepEqual(reply.shift(), { ok: 1, queryPlanner: {} });
 });
