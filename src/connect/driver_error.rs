@@ -161,6 +161,12 @@ pub fn while_connecting(error: &DriverError, settings: &Settings) -> Error {
             format!("the TLS certificate of {address} was refused"),
             "connect by a name that the certificate holds, and give its authority with `tlsCAFile`",
         ),
+        // The driver's names for the roles in a replica set, such as `RsSecondary`, all begin alike.
+        _ if mentions(": Rs") && !mentions(": RsPrimary") => (
+            format!("the replica set at {address} answers, but no primary does"),
+            "check the set with rs.status(), and that this machine reaches each member by its name there; \
+             `--wait <seconds>` waits for an election",
+        ),
         _ => (
             format!("cannot reach MongoDB at {address}"),
             "check that the server runs, the host and port, and whether it needs `tls=true` or an SSH tunnel",

@@ -28,6 +28,18 @@ fn an_unreachable_server_is_named_with_a_hint() {
 }
 
 #[test]
+fn a_replica_set_without_a_primary_is_not_called_unreachable() {
+    let member = Mongod::start("127.0.0.1", &["--replSet".into(), "rs".into()], "");
+    let uri = format!("mongodb://127.0.0.1:{}/x?replicaSet=rs&serverSelectionTimeoutMS=2000", member.port);
+    Project::new()
+        .run(&format!("sync --no-direct-connection -d {uri}"))
+        .exits(1)
+        .has("answers, but no primary does")
+        .has("rs.status()")
+        .lacks("tls=true");
+}
+
+#[test]
 fn scram_with_an_auth_source_and_an_encoded_password() {
     let p = Project::on(Mongod::shared_with_auth());
     let name = p.db.name();
