@@ -6,6 +6,7 @@ mod measure;
 mod rig;
 
 use std::{
+    ffi::OsStr,
     process::Command,
     time::{Duration, Instant},
 };
@@ -135,6 +136,12 @@ impl Pair {
         (median(ours), median(theirs))
     }
 
+    /// The time of one run of a miri binary.
+    fn time_of(&self, binary: &OsStr, row: &Row) -> f64 {
+        self.prepare(row.start);
+        seconds(self.miri.program(binary).args(row.words.split(' ')))
+    }
+
     /// The time and the peak memory of one run of miri.
     fn alone(&self, row: &Row) -> (f64, f64) {
         self.prepare(row.start);
@@ -185,14 +192,58 @@ const ROWS: &[Row] = &[
     row("one patch added", "status", Start::OneAdded, "mongosh", 1.4),
 ];
 
+const DRIVER_STYLE: Row = row("all new", "sync", Start::AllNew, "up", 1.15);
+
+/// The form of a patch matters only where mongosh runs.
+fn rows_for(loops: bool) -> impl Iterator<Item = &'static Row> {
+    ROWS.iter().filter(move |row| !loops || row.start == Start::AllNew || row.baseline == "mongosh")
+}
+
+/// Each binary has projects of its own, and they take turns at going first.
+fn beside_an_earlier_release(earlier: &OsStr, rounds: u64) {
+    let this = Project::new().command("").get_program().to_owned();
+    let compare = |kind: &str, [ours, theirs]: &[Pair; 2], row: &Row| {
+        let round = |number| match number % 2 {
+            0 => (ours.time_of(&this, row), theirs.time_of(earlier, row)),
+            _ => {
+                let before = theirs.time_of(earlier, row);
+                (ours.time_of(&this, row), before)
+            }
+        };
+        let (now, before) = (0..rounds).map(round).unzip();
+        let (now, before) = (median(now), median(before));
+        println!(
+            "| {kind} | `{}`, {} | {now:.3} s | {before:.3} s | {:.2}× |",
+            row.words,
+            row.work,
+            now / before
+        );
+    };
+    println!("| Patches | Work | This build | The earlier one | Ratio |\n|---|---|---|---|---|");
+    for (kind, loops) in [("300 plain", false), ("300 with loops", true)] {
+        let pairs = [(); 2].map(|()| Pair::new(300, loops));
+        rows_for(loops).for_each(|row| compare(kind, &pairs, row));
+    }
+    for scripts in [5, 300] {
+        compare(
+            &format!("{scripts} driver-style"),
+            &[(); 2].map(|()| Pair::driver_style(scripts)),
+            &DRIVER_STYLE,
+        );
+    }
+}
+
 fn driver_style_scripts(rounds: u64) {
     println!(
         "\n| Driver-style scripts | miri | `migrate-mongo up` | Ratio | Target |\n|---|---|---|---|---|"
     );
     for scripts in [5, 300] {
-        let all_new = row("all new", "sync", Start::AllNew, "up", 1.15);
-        let (ours, theirs) = Pair::driver_style(scripts).compare(&all_new, rounds);
-        println!("| {scripts} | {ours:.2} s | {theirs:.2} s | {:.2}× | {}× |", ours / theirs, all_new.target);
+        let (ours, theirs) = Pair::driver_style(scripts).compare(&DRIVER_STYLE, rounds);
+        println!(
+            "| {scripts} | {ours:.2} s | {theirs:.2} s | {:.2}× | {}× |",
+            ours / theirs,
+            DRIVER_STYLE.target
+        );
     }
 }
 
@@ -221,15 +272,16 @@ fn index_files_over_a_slow_link(rounds: u64) {
 
 fn main() {
     let rounds = from_env("ROUNDS", 5);
+    if let Some(earlier) = std::env::var_os("EARLIER_MIRI") {
+        return beside_an_earlier_release(&earlier, rounds);
+    }
     for loops in [false, true] {
         let (small, large) = (Pair::new(300, loops), Pair::new(3000, loops));
         println!("\n{}:\n", if loops { "Patches with callbacks and loops" } else { "Plain patches" });
         println!(
             "| Work | miri | Baseline | Ratio | Target | At 3,000 | Memory at 3,000 |\n|---|---|---|---|---|---|---|"
         );
-        // The form of a patch matters only where mongosh runs.
-        for row in ROWS.iter().filter(|row| !loops || row.start == Start::AllNew || row.baseline == "mongosh")
-        {
+        for row in rows_for(loops) {
             let ((ours, theirs), (scaled, memory)) = (small.compare(row, rounds), large.alone(row));
             let baseline = if row.baseline == "mongosh" {
                 "a bare query".into()
