@@ -30,6 +30,8 @@ fn flags(command: &Command) -> String {
             format!(": {}", choices.join(", "))
         };
         let help = argument.get_help().unwrap().to_string().replace('<', "\\<");
+        // A bar would end the table's cell, even inside backticks.
+        let name = name.replace('|', "\\|");
         writeln!(rows, "| `{name}` | {help}{choices}{} |", default.unwrap_or_default()).unwrap();
     }
     if rows.is_empty() { rows } else { format!("| Argument | Meaning |\n|---|---|\n{rows}\n") }
