@@ -19,10 +19,12 @@ test: node_modules tests/drivers/node_modules tests/apps/node_modules $(if $(ONL
 test-prelude: node_modules
 	node --test tests/prelude/*.test.js
 
-# The whole suite on each other supported server, and on the oldest mongosh. The pinned 4.4 has no mongos.
+# The whole suite on each other supported server, on a new Node.js, and on the oldest mongosh.
+# The pinned 4.4 has no mongos.
 test-matrix:
-	TEST_MONGOD=4.4.2 $(MAKE) test ONLY='-- --skip deploy::shards'
-	for version in 5.0.3 7.0.34 8.0.23 8.3.7; do TEST_MONGOD=$$version $(MAKE) test || exit; done
+	TEST_MONGOD=4.4.2 $(MAKE) test ONLY='-- --skip deploy::shards --skip what_the_shard_key_would_refuse'
+	for version in 5.0.3 7.0.34 8.0.23; do TEST_MONGOD=$$version $(MAKE) test || exit; done
+	TEST_MONGOD=8.3.7 TEST_NODE=24 $(MAKE) test
 	TEST_MONGOSH=2.0.2 $(MAKE) test
 
 # The part of that which CI has time for.

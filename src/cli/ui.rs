@@ -19,7 +19,7 @@ use super::{brief, done::Done, logins::Logins, table};
 use crate::{
     error::{Error, Result},
     event::{Action, Event, Progress, Report, Step, Target},
-    text::count,
+    text::{count, json::as_line},
 };
 
 const PLAIN_PROGRESS_EVERY: Duration = Duration::from_secs(5);
@@ -165,7 +165,8 @@ impl Ui {
         if self.is_embedded {
             let mut line = json!(event);
             database.inspect(|name| line["database"] = json!(name));
-            let _ = stderr().write_all(self.logins.mask(format!("{line}\n")).as_bytes());
+            let line = as_line(&self.logins.mask(line.to_string()));
+            let _ = stderr().write_all(line.as_bytes());
         }
     }
 

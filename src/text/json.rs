@@ -115,9 +115,22 @@ pub fn number(value: &Value) -> Option<f64> {
     value.as_f64().or_else(|| value.as_str()?.trim().parse().ok()).filter(|number| number.is_finite())
 }
 
+/// Ends compact JSON with a newline, and escapes the two other characters at which Node.js 24 splits lines.
+pub fn as_line(json: &str) -> String {
+    json.replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029") + "\n"
+}
+
 #[cfg(test)]
 mod tests {
-    use super::parse;
+    use super::{as_line, parse};
+
+    #[test]
+    fn a_line_has_no_separator_but_its_last() {
+        let value = serde_json::json!({ "a\u{2028}": "\\\u{2029}\r\n" });
+        let line = as_line(&value.to_string());
+        assert_eq!(line, concat!(r#"{"a\u2028":"\\\u2029\r\n"}"#, "\n"));
+        assert_eq!(parse("f", &line).unwrap(), value);
+    }
 
     #[test]
     fn keeps_key_order_and_allows_comments() {

@@ -36,7 +36,7 @@ use crate::{
     error::{Error, Result},
     event::Event,
     script::{Program, emit::NodeFiles},
-    text::Mask,
+    text::{Mask, json::as_line},
 };
 
 pub struct Worker {
@@ -104,7 +104,7 @@ impl Worker {
         let (requests, mut queued) = mpsc::unbounded_channel::<String>();
         tokio::spawn(async move {
             while let Some(request) = queued.recv().await {
-                if writing.write_all((request + "\n").as_bytes()).await.is_err() {
+                if writing.write_all(as_line(&request).as_bytes()).await.is_err() {
                     break;
                 }
             }

@@ -12,10 +12,7 @@ fn a_squash_keeps_a_sub_document_that_looks_like_extended_json() {
     let seed = "db.seeds.insertOne({ _id: 1, text: { $numberLong: '5' }, number: Long(5), more: [{ $date: 'soon' }] })";
     p.write("g/a.js", patch(seed).replace("() => 1", "() => 1 - db.seeds.countDocuments()"));
     p.write("g/b.js", marker("b"));
-    // Before 5.0 no such field can be stored.
-    if Mongod::major_version() < 5 {
-        return drop(p.run("sync").exits(1));
-    }
+
     p.ok("sync");
     on_a_scratch_server(&p, "squash --to g --yes").ok();
     let fresh = Project::new();

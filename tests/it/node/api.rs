@@ -35,6 +35,21 @@ fn each_command_returns_its_report_and_tells_of_its_progress() {
 }
 
 #[test]
+fn a_line_separator_in_a_patch_and_in_its_output_is_only_text() {
+    let p = with_api(&[]);
+    p.write(
+        "g/a.js",
+        marker("a").replace("db.log.insertOne({ did: 'up a' });", "print('one\u{2028}two\u{2029}');"),
+    );
+    script(
+        &p,
+        r"const events = [];
+        await miri.sync({ db, onEvent: (event) => events.push(event) });
+        assert.ok(JSON.stringify(events).includes('one\u2028two\u2029'));",
+    );
+}
+
+#[test]
 fn an_error_has_its_kind_its_exit_code_and_what_was_done() {
     let p = with_api(&["a"]);
     p.write("g/b.js", "export const test = () => 1, up = () => { throw new Error('no'); }, down = () => {};");
