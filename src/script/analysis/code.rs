@@ -94,7 +94,18 @@ impl Code<'_> {
         if named.is_empty() { self.exported(0, &["default".into(), name.into()]) } else { named }
     }
 
+    /// A quick way to rule `name` out. Loading asks each script for some forty exports, and most have three.
+    fn may_export(&self, name: &str) -> bool {
+        self.modules[0].items.iter().any(|item| match &item.role {
+            Role::Export { slot: Slot::Named(named) | Slot::InDefault(named), .. } => named == name,
+            role => matches!(role, Role::ExportAll { .. }),
+        })
+    }
+
     pub fn value(&self, name: &str) -> Option<ExportValue<'_>> {
+        if !self.may_export(name) {
+            return None;
+        }
         let is_member = |spot: &Spot| match &self.item(*spot).role {
             Role::Export { slot: Slot::Named(named) | Slot::InDefault(named), .. } => named != "default",
             _ => false,
