@@ -355,7 +355,7 @@ pub fn step_line(step: &Step, is_planned: bool) -> String {
         .filter(|_| matches!(step.action, Action::Apply | Action::Queue));
     let degraded = (step.after > Some(0)).then_some("Degraded");
     let effect = step.effect.as_deref().filter(|_| is_planned || !step.action.is_destructive());
-    let trial = (is_planned && step.tried_first).then_some("will be tried first");
+    let trial = (is_planned && step.tried_first).then_some("will be tried on copies first");
     let time =
         step.duration_ms.map(|time| format!("  {}", style(table::duration(time)).dim())).unwrap_or_default();
     format!(
@@ -391,7 +391,7 @@ fn summary_of_failure(report: &Report) -> String {
     let rest: Vec<Step> = report.not_done.iter().filter(|step| !is_it(step)).cloned().collect();
     let lines = [
         (!report.steps.is_empty()).then_some(done),
-        Some(format!("Partly done: {}, which may have written\n", listed(std::slice::from_ref(partly)))),
+        Some(format!("Partly done: {} (it may have changed data)\n", listed(std::slice::from_ref(partly)))),
         (!rest.is_empty()).then(|| format!("Not done: {}\n", listed(&rest))),
     ];
     lines.into_iter().flatten().collect()

@@ -85,7 +85,7 @@ fn next_sync(entry: &ScriptEntry, input: &PlanInput) -> Option<String> {
         Status::Skipped => entry.local.as_ref().map(environments::limit),
         Status::New if entry.squash.is_some() => squash::note(entry),
         Status::Renamed => entry.renamed_from().map(|from| format!("from {from}")),
-        Status::Failed if entry.may_be_half_done() => Some("a retry will be tried first".into()),
+        Status::Failed if entry.may_be_half_done() => Some("a retry will be tried on copies first".into()),
         Status::Changed if entry.held_because(input.rerun_drivers).is_some() => {
             Some("`sync` leaves it alone".into())
         }

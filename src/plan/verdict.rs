@@ -18,7 +18,7 @@ pub enum Rule {
     MayBeNewer,
     /// The patch would replace a value that its `test()` does not object to.
     Overwrites,
-    /// The patch would remove the inputs of a patch that is skipped.
+    /// The patch would remove the inputs of a patch that is skipped, or put a default in place of its result.
     Strands,
     /// The patch cannot be tried on copies, and may not be safe without a trial.
     Untried,
@@ -94,10 +94,9 @@ impl Verdict {
                 "rewrite it for the data as it is now, or insist with `miri patch apply {}`",
                 id.as_arguments()
             ),
-            (true, Rule::Strands | Rule::AwaitsRepair) => format!(
-                "or, if those values may go, insist with `miri patch apply --force {}`",
-                id.as_arguments()
-            ),
+            (true, Rule::Strands | Rule::AwaitsRepair) => {
+                format!("or, if that is meant, insist with `miri patch apply --force {}`", id.as_arguments())
+            }
             (true, _) => {
                 "let its filter exclude the former, and if it is applied, store that with `miri patch accept`"
                     .into()

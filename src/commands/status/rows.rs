@@ -169,7 +169,7 @@ impl ScriptStatus {
             self.status = Status::Degraded;
         }
         if found.awaits_trial {
-            self.note = Some("a repair will be tried first".into());
+            self.note = Some("a repair will be tried on copies first".into());
         }
         Ok(Some(decide(&repair, &found)))
     }

@@ -29,7 +29,7 @@ use crate::{
 
 pub const FIX_TEST: &str = "its up() did not run; fix the cause and run miri again";
 const FIX_UP: &str = "what it wrote before the error stays; fix the cause, and the next sync runs it again";
-const FIX_CHANGING_UP: &str = "what it wrote before the error stays; fix the cause, and the next sync runs it again if that changes no value twice";
+const FIX_CHANGING_UP: &str = "what it wrote before the error stays; fix the cause and run `miri sync`, which first checks that a retry is safe";
 const REPAIR: &str = "any part of it may have happened; `miri repair` shows the choices";
 const IN_QUEUE: &str =
     "it stays in the queue, and the next `miri background run` goes on from its checkpoint";

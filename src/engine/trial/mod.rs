@@ -1,9 +1,10 @@
 //! Runs scripts on copies of the documents, and judges a step by what it does to them. `docs/concepts/repairs.md` has the rules.
 //!
-//! `repair` judges a patch that is to run again, with `overwrites`, `chain` and `stranding`. `revert` judges a
-//! `down()` beneath later patches, and `retry` an `up()` that has failed half-way.
+//! `repair` judges a patch that is to run again, with `overwrites`, `chain`, `stranding` and `failing_document`.
+//! `revert` judges a `down()` beneath later patches, and `retry` an `up()` that has failed half-way.
 
 mod chain;
+mod failing_document;
 mod overwrites;
 pub mod repair;
 pub mod retry;

@@ -137,6 +137,9 @@ impl Case<'_> {
             }
             (Some(harm), _) => Ok(Some(harm)),
             (None, _) => {
+                if let Some(verdict) = self.held_by_document(trial, &run, later_patches).await? {
+                    return Ok(Some(verdict));
+                }
                 run.succeeded()?;
                 Ok(untried.and_then(|(position, why)| {
                     untried::against_repair(self.history, &script.id, &later_patches[position..], &why)
@@ -202,7 +205,11 @@ impl Case<'_> {
             }
         }
         if let Some(verdict) = self.value_that_may_be_newer(trial, run, later_patches) {
-            return Ok(Some(verdict));
+            // This verdict advises `supersedes`, which would not settle a blind overwrite.
+            return match self.blind_overwrite(trial, run, keeps_to_count).await {
+                Ok(None) | Err(Halt::CannotTell(_)) => Ok(Some(verdict)),
+                blind => blind,
+            };
         }
         if (keeps_to_count || is_unsettled)
             && let Some((position, loss)) = self.loss_by_later_patch(trial, run, chain, later_patches).await?
@@ -218,13 +225,51 @@ impl Case<'_> {
         if let Some(verdict) = trial.stranding(self.history, id, &self.skipped, run, &chain.end).await? {
             return Ok(Some(verdict));
         }
-        if keeps_to_count && let Some(loss) = trial.blind_overwrite(script, run).await? {
-            return overwrites(format!(
+        self.blind_overwrite(trial, run, keeps_to_count).await
+    }
+
+    async fn blind_overwrite(
+        &self,
+        trial: &mut Trial<'_>,
+        run: &TrialRun,
+        keeps_to_count: bool,
+    ) -> Tried<Option<Verdict>> {
+        if !keeps_to_count {
+            return Ok(None);
+        }
+        Ok(trial.blind_overwrite(self.script, run).await?.map(|loss| {
+            let why = format!(
                 "it would {} without reading it, although test() does not object to that value",
                 trial.describe(&loss)
-            ));
+            );
+            let advice = format!(
+                "let its filter leave out the documents that have `{}`, or let up() keep that value, and store the edit with `miri patch accept {1}`; or, if this change is meant, run `miri patch apply --force {1}`",
+                loss.field(),
+                self.script.id.as_arguments()
+            );
+            Verdict::held(Rule::Overwrites, why).advising(advice)
+        }))
+    }
+
+    /// Names the document that `up()` throws on, if that is what holds the repair. A repair that no later patch
+    /// disturbs is not held: it runs, and reports its own error.
+    async fn held_by_document(
+        &self,
+        trial: &mut Trial<'_>,
+        run: &TrialRun,
+        later_patches: &[LaterPatch],
+    ) -> Tried<Option<Verdict>> {
+        let id = &self.script.id;
+        if run.failure.is_none() || untried::against_repair(self.history, id, later_patches, "").is_none() {
+            return Ok(None);
         }
-        Ok(None)
+        Ok(trial.failing_document(self.script, run).await?.map(|(document, failure)| {
+            let advice = format!(
+                "correct that document, or correct up() and store the edit with `miri patch accept {}`",
+                id.as_arguments()
+            );
+            Verdict::held(Rule::Untried, format!("{failure} because of {document}")).advising(advice)
+        }))
     }
 
     /// Holds a repair that replaces a value which a later patch may have written. Such a repair may still

@@ -2,6 +2,7 @@
 //! declarations. Where those cannot decide, a hazard carries a filter, and `engine/evidence/` asks the database.
 
 pub mod documents_ahead;
+mod early_default;
 mod first_runs;
 pub mod forgotten_record;
 pub mod late_merge;

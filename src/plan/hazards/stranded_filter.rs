@@ -18,10 +18,14 @@ pub struct Stranded {
     pub inputs: Fields,
     /// The fields that hold the patch's result, after later patches have moved it.
     pub homes: Fields,
+    /// Each field that has held the result, `homes` included.
+    pub on_the_way: Fields,
     /// False if no later patch has moved the result.
     pub has_moved: bool,
     /// `supersedes` or `retired` keeps the patch from running, whatever its filter says.
     pub is_declared: bool,
+    /// This run has not called the patch's `test()`, so the patch may only be waiting for `--degraded`.
+    pub is_untested: bool,
     /// The patch's own filter already requires the inputs to be present and the result to be missing.
     pub is_narrow: bool,
     pub filter: Document,
@@ -67,6 +71,8 @@ impl Stranded {
                 .is_some_and(|test| homes.is_subset(&test.reads) && !inputs.is_disjoint(&test.reads)),
             inputs,
             homes,
+            on_the_way,
+            is_untested: false,
             filter,
         })
     }
@@ -74,6 +80,9 @@ impl Stranded {
     /// Tells the user which filter to add to the patch, and which commands to run.
     pub fn advice(&self) -> String {
         let names = self.patch.as_arguments();
+        if self.is_narrow && self.is_untested && !self.is_declared {
+            return format!("run `miri sync --degraded`, which repairs {} first", self.patch);
+        }
         if self.is_narrow {
             return format!(
                 "first settle what keeps {} from running, or run it with `miri patch apply --force {names}`",

@@ -2,7 +2,7 @@
 
 use mongodb::bson::doc;
 
-use super::stranded_filter::Stranded;
+use super::{early_default, stranded_filter::Stranded};
 use crate::{
     model::{
         Kind, ScriptId,
@@ -25,12 +25,16 @@ pub fn against_repair(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
 /// The hazards of the first run of a new or an edited `up()`. Each stops the run, because the later patches
 /// depend on that `up()`.
 pub fn against_first_run(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
-    let mut all = strandings(history, id, |stranded, earlier| match earlier.backlog {
-        Backlog::Unknown => stranded.has_moved || stranded.is_declared,
-        backlog => backlog == Backlog::Skipped,
-    });
+    let mut all = strandings(history, id, waits_before_first_run);
     all.iter_mut().for_each(|obstacle| obstacle.verdict.stops_the_run = true);
     all
+}
+
+fn waits_before_first_run(stranded: &Stranded, earlier: &Member) -> bool {
+    match earlier.backlog {
+        Backlog::Unknown => stranded.has_moved || stranded.is_declared,
+        backlog => backlog == Backlog::Skipped,
+    }
 }
 
 /// Whether a step that applies this patch must first look for stranded documents. With `repairs`, the run
@@ -38,12 +42,12 @@ pub fn against_first_run(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
 pub fn may_strand(history: &PatchHistory, id: &ScriptId, repairs: bool) -> bool {
     let may_take = |touch: &CollectionUse| !touch.takes.is_empty() || touch.rebuilds_documents();
     let takes = history.member(id).is_some_and(|(_, own)| own.code.up.0.iter().any(may_take));
-    takes
-        && if repairs {
-            !needing_what_it_takes(history, id).is_empty()
-        } else {
-            !against_first_run(history, id).is_empty()
-        }
+    match repairs {
+        true if takes && !needing_what_it_takes(history, id).is_empty() => true,
+        true => !early_default::hazards(history, id, |_, _| true).is_empty(),
+        false if takes => !against_first_run(history, id).is_empty(),
+        false => !early_default::hazards(history, id, waits_before_first_run).is_empty(),
+    }
 }
 
 /// The documents that would be stranded if this patch were skipped, for each of its collections.
@@ -54,7 +58,8 @@ pub fn stranded_by_skipping(history: &PatchHistory, id: &ScriptId) -> Vec<Strand
         let later = history.later(id).flat_map(|(_, applied)| &applied.ran.up.0);
         let later: Vec<&CollectionUse> = later.filter(|touch| touch.at.may_be(&up.at)).collect();
         let stranded = Stranded::by(id, own.code.test.get(&up.at), up, &later)?;
-        Some(Stranded { is_declared: history.declared(id).is_some(), ..stranded })
+        let (is_declared, is_untested) = (history.declared(id).is_some(), own.backlog == Backlog::Unknown);
+        Some(Stranded { is_declared, is_untested, ..stranded })
     });
     each.collect()
 }
@@ -100,6 +105,7 @@ fn strandings(
             }
         }
     }
+    all.extend(early_default::hazards(history, id, counts));
     all
 }
 

@@ -235,7 +235,11 @@ pub fn earlier_attempts(steps: &[UndoRecord], standing: &[StepInEffect<'_>]) -> 
             }
             _ => return None,
         };
-        Some(format!("{}: the work of its unfinished attempt of {}; {next}", step.id(), timestamp(&left)))
+        Some(format!(
+            "{}: this undoes only its last run, and not its unfinished attempt of {}; {next}",
+            step.id(),
+            timestamp(&left)
+        ))
     });
     each.collect()
 }

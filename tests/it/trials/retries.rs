@@ -23,7 +23,7 @@ fn prices(p: &Project) -> Vec<i32> {
 #[test]
 fn a_loop_over_all_documents_is_not_retried_until_it_is_undone() {
     let p = failed_half_way(&format!("c.find().forEach((d) => {TO_CENTS})"));
-    p.ok("sync --dry-run").has("will be tried first");
+    p.ok("sync --dry-run").has("will be tried on copies first");
     p.run("sync").exits(5).has("products.price in _id 1").has("miri undo").has("miri sync --retry");
     p.run("patch apply g 1").exits(5);
     assert_eq!(prices(&p), [200, 3]);

@@ -30,7 +30,7 @@ fn an_edit_or_a_prune_is_refused_if_a_value_would_not_come_back() {
     let names = ["c0", "c1", "c2"];
     names.iter().for_each(|name| p.edit(&format!("{name}/1.js"), "' '", "'-'"));
     p.write("init/new.js", "db.log.insertOne({ did: 'init' })");
-    p.ok("sync --dry-run").has("will be tried first");
+    p.ok("sync --dry-run").has("will be tried on copies first");
     let before = p.db.hash();
     let mut ran = p.run("sync --yes").exits(2).lacks("will be reverted");
     for name in names {

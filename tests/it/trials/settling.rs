@@ -65,7 +65,7 @@ fn the_verdict_is_stored_with_the_code_of_both_patches() {
     p.ok("baseline");
     p.db.insert("orders", [doc! { "_id": 1, "status": "paid" }]);
     let before = p.db.hash();
-    p.run("status --check").exits(3).has("a repair will be tried first");
+    p.run("status --check").exits(3).has("a repair will be tried on copies first");
     assert_eq!(p.json("sync --degraded --dry-run")["steps"][0]["triedFirst"], true);
     assert_eq!(p.db.hash(), before);
 

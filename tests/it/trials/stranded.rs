@@ -156,3 +156,110 @@ fn a_later_repair_that_is_held_does_not_hide_that_a_value_would_stay_unconverted
     p.ok("sync --degraded").has("g/2.js is held");
     assert_eq!(p.db.all("users"), [doc! { "_id": 1, "age": "45" }]);
 }
+
+const SLUG: &str =
+    "c.find(q).forEach((d) => c.updateOne({ _id: d._id }, { $set: { slug: d.name.toLowerCase() } }))";
+const NARROW: &str = "{ slug: { $exists: false }, name: { $exists: true }, handle: { $exists: false } }";
+
+#[test]
+fn a_later_default_waits_for_the_value_that_a_skipped_patch_has_yet_to_make() {
+    let p = Project::new();
+    let defaults = [
+        default("c0", "handle", "'anonymous'"),
+        counting(
+            "c1",
+            "{ handle: null }",
+            "c.updateMany({}, [{ $set: { handle: { $ifNull: ['$handle', 'anonymous'] } } }])",
+        ),
+        counting(
+            "c2",
+            "{ $or: [{ handle: { $exists: false } }, { handle: '' }] }",
+            "for (const { _id } of c.find(q)) c.updateOne({ _id }, { $set: { handle: 'anonymous' } })",
+        ),
+    ];
+    let names = ["c0", "c1", "c2"];
+    for (name, last) in names.into_iter().zip(defaults) {
+        chain(
+            &p,
+            name,
+            &[counting(name, "{ slug: { $exists: false } }", SLUG), rename(name, "slug", "handle"), last],
+        );
+        p.db.insert(name, [doc! { "_id": 1, "name": "Ann" }]);
+    }
+    p.ok("sync");
+    names.iter().for_each(|name| p.db.insert(name, [doc! { "_id": 2, "name": "Bo" }]));
+    let mut ran = p.ok("sync --degraded");
+    for name in names {
+        ran = ran.has(&format!(
+            "{name}/3.js is held: it would put its default in {name}.handle of documents that {name}/1.js has yet to work on, such as _id 2"
+        ));
+        assert_eq!(p.db.one(name, doc! { "_id": 2 }), doc! { "_id": 2, "name": "Bo" });
+    }
+    p.run("status --check").exits(3).has("strands 1 document of c0");
+
+    p.edit("c0/1.js", "{ slug: { $exists: false } }", NARROW);
+    p.ok("patch accept c0 1.js");
+    p.write("c1/3.js", p.read("c1/3.js") + "export const supersedes = ['c1/1'];");
+    p.ok("sync --degraded");
+    let handles =
+        names.map(|name| p.db.one(name, doc! { "_id": 2 }).get_str("handle").ok().map(String::from));
+    assert_eq!(handles, [Some("bo".into()), Some("anonymous".into()), None]);
+}
+
+#[test]
+fn one_bad_document_holds_a_repair_and_the_default_after_it() {
+    let p = Project::new();
+    let patches =
+        [counting("c", NARROW, SLUG), rename("c", "slug", "handle"), default("c", "handle", "'anonymous'")];
+    chain(&p, "g", &patches);
+    p.ok("sync");
+    let users = [doc! { "_id": 2, "name": "Bo" }, doc! { "_id": 3, "name": null }, doc! { "_id": 4 }];
+    p.db.insert("c", users.clone());
+    p.ok("sync --degraded")
+        .has("g/1.js is held: up() of g/1.js fails on the copies (TypeError")
+        .has("because of _id 3 of c; correct that document")
+        .lacks("supersedes = []")
+        .has("g/3.js is held");
+    assert_eq!(p.db.all("c"), users);
+    p.db.update("c", doc! { "_id": 3 }, doc! { "$set": { "name": "Cy" } });
+    p.ok("sync --degraded");
+    let handles = Vec::from_iter(p.db.all("c").iter().map(|user| user.get_str("handle").unwrap().to_owned()));
+    assert_eq!(handles, ["bo", "cy", "anonymous"]);
+}
+
+#[test]
+fn a_new_default_stops_the_run_until_the_earlier_patch_has_been_repaired() {
+    let p = Project::new();
+    chain(&p, "g", &[counting("c", NARROW, SLUG), rename("c", "slug", "handle")]);
+    p.ok("sync");
+    p.db.insert("c", [doc! { "_id": 1, "name": "Bo" }, doc! { "_id": 2 }, doc! { "_id": 3, "handle": " X" }]);
+    let trim = "c.find().forEach((d) => { if (d.handle) c.updateOne({ _id: d._id }, { $set: { handle: d.handle.trim() } }); })";
+    p.write("g/3.js", counting("c", "{ handle: /^ / }", trim));
+    p.ok("sync");
+    p.write("g/4.js", default("c", "handle", "'anonymous'"));
+    for words in ["sync --dry-run", "sync"] {
+        p.run(words)
+            .exits(2)
+            .has("such as _id 1")
+            .has("run `miri sync --degraded`, which repairs g/1.js first");
+    }
+    p.ok("sync --degraded");
+    let handles = Vec::from_iter(p.db.all("c").iter().map(|user| user.get_str("handle").unwrap().to_owned()));
+    assert_eq!(handles, ["bo", "anonymous", "X"]);
+}
+
+#[test]
+fn a_rename_onto_a_value_advises_the_filter_that_lets_it_run() {
+    let p = Project::new();
+    chain(&p, "g", &[rename("c", "slug", "handle"), default("c", "handle", "'anonymous'")]);
+    p.ok("sync");
+    let both = doc! { "_id": 1, "slug": "old", "handle": "chosen" };
+    p.db.insert("c", [both.clone(), doc! { "_id": 2, "slug": "bo" }]);
+    p.ok("sync --degraded")
+        .has("g/1.js is held: it would replace c.handle in _id 1 without reading it")
+        .has("let its filter leave out the documents that have `handle`");
+    p.edit("g/1.js", "q = { ", "q = { handle: { $exists: false }, ");
+    p.ok("patch accept g 1.js");
+    p.ok("sync --degraded");
+    assert_eq!(p.db.all("c"), [both, doc! { "_id": 2, "handle": "bo" }]);
+}

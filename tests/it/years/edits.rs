@@ -199,7 +199,7 @@ fn the_last_run_is_the_one_that_failed() {
     let p = Project::with(&["a"]);
     p.ok("sync");
     p.write("g/b.js", marker("b").replace("db.done.updateOne", "missing"));
-    p.run("sync").exits(1).lacks("Done: nothing").has("Partly done: apply g/b.js, which may have written");
+    p.run("sync").exits(1).lacks("Done: nothing").has("Partly done: apply g/b.js (it may have changed data)");
     p.run("rollback --last-run").exits(5).has("miri repair --revert");
     p.ok("repair --revert");
     p.ok("rollback --last-run").has("the last run failed");
