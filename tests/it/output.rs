@@ -16,7 +16,9 @@ macro_rules! snapshot {
             (r"\d+ ms|\d+\.\d s", "[time]"),
             (r"\d{4}-\d\d-\d\dT[\d:]+Z", "[date]"),
             (r"by \S+@\S+", "by [user]@[host]"),
-(r"\d+(\.\d+)? (Ki|k)?B *", "[size] "),
+            (r"\d+(\.\d+)? (Ki|k)?B *", "[size] "),
+            // Newer servers put this before the same message.
+            ("Plan executor error during update :: caused by :: ", ""),
             (r#""durationMs": \d+"#, r#""durationMs": 0"#),
         ];
         let text = $text;
