@@ -17,8 +17,9 @@ macro_rules! snapshot {
             (r"\d{4}-\d\d-\d\dT[\d:]+Z", "[date]"),
             (r"by \S+@\S+", "by [user]@[host]"),
             (r"\d+(\.\d+)? (Ki|k)?B *", "[size] "),
-            // Newer servers put this before the same message.
+            // Each server describes a failed validation in its own way.
             ("Plan executor error during update :: caused by :: ", ""),
+            (r"(?m)^[ !]+details: \{\n[ !]+failingDocumentId.*\n(?:.*\n)*?  (?:! )?\}\n", ""),
             (r#""durationMs": \d+"#, r#""durationMs": 0"#),
         ];
         let text = $text;
@@ -71,7 +72,9 @@ fn every_other_command() {
         "check",
         "setup --dry-run",
     ];
-    snapshot!(transcript(&p, &commands));
+    let text = transcript(&p, &commands);
+    assert_eq!(text.contains("reason: 'field was missing'"), Mongod::major_version() >= 5);
+    snapshot!(text);
 }
 
 #[test]
