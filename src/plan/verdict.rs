@@ -95,7 +95,10 @@ impl Verdict {
                 id.as_arguments()
             ),
             (true, Rule::Strands | Rule::AwaitsRepair) => {
-                format!("or, if that is meant, insist with `miri patch apply --force {}`", id.as_arguments())
+                format!(
+                    "or run it on those documents all the same, with `miri patch apply --force {}`",
+                    id.as_arguments()
+                )
             }
             (true, _) => {
                 "let its filter exclude the former, and if it is applied, store that with `miri patch accept`"

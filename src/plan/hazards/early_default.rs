@@ -1,9 +1,9 @@
-//! A default for a field whose true value an earlier, skipped patch has yet to make. Once the default is there,
-//! that patch takes the document for migrated.
+//! A default for a field whose true value an earlier patch has yet to make. Once the default is there, that
+//! patch takes the document for migrated.
 
 use mongodb::bson::{Bson, Document, doc};
 
-use super::{stranded_filter::Stranded, stranding::stranded_by_skipping};
+use super::stranding::stranded_by_skipping;
 use crate::{
     model::{
         Kind, ScriptId,
@@ -12,29 +12,28 @@ use crate::{
     plan::{
         Hazard, Rule, Verdict,
         history::{
-            Member, PatchHistory,
+            Backlog, Member, PatchHistory,
             overlap::{named, scope},
         },
     },
 };
 
-/// The hazards of the defaults of `id`. `is_waiting` says whether an earlier patch may have documents left.
-pub fn hazards(
-    history: &PatchHistory,
-    id: &ScriptId,
-    is_waiting: impl Fn(&Stranded, &Member) -> bool,
-) -> Vec<Hazard> {
+pub fn hazards(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
     let Some((position, own)) = history.member(id) else { return vec![] };
     let mut all = vec![];
     for up in &own.code.up.0 {
         let test = own.code.test.get(&up.at);
         let defaults = defaults_of(up, test);
         // With `supersedes` or `retired`, the user has given up the earlier patch's value.
-        let makers = makers_of(&defaults, up, &history.members[..position]);
-        for earlier in makers.into_iter().filter(|earlier| history.declared(&earlier.id).is_none()) {
+        let may_be_waiting = |earlier: &&Member| {
+            earlier.backlog != Backlog::Settled && history.declared(&earlier.id).is_none()
+        };
+        for earlier in
+            makers_of(&defaults, up, &history.members[..position]).into_iter().filter(may_be_waiting)
+        {
             for stranded in stranded_by_skipping(history, &earlier.id) {
                 let filled = shared(&defaults, &stranded.on_the_way);
-                if stranded.at != up.at || filled.is_empty() || !is_waiting(&stranded, earlier) {
+                if stranded.at != up.at || filled.is_empty() {
                     continue;
                 }
                 let why = format!(

@@ -53,7 +53,10 @@ impl Stranded {
             // A field that a later patch reuses no longer holds an input.
             inputs = &inputs - &shared(&inputs, &(&touch.writes - &touch.reads));
             if let taken @ [_, ..] = &Vec::from_iter(shared(&homes, &touch.takes))[..] {
-                homes.retain(|home| !taken.contains(home));
+                // A patch that clears the result and makes it anew from the same input leaves it where it is.
+                let is_remade =
+                    |home: &String| touch.moves.iter().any(|(from, to)| to == home && inputs.contains(from));
+                homes.retain(|home| !taken.contains(home) || is_remade(home));
                 homes.extend(heirs.clone());
             }
             on_the_way.extend(heirs);
@@ -80,14 +83,13 @@ impl Stranded {
     /// Tells the user which filter to add to the patch, and which commands to run.
     pub fn advice(&self) -> String {
         let names = self.patch.as_arguments();
-        if self.is_narrow && self.is_untested && !self.is_declared {
+        if self.is_untested && !self.is_declared && (self.is_narrow || !self.has_moved) {
             return format!("run `miri sync --degraded`, which repairs {} first", self.patch);
         }
         if self.is_narrow {
-            return format!(
-                "first settle what keeps {} from running, or run it with `miri patch apply --force {names}`",
-                self.patch
-            );
+            let or_force = format!(", or run it with `miri patch apply --force {names}`");
+            let or_force = if self.is_declared { &or_force } else { "" };
+            return format!("first settle what keeps {} from running{or_force}", self.patch);
         }
         let condition = |field: &String, exists: bool| {
             let is_bare = field.chars().all(|letter| letter.is_alphanumeric() || letter == '_');

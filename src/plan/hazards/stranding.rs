@@ -19,22 +19,21 @@ use crate::{
 };
 
 pub fn against_repair(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
-    strandings(history, id, |_, earlier| earlier.backlog != Backlog::Settled)
+    let mut all = strandings(history, id, |_, earlier| earlier.backlog != Backlog::Settled);
+    all.extend(early_default::hazards(history, id));
+    all
 }
 
 /// The hazards of the first run of a new or an edited `up()`. Each stops the run, because the later patches
 /// depend on that `up()`.
 pub fn against_first_run(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
-    let mut all = strandings(history, id, waits_before_first_run);
-    all.iter_mut().for_each(|obstacle| obstacle.verdict.stops_the_run = true);
-    all
-}
-
-fn waits_before_first_run(stranded: &Stranded, earlier: &Member) -> bool {
-    match earlier.backlog {
+    let mut all = strandings(history, id, |stranded, earlier| match earlier.backlog {
         Backlog::Unknown => stranded.has_moved || stranded.is_declared,
         backlog => backlog == Backlog::Skipped,
-    }
+    });
+    all.extend(early_default::hazards(history, id));
+    all.iter_mut().for_each(|obstacle| obstacle.verdict.stops_the_run = true);
+    all
 }
 
 /// Whether a step that applies this patch must first look for stranded documents. With `repairs`, the run
@@ -42,12 +41,13 @@ fn waits_before_first_run(stranded: &Stranded, earlier: &Member) -> bool {
 pub fn may_strand(history: &PatchHistory, id: &ScriptId, repairs: bool) -> bool {
     let may_take = |touch: &CollectionUse| !touch.takes.is_empty() || touch.rebuilds_documents();
     let takes = history.member(id).is_some_and(|(_, own)| own.code.up.0.iter().any(may_take));
-    match repairs {
-        true if takes && !needing_what_it_takes(history, id).is_empty() => true,
-        true => !early_default::hazards(history, id, |_, _| true).is_empty(),
-        false if takes => !against_first_run(history, id).is_empty(),
-        false => !early_default::hazards(history, id, waits_before_first_run).is_empty(),
-    }
+    let takes_an_input = takes
+        && if repairs {
+            !needing_what_it_takes(history, id).is_empty()
+        } else {
+            !against_first_run(history, id).is_empty()
+        };
+    takes_an_input || !early_default::hazards(history, id).is_empty()
 }
 
 /// The documents that would be stranded if this patch were skipped, for each of its collections.
@@ -105,7 +105,6 @@ fn strandings(
             }
         }
     }
-    all.extend(early_default::hazards(history, id, counts));
     all
 }
 

@@ -263,3 +263,21 @@ fn a_rename_onto_a_value_advises_the_filter_that_lets_it_run() {
     p.ok("sync --degraded");
     assert_eq!(p.db.all("c"), [both, doc! { "_id": 2, "handle": "bo" }]);
 }
+
+#[test]
+fn a_plain_sync_does_not_put_a_new_default_where_a_rename_has_yet_to_arrive() {
+    let p = Project::new();
+    p.write("g/1.js", rename("c", "tel", "phone"));
+    p.db.insert("users", [doc! { "_id": 1, "mail": "a" }]);
+    p.ok("create --rename users.mail=email");
+    p.ok("sync");
+    p.db.insert("c", [doc! { "_id": 1, "tel": "555" }, doc! { "_id": 2 }]);
+    p.db.insert("users", [doc! { "_id": 2, "mail": "b" }]);
+    p.write("z/1.js", default("c", "phone", "''"));
+    p.run("sync").exits(2).has("run `miri sync --degraded`, which repairs g/1.js first");
+    p.write("z/0.js", default("users", "email", "'none'"));
+    p.run("sync").exits(2).has("z/0.js is held").has("such as _id 2");
+    p.ok("sync --degraded");
+    assert_eq!(p.db.all("c"), [doc! { "_id": 1, "phone": "555" }, doc! { "_id": 2, "phone": "" }]);
+    assert_eq!(p.db.one("users", doc! { "_id": 2 }).get_str("email").unwrap(), "b");
+}
