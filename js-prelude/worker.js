@@ -211,10 +211,11 @@ class Worker {
   failure(id, { errors, note }) {
     const program = this.programs.get(id);
     const own = program?.style === 'shell' ? program.files : [];
-    const trace = traceOf(errors[0], this.activity.sites.of(errors[0]), (script) => {
+    const [{ sites }, [error]] = [this.activity, errors];
+    const trace = traceOf(sites.isBlamed(error) ? undefined : error, sites.of(error), (script) => {
       return this.units?.originOf(script, own) ?? this.files.originOf(script);
     });
-    return { ...describeError(errors, note ?? adviceOn(errors[0], this.shell.version())), trace };
+    return { ...describeError(errors, note ?? adviceOn(error, this.shell.version())), trace };
   }
 
   /**

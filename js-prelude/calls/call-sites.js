@@ -125,6 +125,14 @@ class CallSites {
   }
 
   /**
+   * The stack of a blamed error shows the later call that happened to send the write, so it must not be used.
+   * @param {unknown} error
+   */
+  isBlamed(error) {
+    return this.#blamed.has(error);
+  }
+
+  /**
    * Returns the sites of the calls that an error passed through, the innermost first.
    * @param {unknown} error
    */

@@ -179,6 +179,15 @@ fn generated_scripts_with_loops_end_the_same_with_and_without_batching() {
 }
 
 #[test]
+fn a_write_that_fails_as_the_loop_ends_is_named_by_its_own_line() {
+    let p = seeded(12);
+    let failing = "db.c.updateOne({ _id }, _id === 8 ? { $oops: { a: 1 } } : { $inc: { n: 1 } });";
+    p.write("g/a.js", patch(&format!("db.c.find().batchSize(4).forEach(({{ _id }}) => {{\n{failing}\n}});")));
+    let line = p.read("g/a.js").lines().position(|line| line == failing).unwrap() + 1;
+    assert_eq!(p.run("sync --json").exits(1).json()["error"]["line"], json!(line));
+}
+
+#[test]
 fn the_waiting_writes_are_sent_before_the_client_closes() {
     let p = seeded(5);
     p.write("1.js", "export async function up(db, client) { for (let _id = 0; _id < 5; _id++) await db.collection('c').updateOne({ _id }, { $inc: { n: 1 } }); await client.close(); }");
