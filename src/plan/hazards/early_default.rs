@@ -7,7 +7,7 @@ use super::stranding::stranded_by_skipping;
 use crate::{
     model::{
         Kind, ScriptId,
-        footprint::{CollectionUse, Fields, shared},
+        footprint::{CollectionUse, Fields, overlap, shared},
     },
     plan::{
         Hazard, Rule, Verdict,
@@ -84,7 +84,7 @@ fn makers_of<'a>(fields: &Fields, up: &CollectionUse, earlier: &'a [Member]) -> 
     let is_applied_patch = |member: &&Member| member.applied.is_some() && member.id.kind() == Kind::Patch;
     for member in earlier.iter().rev().take_while(|_| !fields.is_empty()).filter(is_applied_patch) {
         let moves = member.code.up.get(&up.at).into_iter().flat_map(|touch| &touch.moves);
-        let leads_there = |to: &String| !shared(&[to.clone()].into(), &sources).is_empty();
+        let leads_there = |to: &String| sources.iter().any(|source| overlap(to, source));
         let inputs: Fields = moves.filter(|(_, to)| leads_there(to)).map(|(from, _)| from.clone()).collect();
         if !inputs.is_empty() {
             sources.extend(inputs);

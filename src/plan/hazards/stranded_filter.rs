@@ -5,7 +5,7 @@ use mongodb::bson::{Document, doc};
 use crate::{
     model::{
         ScriptId,
-        footprint::{ANY, CollectionUse, Fields, Namespace, shared},
+        footprint::{ANY, CollectionUse, Fields, Namespace, overlap, shared},
     },
     plan::history::overlap::{presence, scope},
 };
@@ -44,7 +44,7 @@ impl Stranded {
         let (mut inputs, results): (Fields, Fields) = moves.cloned().unzip();
         let (mut homes, mut on_the_way) = (results.clone(), results.clone());
         for touch in later {
-            let is_from_home = |from: &String| !shared(&[from.clone()].into(), &homes).is_empty();
+            let is_from_home = |from: &String| homes.iter().any(|home| overlap(from, home));
             let heirs: Fields =
                 touch.moves.iter().filter(|(from, _)| is_from_home(from)).map(|(_, to)| to.clone()).collect();
             if heirs.contains(ANY) || (touch.takes.contains(ANY) && touch.writes.contains(ANY)) {

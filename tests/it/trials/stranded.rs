@@ -161,6 +161,10 @@ const SLUG: &str =
     "c.find(q).forEach((d) => c.updateOne({ _id: d._id }, { $set: { slug: d.name.toLowerCase() } }))";
 const NARROW: &str = "{ slug: { $exists: false }, name: { $exists: true }, handle: { $exists: false } }";
 
+fn handles(p: &Project) -> Vec<String> {
+    p.db.all("c").iter().map(|user| user.get_str("handle").unwrap().to_owned()).collect()
+}
+
 #[test]
 fn a_later_default_waits_for_the_value_that_a_skipped_patch_has_yet_to_make() {
     let p = Project::new();
@@ -223,8 +227,7 @@ fn one_bad_document_holds_a_repair_and_the_default_after_it() {
     assert_eq!(p.db.all("c"), users);
     p.db.update("c", doc! { "_id": 3 }, doc! { "$set": { "name": "Cy" } });
     p.ok("sync --degraded");
-    let handles = Vec::from_iter(p.db.all("c").iter().map(|user| user.get_str("handle").unwrap().to_owned()));
-    assert_eq!(handles, ["bo", "cy", "anonymous"]);
+    assert_eq!(handles(&p), ["bo", "cy", "anonymous"]);
 }
 
 #[test]
@@ -244,8 +247,7 @@ fn a_new_default_stops_the_run_until_the_earlier_patch_has_been_repaired() {
             .has("run `miri sync --degraded`, which repairs g/1.js first");
     }
     p.ok("sync --degraded");
-    let handles = Vec::from_iter(p.db.all("c").iter().map(|user| user.get_str("handle").unwrap().to_owned()));
-    assert_eq!(handles, ["bo", "anonymous", "X"]);
+    assert_eq!(handles(&p), ["bo", "anonymous", "X"]);
 }
 
 #[test]
