@@ -1,13 +1,13 @@
 //! A default for a field whose true value an earlier patch has yet to make. Once the default is there, that
 //! patch takes the document for migrated.
 
-use mongodb::bson::{Bson, Document, doc};
+use mongodb::bson::doc;
 
-use super::stranding::stranded_by_skipping;
+use super::{stranded_filter::Stranded, stranding::stranded_by_skipping};
 use crate::{
     model::{
         Kind, ScriptId,
-        footprint::{CollectionUse, Fields, overlap, shared},
+        footprint::{ANY, CollectionUse, Fields, overlap, shared},
     },
     plan::{
         Hazard, Rule, Verdict,
@@ -21,7 +21,7 @@ use crate::{
 pub fn hazards(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
     let Some((position, own)) = history.member(id) else { return vec![] };
     let mut all = vec![];
-    for up in &own.code.up.0 {
+    for up in &own.up_as_seen().0 {
         let test = own.code.test.get(&up.at);
         let defaults = defaults_of(up, test);
         // With `supersedes` or `retired`, the user has given up the earlier patch's value.
@@ -32,12 +32,12 @@ pub fn hazards(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
             makers_of(&defaults, up, &history.members[..position]).into_iter().filter(may_be_waiting)
         {
             for stranded in stranded_by_skipping(history, &earlier.id) {
-                let filled = shared(&defaults, &stranded.on_the_way);
+                let filled = shared(&(&defaults - &made_from(&stranded, up)), &stranded.on_the_way);
                 if stranded.at != up.at || filled.is_empty() {
                     continue;
                 }
                 let why = format!(
-                    "it would put its default in {} of documents that {} has yet to work on",
+                    "it could put a default in {} of documents that {} has yet to work on",
                     named(&up.at, &filled),
                     earlier.id
                 );
@@ -57,25 +57,17 @@ pub fn hazards(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
     all
 }
 
-/// The fields that the patch filters on, and fills with a value that comes from no other field.
+/// The fields that the patch both looks at and writes, so that it may write them only where they are missing.
 fn defaults_of(up: &CollectionUse, test: Option<&CollectionUse>) -> Fields {
-    let is_default = |field: &&String| {
-        let is_filtered_by = |touch: &CollectionUse| {
-            !touch.filters.is_empty() && touch.filters.iter().all(|filter| has_condition_on(filter, field))
-        };
-        let is_computed = up.moves.iter().any(|(from, to)| to == *field && from != to);
-        !is_computed && (is_filtered_by(up) || test.is_some_and(is_filtered_by))
-    };
-    up.writes.iter().filter(is_default).cloned().collect()
+    let looked_at: Fields =
+        up.reads.iter().chain(test.iter().flat_map(|test| &test.reads)).cloned().collect();
+    if looked_at.contains(ANY) { up.writes.clone() } else { shared(&up.writes, &looked_at) }
 }
 
-fn has_condition_on(filter: &Document, field: &str) -> bool {
-    filter.iter().any(|(key, value)| match value {
-        Bson::Array(branches) if key.starts_with('$') => {
-            branches.iter().filter_map(Bson::as_document).any(|branch| has_condition_on(branch, field))
-        }
-        _ => key == field,
-    })
+/// The fields that the patch makes from the stranded documents' own inputs or results, which is no default.
+fn made_from(stranded: &Stranded, up: &CollectionUse) -> Fields {
+    let is_own = |from: &String| stranded.inputs.union(&stranded.on_the_way).any(|own| overlap(from, own));
+    up.moves.iter().filter(|(from, to)| from != to && is_own(from)).map(|(_, to)| to.clone()).collect()
 }
 
 /// The applied patches among `earlier` whose results end in `fields`, in their order.

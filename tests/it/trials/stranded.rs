@@ -180,8 +180,35 @@ fn a_later_default_waits_for_the_value_that_a_skipped_patch_has_yet_to_make() {
             "{ $or: [{ handle: { $exists: false } }, { handle: '' }] }",
             "for (const { _id } of c.find(q)) c.updateOne({ _id }, { $set: { handle: 'anonymous' } })",
         ),
+        counting(
+            "c3",
+            "{ $expr: { $eq: [{ $type: '$handle' }, 'missing'] } }",
+            "c.updateMany(q, { $set: { handle: 'anonymous' } })",
+        ),
+        "export const test = () => db.c4.find().toArray().filter((d) => !d.handle).length, down = () => {};
+        export const up = () => db.c4.find().forEach((d) => {
+          if (!d.handle) db.c4.updateOne({ _id: d._id }, { $set: { handle: 'anonymous' } });
+        });"
+        .into(),
+        "const all = () => db.c5.find().toArray();
+        export const test = () => all().filter(({ handle }) => handle === undefined).length, down = () => {};
+        export const up = () => {
+          for (const d of all()) db.c5.updateOne({ _id: d._id }, { $set: { handle: d.handle ?? 'anonymous' } });
+        };"
+        .into(),
+        "const lacking = () => db.c6.aggregate([{ $match: { handle: null } }]).toArray();
+        export const test = () => lacking().length, down = () => {};
+        export const up = () => db.c6.updateMany({ _id: { $in: lacking().map((d) => d._id) } }, { $set: { handle: 'anonymous' } });"
+        .into(),
+        updating("c7", "{ handle: null }", "[{ $set: { handle: { $concat: ['user-', { $toString: '$_id' }] } } }]"),
+        "const defaults = Object.entries({ handle: 'anonymous' });
+        export const test = () => defaults.reduce((sum, [key]) => sum + db.c8.countDocuments({ [key]: null }), 0);
+        export const up = () => {
+          for (const [key, value] of defaults) db.c8.updateMany({ [key]: null }, { $set: { [key]: value } });
+        }, down = () => {};"
+            .into(),
     ];
-    let names = ["c0", "c1", "c2"];
+    let names = ["c0", "c1", "c2", "c3", "c4", "c5", "c6", "c7", "c8"];
     for (name, last) in names.into_iter().zip(defaults) {
         chain(
             &p,
@@ -195,7 +222,7 @@ fn a_later_default_waits_for_the_value_that_a_skipped_patch_has_yet_to_make() {
     let mut ran = p.ok("sync --degraded");
     for name in names {
         ran = ran.has(&format!(
-            "{name}/3.js is held: it would put its default in {name}.handle of documents that {name}/1.js has yet to work on, such as _id 2"
+            "{name}/3.js is held: it could put a default in {name}.handle of documents that {name}/1.js has yet to work on, such as _id 2"
         ));
         assert_eq!(p.db.one(name, doc! { "_id": 2 }), doc! { "_id": 2, "name": "Bo" });
     }
@@ -207,7 +234,29 @@ fn a_later_default_waits_for_the_value_that_a_skipped_patch_has_yet_to_make() {
     p.ok("sync --degraded");
     let handles =
         names.map(|name| p.db.one(name, doc! { "_id": 2 }).get_str("handle").ok().map(String::from));
-    assert_eq!(handles, [Some("bo".into()), Some("anonymous".into()), None]);
+    assert_eq!(handles[..2], [Some("bo".into()), Some("anonymous".into())]);
+    assert!(handles[2..].iter().all(Option::is_none), "{handles:?}");
+}
+
+#[test]
+fn a_fallback_from_another_field_is_a_default_but_one_from_the_same_input_is_not() {
+    let p = Project::new();
+    for (name, source) in [("other", "$mail"), ("same", "$name")] {
+        let fallback = format!("[{{ $set: {{ handle: {{ $toLower: '{source}' }} }} }}]");
+        let patches = [
+            counting(name, "{ slug: { $exists: false } }", SLUG),
+            rename(name, "slug", "handle"),
+            updating(name, "{ handle: null }", &fallback),
+        ];
+        chain(&p, name, &patches);
+        p.db.insert(name, [doc! { "_id": 1, "name": "Ann" }]);
+    }
+    p.ok("sync");
+    let stranded = doc! { "_id": 2, "name": "Bo", "mail": "b@example.com" };
+    ["other", "same"].iter().for_each(|name| p.db.insert(name, [stranded.clone()]));
+    p.ok("sync --degraded").has("other/3.js is held: it could put a default").lacks("same/3.js is held");
+    assert_eq!(p.db.one("other", doc! { "_id": 2 }), stranded);
+    assert_eq!(p.db.one("same", doc! { "_id": 2 }).get_str("handle").unwrap(), "bo");
 }
 
 #[test]
