@@ -139,9 +139,13 @@ impl std::ops::Deref for LazyFootprints {
     }
 }
 
+/// Whether `inner` is a path into the field `outer`.
+pub(crate) fn is_within(inner: &str, outer: &str) -> bool {
+    inner.strip_prefix(outer).is_some_and(|rest| rest.starts_with('.'))
+}
+
 /// Whether one path is the other, or lies within it.
 pub fn overlap(a: &str, b: &str) -> bool {
-    let is_within = |inner: &str, outer| inner.strip_prefix(outer).is_some_and(|rest| rest.starts_with('.'));
     a != ANY && (a == b || is_within(a, b) || is_within(b, a))
 }
 

@@ -5,7 +5,7 @@ use mongodb::bson::{Document, doc};
 use crate::{
     model::{
         ScriptId,
-        footprint::{ANY, CollectionUse, Fields, Namespace, overlap, shared},
+        footprint::{ANY, CollectionUse, Fields, Namespace, is_within, overlap, shared},
     },
     plan::history::overlap::{presence, scope},
 };
@@ -29,6 +29,8 @@ pub struct Stranded {
     /// The patch's own filter already requires the inputs to be present and the result to be missing.
     pub is_narrow: bool,
     pub filter: Document,
+    /// The same documents, and those in which the result is null or only some array items lack it.
+    pub open_to_defaults: Document,
 }
 
 impl Stranded {
@@ -63,6 +65,12 @@ impl Stranded {
         }
         let has_inputs: Vec<Document> = inputs.iter().map(|input| doc! { input: { "$ne": null } }).collect();
         let mut conditions = vec![test.map(scope).unwrap_or_default(), scope(up)];
+        let has_a_value = |input| doc! { input: { "$exists": true, "$not": { "$type": "null" } } };
+        let is_empty = on_the_way.iter().filter(|field| *field != ANY).map(|field| doc! { field: null });
+        let open_to_defaults = doc! {
+            "$or": inputs.iter().map(has_a_value).collect::<Vec<_>>(),
+            "$and": conditions.iter().cloned().chain(is_empty).collect::<Vec<_>>(),
+        };
         conditions.extend(presence(&on_the_way, false));
         let filter = doc! { "$or": has_inputs, "$and": conditions };
         (up.at.is_known() && !inputs.is_empty() && !homes.is_empty()).then(|| Self {
@@ -77,6 +85,32 @@ impl Stranded {
             on_the_way,
             is_untested: false,
             filter,
+            open_to_defaults,
+        })
+    }
+
+    /// Builds the filter for a patch that rewrites an array or a sub-document, and tests what is inside it.
+    /// The field is there before and after, so only the patch's own filter tells the old shape from the new.
+    pub fn in_place(patch: &ScriptId, test: &CollectionUse, up: &CollectionUse) -> Option<Self> {
+        let looks_inside = |filter: &Document, field: &String| {
+            filter.get_document(field).is_ok_and(|condition| condition.contains_key("$elemMatch"))
+                || test.reads.iter().any(|read| is_within(read, field) && filter.contains_key(read))
+        };
+        let is_reshaped = |field: &&String| test.filters.iter().all(|filter| looks_inside(filter, field));
+        let fields: Fields = up.writes.iter().filter(is_reshaped).cloned().collect();
+        let filter = || doc! { "$and": [scope(test), scope(up)] };
+        (up.at.is_known() && !test.filters.is_empty() && !fields.is_empty()).then(|| Self {
+            patch: patch.clone(),
+            at: up.at.clone(),
+            inputs: shared(&test.reads, &fields),
+            homes: fields.clone(),
+            on_the_way: fields,
+            has_moved: false,
+            is_declared: false,
+            is_untested: false,
+            is_narrow: true,
+            filter: filter(),
+            open_to_defaults: filter(),
         })
     }
 

@@ -1,6 +1,7 @@
 //! Repairs, reverts and retries are tried on copies of the documents before they touch them.
 
 pub mod copies;
+mod defaults;
 mod overwrites;
 mod retries;
 mod reverts;

@@ -234,8 +234,25 @@ fn rewrite(touch: &mut CollectionUse, stage: &Shape) {
                 touch.reads.extend(sources(&touch.at, body, true));
                 touch.writes.insert(ANY.into());
                 touch.takes.insert(ANY.into());
+                note_defaults(
+                    touch,
+                    &if name == "$replaceRoot" { body.get("newRoot") } else { body.clone() },
+                );
             }
             _ => {}
+        }
+    }
+}
+
+/// Records the fields that `$mergeObjects` lays beneath the document, which fill it where it lacks them.
+fn note_defaults(touch: &mut CollectionUse, new_root: &Shape) {
+    let merged = new_root.get("$mergeObjects");
+    let parts = merged.items();
+    let document = parts.iter().position(|part| matches!(part.as_str(), Some("$$ROOT" | "$$CURRENT")));
+    for (field, _) in parts[..document.unwrap_or(0)].iter().flat_map(|part| part.members()) {
+        if !field.starts_with('$') {
+            touch.reads.insert(field.into());
+            touch.writes.insert(field.into());
         }
     }
 }

@@ -92,6 +92,10 @@ fn each_kind_of_write_has_its_footprint() {
         ("db.c.updateOne({ a: 1, $or: [{ b: 2 }] }, { $inc: { 'n.$[].m': 1 } })", "c <a <b <n.m >n.m"),
         ("db.c.updateOne({ _id: 1 }, { $set: { a: '$b' } }, { upsert: true })", "c <_id >a Inserts"),
         ("db.c.deleteMany({ $expr: { $eq: ['$a', 1] } })", "c <a Deletes"),
+        (
+            "db.c.updateMany({}, [{ $replaceRoot: { newRoot: { $mergeObjects: [{ a: 0 }, '$$ROOT'] } } }])",
+            "c <a >* >a -*",
+        ),
         ("db.c.drop()", "c Drops"),
         ("db.c.renameCollection('d', true)", "c Drops; d Arrives Overwrites"),
         ("db.adminCommand({ renameCollection: 'x.c', to: 'x.d' })", "x/c Drops; x/d Arrives"),
