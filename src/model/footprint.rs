@@ -140,7 +140,7 @@ impl std::ops::Deref for LazyFootprints {
 }
 
 /// Whether `inner` is a path into the field `outer`.
-pub(crate) fn is_within(inner: &str, outer: &str) -> bool {
+fn is_within(inner: &str, outer: &str) -> bool {
     inner.strip_prefix(outer).is_some_and(|rest| rest.starts_with('.'))
 }
 
@@ -199,6 +199,18 @@ impl CollectionUse {
     pub fn removed_fields(&self) -> Fields {
         let written_anew = |field: &&String| *field != ANY && self.writes.contains(*field);
         self.takes.iter().filter(|field| !written_anew(field)).cloned().collect()
+    }
+
+    /// The arrays and sub-documents that the code writes whole, and that each filter of `test` looks into.
+    pub(crate) fn reshaped_fields(&self, test: &Self) -> Fields {
+        let looks_into = |filter: &Document, field: &String| {
+            filter.get_document(field).is_ok_and(|condition| condition.contains_key("$elemMatch"))
+                || filter.keys().any(|path| is_within(path, field) && test.reads.contains(path))
+        };
+        let is_reshaped = |field: &&String| {
+            !test.filters.is_empty() && test.filters.iter().all(|filter| looks_into(filter, field))
+        };
+        self.writes.iter().filter(is_reshaped).cloned().collect()
     }
 
     /// Whether the code may replace the collection's documents with others.

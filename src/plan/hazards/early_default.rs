@@ -7,7 +7,7 @@ use mongodb::bson::doc;
 use super::{stranded_filter::Stranded, stranding::stranded_by_skipping};
 use crate::{
     model::{
-        Kind, ScriptId,
+        ScriptId,
         footprint::{CollectionUse, Fields, Namespace, overlap, shared},
     },
     plan::{
@@ -26,12 +26,13 @@ pub fn hazards(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
         let is_given_up = own.supersedes().into_iter().flatten().any(|name| earlier.id.is_named(name));
         earlier.backlog != Backlog::Settled && !is_given_up
     };
-    let (earlier, mut all) = (&history.members[..position], vec![]);
+    let mut all = vec![];
     for up in own.up_as_seen().0.iter().filter(|up| !up.writes.is_empty()) {
         let tested = own.code.test.get(&up.at).map(scope).unwrap_or_default();
-        let makers = makers_of(up, earlier).into_iter().filter(may_be_waiting);
+        let earlier = history.converters_before(position, &up.at);
+        let makers = makers_of(up, &earlier).into_iter().filter(may_be_waiting);
         let unmade = makers.flat_map(|maker| stranded_by_skipping(history, &maker.id));
-        let waiting = earlier.iter().filter(is_applied_patch).filter(may_be_waiting);
+        let waiting = earlier.iter().copied().filter(may_be_waiting);
         let unshaped = waiting.filter_map(|member| not_yet_reshaped(history, member, id, &up.at));
         for stranded in unmade.chain(unshaped).filter(|stranded| !stranded.is_declared) {
             let filled = shared(&defaults_for(&stranded, up), &stranded.on_the_way);
@@ -65,10 +66,6 @@ fn defaults_for(stranded: &Stranded, up: &CollectionUse) -> Fields {
     up.writes.iter().filter(|field| !is_made_anew(field)).cloned().collect()
 }
 
-fn is_applied_patch(member: &&Member) -> bool {
-    member.applied.is_some() && member.id.kind() == Kind::Patch
-}
-
 /// The documents in which `earlier` has yet to reshape an array or a sub-document. If a patch other than `id`
 /// has changed that field since, migrated documents may match the filter too, and so none are named.
 fn not_yet_reshaped(
@@ -86,10 +83,10 @@ fn not_yet_reshaped(
     is_alone.then_some(Stranded { is_declared, is_untested, ..stranded })
 }
 
-/// The applied patches among `earlier` whose results end in the fields that `up` writes, in their order.
-fn makers_of<'a>(up: &CollectionUse, earlier: &'a [Member]) -> Vec<&'a Member> {
+/// The patches among `earlier` whose results end in the fields that `up` writes, in their order.
+fn makers_of<'a>(up: &CollectionUse, earlier: &[&'a Member]) -> Vec<&'a Member> {
     let (mut sources, mut makers) = (up.writes.clone(), vec![]);
-    for member in earlier.iter().rev().filter(is_applied_patch) {
+    for &member in earlier.iter().rev() {
         let moves = member.code.up.get(&up.at).into_iter().flat_map(|touch| &touch.moves);
         let leads_there = |to: &String| sources.iter().any(|source| overlap(to, source));
         let inputs: Fields = moves.filter(|(_, to)| leads_there(to)).map(|(from, _)| from.clone()).collect();

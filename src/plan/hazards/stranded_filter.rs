@@ -5,7 +5,7 @@ use mongodb::bson::{Document, doc};
 use crate::{
     model::{
         ScriptId,
-        footprint::{ANY, CollectionUse, Fields, Namespace, is_within, overlap, shared},
+        footprint::{ANY, CollectionUse, Fields, Namespace, overlap, shared},
     },
     plan::history::overlap::{presence, scope},
 };
@@ -89,17 +89,12 @@ impl Stranded {
         })
     }
 
-    /// Builds the filter for a patch that rewrites an array or a sub-document, and tests what is inside it.
-    /// The field is there before and after, so only the patch's own filter tells the old shape from the new.
+    /// Builds the filter for a patch that reshapes an array or a sub-document. The field is there before and
+    /// after, so only the patch's own filter tells the old shape from the new.
     pub fn in_place(patch: &ScriptId, test: &CollectionUse, up: &CollectionUse) -> Option<Self> {
-        let looks_inside = |filter: &Document, field: &String| {
-            filter.get_document(field).is_ok_and(|condition| condition.contains_key("$elemMatch"))
-                || test.reads.iter().any(|read| is_within(read, field) && filter.contains_key(read))
-        };
-        let is_reshaped = |field: &&String| test.filters.iter().all(|filter| looks_inside(filter, field));
-        let fields: Fields = up.writes.iter().filter(is_reshaped).cloned().collect();
+        let fields = up.reshaped_fields(test);
         let filter = || doc! { "$and": [scope(test), scope(up)] };
-        (up.at.is_known() && !test.filters.is_empty() && !fields.is_empty()).then(|| Self {
+        (up.at.is_known() && !fields.is_empty()).then(|| Self {
             patch: patch.clone(),
             at: up.at.clone(),
             inputs: shared(&test.reads, &fields),

@@ -1,6 +1,9 @@
 //! The project's patches with their footprints, as they stand at one moment of a run.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::HashMap,
+    sync::{Arc, OnceLock},
+};
 
 use super::{
     LaterPatch,
@@ -9,7 +12,7 @@ use super::{
 use crate::{
     model::{
         Kind, ScriptId, Status,
-        footprint::{Footprint, LazyFootprints},
+        footprint::{Footprint, LazyFootprints, Namespace},
         stored::{Past, Record, Superseded},
     },
     plan::{Queueing, Rule, ScriptEntry, ScriptStep, Task, Trouble, Verdict, squash},
@@ -32,6 +35,8 @@ pub struct PatchHistory {
     /// The scripts, in the order in which a sync runs them.
     pub members: Vec<Member>,
     positions: HashMap<ScriptId, usize>,
+    /// The positions that `converters_before` picks from, so that each new patch need not read all earlier ones.
+    converters: OnceLock<HashMap<Namespace, Vec<usize>>>,
     database: Arc<str>,
     last_rank: usize,
 }
@@ -172,6 +177,26 @@ impl PatchHistory {
 
     pub fn member(&self, id: &ScriptId) -> Option<(usize, &Member)> {
         self.positions.get(id).map(|position| (*position, &self.members[*position]))
+    }
+
+    /// The applied patches before `position` that make a field of `at` from another, or reshape one.
+    pub(crate) fn converters_before(&self, position: usize, at: &Namespace) -> Vec<&Member> {
+        let all = self.converters.get_or_init(|| {
+            let mut all = HashMap::<_, Vec<usize>>::new();
+            for (own, member) in
+                self.members.iter().enumerate().filter(|(_, member)| member.id.kind() == Kind::Patch)
+            {
+                for up in &member.code.up.0 {
+                    let reshapes = |test| !up.reshaped_fields(test).is_empty();
+                    if !up.moves.is_empty() || member.code.test.get(&up.at).is_some_and(reshapes) {
+                        all.entry(up.at.clone()).or_default().push(own);
+                    }
+                }
+            }
+            all
+        });
+        let earlier = all.get(at).into_iter().flatten().take_while(|own| **own < position);
+        earlier.map(|own| &self.members[*own]).filter(|member| member.applied.is_some()).collect()
     }
 
     pub fn applied(&self) -> impl DoubleEndedIterator<Item = (usize, &Member, &Application)> {
