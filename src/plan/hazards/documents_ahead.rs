@@ -21,7 +21,8 @@ use crate::{
 /// that is still pending. The patch `id` would give them empty values, which the later patch would copy over
 /// the real ones.
 pub fn against_patch<'a>(history: &'a PatchHistory, id: &ScriptId) -> impl Iterator<Item = Hazard> + use<'a> {
-    let own = history.member(id).filter(|(_, own)| own.code.up.is_readable());
+    let computes = |up: &Footprint| up.is_readable() && up.0.iter().any(|touch| !touch.moves.is_empty());
+    let own = history.member(id).filter(|(_, own)| computes(&own.code.up));
     own.into_iter().flat_map(move |(position, own)| {
         let following = (position + 1..history.members.len()).map(|later| (later, &history.members[later]));
         let pending =

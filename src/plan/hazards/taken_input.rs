@@ -7,7 +7,7 @@ use super::taken_fields::heirs;
 use crate::{
     model::{
         ScriptId,
-        footprint::{ANY, CollectionUse, Fields, Footprint, Namespace, shared},
+        footprint::{ANY, CollectionUse, Fields, Footprint, Namespace, overlap, shared},
     },
     plan::{
         Hazard, Rule, Verdict,
@@ -84,6 +84,13 @@ fn taken(
 
 pub fn against_first_run(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
     let Some((_, own)) = history.member(id) else { return vec![] };
+    // Each new patch asks this of all applied ones, so the usual answer must be cheap.
+    let is_read =
+        |taken: &String| own.code.up.0.iter().flat_map(|up| &up.reads).any(|read| overlap(read, taken));
+    if !history.applied().flat_map(|(_, _, applied)| &applied.ran.up.0).flat_map(|up| &up.takes).any(is_read)
+    {
+        return vec![];
+    }
     let mut applied: Vec<_> = history.applied().filter(|(_, member, _)| member.id != *id).collect();
     applied.sort_by_key(|(_, _, applied)| applied.rank);
     let earlier: Vec<_> =
