@@ -140,7 +140,7 @@ impl std::ops::Deref for LazyFootprints {
 }
 
 /// Whether `inner` is a path into the field `outer`.
-fn is_within(inner: &str, outer: &str) -> bool {
+pub(crate) fn is_within(inner: &str, outer: &str) -> bool {
     inner.strip_prefix(outer).is_some_and(|rest| rest.starts_with('.'))
 }
 

@@ -22,10 +22,8 @@ use crate::{
 pub fn hazards(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
     let Some((position, own)) = history.member(id) else { return vec![] };
     // With `supersedes` or `retired`, the user has given up the earlier patch's value.
-    let may_be_waiting = |earlier: &&Member| {
-        let is_given_up = own.supersedes().into_iter().flatten().any(|name| earlier.id.is_named(name));
-        earlier.backlog != Backlog::Settled && !is_given_up
-    };
+    let may_be_waiting =
+        |earlier: &&Member| earlier.backlog != Backlog::Settled && !own.gives_up(&earlier.id);
     let mut all = vec![];
     for up in own.up_as_seen().0.iter().filter(|up| !up.writes.is_empty()) {
         let tested = own.code.test.get(&up.at).map(scope).unwrap_or_default();

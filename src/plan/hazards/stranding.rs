@@ -41,12 +41,10 @@ pub fn against_first_run(history: &PatchHistory, id: &ScriptId) -> Vec<Hazard> {
 pub fn may_strand(history: &PatchHistory, id: &ScriptId, repairs: bool) -> bool {
     let may_take = |touch: &CollectionUse| !touch.takes.is_empty() || touch.rebuilds_documents();
     let takes = history.member(id).is_some_and(|(_, own)| own.code.up.0.iter().any(may_take));
-    let takes_an_input = takes
-        && if repairs {
-            !needing_what_it_takes(history, id).is_empty()
-        } else {
-            !against_first_run(history, id).is_empty()
-        };
+    if takes && !repairs {
+        return !against_first_run(history, id).is_empty();
+    }
+    let takes_an_input = takes && !needing_what_it_takes(history, id).is_empty();
     takes_an_input || !early_default::hazards(history, id).is_empty()
 }
 

@@ -7,7 +7,7 @@ use super::taken_fields::heirs;
 use crate::{
     model::{
         ScriptId,
-        footprint::{ANY, CollectionUse, Fields, Footprint, Namespace, overlap, shared},
+        footprint::{ANY, CollectionUse, Fields, Footprint, Namespace, is_within, overlap, shared},
     },
     plan::{
         Hazard, Rule, Verdict,
@@ -60,7 +60,7 @@ fn taken(
 ) -> Option<TakenInput> {
     let own = Fields::from([field.clone()]);
     // Taking `address.zip` leaves `address` to be read.
-    let covers = |removed: &String| field == *removed || field.starts_with(&format!("{removed}."));
+    let covers = |removed: &String| field == *removed || is_within(&field, removed);
     let position = before.iter().rposition(|(_, touch)| touch.removed_fields().iter().any(covers))?;
     let ((taker, taking), since) =
         (before[position], Vec::from_iter(before[position + 1..].iter().map(|(_, touch)| *touch)));

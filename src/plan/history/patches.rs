@@ -227,10 +227,7 @@ impl PatchHistory {
     /// The verdict that a `supersedes` or `retired` export gives on the patch. It needs no query.
     pub fn declared(&self, id: &ScriptId) -> Option<Verdict> {
         let verdict = |by, why| Verdict::superseded(Rule::Known, by, why);
-        let names_it = |member: &Member| {
-            member.supersedes().is_some_and(|names| names.iter().any(|name| id.is_named(name)))
-        };
-        match self.applied().find(|(_, member, _)| names_it(member)) {
+        match self.applied().find(|(_, member, _)| member.gives_up(id)) {
             Some((_, later, _)) => Some(verdict(Some(&later.id), format!("{} supersedes it", later.id))),
             None => {
                 // A retired patch still runs once.
@@ -353,6 +350,11 @@ impl Member {
 
     pub fn is_pending(&self) -> bool {
         self.applied.is_none() && !self.is_skipped
+    }
+
+    /// Whether the patch's `supersedes` names `earlier`.
+    pub(crate) fn gives_up(&self, earlier: &ScriptId) -> bool {
+        self.supersedes().is_some_and(|names| names.iter().any(|name| earlier.is_named(name)))
     }
 
     /// The footprint of the code of `up()`, together with the writes that the worker saw beyond it.
